@@ -1,0 +1,1 @@
+"""The fast method: arrays in, a checked range out."""

@@ -1,0 +1,70 @@
+"""How solvers see a feeder, whichever engine simulates it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.modes import ReactiveLaw
+from dss_flexbound.core.network import Network
+from dss_flexbound.core.options import Options
+from dss_flexbound.core.resources import Inverters, Resources
+from dss_flexbound.core.watch import Watch
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """A solved feeder with its own controls and inverter settings, and no dispatch."""
+
+    circuit: str
+    options: Options
+    network: Network
+    resources: Resources
+    inverters: Inverters
+    law: ReactiveLaw
+    watch: Watch
+    curtailed_kw: float
+    """Output that the reactive reserve took away."""
+    versions: dict[str, str]
+    """Of the engine and its Python package."""
+    notes: tuple[str, ...]
+    """What the user should know about how the model was read."""
+    solved_at: float
+    """`time.perf_counter()` when the engine had solved it, before anything was read."""
+
+
+@dataclass(frozen=True)
+class Flow:
+    """One nonlinear power flow."""
+
+    values: Floats
+    """Of the watched quantities."""
+    volts: Complexes
+    q_kvar: Floats
+    """Of the inverters."""
+    load_va: complex
+    """Drawn from the sources."""
+    control_moves: int
+    """Tap steps and capacitor switchings since the operating point."""
+
+
+class Plant(Protocol):
+    """A feeder held at an operating point, on which dispatches can be tried."""
+
+    @property
+    def point(self) -> OperatingPoint: ...
+
+    def flow(
+        self,
+        dp_kw: Floats,
+        setpoints: Floats | None,
+        *,
+        controls: bool = False,
+        guess_kvar: Floats | None = None,
+    ) -> Flow:
+        """Solve with each resource moved by `dp_kw` from the operating point.
+
+        Without `setpoints` the inverters keep the model's own settings. With `controls`,
+        regulators and capacitors react, and are put back afterwards. `guess_kvar` is where the
+        volt-var iteration starts. Raises `ConvergenceError` where there is no solution.
+        """
+        ...

@@ -1,0 +1,76 @@
+"""The outcome of a solve, and its file format."""
+
+from typing import Literal
+
+from pydantic import ConfigDict, Field
+
+from dss_flexbound.core.options import Mode, Options
+from dss_flexbound.core.validation import Record
+
+Status = Literal["secure", "degraded", "unverified", "infeasible"]
+Direction = Literal["up", "down"]
+
+
+class _Part(Record):
+    # Other programs add keys of their own, as the `range` publication adds `interval`.
+    model_config = ConfigDict(extra="ignore")
+
+
+class Binding(_Part):
+    """A limit that holds the range back, and the split that reaches it."""
+
+    name: str
+    direction: Direction
+    limit: str
+    worst: float
+    dp_kw: dict[str, float] = Field({}, repr=False)
+    """By resource; those that do not move are left out."""
+
+
+class ResourceRange(_Part):
+    """One device's power, its bounds and, for an inverter, the setpoint that it must hold."""
+
+    name: str
+    p_kw: float
+    p_min_kw: float
+    p_max_kw: float
+    setpoint: float | None
+
+
+class Result(_Part):
+    """How far a feeder's total injection may rise and fall, and on what terms."""
+
+    format_version: Literal[1] = 1
+    status: Status
+    mode: Mode
+    method: str
+    v_min_pu: float
+    v_max_pu: float
+    dp_plus_kw: float = Field(ge=0)
+    dp_minus_kw: float = Field(le=0)
+    available_plus_kw: float
+    available_minus_kw: float
+    solve_seconds: float
+    holds_after_controls: bool
+    binding: tuple[Binding, ...]
+    """Within a direction, the one that costs the most range comes first."""
+    resources: tuple[ResourceRange, ...] = Field(repr=False)
+    circuit: str
+    already_out_of_limits: dict[str, float] = Field({}, repr=False)
+    """Voltage at the operating point, by node, the worst first."""
+    curtailed_kw: float = 0.0
+    notes: tuple[str, ...] = ()
+    options: Options
+    versions: dict[str, str] = Field({}, repr=False)
+
+    @property
+    def passed(self) -> bool:
+        """Whether the range passed the check in OpenDSS."""
+        return self.status in ("secure", "degraded")
+
+    @property
+    def width_kw(self) -> float:
+        return self.dp_plus_kw - self.dp_minus_kw
+
+    def to_json(self) -> str:
+        return self.model_dump_json(indent=2)

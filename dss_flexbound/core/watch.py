@@ -1,0 +1,54 @@
+"""The quantities that must stay within limits, and the limits that are promised."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dss_flexbound.core.arrays import Bools, Complexes, Floats
+
+TOLERANCE_PU = 1e-4
+"""How far past its limit a quantity must be to count as a violation."""
+
+
+@dataclass(frozen=True)
+class Watch:
+    """Watched quantities: the magnitudes of linear functions of the node voltages, in pu."""
+
+    names: tuple[str, ...]
+    matrix: csr_array
+    """(watched, nodes)."""
+    present: Floats
+    """The values at the operating point."""
+    true_lower: Floats
+    true_upper: Floats
+    strict: bool
+
+    def measure(self, volts: Complexes) -> Floats:
+        return np.abs(self.matrix @ volts)
+
+    @cached_property
+    def lower(self) -> Floats:
+        """The promised limit: a quantity that is already outside may get no worse."""
+        return self.true_lower if self.strict else np.minimum(self.true_lower, self.present)
+
+    @cached_property
+    def upper(self) -> Floats:
+        return self.true_upper if self.strict else np.maximum(self.true_upper, self.present)
+
+    @cached_property
+    def relaxed(self) -> Bools:
+        """Where the promised limits are wider than the true ones."""
+        return (self.lower < self.true_lower) | (self.upper > self.true_upper)
+
+    def excess(self, values: Floats) -> Floats:
+        """How far each value is past its promised limits; negative inside them."""
+        return np.maximum(values - self.upper, self.lower - values)
+
+    def violations(self, values: Floats) -> int:
+        return int(np.count_nonzero(self.excess(values) > TOLERANCE_PU))
+
+    def out_of_limits(self, values: Floats) -> int:
+        excess = np.maximum(values - self.true_upper, self.true_lower - values)
+        return int(np.count_nonzero(excess > TOLERANCE_PU))

@@ -1,0 +1,1 @@
+"""The HELICS co-simulation: study file, federates, market and launcher."""

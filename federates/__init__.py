@@ -1,0 +1,1 @@
+"""HELICS configurations of the federates."""
