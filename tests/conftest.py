@@ -1,0 +1,29 @@
+import os
+import textwrap
+from pathlib import Path
+
+import pytest
+
+CHECKOUT = Path(__file__).resolve().parent.parent
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    """The folder of public feeders and cases, which is no part of the checkout."""
+    folder = Path(os.environ.get("FLEXBOUND_CORPUS") or CHECKOUT.parent / "shared").resolve()
+    if not (folder / "cases").is_dir():
+        pytest.skip(f"no public feeders in {folder}; set FLEXBOUND_CORPUS")
+    return folder
+
+
+@pytest.fixture
+def write_script(tmp_path):
+    """A function that saves an OpenDSS script in a temporary folder and returns its path."""
+
+    def write(text, name="feeder.dss"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(textwrap.dedent(text), encoding="utf-8")
+        return path
+
+    return write
