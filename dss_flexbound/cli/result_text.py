@@ -1,0 +1,187 @@
+"""A result as a planner reads it. All text is wrapped in `Text`, so no name is taken for markup."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from dss_flexbound.core.result import Direction, ResourceRange, Result
+
+_MOST_INVERTERS = 20
+_MOST_NODES = 5
+_ROUNDING_KW = 0.05
+
+_STATUS = {
+    "secure": ("green", "The range passed the check in OpenDSS."),
+    "degraded": (
+        "yellow",
+        "The range passed the check in OpenDSS. Nodes already out of limits get no worse.",
+    ),
+    "unverified": ("red", "The range did not pass the check in OpenDSS. Do not rely on it."),
+    "infeasible": ("red", "No setpoints keep the limits, even with no dispatch."),
+}
+
+
+def _power_factor(gamma: float) -> str:
+    sense = "" if gamma == 0 else " injecting" if gamma > 0 else " absorbing"
+    return f"{1 / math.hypot(1, gamma):.3f}{sense}"
+
+
+# By mode: what the setpoint means, and the columns that show it.
+_SETPOINTS: dict[str, tuple[str, dict[str, Callable[[float], str]]]] = {
+    "pf": (
+        "Each inverter holds its ratio of reactive to active power.",
+        {"kvar/kW": "{:+z.3f}".format, "power factor": _power_factor},
+    ),
+    "q": (
+        "Each inverter holds its reactive power; positive is injection.",
+        {"kvar": "{:+z,.2f}".format},
+    ),
+    "voltvar": (
+        "Each inverter injects this much at the lower limit and absorbs it at the upper.",
+        {"kvar": "{:z,.2f}".format},
+    ),
+}
+
+
+def describe(result: Result, show_all: bool = False) -> Group:
+    """The verdict, the range, what holds it back, and the setpoints."""
+    sections = [_verdict(result)]
+    if result.status != "infeasible":
+        sections += [_range(result), _binding(result, show_all), _setpoints(result, show_all)]
+    sections += [_out_of_limits(result, show_all), _notes(result)]
+    parts: list[RenderableType] = []
+    for section in map(list, sections):
+        if section:
+            parts += [*section, Text()]
+    return Group(*parts[:-1])
+
+
+def warnings_of(result: Result) -> Iterator[str]:
+    """What must reach the user even where the output goes to a file."""
+    if result.status == "infeasible" and result.options.strict:
+        yield "No range keeps the limits. Widen --vmin and --vmax, or leave out --strict."
+    elif not result.passed:
+        yield f"The result is {result.status}: it promises nothing about the voltages."
+    elif not result.holds_after_controls:
+        yield (
+            "The range assumes that regulators and capacitors stay where they are. "
+            "Once they react, a binding split leaves the limits."
+        )
+
+
+def _verdict(result: Result) -> Iterator[RenderableType]:
+    colour, meaning = _STATUS[result.status]
+    yield Text.assemble((result.circuit, "bold"), ": ", (result.status, f"bold {colour}"))
+    yield Text(meaning)
+    yield Text(
+        f"{result.mode} mode, limits {result.v_min_pu:g} to {result.v_max_pu:g} pu, "
+        f"{_count(len(result.resources), 'resource')}, {result.solve_seconds:.2f} s"
+    )
+
+
+def _range(result: Result) -> Iterator[RenderableType]:
+    sides: list[tuple[Direction, float, float]] = [
+        ("up", result.dp_plus_kw, result.available_plus_kw),
+        ("down", result.dp_minus_kw, result.available_minus_kw),
+    ]
+    rows = []
+    for direction, dp_kw, available_kw in sides:
+        first = next((entry for entry in result.binding if entry.direction == direction), None)
+        if abs(available_kw - dp_kw) < _ROUNDING_KW:
+            cause = "the devices"
+        else:
+            cause = f"{first.limit} at {first.name}" if first else "-"
+        share = f"{abs(dp_kw / available_kw):.0%}" if available_kw else "-"
+        rows.append([direction, f"{dp_kw:+z,.1f}", f"{available_kw:+z,.1f}", share, cause])
+    yield _table(["", "range kW", "devices could give kW", "share", "limited by"], rows, "lrrrl")
+
+
+def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:
+    if not result.binding:
+        return
+    shown = [
+        entry
+        for direction in ("up", "down")
+        for entry in [each for each in result.binding if each.direction == direction][
+            : None if show_all else _MOST_NODES
+        ]
+    ]
+    yield _heading("Binding limits")
+    rows = [[entry.name, entry.direction, entry.limit, f"{entry.worst:.4f}"] for entry in shown]
+    yield _table(["node", "direction", "limit", "worst pu"], rows, "lllr")
+    yield from _left_out(len(result.binding) - len(shown))
+
+
+def _setpoints(result: Result, show_all: bool) -> Iterator[RenderableType]:
+    inverters = [(each, each.setpoint) for each in result.resources if each.setpoint is not None]
+    if not inverters:
+        return
+    meaning, columns = _SETPOINTS[result.mode]
+    yield _heading("Setpoints")
+    yield Text(meaning)
+    shown = inverters
+    if not show_all and len(inverters) > _MOST_INVERTERS:
+        shown = sorted(inverters, key=lambda pair: -pair[0].p_max_kw)[:_MOST_INVERTERS]
+        unit, spell = next(iter(columns.items()))
+        values = [setpoint for _, setpoint in inverters]
+        yield Text(
+            f"{_count(len(inverters), 'inverter')}, from {spell(min(values))} "
+            f"to {spell(max(values))} {unit}. The largest:"
+        )
+    rows = [
+        [*_power_cells(inverter), *(spell(setpoint) for spell in columns.values())]
+        for inverter, setpoint in shown
+    ]
+    yield _table(["inverter", "now kW", "most kW", *columns], rows, "lrrrl")
+    yield from _left_out(len(inverters) - len(shown))
+
+
+def _power_cells(resource: ResourceRange) -> list[str]:
+    return [resource.name, f"{resource.p_kw:z,.1f}", f"{resource.p_max_kw:z,.1f}"]
+
+
+def _out_of_limits(result: Result, show_all: bool) -> Iterator[RenderableType]:
+    nodes = list(result.already_out_of_limits.items())
+    if not nodes:
+        return
+    shown = nodes if show_all else nodes[:_MOST_NODES]
+    yield _heading(f"Already out of limits: {_count(len(nodes), 'node')}")
+    yield _table(["node", "now pu"], [[name, f"{v_pu:.4f}"] for name, v_pu in shown], "lr")
+    yield from _left_out(len(nodes) - len(shown))
+
+
+def _notes(result: Result) -> Iterator[RenderableType]:
+    notes = list(result.notes)
+    if result.curtailed_kw > 0:
+        notes.insert(0, f"The reactive reserve curtails {result.curtailed_kw:,.1f} kW of output.")
+    if notes:
+        yield _heading("Notes")
+        yield from (Text(f"- {note}") for note in notes)
+
+
+def _table(headers: Sequence[str], rows: Sequence[Sequence[str]], sides: str) -> Table:
+    """`sides` aligns each column, with "l" or "r"."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for header, side in zip(headers, sides, strict=False):
+        # Folded, because a name or a figure that is cut short misleads.
+        table.add_column(Text(header), justify="left" if side == "l" else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    return table
+
+
+def _heading(title: str) -> Text:
+    return Text(title, style="bold")
+
+
+def _left_out(count: int) -> Iterator[Text]:
+    if count:
+        yield Text(f"and {count:,} more; --all or --json lists them", style="dim")
+
+
+def _count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
