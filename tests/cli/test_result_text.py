@@ -1,0 +1,94 @@
+import io
+
+import pytest
+from rich.console import Console
+
+from dss_flexbound import Options, Result
+from dss_flexbound.cli.result_text import describe, warnings_of
+
+
+def inverter(name, setpoint, p_max_kw=60.0):
+    return {"name": name, "p_kw": 30, "p_min_kw": 0, "p_max_kw": p_max_kw, "setpoint": setpoint}
+
+
+def result_with(**changes):
+    fields = {
+        "circuit": "town",
+        "status": "secure",
+        "mode": "pf",
+        "method": "fast",
+        "v_min_pu": 0.95,
+        "v_max_pu": 1.05,
+        "dp_plus_kw": 2000,
+        "dp_minus_kw": -500,
+        "available_plus_kw": 2000,
+        "available_minus_kw": -2000,
+        "solve_seconds": 0.4,
+        "holds_after_controls": True,
+        "binding": [{"name": "66.1", "direction": "down", "limit": "v_min", "worst": 0.95}],
+        "resources": [inverter("PVSystem.roof", -0.75)],
+        "options": Options(),
+    }
+    return Result(**fields | changes)
+
+
+def text_of(result, show_all=False):
+    """As printed, with runs of white space reduced to one blank."""
+    console = Console(file=io.StringIO(), width=80)
+    console.print(describe(result, show_all))
+    return " ".join(console.file.getvalue().split())
+
+
+def test_range_stands_beside_what_the_devices_could_give():
+    text = text_of(result_with())
+    assert "up +2,000.0 +2,000.0 100% the devices" in text
+    assert "down -500.0 -2,000.0 25% v_min at 66.1" in text
+
+
+@pytest.mark.parametrize(
+    ("mode", "setpoint", "unit", "cells"),
+    [
+        ("pf", -0.75, "kvar/kW", "-0.750 0.800 absorbing"),
+        ("q", 12.5, "kvar", "+12.50"),
+        ("voltvar", 12.5, "kvar", "12.50"),
+    ],
+)
+def test_setpoints_carry_their_unit(mode, setpoint, unit, cells):
+    text = text_of(result_with(mode=mode, resources=[inverter("PVSystem.roof", setpoint)]))
+    assert f"most kW {unit} " in text
+    assert f"PVSystem.roof 30.0 60.0 {cells}" in text
+
+
+def test_long_lists_are_cut_to_the_largest_unless_all_is_asked_for():
+    result = result_with(
+        resources=[inverter(f"PVSystem.n{k}", k / 1000, p_max_kw=k) for k in range(300)],
+        already_out_of_limits={f"node{k}.1": 0.94 for k in range(50)},
+    )
+    short, full = text_of(result), text_of(result, show_all=True)
+    assert (short.count("PVSystem."), full.count("PVSystem.")) == (20, 300)
+    assert (short.count("0.9400"), full.count("0.9400")) == (5, 50)
+    assert "PVSystem.n299" in short
+    assert "300 inverters, from +0.000 to +0.299 kvar/kW" in short
+    assert "and 280 more; --all" in short
+
+
+def test_names_are_never_markup():
+    name = "[/red]:sun:[b]"
+    result = result_with(
+        circuit=name,
+        resources=[inverter(name, 0.1)],
+        binding=[{"name": name, "direction": "down", "limit": "v_min", "worst": 0.95}],
+        already_out_of_limits={name: 0.9},
+        notes=[name],
+    )
+    assert text_of(result).count(name) == 6
+
+
+def test_curtailment_is_reported():
+    assert "curtails 220.0 kW" in text_of(result_with(curtailed_kw=220))
+
+
+def test_warns_only_where_the_promise_is_weaker_than_it_looks():
+    assert not list(warnings_of(result_with()))
+    assert "regulators" in next(warnings_of(result_with(holds_after_controls=False)))
+    assert "unverified" in next(warnings_of(result_with(status="unverified")))
