@@ -1,0 +1,86 @@
+"""`dss-flexbound federate`: one federate of a study, at a broker that someone else started."""
+
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from dss_flexbound.cli.run import (
+    ignore_range_option,
+    intervals_option,
+    out_option,
+    overwrite_option,
+    print_summary,
+    study_argument,
+)
+from dss_flexbound.core.errors import InputError
+
+if TYPE_CHECKING:
+    from dss_flexbound.cosim.keys import Role
+    from dss_flexbound.cosim.study import Study
+
+
+@click.command()
+@click.argument("role", type=click.Choice(["grid", "aggregator", "iso"]))
+@study_argument
+@click.option("--name", help="Which feeder or aggregator, where the study has several.")
+@click.option("--broker", metavar="ADDRESS", help="As HOST:PORT.  [default: 127.0.0.1:23404]")
+@click.option("--broker-key", metavar="KEY", help="The key that the broker was started with.")
+@click.option(
+    "--config",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help="A HELICS config to use instead of the bundled one.",
+)
+@out_option
+@overwrite_option
+@intervals_option
+@ignore_range_option
+def federate(
+    role: "Role",
+    study_file: Path | None,
+    name: str | None,
+    broker: str | None,
+    broker_key: str | None,
+    config: Path | None,
+    out: Path | None,
+    overwrite: bool,
+    intervals: int | None,
+    ignore_range: bool,
+) -> None:
+    """Start one federate of a study and join a running broker.
+
+    Only a grid writes results, and only the ISO takes --ignore-range.
+    """
+    if role != "grid" and (out or overwrite):
+        raise click.UsageError("Only a grid writes results. Leave out --out and --overwrite.")
+    if role != "iso" and ignore_range:
+        raise click.UsageError("Give --ignore-range to the ISO, which clears the market.")
+
+    from dss_flexbound.cosim.federates import play
+    from dss_flexbound.cosim.folder import recording
+    from dss_flexbound.cosim.keys import load_config
+    from dss_flexbound.cosim.link import Seat
+    from dss_flexbound.cosim.study import load_study
+
+    study = load_study(study_file).overridden(intervals, ignore_range)
+    seat = Seat(role, _choose(study, role, name), broker, broker_key)
+    helics_config = load_config(role, config)
+    # Python's own handler would not run until HELICS grants the next time, which may be never.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if role != "grid":
+        play(study, seat, helics_config)
+        return
+    with recording(study, out, overwrite) as folder:
+        play(study, seat, helics_config, folder.add)
+    print_summary(folder)
+
+
+def _choose(study: "Study", role: "Role", name: str | None) -> str:
+    names = study.names(role)
+    if name is None and len(names) == 1:
+        return names[0]
+    if name is None or name not in names:
+        raise InputError(f"Say which {role} of the study to start: --name {' or '.join(names)}.")
+    return name

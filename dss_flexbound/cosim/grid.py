@@ -1,0 +1,132 @@
+"""What the grid federate decides: the range it publishes, and what a dispatch did to the feeder."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import ValidationError
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.errors import ConvergenceError
+from dss_flexbound.core.plant import Flow, Plant
+from dss_flexbound.core.resources import Resources
+from dss_flexbound.core.result import Result
+from dss_flexbound.cosim.messages import Award, Dispatch, Range
+from dss_flexbound.cosim.rows import Row
+
+SLACK_KW = 0.01
+"""How far a dispatch may pass a bound unflagged: others round what they send."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One feeder's dispatch, and the power flow that followed, if there is one."""
+
+    dp_kw: Floats
+    flow: Flow | None
+    flags: tuple[str, ...]
+
+
+def range_to_publish(result: Result, interval: int, publish_unverified: bool) -> Range:
+    """A range that did not pass the check goes out as zero, with the model's own settings."""
+    published = Range(interval=interval, **dict(result))
+    if result.passed or (publish_unverified and result.status == "unverified"):
+        return published
+    resources = tuple(each.model_copy(update={"setpoint": None}) for each in result.resources)
+    return published.model_copy(
+        update={"dp_plus_kw": 0.0, "dp_minus_kw": 0.0, "binding": (), "resources": resources}
+    )
+
+
+def setpoints_of(published: Range) -> Floats | None:
+    """In the order of the inverters; None where they keep the model's own settings."""
+    setpoints = [each.setpoint for each in published.resources if each.setpoint is not None]
+    return np.array(setpoints) if setpoints else None
+
+
+def gather_dispatch(
+    published: Range, texts: Mapping[str, str | None], owner: Callable[[str], str | None]
+) -> tuple[Floats, list[str]]:
+    """Merge the aggregators' messages. One that is faulty is flagged and left out whole."""
+    position = {each.name.casefold(): at for at, each in enumerate(published.resources)}
+    dp_kw, flags = np.zeros(len(published.resources)), []
+    for aggregator, text in texts.items():
+        try:
+            dispatch = None if text is None else Dispatch.model_validate_json(text)
+        except ValidationError:
+            flags.append(f"malformed:{aggregator}")
+            continue
+        if dispatch is None:
+            flags.append(f"missing:{aggregator}")
+        elif dispatch.interval != published.interval:
+            flags.append(f"wrong_interval:{aggregator}")
+        elif any(name.casefold() not in position for name in dispatch.dp_kw):
+            flags.append(f"unknown_device:{aggregator}")
+        elif any(owner(name) != aggregator for name in dispatch.dp_kw):
+            flags.append(f"foreign_device:{aggregator}")
+        else:
+            for name, kw in dispatch.dp_kw.items():
+                dp_kw[position[name.casefold()]] = kw
+    return dp_kw, flags
+
+
+def broken_terms(published: Range, resources: Resources, dp_kw: Floats) -> list[str]:
+    """The ways in which a dispatch leaves what the range promises to be safe."""
+    total_kw = dp_kw.sum()
+    beyond_kw = np.maximum(dp_kw - resources.room_up_kw, -dp_kw - resources.room_down_kw)
+    broken = {
+        "outside_range": not (
+            published.dp_minus_kw - SLACK_KW <= total_kw <= published.dp_plus_kw + SLACK_KW
+        ),
+        "both_directions": dp_kw.max() > SLACK_KW and dp_kw.min() < -SLACK_KW,
+        "beyond_device": beyond_kw.max() > SLACK_KW,
+    }
+    return [flag for flag, is_broken in broken.items() if is_broken]
+
+
+def apply_dispatch(
+    plant: Plant,
+    published: Range,
+    texts: Mapping[str, str | None],
+    owner: Callable[[str], str | None],
+) -> Outcome:
+    """Solve the feeder with the dispatch as it came: what breaks the terms is never clipped."""
+    dp_kw, flags = gather_dispatch(published, texts, owner)
+    flags += broken_terms(published, plant.point.resources, dp_kw)
+    try:
+        return Outcome(dp_kw, plant.flow(dp_kw, setpoints_of(published)), tuple(flags))
+    except ConvergenceError:
+        return Outcome(dp_kw, None, (*flags, "no_power_flow"))
+
+
+def make_row(
+    feeder: str,
+    time_s: int,
+    plant: Plant,
+    published: Range,
+    baseline: Flow,
+    award: Award | None,
+    outcome: Outcome,
+) -> Row:
+    flow, watch = outcome.flow, plant.point.watch
+    return Row(
+        feeder=feeder,
+        interval=published.interval,
+        time_s=time_s,
+        status=published.status,
+        dp_plus_kw=published.dp_plus_kw,
+        dp_minus_kw=published.dp_minus_kw,
+        award_kw=award.total_kw if award else None,
+        dispatched_kw=outcome.dp_kw.sum(),
+        v_min_pu=flow.values.min() if flow else None,
+        v_max_pu=flow.values.max() if flow else None,
+        violations=watch.violations(flow.values) if flow else None,
+        out_of_limits=watch.out_of_limits(flow.values) if flow else None,
+        flags=" ".join(outcome.flags),
+        available_plus_kw=published.available_plus_kw,
+        available_minus_kw=published.available_minus_kw,
+        baseline_load_kw=baseline.load_va.real / 1e3,
+        load_kw=flow.load_va.real / 1e3 if flow else None,
+        need_kw=award.need_kw if award else None,
+        price_per_mwh=award.price_per_mwh if award else None,
+    )

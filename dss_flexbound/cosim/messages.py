@@ -1,0 +1,69 @@
+"""What federates send each other as JSON. Each message names its interval, as old ones persist."""
+
+from pydantic import ConfigDict, Field
+
+from dss_flexbound.core.result import Direction, Result
+from dss_flexbound.core.validation import Record
+
+SIGN: dict[Direction, float] = {"up": 1.0, "down": -1.0}
+
+
+class Message(Record):
+    model_config = ConfigDict(extra="ignore")
+
+    interval: int
+
+
+class Range(Message, Result):
+    """Grid to all: the result of a solve, as far as it may be used."""
+
+    def limit_kw(self, direction: Direction) -> float:
+        """The size of the range in one direction, ≥ 0."""
+        return self.dp_plus_kw if direction == "up" else -self.dp_minus_kw
+
+    def worst_split(self, direction: Direction) -> dict[str, float] | None:
+        """The split that reaches the first binding limit; None where no limit binds."""
+        return next((each.dp_kw for each in self.binding if each.direction == direction), None)
+
+
+class Offer(Record):
+    """How far one device can move either way, and what it asks for that."""
+
+    resource: str
+    up_kw: float = Field(ge=0)
+    down_kw: float = Field(ge=0)
+    price_per_mwh: float = Field(ge=0)
+
+    def room_kw(self, direction: Direction) -> float:
+        return self.up_kw if direction == "up" else self.down_kw
+
+
+class Bid(Message):
+    """Aggregator to ISO: all that its devices on one feeder can do, and its part of the range."""
+
+    part_up_kw: float = Field(ge=0)
+    part_down_kw: float = Field(ge=0)
+    offers: tuple[Offer, ...]
+
+    def part_kw(self, direction: Direction) -> float:
+        return self.part_up_kw if direction == "up" else self.part_down_kw
+
+    def room_kw(self, direction: Direction) -> float:
+        return sum(offer.room_kw(direction) for offer in self.offers)
+
+
+class Award(Message):
+    """ISO to one feeder and its aggregators."""
+
+    total_kw: float
+    dp_kw: dict[str, float]
+    """By aggregator."""
+    need_kw: float | None = None
+    price_per_mwh: float | None = None
+
+
+class Dispatch(Message):
+    """Aggregator to grid."""
+
+    dp_kw: dict[str, float]
+    """By resource; those left out do not move."""

@@ -1,0 +1,157 @@
+"""The study file: which feeders and aggregators take part, and what the ISO needs."""
+
+import tomllib
+from collections import Counter
+from fnmatch import fnmatchcase
+from importlib.resources import files
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, StrictInt, model_validator
+
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.options import Options
+from dss_flexbound.core.text import read_text
+from dss_flexbound.core.validation import Settings
+from dss_flexbound.cosim.keys import Role, check_renames
+
+ISO_NAME = "iso"
+_TOML_HINT = "Text needs straight quotes, single ones if it holds a backslash."
+
+Strategy = Literal["proportional", "cheapest", "random", "worst"]
+
+
+def _fit_for_keys(name: str) -> str:
+    """Names end up in HELICS keys, file names and CSV cells."""
+    if not (name[:1].isalnum() and all(char.isalnum() or char in "_-." for char in name)):
+        raise ValueError(
+            f"{name!r} must start with a letter or digit, and hold only those, '_', '-' and '.'"
+        )
+    return name
+
+
+Name = Annotated[str, Field(max_length=64), AfterValidator(_fit_for_keys)]
+Price = Annotated[float, Field(ge=0, le=1e9)]
+Power = Annotated[float, Field(ge=-1e12, le=1e12)]
+
+
+class FeederSpec(Settings):
+    """One OpenDSS model, and the rules under which its range is found."""
+
+    name: Name
+    model: Path
+    solver: Options = Options()
+    publish_unverified: bool = False
+
+
+class AggregatorSpec(Settings):
+    """Who owns which devices, what they cost, and how an award is split among them."""
+
+    name: Name
+    resources: tuple[str, ...] = Field(("*",), min_length=1)
+    feeders: tuple[str, ...] = ()
+    """None named means all."""
+    strategy: Strategy = "proportional"
+    price_per_mwh: tuple[Price, Price] = (20.0, 60.0)
+    """Each device's price is drawn once from between these."""
+
+
+class IsoSpec(Settings):
+    """The balancing need, positive where the system is short of power."""
+
+    need_kw: tuple[Power, ...] = ()
+    need_step_s: float = Field(3600.0, ge=1)
+    need_noise_kw: Power = Field(0.0, ge=0)
+    price_cap_per_mwh: Price = 1000.0
+    stress_test: bool = False
+    ignore_range: bool = False
+
+    @model_validator(mode="after")
+    def _has_a_need(self) -> Self:
+        if not (self.need_kw or self.need_noise_kw or self.stress_test):
+            raise ValueError("nothing to clear; give need_kw, need_noise_kw or stress_test = true")
+        return self
+
+
+class Study(Settings):
+    """Everything that shapes a run."""
+
+    format_version: Literal[1] = 1
+    intervals: StrictInt = Field(96, ge=1)
+    interval_s: StrictInt = Field(900, ge=10)
+    start_s: StrictInt = Field(0, ge=0)
+    seed: StrictInt = 0
+    feeders: tuple[FeederSpec, ...]
+    aggregators: tuple[AggregatorSpec, ...]
+    iso: IsoSpec
+    keys: dict[str, str] = Field({})
+
+    @model_validator(mode="after")
+    def _names_agree(self) -> Self:
+        if not (self.feeders and self.aggregators):
+            raise ValueError("a study needs at least one [[feeders]] and one [[aggregators]] table")
+        feeders = self.names("grid")
+        names = [*feeders, *self.names("aggregator"), ISO_NAME]
+        name, count = Counter(name.casefold() for name in names).most_common(1)[0]
+        if count > 1:
+            raise ValueError(f"the name '{name}' is taken; give each federate its own")
+        for aggregator in self.aggregators:
+            if unknown := [name for name in aggregator.feeders if name not in feeders]:
+                raise ValueError(
+                    f"aggregator '{aggregator.name}' names the feeder {unknown[0]!r}; "
+                    f"the feeders are {', '.join(feeders)}"
+                )
+        if self.keys:
+            check_renames(self.keys, list(product(feeders, self.names("aggregator"))))
+        return self
+
+    def names(self, role: Role) -> list[str]:
+        """Of the federates that play `role`."""
+        if role == "iso":
+            return [ISO_NAME]
+        return [each.name for each in (self.feeders if role == "grid" else self.aggregators)]
+
+    def clock_s(self, interval: int) -> int:
+        """Where an interval starts on the models' load and sun shapes."""
+        return self.start_s + interval * self.interval_s
+
+    def aggregators_on(self, feeder: str) -> list[AggregatorSpec]:
+        return [each for each in self.aggregators if feeder in (each.feeders or [feeder])]
+
+    def owner(self, feeder: str, resource: str) -> str | None:
+        """The first aggregator on `feeder` with a pattern that matches `resource`."""
+        for aggregator in self.aggregators_on(feeder):
+            if any(matches(resource, pattern) for pattern in aggregator.resources):
+                return aggregator.name
+        return None
+
+    def overridden(self, intervals: int | None, ignore_range: bool) -> Self:
+        """With what the command line may change."""
+        iso = self.iso.model_copy(update={"ignore_range": ignore_range or self.iso.ignore_range})
+        return self.model_copy(update={"intervals": intervals or self.intervals, "iso": iso})
+
+
+def matches(resource: str, pattern: str) -> bool:
+    """Like OpenDSS, ignore letter case."""
+    resource, pattern = resource.casefold(), pattern.strip().casefold()
+    return resource == pattern or fnmatchcase(resource, pattern)
+
+
+def load_study(path: Path | None = None) -> Study:
+    """Read a study file, or the bundled one. Its models are found relative to it."""
+    path = path or Path(str(files("dss_flexbound.feeders") / "ieee13" / "study.toml"))
+    try:
+        data = tomllib.loads(read_text(path, "study file"))
+    except tomllib.TOMLDecodeError as error:
+        hint = "For a single feeder, use `solve`." if path.suffix.lower() == ".dss" else _TOML_HINT
+        raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
+    study = Study.parse(data, f"Bad study {path}")
+    feeders = tuple(
+        feeder.model_copy(update={"model": _beside(path, feeder.model)}) for feeder in study.feeders
+    )
+    return study.model_copy(update={"feeders": feeders})
+
+
+def _beside(study: Path, model: Path) -> Path:
+    return (study.parent / Path(str(model).replace("\\", "/")).expanduser()).absolute()

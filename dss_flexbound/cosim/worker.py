@@ -1,0 +1,71 @@
+"""A federate as the launcher's child process.
+
+It reads its job from standard input, and answers on standard output with one report per line.
+"""
+
+import os
+import sys
+import threading
+from typing import Literal
+
+from dss_flexbound.core.errors import FlexboundError, InputError
+from dss_flexbound.core.validation import Record
+from dss_flexbound.cosim.keys import load_config
+from dss_flexbound.cosim.link import HaltedError, Seat
+from dss_flexbound.cosim.rows import Row
+from dss_flexbound.cosim.study import Study
+
+
+class Job(Record):
+    study: Study
+    seat: Seat
+
+
+class Failure(Record):
+    kind: Literal["input", "federate", "halted"]
+    message: str
+
+
+class Report(Record):
+    row: Row | None = None
+    failure: Failure | None = None
+
+
+def main() -> int:
+    # HELICS and the engines print too. Their text goes to the log, with standard error.
+    channel = os.fdopen(os.dup(1), "w", encoding="utf-8")
+    os.dup2(2, 1)
+    job = Job.model_validate_json(sys.stdin.buffer.readline())
+    threading.Thread(target=_die_with_launcher, daemon=True).start()
+
+    from dss_flexbound.cosim.federates import play
+
+    def send(report: Report) -> None:
+        print(report.model_dump_json(), file=channel, flush=True)
+
+    try:
+        play(job.study, job.seat, load_config(job.seat.role), lambda row: send(Report(row=row)))
+    except FlexboundError as error:
+        print(error, file=sys.stderr)
+        send(Report(failure=_failure(error)))
+        return error.exit_status
+    return 0
+
+
+def _failure(error: FlexboundError) -> Failure:
+    if isinstance(error, HaltedError):
+        return Failure(kind="halted", message=str(error))
+    return Failure(
+        kind="input" if isinstance(error, InputError) else "federate", message=str(error)
+    )
+
+
+def _die_with_launcher() -> None:
+    """Standard input closes when the launcher ends, even if it was killed."""
+    while os.read(0, 1):
+        pass
+    os._exit(3)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
