@@ -1,0 +1,95 @@
+"""Which of the model's controls may act, and putting back what they moved."""
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Ints
+from dss_flexbound.opendss.engine import Engine
+
+_MECHANICAL = ("RegControl", "CapControl")
+_INVERTER = ("InvControl", "ExpControl")
+_OTHER = (
+    *("SwtControl", "Fuse", "Recloser", "Relay"),
+    *("StorageController", "GenDispatcher", "ESPVLControl", "UPFCControl"),
+)
+_OFF, _STATIC = -1, 0
+
+
+class Controls:
+    """The enabled controls of a circuit, or none if the model has switched controls off."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        acting = engine.setting("ControlMode") != _OFF
+        self._found = {
+            kind: engine.elements(kind) if acting else {}
+            for kind in _MECHANICAL + _INVERTER + _OTHER
+        }
+        self.mechanical, self.inverter = self._named(_MECHANICAL), self._named(_INVERTER)
+        self._disabled: set[str] = set()
+        self._regulators = np.array(list(self._found["RegControl"].values()), dtype=int)
+        self._windings = [
+            (transformer, int(winding))
+            for regulator in self._found["RegControl"]
+            for transformer, winding in [engine.properties(regulator, "transformer", "tapwinding")]
+        ]
+        self._banks = sorted(
+            {engine.properties(name, "capacitor")[0] for name in self._found["CapControl"]}
+        )
+
+    def remember(self) -> None:
+        """Take the present taps and capacitor states as those to return to."""
+        self._mode = self._engine.setting("ControlMode")
+        self._taps, self._tap_numbers = self._read_taps(), self._read_tap_numbers()
+        self._states = self._read_states()
+
+    def allow(self, *, mechanical: bool, inverter: bool) -> bool:
+        """Let only these act, until they have settled; true if that enabled or disabled any."""
+        self._engine.configure(ControlMode=_STATIC)
+        barred = self._named(_OTHER)
+        barred += [] if mechanical else self.mechanical
+        barred += [] if inverter else self.inverter
+        return self._disable(set(barred))
+
+    def put_back(self) -> int:
+        """Undo what regulators and capacitors did, and count their steps."""
+        engine = self._engine
+        moves = int(np.abs(self._read_tap_numbers() - self._tap_numbers).sum())
+        for (steps, _), (before, _) in zip(self._read_states(), self._states, strict=True):
+            moves += sum(now != then for now, then in zip(steps, before, strict=True))
+        engine.clear_control_queue()
+        for kind in _MECHANICAL:
+            engine.read(kind, self._found[kind].values(), "Reset")
+        for winding, now, tap in zip(self._windings, self._read_taps(), self._taps, strict=True):
+            if now != tap:
+                engine.set_tap(*winding, tap)
+        for bank, now_state, state in zip(
+            self._banks, self._read_states(), self._states, strict=True
+        ):
+            if now_state != state:
+                engine.set_steps(bank, state[0])
+                engine.switch(f"Capacitor.{bank}", state[1])
+        return moves
+
+    def restore(self) -> None:
+        self._disable(set())
+        self._engine.configure(ControlMode=self._mode)
+
+    def _named(self, kinds: tuple[str, ...]) -> list[str]:
+        return [name for kind in kinds for name in self._found[kind]]
+
+    def _disable(self, names: set[str]) -> bool:
+        changed = names ^ self._disabled
+        for name in sorted(changed):
+            self._engine.enable(name, name not in names)
+        self._disabled = names
+        return bool(changed)
+
+    def _read_taps(self) -> list[float]:
+        return [self._engine.tap(*winding) for winding in self._windings]
+
+    def _read_tap_numbers(self) -> Ints:
+        return np.array(self._engine.read("RegControl", self._regulators, "TapNumber"), dtype=int)
+
+    def _read_states(self) -> list[tuple[list[int], list[bool]]]:
+        engine = self._engine
+        return [(engine.steps(b), engine.terminal(f"Capacitor.{b}").closed) for b in self._banks]

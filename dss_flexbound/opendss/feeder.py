@@ -1,0 +1,131 @@
+"""A feeder in OpenDSS: open it, move its clock, and hold it at an operating point."""
+
+import math
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from dss_flexbound.core.errors import ConvergenceError, InputError
+from dss_flexbound.core.options import Options
+from dss_flexbound.core.plant import Plant
+from dss_flexbound.opendss.devices import DEVICE_KINDS
+from dss_flexbound.opendss.engine import Engine
+from dss_flexbound.opendss.loading import load_script
+from dss_flexbound.opendss.survey import NO_RESOURCE, Surveyor
+
+_TOLERANCE_PU, _COARSE_TOLERANCE_PU = 1e-8, 1e-6
+_LEAST_LIMITS = {"MaxIterations": 200, "MaxControlIterations": 200, "MinIterations": 2}
+_SNAPSHOT, _PEAK_DAY, _TIME = 0, 5, 16
+_SHAPE_MODES = {"daily": 1, "yearly": 2, "duty": 6}
+_POWER_FLOW_LOADS = 1
+
+
+class Feeder:
+    """One circuit in one engine."""
+
+    def __init__(self, engine: Engine, *, private: bool) -> None:
+        self._engine, self._private = engine, private
+        self._surveyor = Surveyor(engine, private=private)
+        self._time_s: float | None = None
+        self._step_solved = False
+
+    @classmethod
+    def open(cls, source: str | PathLike[str] | Any) -> "Feeder":
+        """Run a script in an engine of its own, or take an opendssdirect.py engine as it is."""
+        if isinstance(source, str | PathLike):
+            output = tempfile.mkdtemp(prefix="dss-flexbound-")
+            try:
+                engine = load_script(Path(source), Path(output))
+            except BaseException:
+                shutil.rmtree(output, ignore_errors=True)
+                raise
+            weakref.finalize(engine, shutil.rmtree, output, ignore_errors=True)
+            feeder = cls(engine, private=True)
+        else:
+            feeder = cls(Engine(source), private=False)
+        feeder._check()
+        return feeder
+
+    def step_to(self, time_s: float, step_s: float) -> None:
+        """Put the clock at `time_s` on the model's shapes. Storage runs through the step before."""
+        engine = self._engine
+        if self._time_s is None:
+            if engine.setting("Mode") not in _SHAPE_MODES.values():
+                self._set_mode(self._shape_mode())
+        elif self._step_solved and time_s > self._time_s:
+            engine.finish_step()
+        hour, seconds = divmod(time_s, 3600)
+        engine.configure(StepSize=step_s, Hour=int(hour), Seconds=seconds)
+        self._time_s, self._step_solved = time_s, False
+
+    def set_source_voltage(self, pu: float) -> None:
+        if not (math.isfinite(pu) and 0 < pu < 2):
+            raise InputError(f"The source voltage is {pu:g}. Give it in pu, between 0 and 2.")
+        self._engine.edit("Vsource.source", "pu", float(pu))
+
+    @contextmanager
+    def hold(self, options: Options) -> Iterator[Plant]:
+        """Solve at the present time, and yield a plant. What it changes is undone on exit."""
+        with ExitStack() as undo:
+            notes = self._solve(undo)
+            self._step_solved = True
+            undo.callback(self._solve_again)
+            yield self._surveyor.take_hold(options, notes, undo)
+
+    def _check(self) -> None:
+        engine = self._engine
+        if engine.circuit() is None:
+            raise InputError("The model has no circuit. Give the script that has `New Circuit`.")
+        try:
+            if not (engine.elements("Load") or engine.elements("PVSystem")):
+                raise InputError(NO_RESOURCE)
+            bases = engine.base_volts()
+        except UnicodeError as error:
+            raise InputError("The model has names that are not UTF-8. Save it as UTF-8.") from error
+        if not any(bases.values()):
+            raise InputError(
+                "The model has no voltage bases. After the last element, add "
+                "`Set VoltageBases=[...]` with the line-to-line kV levels, and `CalcVoltageBases`."
+            )
+        if engine.setting("Mode") not in (_SNAPSHOT, _PEAK_DAY, _TIME, *_SHAPE_MODES.values()):
+            if not self._private:
+                raise InputError("The engine is not in a power flow mode. `Set mode=snapshot`.")
+            self._set_mode(_SNAPSHOT)
+        if engine.setting("LoadModel") != _POWER_FLOW_LOADS:
+            raise InputError("The model's loads are admittances. `Set loadmodel=powerflow`.")
+
+    def _solve(self, undo: ExitStack) -> list[str]:
+        engine = self._engine
+        own = {name: engine.setting(name) for name in (*_LEAST_LIMITS, "Convergence")}
+        undo.callback(engine.configure, **own)
+        engine.configure(**{name: max(own[name], least) for name, least in _LEAST_LIMITS.items()})
+        with suppress(ConvergenceError):
+            engine.configure(Convergence=_TOLERANCE_PU)
+            engine.solve(controls=True)
+            return []
+        # Rounding noise on barely grounded nodes can exceed the fine tolerance.
+        engine.configure(Convergence=_COARSE_TOLERANCE_PU)
+        engine.solve(controls=True)
+        return [f"The power flow converges only to {_COARSE_TOLERANCE_PU:g} pu."]
+
+    def _solve_again(self) -> None:
+        """Leave the engine's voltages in step with its restored powers."""
+        with suppress(ConvergenceError):  # The next solve reports it, and hides no other error.
+            self._engine.solve(controls=False)
+
+    def _shape_mode(self) -> int:
+        engine = self._engine
+        names = [name for kind in (*DEVICE_KINDS, "Vsource") for name in engine.elements(kind)]
+        for shape, mode in _SHAPE_MODES.items():
+            if any(engine.properties(name, shape)[0] for name in names):
+                return mode
+        return _SHAPE_MODES["daily"]
+
+    def _set_mode(self, mode: int) -> None:
+        """A change of mode would also reset the control mode."""
+        self._engine.configure(Mode=mode, ControlMode=self._engine.setting("ControlMode"))

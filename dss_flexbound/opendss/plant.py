@@ -1,0 +1,124 @@
+"""An OpenDSS circuit held at an operating point, on which dispatches are tried."""
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Complexes, Floats, Ints
+from dss_flexbound.core.errors import ConvergenceError, InputError
+from dss_flexbound.core.plant import Flow, OperatingPoint
+from dss_flexbound.opendss.controls import Controls
+from dss_flexbound.opendss.engine import Engine
+from dss_flexbound.opendss.layout import Layout, branch_pu
+from dss_flexbound.opendss.loads import Loads
+from dss_flexbound.opendss.pv import Panels
+from dss_flexbound.opendss.voltvar import settle
+
+_VOLTVAR_TOLERANCE_PU = 2e-7
+
+
+class HeldCircuit:
+    """The `Plant` of an OpenDSS engine."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        point: OperatingPoint,
+        layout: Layout,
+        panels: Panels,
+        loads: Loads,
+        controls: Controls,
+    ) -> None:
+        self.point = point
+        self._engine, self._names = engine, layout.names
+        self._panels, self._loads, self._controls = panels, loads, controls
+        self._nodes: Ints | None = np.flatnonzero(layout.live)
+        self._pv_count = len(layout.pv)
+        self._volts = point.network.volts
+
+    def flow(
+        self,
+        dp_kw: Floats,
+        setpoints: Floats | None,
+        *,
+        controls: bool = False,
+        guess_kvar: Floats | None = None,
+    ) -> Flow:
+        dp_kw = _checked(dp_kw, len(self.point.resources.names), "dispatch")
+        if setpoints is not None:
+            setpoints = _checked(setpoints, self._pv_count, "setpoints")
+        self._loads.move(dp_kw[self._pv_count :])
+        p_kw = self._panels.move(dp_kw[: self._pv_count], own_settings=setpoints is None)
+        mechanical = controls and bool(self._controls.mechanical)
+        inverter = setpoints is None and bool(self._controls.inverter)
+        acting = mechanical or inverter
+        if acting and self._controls.allow(mechanical=mechanical, inverter=inverter):
+            self._nodes = None
+        try:
+            q_kvar = self._settle(p_kw, setpoints, guess_kvar, acting)
+            load_va = self._engine.source_va()
+        finally:
+            moves = self._controls.put_back() if acting else 0
+            if inverter:
+                self._panels.forget_kvar()
+        return Flow(self.point.watch.measure(self._volts), self._volts, q_kvar, load_va, moves)
+
+    def _settle(
+        self, p_kw: Floats, setpoints: Floats | None, guess_kvar: Floats | None, acting: bool
+    ) -> Floats:
+        """Solve, and return the inverters' reactive power."""
+        law = self.point.law
+        if setpoints is None:
+            self._panels.set_kvar(None)
+            self._solve(acting)
+            return self._panels.delivered_kvar()
+        q_kvar = law.kvar(setpoints, p_kw, self._inverter_pu(self.point.network.volts))
+        if not np.any(setpoints[law.is_voltvar]):
+            self._panels.set_kvar(q_kvar)
+            self._solve(acting)
+        else:
+            if guess_kvar is not None and np.isfinite(guess_kvar).all():
+                q_kvar = np.where(law.is_voltvar, guess_kvar, q_kvar)
+            q_kvar = self._follow_curves(p_kw, setpoints, q_kvar, acting)
+        within = np.all((law.lower <= setpoints) & (setpoints <= law.upper))
+        certain = within and np.all(p_kw <= self._panels.p_max_kw)
+        return q_kvar if certain else self._panels.delivered_kvar()
+
+    def _follow_curves(
+        self, p_kw: Floats, setpoints: Floats, q_kvar: Floats, acting: bool
+    ) -> Floats:
+        """Inverters are far quicker than taps, so they settle before each control action."""
+        law, options = self.point.law, self.point.options
+        slope = np.abs(setpoints) * 2 / (options.v_max_pu - options.v_min_pu)
+        tolerance = _VOLTVAR_TOLERANCE_PU * np.maximum(slope, 1e-3 * slope.max())
+
+        def respond(trial_kvar: Floats) -> Floats:
+            self._panels.set_kvar(trial_kvar)
+            return law.kvar(setpoints, p_kw, self._inverter_pu(self._solve(False)))
+
+        for _ in range(self._engine.setting("MaxControlIterations")):
+            q_kvar = settle(respond, q_kvar, tolerance)
+            if not acting or self._engine.step_controls():
+                return q_kvar
+        raise ConvergenceError(
+            "Regulators or capacitors hunt against the volt-var inverters. Widen their bands."
+        )
+
+    def _solve(self, acting: bool) -> Complexes:
+        volts = self._engine.solve(controls=acting)
+        if self._nodes is None:
+            # Enabling or disabling any element makes the engine number its nodes again.
+            place = {name: index for index, name in enumerate(self._engine.node_names())}
+            self._nodes = np.array([place[name] for name in self._names])
+        self._volts = volts[self._nodes]
+        return self._volts
+
+    def _inverter_pu(self, volts: Complexes) -> Floats:
+        branches = self.point.network.branches
+        total = np.bincount(branches.device, branch_pu(branches, volts))
+        return (total / np.bincount(branches.device))[: self._pv_count]
+
+
+def _checked(values: Floats, count: int, what: str) -> Floats:
+    array = np.asarray(values, dtype=float)
+    if array.shape != (count,) or not np.isfinite(array).all():
+        raise InputError(f"The {what} must be {count} finite numbers, one for each device.")
+    return array
