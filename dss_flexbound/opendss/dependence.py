@@ -66,14 +66,20 @@ def load_dependence(
 
 @lru_cache(maxsize=1024)
 def source_dependence(
-    band_pu: tuple[float, float], *, impedance: bool, limit_current: bool, outside_scale: float
+    band_pu: tuple[float, float], *, impedance: bool, limit_current: bool, single_delta: bool
 ) -> Dependence:
-    """Of PV, storage and generators. `outside_scale` multiplies every piece that goes with v²."""
+    """Of PV, storage and generators.
+
+    The engine divides a delta's admittance by 3 and its current limit by √3, even where it has a
+    single phase and is rated line to line already.
+    """
     v_min, v_max = (edge or 1.0 for edge in band_pu)
-    square = _IMPEDANCE * outside_scale
+    square = _IMPEDANCE / (3 if single_delta else 1)
     if impedance:
         factor = np.array([square] * 3)
     elif limit_current:
+        v_min *= 3**0.5 if single_delta else 1
+        band_pu = (v_min, max(v_min, v_max))
         factor = np.array([_CURRENT / v_min, _POWER, _POWER])
     else:
         factor = np.array([square / v_min**2, _POWER, square / v_max**2])

@@ -10,6 +10,9 @@ from dss_flexbound.opendss.engine import Engine
 DEVICE_KINDS = ("PVSystem", "Load", "Generator", "Storage")
 _UNMODELLED_KINDS = ("IndMach012", "VCCS", "UPFC", "VSConverter")
 _COMMON = ("conn", "kv", "model", "vminpu", "vmaxpu")
+_RATING = {"kv", "phases", "conn"}
+_DEFAULT_RATED_VOLTS = 7200.0
+"""Not quite the default 12.47 kV over √3; it holds until one of `_RATING` is written."""
 _ZIP_CUTOFF_OF_CONCERN_PU = 0.85
 
 
@@ -63,16 +66,17 @@ def _read_device(engine: Engine, kind: str, name: str, position: int) -> Device 
     if kind == "Load":
         dependence, exact = _load_behaviour(engine, name, model, band_pu)
     else:
-        # The engine takes a third of a delta source's impedance even when it has one phase.
-        scale = 1 / 3 if delta and phases == 1 else 1.0
-        dependence, exact = _source_behaviour(engine, name, model, band_pu, scale)
+        dependence, exact = _source_behaviour(engine, name, model, band_pu, delta and phases == 1)
+    rated_volts = 1e3 * float(kv) / (math.sqrt(3) if phases in (2, 3) and not delta else 1)
+    if (kv, phases, delta) == ("12.47", 3, False) and not engine.given(name) & _RATING:
+        rated_volts = _DEFAULT_RATED_VOLTS
     return Device(
         name=name,
         position=position,
         model=model,
         conductors=terminal.nodes,
         pairs=[(i, (i + 1) % count if delta else count - 1) for i in range(phases)],
-        rated_volts=1e3 * float(kv) / (math.sqrt(3) if phases in (2, 3) and not delta else 1),
+        rated_volts=rated_volts,
         dependence=dependence,
         exact=exact,
     )
@@ -81,19 +85,20 @@ def _read_device(engine: Engine, kind: str, name: str, position: int) -> Device 
 def _load_behaviour(
     engine: Engine, name: str, model: int, band_pu: tuple[float, float]
 ) -> tuple[Dependence, bool]:
-    cvr, zipv, exact = (1.0, 2.0), (0.0,) * 7, True
+    zipv: tuple[float, ...] = ()
+    cvr, exact = (1.0, 2.0), True
     if model == 4:
         watts, kvars, curve = engine.properties(name, "cvrwatts", "cvrvars", "cvrcurve")
         cvr, exact = (float(watts), float(kvars)), not curve
     elif model == 8:
-        zipv = tuple(map(float, re.findall(r"[^\s,\[\]]+", *engine.properties(name, "zipv"))))
+        zipv = tuple(map(float, re.findall(r"[^\s,\[\]]+", engine.properties(name, "zipv")[0])))
         exact = zipv[6] < _ZIP_CUTOFF_OF_CONCERN_PU
     v_low_pu = float(*engine.properties(name, "vlowpu"))
     return load_dependence(model, band_pu, v_low_pu, cvr, zipv), exact
 
 
 def _source_behaviour(
-    engine: Engine, name: str, model: int, band_pu: tuple[float, float], scale: float
+    engine: Engine, name: str, model: int, band_pu: tuple[float, float], single_delta: bool
 ) -> tuple[Dependence, bool]:
     if name.startswith("Generator."):
         limited, exact = model == 7, model in (1, 2)
@@ -101,6 +106,6 @@ def _source_behaviour(
         limited, balanced = map(is_yes, engine.properties(name, "limitcurrent", "balanced"))
         exact = model in (1, 2) and not balanced
     dependence = source_dependence(
-        band_pu, impedance=model == 2, limit_current=limited, outside_scale=scale
+        band_pu, impedance=model == 2, limit_current=limited, single_delta=single_delta
     )
     return dependence, exact

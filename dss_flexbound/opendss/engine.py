@@ -1,5 +1,6 @@
 """Every call into OpenDSS, through opendssdirect.py."""
 
+import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -24,6 +25,21 @@ _INTERFACES = {
 _TOO_MANY_CONTROL_ITERATIONS = 485
 
 
+@contextmanager
+def contained() -> Iterator[None]:
+    """Keep scripts from changing directory or starting programs; the switches are global."""
+    basic = opendssdirect.Basic
+    switches = (basic.AllowChangeDir, basic.AllowEditor, basic.AllowDOScmd, basic.AllowForms)
+    before = [(switch, switch()) for switch in switches]
+    for switch in switches:
+        switch(False)
+    try:
+        yield
+    finally:
+        for switch, value in before:
+            switch(value)
+
+
 @dataclass(frozen=True)
 class Terminal:
     """The first terminal of an element."""
@@ -41,7 +57,9 @@ class Engine:
     """
 
     def __init__(self, dss: Any = None) -> None:
-        self._dss = opendssdirect.NewContext() if dss is None else dss
+        with contained():  # A new context would go back to the directory of the first import.
+            self._dss = opendssdirect.NewContext() if dss is None else dss
+        self._property_numbers: dict[str, dict[str, int]] = {}
         if not hasattr(self._dss, "YMatrix"):
             raise InputError(
                 f"A feeder cannot be read from a {type(dss).__name__}. "
@@ -54,19 +72,8 @@ class Engine:
             "opendssdirect.py": version("opendssdirect.py"),
         }
 
-    @contextmanager
-    def contained(self) -> Iterator[None]:
-        """Keep scripts from changing directory or starting programs; the switches are global."""
-        basic = self._dss.Basic
-        switches = (basic.AllowChangeDir, basic.AllowEditor, basic.AllowDOScmd, basic.AllowForms)
-        before = [(switch, switch()) for switch in switches]
-        for switch in switches:
-            switch(False)
-        try:
-            yield
-        finally:
-            for switch, value in before:
-                switch(value)
+    def data_path(self) -> str:
+        return self._dss.Basic.DataPath()
 
     def command(self, text: str) -> str:
         with self._translated():
@@ -95,8 +102,18 @@ class Engine:
         return found
 
     def properties(self, element: str, *names: str) -> list[str]:
+        dss, kind = self._dss, element.partition(".")[0]
+        dss.Circuit.SetActiveElement(element)
+        if kind not in self._property_numbers:  # By number is several times quicker than by name.
+            known = dss.CktElement.AllPropertyNames()
+            self._property_numbers[kind] = {n.lower(): i for i, n in enumerate(known, start=1)}
+        numbers, value = self._property_numbers[kind], dss.Properties.Value
+        return [value(numbers[name.lower()]) for name in names]
+
+    def given(self, element: str) -> set[str]:
+        """The properties that were written and still count, in lower case."""
         self._dss.Circuit.SetActiveElement(element)
-        return [self._dss.Properties.Value(name) for name in names]
+        return {name.lower() for name in json.loads(self._dss.Element.ToJSON())}
 
     def edit(self, element: str, name: str, value: object) -> None:
         with self._translated():

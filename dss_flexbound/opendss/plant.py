@@ -49,6 +49,8 @@ class HeldCircuit:
         p_kw = self._panels.move(dp_kw[: self._pv_count], own_settings=setpoints is None)
         mechanical = controls and bool(self._controls.mechanical)
         inverter = setpoints is None and bool(self._controls.inverter)
+        # A new volt-watt command could not be taken back, and would cap every later dispatch.
+        inverter = inverter and not self._panels.commanded.any()
         acting = mechanical or inverter
         if acting and self._controls.allow(mechanical=mechanical, inverter=inverter):
             self._nodes = None
@@ -58,8 +60,17 @@ class HeldCircuit:
         finally:
             moves = self._controls.put_back() if acting else 0
             if inverter:
-                self._panels.forget_kvar()
+                self._rewind_inverter_controls()
         return Flow(self.point.watch.measure(self._volts), self._volts, q_kvar, load_va, moves)
+
+    def _rewind_inverter_controls(self) -> None:
+        """Their last commands outlive them and cannot be written, so have them issued anew."""
+        self._loads.move(np.zeros_like(self._loads.p_kw))
+        self._panels.move(np.zeros(self._pv_count), own_settings=True)
+        if self._controls.allow(mechanical=False, inverter=True):
+            self._nodes = None
+        self._engine.solve(controls=True)
+        self._panels.forget_kvar()
 
     def _settle(
         self, p_kw: Floats, setpoints: Floats | None, guess_kvar: Floats | None, acting: bool

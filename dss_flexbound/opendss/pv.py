@@ -1,57 +1,20 @@
 """What PV systems can do at the operating point; moving them away from it, and back."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from dss_flexbound.core.arrays import Bools, Floats
-from dss_flexbound.opendss.devices import Device, is_yes
+from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.opendss.devices import Device
 from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.layout import positions
+from dss_flexbound.opendss.ratings import Ratings
 
 _KIND = "PVSystem"
 _PANEL_KW, _EFFICIENCY = 2, 4
 """Numbers of the element's state variables."""
 _LEAST_KW = 1e-12
+_DIMMING_ROUNDS = 50
 _OWN = np.inf
 """In place of a written value: the model's own setting."""
-
-
-@dataclass(frozen=True)
-class Ratings:
-    """The settings of the PV systems that time does not change."""
-
-    kva: Floats
-    pmpp_kw: Floats
-    irradiance: Floats
-    percent_pmpp: Floats
-    cut_in_kw: Floats
-    inject_max_kvar: Floats
-    absorb_max_kvar: Floats
-    vars_need_power: Bools
-    vars_need_inverter: Bools
-
-    @classmethod
-    def read(cls, engine: Engine, devices: list[Device]) -> "Ratings":
-        def numbers(name: str) -> Floats:
-            return np.array([engine.properties(d.name, name)[0] for d in devices], dtype=float)
-
-        def exact(member: str) -> Floats:
-            return np.array(engine.read(_KIND, positions(devices), member), dtype=float)
-
-        kva = exact("kVARated")
-        follows = [is_yes(*engine.properties(d.name, "VarFollowInverter")) for d in devices]
-        return cls(
-            kva=kva,
-            pmpp_kw=exact("Pmpp"),
-            irradiance=exact("Irradiance"),
-            percent_pmpp=numbers("%Pmpp"),
-            cut_in_kw=np.maximum(numbers("%CutIn"), numbers("%CutOut")) * kva / 100,
-            inject_max_kvar=np.abs(numbers("kvarMax")),
-            absorb_max_kvar=np.abs(numbers("kvarMaxAbs")),
-            vars_need_power=(numbers("%PminNoVars") > 0) | (numbers("%PminkvarMax") > 0),
-            vars_need_inverter=np.array(follows, dtype=bool),
-        )
 
 
 class Panels:
@@ -79,7 +42,16 @@ class Panels:
         self._silent = ratings.vars_need_inverter & ~running
         self.no_vars = ratings.vars_need_power | self._silent
         """Where reactive power is not to be had over the whole active range."""
+        self._by_sun = np.zeros(len(devices), dtype=bool)
+        if controlled:
+            self._by_sun = self._ignore_caps()
+            self.p_max_kw[self._by_sun] = self._reach_kw[self._by_sun] = self.p_kw[self._by_sun]
         self._own_kvar, self._holds_kvar = self._probe()
+
+    @property
+    def commanded(self) -> Bools:
+        """Where a control of the model sets the active power, and `%Pmpp` does not."""
+        return self._by_sun
 
     def reserve(self, share: float) -> bool:
         """Keep a share of each kVA for reactive power; true if that curtails present output."""
@@ -145,21 +117,62 @@ class Panels:
             own = cap_kw[i] == _OWN
             percent = ratings.percent_pmpp[i] if own else 100 * cap_kw[i] / ratings.pmpp_kw[i]
             self._engine.edit(self._names[i], "%Pmpp", percent)
+        if (dimmed := changed & self._by_sun).any():
+            self._dim(np.flatnonzero(dimmed), cap_kw[dimmed])
         self._cap_kw = cap_kw
+
+    def _ignore_caps(self) -> Bools:
+        """Once a volt-watt or watt-var control has acted on a PV system, `%Pmpp` does nothing."""
+        self._cap(np.zeros_like(self.p_kw))
+        self._engine.refresh_powers()
+        ignored = self._read("kW") > 0
+        self._cap(np.full_like(self.p_kw, _OWN))
+        self._engine.refresh_powers()
+        return ignored
+
+    def _dim(self, chosen: Ints, cap_kw: Floats) -> None:
+        """Reach the caps with less sun, iterating because efficiency depends on the output."""
+        engine, ratings, at = self._engine, self._ratings, self._at[chosen]
+        own = cap_kw == _OWN
+        for i, is_own in zip(chosen, own, strict=True):
+            engine.edit(self._names[i], "%CutOut", ratings.percent_cut_out[i] if is_own else 0)
+        full = ratings.irradiance[chosen]
+        irradiance, cap_kw = full, np.maximum(cap_kw, _LEAST_KW)
+        for _ in range(_DIMMING_ROUNDS):
+            engine.write(_KIND, at, Irradiance=irradiance)
+            engine.refresh_powers()
+            sun_kw = engine.variable(_KIND, at, _PANEL_KW) * engine.variable(_KIND, at, _EFFICIENCY)
+            previous = irradiance
+            irradiance = np.minimum(irradiance * cap_kw / np.maximum(sun_kw, _LEAST_KW / 2), full)
+            if np.allclose(irradiance, previous, rtol=1e-10, atol=0):
+                break
 
     def _probe(self) -> tuple[Floats, Bools]:
         """The kvar that each inverter is asked for, and whether that or its power factor rules.
 
         The engine tells neither, so see what becomes of q when p all but vanishes.
         """
-        unsure = (self.q_kvar != 0) | (self.p_kw >= self._ratings.kva * (1 - 1e-12))
-        unsure |= self._ratings.vars_need_power
-        if not unsure.any():
-            return self.q_kvar, (self.p_kw > 0) & (np.abs(self._own_pf) != 1)
-        faint_kw = 1e-6 * self._ratings.kva
-        self._cap(np.where(unsure, faint_kw, _OWN))
-        self._engine.refresh_powers()
-        asked_kvar = self._read("kvar")
-        self._cap(np.full_like(self.p_kw, _OWN))
-        self._engine.refresh_powers()
-        return asked_kvar, np.abs(asked_kvar) > 100 * faint_kw
+        engine, ratings = self._engine, self._ratings
+        unsure = (self.q_kvar != 0) | (self.p_kw >= ratings.kva * (1 - 1e-12))
+        unsure |= ratings.vars_need_power
+        asked_kvar, faint_kw = self.q_kvar, 1e-6 * ratings.kva
+        if unsure.any():
+            thresholds = [
+                (self._names[i], name, engine.properties(self._names[i], name)[0])
+                for i in np.flatnonzero(ratings.vars_need_power)
+                for name in ("%PminNoVars", "%PminkvarMax")
+            ]
+            for element, name, _ in thresholds:
+                engine.edit(element, name, 0)
+            self._cap(np.where(unsure, faint_kw, _OWN))
+            engine.refresh_powers()
+            asked_kvar = self._read("kvar")
+            for threshold in thresholds:
+                engine.edit(*threshold)
+            self._cap(np.full_like(self.p_kw, _OWN))
+            engine.refresh_powers()
+        holds_kvar = np.abs(asked_kvar) > 100 * faint_kw
+        # A power factor without its kvar is either overruled by `kvar=0`, or idle in the dark.
+        for i in np.flatnonzero((asked_kvar == 0) & (np.abs(self._own_pf) != 1)):
+            holds_kvar[i] = self.p_kw[i] > 0 or "pf" not in engine.given(self._names[i])
+        return asked_kvar, holds_kvar

@@ -22,7 +22,8 @@ from dss_flexbound.opendss.layout import Layout, energised
 from dss_flexbound.opendss.loads import Loads, follow_kw_shapes
 from dss_flexbound.opendss.notes import note
 from dss_flexbound.opendss.plant import HeldCircuit
-from dss_flexbound.opendss.pv import Panels, Ratings
+from dss_flexbound.opendss.pv import Panels
+from dss_flexbound.opendss.ratings import Ratings
 from dss_flexbound.opendss.watched import watched_voltages
 
 NO_RESOURCE = (
@@ -108,8 +109,6 @@ class Surveyor:
 
         resources = _resources(survey.names, panels, loads, options.load_flex)
         inverters = _inverters(survey.ratings, panels, options)
-        no_vars = [survey.names[i] for i in np.flatnonzero(panels.no_vars)]
-        remark = "No reactive setpoint, because of %PminNoVars, %PminkvarMax or VarFollowInverter"
         point = OperatingPoint(
             circuit=engine.circuit() or "",
             options=options,
@@ -120,7 +119,7 @@ class Surveyor:
             watch=survey.watch(network, options),
             curtailed_kw=float(np.maximum(unreserved_kw - panels.p_kw, 0.0).sum()),
             versions=dict(survey.versions),
-            notes=(*notes, *survey.notes, *note(remark, no_vars)),
+            notes=(*notes, *survey.notes, *_inverter_notes(survey.names, panels)),
             solved_at=solved_at,
         )
         return HeldCircuit(engine, point, layout, panels, loads, controls)
@@ -153,3 +152,17 @@ def _inverters(ratings: Ratings, panels: Panels, options: Options) -> Inverters:
         inject_max_kvar=np.where(panels.no_vars, 0.0, ratings.inject_max_kvar),
         absorb_max_kvar=np.where(panels.no_vars, 0.0, ratings.absorb_max_kvar),
     )
+
+
+def _inverter_notes(names: tuple[str, ...], panels: Panels) -> list[str]:
+    remarks = {
+        "No reactive setpoint, because of %PminNoVars, %PminkvarMax or VarFollowInverter": (
+            panels.no_vars
+        ),
+        "Held at the output that the model's InvControl allows now": panels.commanded,
+    }
+    return [
+        line
+        for remark, concerned in remarks.items()
+        for line in note(remark, [names[i] for i in np.flatnonzero(concerned)])
+    ]

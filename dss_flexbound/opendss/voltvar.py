@@ -23,7 +23,7 @@ def settle(respond: Callable[[Floats], Floats], start: Floats, tolerance: Floats
     residuals: list[Floats] = []
     best, best_size, stalled = (start, start), np.inf, 0
     for _ in range(_MAX_SOLVES):
-        residual = (respond(q) - q) / tolerance
+        residual: Floats = (respond(q) - q) / tolerance
         if np.abs(residual).max() <= 1:
             return q
         size = float(np.linalg.norm(residual))
