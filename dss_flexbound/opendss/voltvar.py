@@ -35,8 +35,13 @@ def settle(respond: Callable[[Floats], Floats], start: Floats, tolerance: Floats
         points, residuals = [*points[-_MEMORY:], q], [*residuals[-_MEMORY:], residual]
         if len(points) > 1:
             changes = np.diff(residuals, axis=0).T
-            weights = np.linalg.lstsq(changes, residual, rcond=1e-10)[0]
-            q, residual = q - weights @ np.diff(points, axis=0), residual - changes @ weights
+            # The normal equations are tiny; a tall least squares would wake BLAS's threads.
+            lengths = np.maximum(np.linalg.norm(changes, axis=0), 1e-300)
+            units = changes / lengths
+            gram, moment = np.einsum("ij,ik", units, units), np.einsum("ij,i", units, residual)
+            weights = np.linalg.lstsq(gram, moment, rcond=1e-13)[0] / lengths
+            q = q - np.einsum("j,ji", weights, np.diff(points, axis=0))
+            residual = residual - np.einsum("ij,j", changes, weights)
         q = q + damping * residual * tolerance
     raise ConvergenceError(
         f"The volt-var inverters found no steady state in {_MAX_SOLVES} power flows. "
