@@ -153,7 +153,7 @@ def _expand(config: Config, templates: dict[str, str], study: Study, seat: Seat)
         for aggregator in ["", *(each.name for each in study.aggregators_on(feeder.name))]
         if seat.role == "iso" or seat.name in (feeder.name, aggregator)
     ]
-    expanded = config | {"name": seat.name}
+    expanded: Config = config | {"name": seat.name}
     for side in SIDES:
         entries = {
             fill(templates[entry["info"]], feeder, aggregator): entry
@@ -162,6 +162,10 @@ def _expand(config: Config, templates: dict[str, str], study: Study, seat: Seat)
             if aggregator or "{aggregator}" not in templates[entry["info"]]
         }
         expanded[side] = [entry | {"key": key} for key, entry in entries.items()]
+    # HELICS honours `connection_optional` only on an input whose source is given as `target`.
+    expanded["inputs"] = expanded.pop("subscriptions")
+    for entry in expanded["inputs"]:
+        entry["target"] = entry.pop("key")
     if seat.broker:
         expanded["broker_address"] = seat.broker
     if seat.broker_key:

@@ -1,0 +1,86 @@
+import json
+import math
+from functools import partial
+
+import pytest
+from cosim.samples import published, study
+from small_feeders import two_bus
+
+from dss_flexbound.core.options import Options
+from dss_flexbound.core.result import Result
+from dss_flexbound.cosim import grid
+from dss_flexbound.opendss.feeder import Feeder
+
+OWNER = partial(study().owner, "town")
+
+
+def message(dp_kw, interval=3):
+    return json.dumps({"interval": interval, "dp_kw": dp_kw})
+
+
+@pytest.mark.parametrize(
+    ("status", "opt_in", "is_kept"),
+    [
+        ("secure", False, True),
+        ("degraded", False, True),
+        ("unverified", False, False),
+        ("unverified", True, True),
+        ("infeasible", True, False),
+    ],
+)
+def test_an_unchecked_range_is_published_as_zero(status, opt_in, is_kept):
+    result = Result.model_validate(published(status=status).model_dump())
+    sent = grid.range_to_publish(result, 7, opt_in)
+    assert (sent.interval, sent.status) == (7, status)
+    if is_kept:
+        assert (sent.dp_plus_kw, sent.dp_minus_kw) == (50, -80)
+        assert grid.setpoints_of(sent).tolist() == [-0.2, 0.1]
+    else:
+        assert (sent.dp_plus_kw, sent.dp_minus_kw, sent.binding) == (0, 0, ())
+        assert grid.setpoints_of(sent) is None
+
+
+@pytest.mark.parametrize(
+    ("text", "flag"),
+    [
+        (None, "missing"),
+        ("-1e49", "malformed"),
+        (message({"PVSystem.a": math.nan}), "malformed"),
+        (message({"PVSystem.a": 1}, interval=2), "wrong_interval"),
+        (message({"PVSystem.a": 1, "PVSystem.z": 1}), "unknown_device"),
+        (message({"PVSystem.a": 1, "Load.c": 1}), "foreign_device"),
+    ],
+)
+def test_a_faulty_dispatch_is_flagged_and_the_others_apply(text, flag):
+    texts = {"solar": text, "demand": message({"load.C": 4})}
+    dp_kw, flags = grid.gather_dispatch(published(), texts, OWNER)
+    assert dp_kw.tolist() == [0, 0, 4]
+    assert flags == [f"{flag}:solar"]
+
+
+@pytest.mark.parametrize(
+    ("pv_kw", "load_kw", "flags"),
+    [
+        (50, 0, ()),
+        (400, 0, ("outside_range",)),
+        (-100, 0, ("outside_range",)),
+        (60, -20, ("both_directions",)),
+        (0, 150, ("outside_range", "beyond_device")),
+    ],
+)
+def test_a_dispatch_that_breaks_the_terms_is_flagged_and_not_clipped(
+    write_script, pv_kw, load_kw, flags
+):
+    with Feeder.open(write_script(two_bus())).hold(Options()) as plant:
+        names = plant.point.resources.names
+        bounds = {"p_kw": 0, "p_min_kw": 0, "p_max_kw": 0, "setpoint": None}
+        sent = published(resources=[{"name": name} | bounds for name in names])
+        texts = {
+            "solar": message({"PVSystem.roof": pv_kw}),
+            "demand": message({"Load.house": load_kw}),
+        }
+        outcome = grid.apply_dispatch(plant, sent, texts, OWNER)
+    assert outcome.flags == flags
+    # Behind a resistance, v·(v − 1) = p·R/V², and R/V² is 1e-4 per kW.
+    expected_pu = (1 + math.sqrt(1 + 4e-4 * (pv_kw + load_kw))) / 2
+    assert outcome.flow.values == pytest.approx(expected_pu, abs=1e-6)
