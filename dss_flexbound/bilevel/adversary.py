@@ -1,0 +1,158 @@
+"""The followers that matter, kept up to date as the leader's offer changes."""
+
+import numpy as np
+
+from dss_flexbound.bilevel.acmodel import AcModel
+from dss_flexbound.bilevel.followers import Climber, Effort, Followers
+from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem, row_of
+from dss_flexbound.bilevel.screen import Screen, Splits, linear_splits, probes
+from dss_flexbound.core.arrays import Bools, Floats, Ints
+
+ROUGH = Effort(flow_tolerance_pu=1e-4, gap_pu=5e-5, steps=1)
+EXACT = Effort(flow_tolerance_pu=2e-6, gap_pu=2e-6, steps=12)
+
+NEAR_PU = 1e-3
+_RECRUITS = 4
+"""For each way and side, in one step of the search."""
+_SPARE_WORK = 100_000
+"""Followers × state size that the last sweep solves beyond what the screen asks for."""
+
+
+class Unsolvable(Exception):
+    """Under this offer, some split has no power flow solution."""
+
+
+class Adversary:
+    """A working set of followers, and the screen through which others join it."""
+
+    def __init__(self, problem: Problem, model: AcModel) -> None:
+        self.problem, self.model = problem, model
+        self.screen = Screen(len(problem.target))
+        self.offer = Offer(model.setpoints, np.zeros(2))
+        self._climber = Climber(problem, model, self.offer, ROUGH)
+        self.probes = probes(self._climber)
+        self.followers = self.probes[:0]
+        self._cleared = np.zeros(len(problem.target), dtype=bool)
+        """By key: shown to meet its target under these setpoints and these budgets, or wider."""
+
+    @property
+    def excess(self) -> Floats:
+        """How far each follower of the working set is past its target."""
+        return self.followers.bound - self.problem.target[self.followers.key]
+
+    @property
+    def worst_excess(self) -> float:
+        return float(self.excess.max(initial=-np.inf))
+
+    def face(self, offer: Offer, effort: Effort) -> None:
+        """Solve the working set under `offer`."""
+        climber = Climber(self.problem, self.model, offer, effort)
+        samples = _solved(probes(climber, self.probes))
+        if len(self.followers):
+            self.followers = _solved(climber.resume(self.followers, self.offer.setpoints))
+        narrower = (offer.budgets_kw <= self.offer.budgets_kw).all()
+        self._cleared &= narrower and np.array_equal(offer.setpoints, self.offer.setpoints)
+        self.offer, self._climber, self.probes = offer, climber, samples
+
+    def keep(self, which: Bools | Ints) -> None:
+        self.followers = self.followers[which]
+
+    def lower_targets(self, key: Ints, target: Floats) -> None:
+        self.problem.target[key] = target
+        self._cleared[key] = False
+
+    def recruit(self, survey: bool) -> None:
+        """Add the followers that look worst: by a survey of all customers, or from memory."""
+        splits = Splits.of(self.probes).plus(self.followers)
+        seen = splits.worst_seen() - self.problem.target
+        rows = row_of(_leading(self._outsiders(seen + self.screen.lead, -NEAR_PU), 6 * _RECRUITS))
+        if survey:
+            self.model.linearise()
+            rows = np.r_[rows, self.problem.customer_rows]
+        rows = np.unique(rows)
+        self.screen.estimate(self._climber, splits, rows)
+        keys = self._outsiders(seen + self.screen.likely_lead, -0.1 * NEAR_PU)
+        keys = self.screen.distinct(keys[np.isin(row_of(keys), rows)])
+        self._admit(_leading(keys, _RECRUITS * (1 + survey)), splits)
+
+    def exhaust(self, rows: Ints, thorough: bool) -> bool:
+        """Solve followers of `rows` until the screen clears all others, or one misses its target.
+
+        Returns whether all meet their targets.
+        """
+        wanted = np.zeros_like(self._cleared).reshape(-1, 4)
+        wanted[rows] = True
+        if not self._cleared.any():
+            self.model.linearise()
+        splits = Splits.of(self.probes).plus(self.followers)
+        spare = _SPARE_WORK // max(self.model.state_size, 250) if thorough else 0
+        batch = 2 * _RECRUITS
+        while True:
+            seen = splits.worst_seen() - self.problem.target
+            self._cleared &= seen <= ACCURACY_PU
+            in_doubt = (wanted.ravel() | (seen > ACCURACY_PU)) & ~self._cleared
+            self.screen.estimate(self._climber, splits, np.unique(row_of(np.flatnonzero(in_doubt))))
+            doubt = seen + self.screen.lead
+            self._cleared |= in_doubt & (doubt <= ACCURACY_PU)
+            keys = self._outsiders(np.where(in_doubt, doubt, -np.inf), ACCURACY_PU)
+            keys = _leading(self.screen.distinct(keys), batch)
+            if spare:
+                keys = np.union1d(keys, self._outsiders(doubt, -20 * NEAR_PU)[:spare])
+            old = np.arange(len(self.followers) + len(keys)) < len(self.followers)
+            changed = self._admit(keys, splits)
+            if spare:
+                changed = np.union1d(changed, self._try_other_hills(spare, splits))
+            splits, spare, batch = splits.plus(self.followers[changed]), 0, min(2 * batch, 64)
+            self._cleared[self.followers.key] = self.excess <= ACCURACY_PU
+            self.keep(old | (self.excess > -NEAR_PU))
+            if not len(changed) or self.worst_excess > ACCURACY_PU:
+                return self.worst_excess <= ACCURACY_PU
+
+    def _outsiders(self, excess: Floats, above: float) -> Ints:
+        """The keys outside the working set whose excess is over `above`, the worst first."""
+        chosen = excess > above
+        chosen[self.followers.key] = False
+        keys = np.flatnonzero(chosen)
+        return keys[np.argsort(-excess[keys], kind="stable")]
+
+    def _admit(self, keys: Ints, splits: Splits) -> Ints:
+        """Solve `keys`, and restart whoever a known split beats. Returns the places changed."""
+        before = len(self.followers)
+        if len(keys):
+            new = self._climber.start(keys, linear_splits(self._climber, keys))
+            self.followers = Followers.join([self.followers, _solved(new)])
+        seen, effort = splits.worst_seen()[self.followers.key], self._climber.effort
+        near = seen > self.problem.target[self.followers.key] - NEAR_PU
+        beaten = np.flatnonzero(near & (seen > self.followers.bound + 2 * effort.gap_pu))
+        risen = self._restart(beaten, splits.worst_split(self.followers.key[beaten]))
+        # A split that has been seen counts, even where the climb from it came out lower.
+        self.followers.gap[:] = np.maximum(self.followers.gap, seen - self.followers.value)
+        return np.union1d(risen, np.arange(before, len(self.followers)))
+
+    def _try_other_hills(self, count: int, splits: Splits) -> Ints:
+        """A quantity that is convex in the split can peak again, far from its first peak."""
+        tightest = np.argsort(-self.excess)[:count]
+        start = splits.plus(self.followers).worst_split(
+            self.followers.key[tightest], 0.99 * self.offer.budgets_kw
+        )
+        far = np.abs(start - self.followers.spend_kw[tightest]).sum(axis=1) > 0.05 * start.sum(1)
+        return self._restart(tightest[far], start[far])
+
+    def _restart(self, which: Ints, spend_kw: Floats) -> Ints:
+        if not len(which):
+            return which
+        again = _solved(self._climber.start(self.followers.key[which], spend_kw))
+        better = again.value > self.followers.value[which] + self._climber.effort.gap_pu
+        self.followers[which[better]] = again[better]
+        return which[better]
+
+
+def _leading(keys: Ints, count: int) -> Ints:
+    """The first `count` keys of each way and side."""
+    return np.concatenate([keys[keys % 4 == kind][:count] for kind in range(4)])
+
+
+def _solved(followers: Followers) -> Followers:
+    if np.isnan(followers.bound).any():
+        raise Unsolvable
+    return followers

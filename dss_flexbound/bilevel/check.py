@@ -1,0 +1,112 @@
+"""From a promising offer to a checked one. OpenDSS has the last word."""
+
+import logging
+
+import numpy as np
+
+from dss_flexbound.bilevel.adversary import EXACT, NEAR_PU, Adversary, Unsolvable
+from dss_flexbound.bilevel.followers import Followers
+from dss_flexbound.bilevel.leader import Leader
+from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, way_of
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.errors import ConvergenceError
+from dss_flexbound.core.plant import Plant
+
+_log = logging.getLogger(__name__)
+
+_MOST_ROUNDS = 40
+_REPLAYS, _REPLAY_WORK = 12, 60_000
+"""While OpenDSS agrees with the model: this many tightest splits, or this many × state size."""
+_AGREEMENT_PU = 2e-5
+_CHEAP_TRIM = 1e-3
+
+
+def secure(adversary: Adversary, plant: Plant, leader: Leader | None) -> bool:
+    """Narrow the adversary's offer until it passes the check; False if none does.
+
+    Without a leader the setpoints stay as they are.
+    """
+    offer = adversary.offer
+    for attempt in range(_MOST_ROUNDS):
+        try:
+            if passes(adversary, plant, offer):
+                return True
+        except (Unsolvable, ConvergenceError):
+            offer = Offer(offer.setpoints, offer.budgets_kw * 0.7)
+            continue
+        _log.debug("check: %s kW miss by %.1e pu", offer.budgets_kw, adversary.worst_excess)
+        trimmed_kw = _trimmed_budgets(adversary, 1 + 0.1 * attempt)
+        cost_kw = (offer.budgets_kw - trimmed_kw).sum()
+        affordable = _CHEAP_TRIM * 1.6**attempt * offer.budgets_kw.sum()
+        if leader is not None and (trimmed_kw.min() < 0 or cost_kw > affordable):
+            step = leader.step(offer, adversary.followers, offer.budgets_kw)
+            stuck = step.shortfall_pu > ACCURACY_PU / 2
+            leader.scale_reach(3.0 if stuck else 0.6)
+            if stuck and np.allclose(step.offer.setpoints, offer.setpoints, rtol=0, atol=1e-7):
+                leader = None
+            offer = step.offer
+        elif (trimmed_kw[offer.budgets_kw == 0] < 0).any():
+            return False
+        else:
+            offer = Offer(offer.setpoints, np.maximum(trimmed_kw, 0))
+    return False
+
+
+def passes(adversary: Adversary, plant: Plant, offer: Offer) -> bool:
+    """Whether no follower is found to break `offer`, in the model or in OpenDSS."""
+    problem = adversary.problem
+    adversary.face(offer, EXACT)
+    return (
+        adversary.worst_excess <= ACCURACY_PU
+        and adversary.exhaust(problem.customer_rows, thorough=False)
+        and adversary.exhaust(np.arange(len(problem.point.watch.names)), thorough=True)
+        and _replays_agree(adversary, plant)
+    )
+
+
+def _trimmed_budgets(adversary: Adversary, overshoot: float) -> Floats:
+    """The budgets that bring all followers back to target; negative where none does."""
+    followers, budgets_kw = adversary.followers, adversary.offer.budgets_kw
+    over = adversary.excess > ACCURACY_PU / 2
+    way = way_of(followers.key[over])
+    needed_kw = adversary.excess[over] / np.maximum(followers.by_budget[over], 1e-30)
+    # No dispatch at all shows whether a narrower range can help, whatever the slope says.
+    idle = adversary.probes.values[0, followers.key[over] // 4] * SIGN[followers.key[over] % 2]
+    curable = idle <= adversary.problem.target[followers.key[over]] + ACCURACY_PU
+    left_kw = budgets_kw[way] - overshoot * needed_kw
+    left_kw = np.where(left_kw > 0, left_kw, 0.25 * budgets_kw[way] * (overshoot < 1.8))
+    trimmed_kw = budgets_kw.copy()
+    np.minimum.at(trimmed_kw, way, np.where(curable, left_kw, -1.0))
+    return trimmed_kw
+
+
+def _replays_agree(adversary: Adversary, plant: Plant) -> bool:
+    """Replay the tightest splits in OpenDSS, and lower the targets where it shows more."""
+    problem = adversary.problem
+    splits = Followers.join([adversary.probes, adversary.followers[np.argsort(-adversary.excess)]])
+    distinct: dict[bytes, int] = {}
+    for k, dp_kw in enumerate(splits.dp_kw):
+        distinct.setdefault((np.round(dp_kw, 6) + 0.0).tobytes(), k)
+    enough = max(_REPLAYS, _REPLAY_WORK // adversary.model.state_size)
+    agreed, largest_error = True, 0.0
+    for count, k in enumerate(distinct.values()):
+        if count >= enough and largest_error <= _AGREEMENT_PU:
+            break
+        one = splits[k : k + 1]
+        flow = plant.flow(one.dp_kw[0], adversary.offer.setpoints, guess_kvar=one.q_kvar[0])
+        error = flow.values - one.values[0]
+        largest_error = max(largest_error, float(np.abs(error).max()))
+        ways = way_of(one.key).tolist() if one.spend_kw.any() else [0, 1]
+        for way, side in ((way, side) for way in ways for side in range(2)):
+            key = 4 * np.arange(len(error)) + 2 * way + side
+            room = problem.aim[key] - SIGN[side] * flow.values
+            needed = problem.aim[key] - SIGN[side] * error
+            doubtful = room < NEAR_PU + 10 * np.abs(error)
+            short = (room < -ACCURACY_PU) | (
+                doubtful & (needed < problem.target[key] - ACCURACY_PU)
+            )
+            if short.any():
+                agreed = False
+                lowered = np.minimum(needed, problem.target[key] - ACCURACY_PU / 10)
+                adversary.lower_targets(key[short], lowered[short])
+    return agreed

@@ -1,0 +1,174 @@
+"""Followers in the nonlinear model: each climbs to the split that hurts its quantity most.
+
+A step ranks the resources again at the present split and moves to that knapsack's solution,
+or part of the way where the quantity peaks in between (the Frank–Wolfe method).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from dss_flexbound.bilevel.acmodel import AcModel
+from dss_flexbound.bilevel.knapsack import Knapsacks
+from dss_flexbound.bilevel.parallel import in_blocks
+from dss_flexbound.bilevel.problem import SIGN, Offer, Problem, row_of, side_of, way_of
+from dss_flexbound.core.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How exactly followers are solved."""
+
+    flow_tolerance_pu: float
+    gap_pu: float
+    steps: int
+
+
+@dataclass
+class Followers:
+    """One row per follower. Signed by its side, so that larger is worse."""
+
+    key: Ints
+    spend_kw: Floats
+    """The split, as each resource's distance from the operating point."""
+    value: Floats
+    gap: Floats
+    """What the knapsack at this split could still add: a bound, where the quantity is concave."""
+    inside: Bools
+    """Whether the split lies between corners."""
+    gain: Floats
+    by_kvar: Floats
+    by_setpoint: Floats
+    by_budget: Floats
+    """The slope of the chord to the budget at which the follower meets its target."""
+    values: Floats
+    """Of all watched quantities, unsigned."""
+    q_kvar: Floats
+    du: Floats
+    adjoint: Floats
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+    def __getitem__(self, which: Ints | Bools | slice) -> "Followers":
+        return Followers(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    def __setitem__(self, which: Ints, other: "Followers") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[which] = getattr(other, field.name)
+
+    @staticmethod
+    def join(parts: Sequence["Followers"]) -> "Followers":
+        names = [field.name for field in fields(Followers)]
+        return Followers(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
+
+    @property
+    def bound(self) -> Floats:
+        return self.value + self.gap
+
+    @property
+    def dp_kw(self) -> Floats:
+        return self.spend_kw * SIGN[way_of(self.key)][:, None]
+
+
+class Climber:
+    """Solves followers for one offer."""
+
+    def __init__(self, problem: Problem, model: AcModel, offer: Offer, effort: Effort) -> None:
+        self.problem, self.model, self.offer, self.effort = problem, model, offer, effort
+        model.set_setpoints(offer.setpoints)
+
+    def start(self, key: Ints, spend_kw: Floats) -> Followers:
+        """Climb from the given splits."""
+        return self._in_blocks(lambda k: self._climb(self.probe(key[k], spend_kw[k])), len(key))
+
+    def probe(self, key: Ints, spend_kw: Floats, near: Followers | None = None) -> Followers:
+        """Solve the given splits as they are, starting from the state of `near`."""
+        if near is not None:
+            return self._solve(key, spend_kw, near.du, near.adjoint)
+        state = np.zeros((len(key), self.model.state_size))
+        return self._solve(key, spend_kw, state, state)
+
+    def resume(self, old: Followers, old_setpoints: Floats) -> Followers:
+        """Climb from where the followers stood under an earlier offer."""
+        turn = self.problem.point.law.by_power(self.offer.setpoints - old_setpoints)
+        return self._in_blocks(lambda k: self._resume(old[k], turn), len(old))
+
+    def _resume(self, old: Followers, turn: Floats) -> Followers:
+        way = way_of(old.key)
+        room, budget = self.problem.room_kw[way], self.offer.budgets_kw[way]
+        gain = old.gain.copy()
+        gain[:, self.model.devices.inverters] += old.by_kvar * turn * SIGN[way][:, None]
+        kept = np.minimum(old.spend_kw, room)
+        kept *= np.minimum(budget / np.maximum(kept.sum(axis=1), 1e-12), 1.0)[:, None]
+        spend = np.where(old.inside[:, None], kept, Knapsacks(gain, room).spend(budget))
+        new = self._solve(old.key, spend, old.du, old.adjoint)
+        return self._climb(replace(new, inside=old.inside.copy()))
+
+    def _climb(self, now: Followers) -> Followers:
+        climbing = np.arange(len(now))
+        for step in range(self.effort.steps + 1):
+            corner = self._rank(now, climbing)
+            # Far from its target, a follower's exact value decides nothing.
+            slack = self.problem.target[now.key[climbing]] - now.bound[climbing]
+            going = now.gap[climbing] > np.maximum(self.effort.gap_pu, 0.1 * slack)
+            climbing, corner = climbing[going], corner[going]
+            if step == self.effort.steps or not len(climbing):
+                break
+            now[climbing] = self._step(now[climbing], corner)
+        return now
+
+    def _step(self, here: Followers, corner: Floats) -> Followers:
+        there = self._solve(here.key, corner, here.du, here.adjoint)
+        slope = np.einsum("ij,ij->i", there.gain, corner - here.spend_kw)
+        past = np.flatnonzero(slope < -0.1 * here.gap)
+        if len(past):
+            share = (here.gap[past] / (here.gap[past] - slope[past]))[:, None]
+            a, b = here[past], there[past]
+            there[past] = self._solve(
+                a.key,
+                a.spend_kw + share * (b.spend_kw - a.spend_kw),
+                a.du + share * (b.du - a.du),
+                a.adjoint + share * (b.adjoint - a.adjoint),
+            )
+            there.inside[past] = True
+        return there
+
+    def _rank(self, now: Followers, which: Ints) -> Floats:
+        """Fill in `gap` and `by_budget`, and return the knapsacks' solutions."""
+        key, gain = now.key[which], now.gain[which]
+        budget, available = self.offer.budgets_kw[way_of(key)], self.problem.available_kw
+        sacks = Knapsacks(gain, self.problem.room_kw[way_of(key)])
+        corner = sacks.spend(budget)
+        best = np.einsum("ij,ij->i", gain, corner)
+        now.gap[which] = np.maximum(best - np.einsum("ij,ij->i", gain, now.spend_kw[which]), 0)
+        slack = np.nan_to_num(self.problem.target[key] - now.bound[which])
+        end = np.minimum(sacks.budget_for(best + slack), available[way_of(key)])
+        apart = np.abs(end - budget) > 1e-7 * available.sum()
+        chord = (sacks.value(end) - best) / np.where(apart, end - budget, 1.0)
+        now.by_budget[which] = np.where(apart, chord, sacks.price(budget * (1 - 1e-6)))
+        return corner
+
+    def _solve(self, key: Ints, spend_kw: Floats, du: Floats, adjoint: Floats) -> Followers:
+        way, side = SIGN[way_of(key)][:, None], SIGN[side_of(key)][:, None]
+        tolerance = self.effort.flow_tolerance_pu
+        flows = self.model.solve(way * spend_kw, row_of(key), du, adjoint, tolerance)
+        return Followers(
+            key=key.copy(),
+            spend_kw=spend_kw.copy(),
+            value=side[:, 0] * flows.values[np.arange(len(key)), row_of(key)],
+            gap=np.zeros(len(key)),
+            inside=np.zeros(len(key), dtype=bool),
+            gain=np.multiply(side * way, flows.by_kw, order="C"),
+            by_kvar=side * flows.by_kvar,
+            by_setpoint=side * flows.by_setpoint,
+            by_budget=np.zeros(len(key)),
+            values=flows.values.astype(np.float32, order="C"),
+            q_kvar=flows.q_kvar,
+            du=flows.du,
+            adjoint=flows.adjoint,
+        )
+
+    def _in_blocks(self, work: Callable[[slice], Followers], count: int) -> Followers:
+        return Followers.join(in_blocks(work, count, self.model.state_size))

@@ -1,0 +1,111 @@
+"""From an offer and its followers to the result that users read."""
+
+import time
+from importlib.metadata import version
+
+import numpy as np
+
+from dss_flexbound.bilevel.adversary import Adversary
+from dss_flexbound.bilevel.followers import Followers
+from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, row_of, side_of, way_of
+from dss_flexbound.core.errors import ConvergenceError
+from dss_flexbound.core.plant import OperatingPoint, Plant
+from dss_flexbound.core.result import Binding, Direction, ResourceRange, Result, Status
+
+_BINDS_WITHIN_PU = 2e-4
+_DIRECTIONS: tuple[Direction, Direction] = ("up", "down")
+
+
+def result_of(adversary: Adversary, plant: Plant, status: Status) -> Result:
+    """The adversary's present offer; `secure` becomes `degraded` where limits were relaxed."""
+    point, offer, available_kw = plant.point, adversary.offer, adversary.problem.available_kw
+    options, resources = point.options, point.resources
+    if status == "secure" and _already_out(point) and not options.strict:
+        status = "degraded"
+    budgets_kw = offer.budgets_kw * (status != "infeasible")
+    setpoints = dict(zip(point.inverters.index.tolist(), offer.setpoints.tolist(), strict=True))
+    columns = resources.p_kw.tolist(), resources.p_min_kw.tolist(), resources.p_max_kw.tolist()
+    tightest = _tightest(adversary)
+    binds = tightest.bound > adversary.problem.target[tightest.key] - _BINDS_WITHIN_PU
+    return Result(
+        status=status,
+        mode=options.mode,
+        method=options.method,
+        v_min_pu=options.v_min_pu,
+        v_max_pu=options.v_max_pu,
+        dp_plus_kw=budgets_kw[0],
+        dp_minus_kw=0.0 - budgets_kw[1],
+        available_plus_kw=available_kw[0],
+        available_minus_kw=0.0 - available_kw[1],
+        holds_after_controls=status != "infeasible" and _holds(adversary, tightest, plant),
+        binding=_bindings(tightest[binds], point),
+        resources=tuple(
+            ResourceRange(name=name, p_kw=p, p_min_kw=low, p_max_kw=high, setpoint=setpoints.get(k))
+            for k, (name, p, low, high) in enumerate(zip(resources.names, *columns, strict=True))
+        ),
+        circuit=point.circuit,
+        already_out_of_limits=_already_out(point),
+        curtailed_kw=point.curtailed_kw,
+        notes=(*point.notes, *_notes(point)),
+        options=options,
+        versions={name: version(name) for name in ("dss-flexbound", "highspy")} | point.versions,
+        solve_seconds=time.perf_counter() - point.solved_at,
+    )
+
+
+def _tightest(adversary: Adversary) -> Followers:
+    """One follower of each way and side: the first that a wider range would break."""
+    followers = adversary.followers
+    slack = np.maximum(-adversary.excess, 0) + ACCURACY_PU
+    to_spare_kw = slack / np.maximum(followers.by_budget, 1e-30)
+    order = np.lexsort((-adversary.excess, to_spare_kw, slack > _BINDS_WITHIN_PU))
+    if adversary.worst_excess > ACCURACY_PU:
+        order = np.argsort(-adversary.excess)
+    first = np.unique(followers.key[order] % 4, return_index=True)[1]
+    return followers[order[np.sort(first)]]
+
+
+def _bindings(followers: Followers, point: OperatingPoint) -> tuple[Binding, ...]:
+    names = point.resources.names
+    return tuple(
+        Binding(
+            name=point.watch.names[row_of(key)],
+            direction=_DIRECTIONS[way_of(key)],
+            limit=("v_max", "v_min")[side_of(key)],
+            worst=SIGN[side_of(key)] * value,
+            dp_kw={names[k]: dp_kw[k] for k in np.flatnonzero(dp_kw)},
+        )
+        for key, value, dp_kw in zip(followers.key, followers.value, followers.dp_kw, strict=True)
+    )
+
+
+def _holds(adversary: Adversary, tightest: Followers, plant: Plant) -> bool:
+    """Whether these splits stay within limits once regulators and capacitors have reacted."""
+    splits = tightest if len(tightest) else adversary.probes[2:]
+    for dp_kw, q_kvar in zip(splits.dp_kw, splits.q_kvar, strict=True):
+        try:
+            flow = plant.flow(dp_kw, adversary.offer.setpoints, controls=True, guess_kvar=q_kvar)
+        except ConvergenceError:
+            return False
+        if plant.point.watch.violations(flow.values):
+            return False
+    return True
+
+
+def _already_out(point: OperatingPoint) -> dict[str, float]:
+    watch = point.watch
+    excess = np.maximum(watch.present - watch.true_upper, watch.true_lower - watch.present)
+    worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
+    return {watch.names[row]: float(watch.present[row]) for row in worst_first}
+
+
+def _notes(point: OperatingPoint) -> list[str]:
+    inverters, resources = point.inverters, point.resources
+    full = inverters.index[resources.p_max_kw[inverters.index] >= inverters.kva * (1 - 1e-9)]
+    if not len(full):
+        return []
+    return [
+        f"{len(full)} of {len(inverters.index)} inverters (such as {resources.names[full[0]]}) "
+        "need all their kVA for active power, and have no room for reactive power. "
+        "A reactive reserve makes room."
+    ]

@@ -1,0 +1,26 @@
+"""Blocks of work on threads; NumPy and SciPy release the interpreter's lock."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_BLOCK_ENTRIES = 60_000
+_NARROWEST = 8
+_MOST_THREADS = 4
+
+
+def in_blocks(work: Callable[[slice], T], count: int, entries_each: int) -> list[T]:
+    """Call `work` on slices of range(count) that are small enough to stay in the cache.
+
+    The slices do not depend on the number of threads, and so neither do the results.
+    """
+    blocks = max(1, -(-count // max(_NARROWEST, _BLOCK_ENTRIES // entries_each)))
+    parts = [slice(count * k // blocks, count * (k + 1) // blocks) for k in range(blocks)]
+    threads = min(blocks, _MOST_THREADS, os.cpu_count() or 1)
+    if threads == 1:
+        return [work(part) for part in parts]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(work, parts))

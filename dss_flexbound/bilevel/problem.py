@@ -1,0 +1,62 @@
+"""The bilevel problem in the terms that its parts share.
+
+A follower is one watched quantity, pushed towards one of its limits (`side`), by a dispatch in
+one direction (`way`). Its key is 4·row + 2·way + side. Multiplied by the side's sign, every
+limit is an upper one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.plant import OperatingPoint
+
+SIGN = np.array([1.0, -1.0])
+"""By way (up, down) and by side (highest, lowest)."""
+
+ACCURACY_PU = 1e-5
+"""The solver aims this far inside each limit, and accepts a miss of the same size."""
+
+
+def row_of(key: Ints) -> Ints:
+    return key // 4
+
+
+def way_of(key: Ints) -> Ints:
+    return key // 2 % 2
+
+
+def side_of(key: Ints) -> Ints:
+    return key % 2
+
+
+@dataclass(frozen=True)
+class Offer:
+    """The leader's decision."""
+
+    setpoints: Floats
+    budgets_kw: Floats
+    """Δp+ and −Δp−."""
+
+
+class Problem:
+    """The followers' room and targets."""
+
+    def __init__(self, point: OperatingPoint) -> None:
+        self.point = point
+        resources, watch = point.resources, point.watch
+        self.room_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0)
+        self.available_kw = self.room_kw.sum(axis=1)
+        limit = np.stack([watch.upper, -watch.lower] * 2, axis=1)
+        headroom = limit - watch.present[:, None] * np.tile(SIGN, 2)
+        self.limit = limit.ravel()
+        # A quantity that stands on its limit needs room for rounding, and has none to give.
+        margin = np.where(headroom < 0, ACCURACY_PU, np.minimum(headroom - 2e-6, ACCURACY_PU))
+        self.aim = (limit - margin).ravel()
+        self.target = self.aim.copy()
+        """By key: the aim, lowered wherever OpenDSS shows more than the solver's own model."""
+        terminals = np.zeros(len(point.network.volts) + 1)
+        terminals[point.network.branches.nodes] = 1
+        self.customer_rows = np.flatnonzero(abs(watch.matrix) @ terminals[:-1])
+        """Watched at devices' terminals: these swing furthest, so the search looks there."""

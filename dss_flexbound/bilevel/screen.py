@@ -1,0 +1,119 @@
+"""Which of the thousands of followers need solving.
+
+Every split that has been solved shows all watched quantities. A follower can beat the solved
+split that suits it best only by its regret: what its own knapsack gains over that split in the
+linear model. So the linear model's error is a share of the regret, and not of the whole swing.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dss_flexbound.bilevel.followers import Climber, Followers
+from dss_flexbound.bilevel.knapsack import Knapsacks, best_values
+from dss_flexbound.bilevel.parallel import in_blocks
+from dss_flexbound.bilevel.problem import SIGN, row_of, side_of, way_of
+from dss_flexbound.core.arrays import Floats, Ints
+
+_REGRET_FACTOR = 1.5
+_SAME_SPLIT_PU = 2e-6
+
+
+@dataclass(frozen=True)
+class Splits:
+    """The splits that have been solved under one offer, by way."""
+
+    spend_kw: list[Floats]
+    values: list[Floats]
+
+    @staticmethod
+    def of(followers: Followers) -> "Splits":
+        ways = [way_of(followers.key) == way for way in range(2)]
+        return Splits(
+            [followers.spend_kw[mine].astype(np.float32) for mine in ways],
+            [followers.values[mine] for mine in ways],
+        )
+
+    def plus(self, followers: Followers) -> "Splits":
+        more = Splits.of(followers)
+        return Splits(
+            [np.concatenate(pair) for pair in zip(self.spend_kw, more.spend_kw, strict=True)],
+            [np.concatenate(pair) for pair in zip(self.values, more.values, strict=True)],
+        )
+
+    def worst_seen(self) -> Floats:
+        """By key."""
+        ends = [end for v in self.values for end in (v.max(axis=0), -v.min(axis=0))]
+        return np.stack(ends, axis=1, dtype=float).ravel()
+
+    def worst_split(self, key: Ints, least_kw: Floats | None = None) -> Floats:
+        """For each follower the worst split, among those that spend `least_kw` by way."""
+        spend_kw = np.empty((len(key), self.spend_kw[0].shape[1]))
+        for way, (splits, values) in enumerate(zip(self.spend_kw, self.values, strict=True)):
+            mine = way_of(key) == way
+            harm = values[:, row_of(key[mine])] * SIGN[side_of(key[mine])]
+            if least_kw is not None:
+                harm[splits.sum(axis=1) < least_kw[way]] = -np.inf
+            spend_kw[mine] = splits[harm.argmax(axis=0)]
+        return spend_kw
+
+
+class Screen:
+    """Estimates every follower's value, and remembers the regrets from one offer to the next."""
+
+    def __init__(self, follower_count: int) -> None:
+        self.lead = np.zeros(follower_count)
+        """By key: how far the follower may get beyond the worst value seen."""
+        self._likeness = np.zeros(follower_count, dtype=np.int64)
+        """By key: equal for followers that are expected to share their worst split."""
+
+    @property
+    def likely_lead(self) -> Floats:
+        return self.lead / _REGRET_FACTOR
+
+    def estimate(self, climber: Climber, splits: Splits, rows: Ints) -> None:
+        """Work out `lead` anew for all followers of `rows`."""
+        if len(rows):
+            size = climber.model.state_size // 4 + 1
+            in_blocks(lambda k: self._estimate(climber, splits, rows[k]), len(rows), size)
+
+    def distinct(self, key: Ints) -> Ints:
+        """Keep the first of each set of followers that share a split."""
+        return key[np.sort(np.unique(self._likeness[key], return_index=True)[1])]
+
+    def _estimate(self, climber: Climber, splits: Splits, rows: Ints) -> None:
+        by_kw = climber.model.sensitivities(rows).astype(np.float32, order="C")
+        best = best_values(by_kw, climber.problem.room_kw, climber.offer.budgets_kw)
+        each = np.arange(len(rows))
+        for way in range(2):
+            linear = by_kw @ splits.spend_kw[way].T
+            values = splits.values[way][:, rows].T
+            for side in range(2):
+                regret = best[way, side ^ way][:, None] - SIGN[side ^ way] * linear
+                harm = SIGN[side] * values
+                nearest, worst = regret.argmin(axis=1), harm.argmax(axis=1)
+                least = np.maximum(regret[each, nearest], 0)
+                behind = harm[each, worst] - harm[each, nearest]
+                # Where another split does worse than the linear model's own, it ranks wrongly.
+                lead = np.maximum(_REGRET_FACTOR * least - behind, 0.5 * least + behind)
+                key = 4 * rows + 2 * way + side
+                self.lead[key] = lead
+                # Followers that differ by the same amount from the same split are near twins.
+                grade = np.round(np.log1p(lead / _SAME_SPLIT_PU) * 50).astype(np.int64)
+                self._likeness[key] = (grade << 32) + 4 * nearest + 2 * way + side
+
+
+def probes(climber: Climber, last: Followers | None = None) -> Followers:
+    """In each way: no dispatch, and the whole budget in proportion to the room."""
+    problem = climber.problem
+    share = climber.offer.budgets_kw / np.maximum(problem.available_kw, 1e-12)
+    even = problem.room_kw * share[:, None]
+    spend_kw = np.concatenate([np.zeros_like(even), even])
+    return climber.probe(np.array([0, 2, 0, 2]), spend_kw, last)
+
+
+def linear_splits(climber: Climber, key: Ints) -> Floats:
+    """The followers' solutions in the linear model."""
+    way = way_of(key)
+    gain = climber.model.sensitivities(row_of(key)) * SIGN[side_of(key) ^ way][:, None]
+    return Knapsacks(gain, climber.problem.room_kw[way]).spend(climber.offer.budgets_kw[way])
