@@ -150,7 +150,7 @@ class AcModel:
 
         if not adjoint.any(axis=0).all():
             adjoint = step(adjoint)
-        largest = np.abs(adjoint * devices.per_volt).max(axis=0) + 1e-300
+        largest = np.abs(adjoint * devices.per_volt).max(axis=0) + 1e-30
         return _iterate(step, adjoint, devices.per_volt / largest, tolerance * _ADJOINT_TOLERANCE)[
             0
         ]
@@ -171,7 +171,7 @@ def _iterate(
         if iteration >= 2:
             turn = residual - last_residual
             overlap = np.einsum("ij,ij->j", turn, residual)
-            share = overlap / (np.einsum("ij,ij->j", turn, turn) + 1e-300)
+            share = overlap / (np.einsum("ij,ij->j", turn, turn) + 1e-30)
             state = image - np.clip(share, -5.0, 0.9) * (image - last_image)
         last_image, last_residual = image, residual
     return image, error

@@ -1,6 +1,7 @@
 """Dense linear programmes on HiGHS, each started from the basis of the one before."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import highspy
 import numpy as np
@@ -29,7 +30,7 @@ class WarmLp:
         self, cost: Floats, lower: Floats, upper: Floats, rows: Floats, bounds: Floats, names: Ints
     ) -> Optimum:
         """`names` tells which rows are those of the last call."""
-        highs = highspy.Highs()
+        highs: Any = highspy.Highs()
         for option, value in (("output_flag", False), ("presolve", "off"), ("threads", 1)):
             highs.setOptionValue(option, value)
         highs.addVars(len(cost), lower, upper)
