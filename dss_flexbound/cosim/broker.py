@@ -45,9 +45,10 @@ def _start(federates: int, key: str) -> tuple[h.HelicsBroker, int]:
         # The broker takes two ports, and each federate's core some above those.
         if not _are_free(range(port, port + 10 + 2 * federates)):
             continue
+        # Without a global clock, waiting federates burn CPU on time messages to each other.
         arguments = (
             f"--federates={federates} --local_interface=tcp://{_LOOPBACK} --port={port} "
-            f"--portstart={port + 10} --brokerkey={key} --loglevel=no_print"
+            f"--portstart={port + 10} --brokerkey={key} --global_time --loglevel=no_print"
         )
         with suppress(h.HelicsException):
             handle = h.helicsCreateBroker("zmq", f"flexbound-{port}-{key}", arguments)

@@ -77,9 +77,9 @@ def test_the_bundled_study_is_secure_and_repeats_itself(tmp_path):
 def test_the_stress_test_reaches_a_limit_and_ignoring_the_range_breaks_it(write_script, tmp_path):
     model = load_study().feeders[0].model
     text = model.with_name("stress.toml").read_text().replace('"Master.dss"', f"'{model}'")
-    at_noon = write_script(f"start_s = 43200\n{text}", "stress.toml")
+    at_evening_peak = write_script(f"start_s = 64800\n{text}", "stress.toml")
     for out, flags in (("kept", []), ("ignored", ["--ignore-range"])):
-        done = run(at_noon, "--intervals", 2, "--out", tmp_path / out, *flags)
+        done = run(at_evening_peak, "--intervals", 2, "--out", tmp_path / out, *flags)
         assert done.returncode == 0, done.stderr
 
     up, down = kept = rows_in(tmp_path / "kept")
