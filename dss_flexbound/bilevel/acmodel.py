@@ -4,24 +4,25 @@ One factorised Jacobian serves all dispatches: each iterates on what its own dev
 forwards for the voltages and backwards (the adjoint) for the derivatives of one watched quantity.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import DTypeLike
 
 from dss_flexbound.bilevel.devices import Devices, Loading
+from dss_flexbound.bilevel.elimination import operator
+from dss_flexbound.bilevel.fixedpoint import iterate
+from dss_flexbound.bilevel.jacobian import Jacobian
 from dss_flexbound.bilevel.reduction import ReducedNetwork
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 from dss_flexbound.core.plant import OperatingPoint
 
-_MOST_ITERATIONS = 40
 _ADJOINT_TOLERANCE = 300.0
 """Relative error of the derivatives that goes with an error of 1 pu in the voltages."""
 _STALLED_PU = 2e-4
 """Some load models jump at the edge of their band, so the iteration can cycle by this much."""
-_DROOP_REACH_PU = 0.02
-"""Iterating with too much droop in the Jacobian is stable, and with too little is not."""
+_SINGLE_FROM_STATES = 1000
+_SINGLE_ERROR_PU = 1e-6
 
 
 @dataclass(frozen=True)
@@ -43,65 +44,66 @@ class Flows:
 class AcModel:
     """A feeder around its operating point, under one set of setpoints at a time."""
 
-    def __init__(self, point: OperatingPoint) -> None:
+    def __init__(self, point: OperatingPoint, reduced: ReducedNetwork | None = None) -> None:
         self.point = point
-        self.reduced = ReducedNetwork(point.network, point.watch.matrix)
-        self.devices = Devices(point, self.reduced)
-        self.state_size = 2 * self.devices.pair_count
+        self.reduced = reduced or ReducedNetwork(point.network, point.watch.matrix)
+        self.state_size = self.reduced.to_pairs.shape[0]
+        self._prepare(np.float32 if self.state_size >= _SINGLE_FROM_STATES else np.float64)
+        if self.devices.precision == np.float32 and not self._rounding_pu() < _SINGLE_ERROR_PU:
+            self._prepare(np.float64)
+
+    def _prepare(self, precision: DTypeLike) -> None:
+        """Single precision is twice as fast, and enough for changes from the operating point."""
+        point, reduced = self.point, self.reduced
+        self.devices = devices = Devices(point, reduced, precision)
+        self._to_pairs = operator(reduced.to_pairs, precision)
+        self._from_pairs = operator(reduced.from_pairs, precision)
+        self._to_watched = operator(reduced.to_watched, precision)
         phasors = point.watch.matrix @ point.network.volts
-        self._phasors = np.r_[phasors.real, phasors.imag][:, None]
+        self._phasors = np.r_[phasors.real, phasors.imag].astype(precision)[:, None]
         self.setpoints = point.law.present()
-        self._idle_du: Floats = np.zeros((self.state_size, 1))
-        self._idle_kw = self.devices.nominal_kw(np.zeros((self.devices.resource_count, 1)))
-        self._factorise()
+        self._setpoints = self.setpoints.astype(precision)
+        self._idle_du: Floats = np.zeros((self.state_size, 1), precision)
+        self._idle_kw = devices.nominal_kw(np.zeros((devices.resource_count, 1)))
+        at = devices.load(devices.u0, self._idle_kw, None)
+        self.at_operating_point = Jacobian(reduced, devices, at, self._phasors, 0 * self.setpoints)
+        self._jacobian = self.at_operating_point
 
     def set_setpoints(self, setpoints: Floats) -> None:
         law = self.point.law
-        steeper = law.is_voltvar & (np.abs(setpoints - self._factorised_at) > 0.1 * law.upper)
-        self.setpoints = setpoints
-        if steeper.any():
-            self._factorise()
+        self.setpoints, self._setpoints = setpoints, setpoints.astype(self.devices.precision)
+        moved = np.abs(setpoints - self._jacobian.setpoints) > 0.25 * law.upper
+        if (law.is_voltvar & moved).sum() > 0.02 * len(moved):
+            self._factorise(self._idle_du, self._phasors)
 
     def linearise(self) -> None:
-        """Take `sensitivities` at the present setpoints and no dispatch."""
-        du, change, settled = self._forward(self._idle_kw, self._idle_du, 1e-5)
-        if not settled.all():
-            du, change = np.zeros_like(du), np.zeros_like(change)
-        self._idle_du = du
-        by_p, by_q = self.devices.current_by_power(self._factorise())
-        count = self.devices.resource_count
-        self._by_p = (self.reduced.from_pairs @ by_p[:, :count]).T.tocsr()
-        self._by_q = (self.reduced.from_pairs @ by_q[:, :count]).T.tocsr()
-        ratio = self.devices.kvar_per_kw(self.setpoints)
-        self._by_kw = (self._by_p + self._by_q.multiply(ratio[:, None])).tocsr()
-        re, im = np.split((self._phasors + self.reduced.to_watched @ change)[:, 0], 2)
-        size, n = np.maximum(np.hypot(re, im), 1e-12), len(re)
-        along = sparse.diags_array([re / size, im / size], offsets=[0, n], shape=(n, 2 * n))
-        self._magnitudes = (along @ self.reduced.to_watched).tocsr()
+        """Take the Jacobian at the present setpoints and no dispatch."""
+        du, change, settled = self._forward(self._idle_kw, self._idle_du, 1e-4)
+        if settled.all():
+            self._factorise(du, self._phasors + self._to_watched @ change)
 
     def sensitivities(self, rows: Ints) -> Floats:
-        """(rows, resources) in pu/kW, by one transposed solve each."""
-        seeds = self._magnitudes[rows].T.toarray(order="C")
-        return (self._by_kw @ self._lu.solve(seeds, transposed=True)).T
+        """(rows, resources) in pu/kW, at the last linearisation."""
+        return self._jacobian.sensitivities(rows, self.devices.kvar_per_kw(self.setpoints))
 
     def solve(
-        self, dp_kw: Floats, rows: Ints, du: Floats, adjoint: Floats, tolerance_pu: float
+        self, dp_kw: Floats, rows: Ints, du: Floats, adjoint: Floats | None, tolerance_pu: float
     ) -> Flows:
-        """Solve each dispatch, starting from the given state, and differentiate its row."""
+        """Solve each dispatch from the given state; with an `adjoint`, differentiate its row."""
         devices, law = self.devices, self.point.law
         p_kw = devices.nominal_kw(dp_kw.T)
-        with np.errstate(all="ignore"):
-            du, change, settled = self._forward(p_kw, np.ascontiguousarray(du.T), tolerance_pu)
+        du, change, settled = self._forward(p_kw, self._columns(du), tolerance_pu)
         du[:, ~settled], change[:, ~settled] = 0.0, 0.0
-        re, im = np.split(self._phasors + self.reduced.to_watched @ change, 2)
+        re, im = np.split(self._phasors + self._to_watched @ change, 2)
         values = np.sqrt(re * re + im * im)
 
-        at = devices.load(devices.u0 + du, p_kw, self.setpoints)
-        own = rows, np.arange(len(rows))
-        size = np.maximum(values[own], 1e-12)
-        seeds = self.reduced.to_watched[rows].T.toarray(order="C") * (re[own] / size)
-        seeds += self.reduced.to_watched[rows + len(re)].T.toarray(order="C") * (im[own] / size)
-        adjoint = self._backward(at, seeds, np.ascontiguousarray(adjoint.T), tolerance_pu)
+        at = devices.load(devices.u0 + du, p_kw, self._setpoints)
+        if adjoint is None:
+            adjoint = np.zeros_like(du)
+        else:
+            own = rows, np.arange(len(rows))
+            seeds = self.reduced.magnitude_gradients(rows, re[own], im[own], devices.precision)
+            adjoint = self._backward(at, seeds, self._columns(adjoint), tolerance_pu)
         by_p, by_q = devices.by_nominal_power(at, adjoint)
         by_kvar = by_q[devices.inverters].T
         response = law.by_setpoint(p_kw[devices.inverters].T, at.inverter_v_pu.T)
@@ -116,62 +118,46 @@ class AcModel:
             adjoint=adjoint.T,
         )
 
-    def _factorise(self) -> Loading:
-        at = self.devices.load(self.devices.u0 + self._idle_du, self._idle_kw, self.setpoints)
-        droop = self.point.law.by_voltage(self.setpoints, at.inverter_v_pu[:, 0], _DROOP_REACH_PU)
-        self._slope = self.devices.current_by_voltage(at, droop)
-        self._slope_transposed = self._slope.T.tocsr()
-        self._lu = self.reduced.factorise(self._slope)
-        self._factorised_at = self.setpoints
-        return at
+    def _rounding_pu(self) -> float:
+        """How much two solves of one dispatch differ; a part without ground can magnify it."""
+        dp_kw = -0.2 * self.point.resources.room_down_kw[:, None] * [1, 1 + 1e-6]
+        start = np.repeat(self._idle_du, 2, axis=1)
+        change = self._forward(self.devices.nominal_kw(dp_kw), start, 1e-3)[1]
+        return float(np.abs(np.diff(self._to_watched @ change)).max())
+
+    def _columns(self, rows: Floats) -> Floats:
+        return np.ascontiguousarray(rows.T, dtype=self.devices.precision)
+
+    def _factorise(self, du: Floats, phasors: Floats) -> None:
+        at = self.devices.load(self.devices.u0 + du, self._idle_kw, self._setpoints)
+        self._jacobian = Jacobian(self.reduced, self.devices, at, phasors, self.setpoints)
+        self._idle_du = du
 
     def _forward(self, p_kw: Floats, du: Floats, tolerance: float) -> tuple[Floats, Floats, Bools]:
-        devices, reduced = self.devices, self.reduced
+        devices, jacobian = self.devices, self._jacobian
         change = du
 
         def step(du: Floats) -> Floats:
             nonlocal change
-            currents = devices.currents(devices.load(devices.u0 + du, p_kw, self.setpoints))
+            currents = devices.currents(devices.load(devices.u0 + du, p_kw, self._setpoints))
             currents -= devices.i0
-            currents -= self._slope @ du
-            change = self._lu.solve(reduced.from_pairs @ currents)
-            return reduced.to_pairs @ change
+            currents -= jacobian.slope @ du
+            change = jacobian.lu.solve(self._from_pairs @ currents)
+            return self._to_pairs @ change
 
-        du, error = _iterate(step, du, devices.per_volt, tolerance)
+        du, error = iterate(step, du, devices.per_volt, tolerance)
         return du, change, error <= max(tolerance, _STALLED_PU)
 
     def _backward(self, at: Loading, seeds: Floats, adjoint: Floats, tolerance: float) -> Floats:
-        devices, reduced = self.devices, self.reduced
-        droop = self.point.law.by_voltage(self.setpoints, at.inverter_v_pu.T).T
+        devices, jacobian = self.devices, self._jacobian
+        droop = self.point.law.by_voltage(self._setpoints, at.inverter_v_pu.T).T
+        pull_back = devices.pull_back(at, droop)
 
         def step(adjoint: Floats) -> Floats:
-            extra = devices.pull_back(at, adjoint, droop) - self._slope_transposed @ adjoint
-            return reduced.to_pairs @ self._lu.solve(seeds + reduced.from_pairs @ extra, True)
+            extra = pull_back(adjoint) - jacobian.slope_transposed @ adjoint
+            return self._to_pairs @ jacobian.lu.solve(seeds + self._from_pairs @ extra, True)
 
         if not adjoint.any(axis=0).all():
-            adjoint = step(adjoint)
-        largest = np.abs(adjoint * devices.per_volt).max(axis=0) + 1e-30
-        return _iterate(step, adjoint, devices.per_volt / largest, tolerance * _ADJOINT_TOLERANCE)[
-            0
-        ]
-
-
-def _iterate(
-    step: Callable[[Floats], Floats], state: Floats, weight: Floats, tolerance: float
-) -> tuple[Floats, Floats]:
-    """Find each column's fixed point; slow ones get Anderson's acceleration, of depth one."""
-    last_image = last_residual = state
-    for iteration in range(_MOST_ITERATIONS):
-        image = step(state)
-        residual = (image - state) * weight
-        error = np.abs(residual).max(axis=0)
-        if not (error > tolerance).any():
-            break
-        state = image
-        if iteration >= 2:
-            turn = residual - last_residual
-            overlap = np.einsum("ij,ij->j", turn, residual)
-            share = overlap / (np.einsum("ij,ij->j", turn, turn) + 1e-30)
-            state = image - np.clip(share, -5.0, 0.9) * (image - last_image)
-        last_image, last_residual = image, residual
-    return image, error
+            adjoint = self._to_pairs @ jacobian.lu.solve(seeds.copy(), True)
+        weight = devices.per_volt / (np.abs(adjoint * devices.per_volt).max(axis=0) + 1e-30)
+        return iterate(step, adjoint, weight, tolerance * _ADJOINT_TOLERANCE)[0]

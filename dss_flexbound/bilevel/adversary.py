@@ -12,6 +12,7 @@ ROUGH = Effort(flow_tolerance_pu=1e-4, gap_pu=5e-5, steps=1)
 EXACT = Effort(flow_tolerance_pu=2e-6, gap_pu=2e-6, steps=12)
 
 NEAR_PU = 1e-3
+_ROUGH_DRIFT_PU, _EXACT_DRIFT_PU = 0.02, 0.003
 _RECRUITS = 4
 """For each way and side, in one step of the search."""
 _SPARE_WORK = 100_000
@@ -32,6 +33,7 @@ class Adversary:
         self._climber = Climber(problem, model, self.offer, ROUGH)
         self.probes = probes(self._climber)
         self.followers = self.probes[:0]
+        self._linearised_idle = self.probes.values[0]
         self._cleared = np.zeros(len(problem.target), dtype=bool)
         """By key: shown to meet its target under these setpoints and these budgets, or wider."""
 
@@ -67,7 +69,7 @@ class Adversary:
         seen = splits.worst_seen() - self.problem.target
         rows = row_of(_leading(self._outsiders(seen + self.screen.lead, -NEAR_PU), 6 * _RECRUITS))
         if survey:
-            self.model.linearise()
+            self._linearise(_ROUGH_DRIFT_PU)
             rows = np.r_[rows, self.problem.customer_rows]
         rows = np.unique(rows)
         self.screen.estimate(self._climber, splits, rows)
@@ -82,8 +84,7 @@ class Adversary:
         """
         wanted = np.zeros_like(self._cleared).reshape(-1, 4)
         wanted[rows] = True
-        if not self._cleared.any():
-            self.model.linearise()
+        self._linearise(_EXACT_DRIFT_PU)
         splits = Splits.of(self.probes).plus(self.followers)
         spare = _SPARE_WORK // max(self.model.state_size, 250) if thorough else 0
         batch = 2 * _RECRUITS
@@ -107,6 +108,13 @@ class Adversary:
             self.keep(old | (self.excess > -NEAR_PU))
             if not len(changed) or self.worst_excess > ACCURACY_PU:
                 return self.worst_excess <= ACCURACY_PU
+
+    def _linearise(self, drift_pu: float) -> None:
+        """Linearise anew, if the voltages without dispatch have moved this far since."""
+        idle = self.probes.values[0]
+        if np.abs(idle - self._linearised_idle).max() > drift_pu:
+            self.model.linearise()
+            self._linearised_idle = idle
 
     def _outsiders(self, excess: Floats, above: float) -> Ints:
         """The keys outside the working set whose excess is over `above`, the worst first."""

@@ -4,12 +4,15 @@ Arrays have one column per dispatch. A pair of terminals with voltage u and powe
 i = conj(S / u). Units are volts, amperes and kVA.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.sparse import csr_array
 
+from dss_flexbound.bilevel.elimination import operator
 from dss_flexbound.bilevel.reduction import ReducedNetwork
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.plant import OperatingPoint
@@ -31,8 +34,6 @@ class Loading:
     q_kvar: Floats
     inverter_v_pu: Floats
     branch_v_pu: Floats
-    polynomials: Floats
-    """(p or q, power of v, branch, column): the piece in force."""
     factors: Floats
     """(p or q, branch, column)."""
 
@@ -40,12 +41,18 @@ class Loading:
 class Devices:
     """All devices of an operating point, seen from their pairs of terminals."""
 
-    def __init__(self, point: OperatingPoint, reduced: ReducedNetwork) -> None:
+    def __init__(
+        self, point: OperatingPoint, reduced: ReducedNetwork, precision: DTypeLike
+    ) -> None:
+        def column(values: Floats) -> Floats:
+            return values.astype(precision)[..., None]
+
+        self.precision = precision
         branches, resources = point.network.branches, point.resources
         self.law, self.inverters = point.law, point.inverters.index
         self.resource_count = len(resources.names)
-        self._p_kw = np.r_[resources.p_kw, point.network.fixed_kva.real][:, None]
-        self._q_kvar = np.r_[resources.q_kvar, point.network.fixed_kva.imag][:, None]
+        self._p_kw = column(np.r_[resources.p_kw, point.network.fixed_kva.real])
+        self._q_kvar = column(np.r_[resources.q_kvar, point.network.fixed_kva.imag])
         self._kvar_per_kw = self._q_kvar / np.where(self._p_kw != 0, self._p_kw, np.inf)
         self._kvar_per_kw[self.inverters] = 0.0
 
@@ -53,20 +60,22 @@ class Devices:
         count, devices = len(self._device), len(self._p_kw)
         across = reduced.incidence @ point.network.volts
         self.pair_count = len(across)
-        self.u0 = np.r_[across.real, across.imag][:, None]
-        self.per_volt = 1 / np.tile(np.maximum(np.abs(across), 1.0), 2)[:, None]
-        self._per_rating = 1 / branches.rated_volts[:, None]
-        self._band = branches.band_pu.T[:, :, None]
-        self._first_piece = 3 * np.arange(count)[:, None]
-        pieces = np.stack([branches.p_factor, branches.q_factor])
-        self._pieces = np.ascontiguousarray(pieces.transpose(0, 3, 1, 2).reshape(2, 3, -1))
+        self.u0 = column(np.r_[across.real, across.imag])
+        self.per_volt = column(1 / np.tile(np.maximum(np.abs(across), 1.0), 2))
+        self._per_rating = column(1 / branches.rated_volts)
+        self._band = column(branches.band_pu.T)
+        pieces = np.stack([branches.p_factor, branches.q_factor]).transpose(2, 0, 3, 1)
+        self._pieces = np.ascontiguousarray(column(pieces))
 
         share, each = 1 / np.bincount(self._device)[self._device], np.arange(count)
-        self._onto_pairs = csr_array((share, (self._pair, each)), (self.pair_count, count))
-        self._onto_devices = csr_array((share, (self._device, each)), (devices, count))
-        per_unit = csr_array((self._per_rating[:, 0], (each, self._pair)), (count, len(across)))
-        self._meter = (self._onto_devices @ per_unit)[self.inverters]
-        self._meter_transposed = self._meter.T.tocsr()
+        onto_pairs = csr_array((share, (self._pair, each)), (self.pair_count, count))
+        onto_devices = csr_array((share, (self._device, each)), (devices, count))
+        per_unit = csr_array((1 / branches.rated_volts, (each, self._pair)), (count, len(across)))
+        self._sparse_meter = (onto_devices @ per_unit)[self.inverters]
+        self._onto_pairs = operator(onto_pairs, precision)
+        self._onto_devices = operator(onto_devices, precision)
+        self._meter = operator(self._sparse_meter, precision)
+        self._meter_transposed = operator(self._sparse_meter.T, precision)
         self.i0 = self.currents(self.load(self.u0, self._p_kw, None))
 
     def nominal_kw(self, dp_kw: Floats) -> Floats:
@@ -84,13 +93,11 @@ class Devices:
             kvar = self.law.kvar(setpoints, p_kw[self.inverters].T, inverter_v_pu.T)
             q_kvar[self.inverters] = kvar.T
         v = u_abs[self._pair] * self._per_rating
-        piece = self._first_piece + (v > self._band[0]) + (v > self._band[1])
-        a = self._pieces.take(piece, axis=2)
-        factors = a[:, 0] + v * (a[:, 1] + v * a[:, 2])
+        factors = self._by_piece(v, lambda a, v: a[:, 0] + v * (a[:, 1] + v * a[:, 2]))
         pair_kw = self._onto_pairs @ (p_kw[self._device] * factors[0])
         pair_kvar = self._onto_pairs @ (q_kvar[self._device] * factors[1])
         return Loading(
-            u_re, u_im, u_abs, pair_kw, pair_kvar, p_kw, q_kvar, inverter_v_pu, v, a, factors
+            u_re, u_im, u_abs, pair_kw, pair_kvar, p_kw, q_kvar, inverter_v_pu, v, factors
         )
 
     def currents(self, at: Loading) -> Floats:
@@ -113,7 +120,7 @@ class Devices:
         if not droop.any():
             return slope
         magnitude = sparse.diags_array([unit.real, unit.imag], offsets=[0, n], shape=(n, 2 * n))
-        response = self._meter.multiply(droop[:, None]) @ magnitude
+        response = self._sparse_meter.multiply(droop[:, None]) @ magnitude
         return slope + self.current_by_power(at)[1][:, self.inverters] @ response
 
     def current_by_power(self, at: Loading) -> tuple[csr_array, csr_array]:
@@ -134,21 +141,28 @@ class Devices:
         ratio[self.inverters] = self.law.by_power(setpoints)
         return ratio
 
-    def pull_back(self, at: Loading, adjoint: Floats, droop: Floats) -> Floats:
-        """Dᵀ·adjoint, with each column's own D."""
-        by_p, by_q = self._by_pair_power(at, adjoint)
+    def pull_back(self, at: Loading, droop: Floats) -> Callable[[Floats], Floats]:
+        """The function adjoint ↦ Dᵀ·adjoint, with each column's own D."""
         p_slope, q_slope = self._power_by_magnitude(at)
-        p, q = at.pair_kw, at.pair_kvar
-        radial = by_p * p_slope + by_q * q_slope - 2 * (by_p * p + by_q * q) / at.u_abs
-        if self.law.has_droop:
-            by_kvar = self._onto_devices @ (by_q[self._pair] * at.factors[1])
-            radial += self._meter_transposed @ (by_kvar[self.inverters] * droop)
-        radial /= at.u_abs
-        scale = VA_PER_KVA / (at.u_abs * at.u_abs)
-        m_re, m_im = adjoint[: self.pair_count] * scale, adjoint[self.pair_count :] * scale
-        return np.concatenate(
-            [m_re * p - m_im * q + radial * at.u_re, m_re * q + m_im * p + radial * at.u_im]
-        )
+        inverse = 1 / at.u_abs
+        p_slope -= 2 * at.pair_kw * inverse
+        q_slope -= 2 * at.pair_kvar * inverse
+        scale = VA_PER_KVA * inverse * inverse
+        p, q = at.pair_kw * scale, at.pair_kvar * scale
+
+        def apply(adjoint: Floats) -> Floats:
+            by_p, by_q = self._by_pair_power(at, adjoint)
+            radial = by_p * p_slope + by_q * q_slope
+            if self.law.has_droop:
+                by_kvar = self._onto_devices @ (by_q[self._pair] * at.factors[1])
+                radial += self._meter_transposed @ (by_kvar[self.inverters] * droop)
+            radial *= inverse
+            m_re, m_im = adjoint[: self.pair_count], adjoint[self.pair_count :]
+            return np.concatenate(
+                [m_re * p - m_im * q + radial * at.u_re, m_re * q + m_im * p + radial * at.u_im]
+            )
+
+        return apply
 
     def by_nominal_power(self, at: Loading, adjoint: Floats) -> tuple[Floats, Floats]:
         """Turn derivatives by current into derivatives by each resource's p and q."""
@@ -158,14 +172,24 @@ class Devices:
             (self._onto_devices @ (by_q[self._pair] * at.factors[1]))[: self.resource_count],
         )
 
+    def _by_piece(self, v: Floats, formula: Callable[[Floats, Floats], Floats]) -> Floats:
+        """`formula` of each branch's coefficients, for the piece in which its voltage lies."""
+        result = formula(self._pieces[1], v)
+        for piece, outside in ((0, v <= self._band[0]), (2, v > self._band[1])):
+            if outside.any():
+                places = np.flatnonzero(outside)
+                coefficients = self._pieces[piece, ..., 0].take(places // v.shape[1], axis=2)
+                result.reshape(2, -1)[:, places] = formula(coefficients, v.take(places))
+        return result
+
     def _by_pair_power(self, at: Loading, adjoint: Floats) -> tuple[Floats, Floats]:
         scale = VA_PER_KVA / (at.u_abs * at.u_abs)
         m_re, m_im = adjoint[: self.pair_count] * scale, adjoint[self.pair_count :] * scale
         return m_re * at.u_re + m_im * at.u_im, m_re * at.u_im - m_im * at.u_re
 
     def _power_by_magnitude(self, at: Loading) -> tuple[Floats, Floats]:
-        a = at.polynomials
-        slopes = (a[:, 1] + 2 * at.branch_v_pu * a[:, 2]) * self._per_rating
+        slopes = self._by_piece(at.branch_v_pu, lambda a, v: a[:, 1] + v * (2 * a[:, 2]))
+        slopes *= self._per_rating
         return (
             self._onto_pairs @ (at.p_kw[self._device] * slopes[0]),
             self._onto_pairs @ (at.q_kvar[self._device] * slopes[1]),

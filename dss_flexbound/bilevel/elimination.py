@@ -8,12 +8,22 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Floats, Ints
 
 Graph = dict[int, set[int]]
+
+_DENSE_ENTRIES = 10_000
+
+
+def operator(matrix: csr_array, precision: DTypeLike) -> csr_array:
+    """The matrix in the form that multiplies fastest, which is dense for a small one."""
+    if matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES:
+        return matrix.toarray().astype(precision)
+    return matrix.tocsr().astype(precision)
 
 
 def bus_graph(matrix: csr_array, bus: Ints) -> Graph:
@@ -73,9 +83,14 @@ class _Round:
 
 
 class BlockLU:
-    """The factors of a real matrix whose rows stand in order of elimination."""
+    """The factors of a real matrix whose rows stand in order of elimination.
 
-    def __init__(self, matrix: csr_array, block: Ints, round_sizes: Sequence[int]) -> None:
+    They are worked out in double precision, where the cancellation is, and kept in `precision`.
+    """
+
+    def __init__(
+        self, matrix: csr_array, block: Ints, round_sizes: Sequence[int], precision: DTypeLike
+    ) -> None:
         self._plain: list[_Round] = []
         self._transposed: list[_Round] = []
         start = 0
@@ -86,13 +101,13 @@ class BlockLU:
             coupling = top[:, size:]
             lower, upper = bottom[:, :size] @ pivots, pivots @ coupling
             matrix = bottom[:, size:] - lower @ coupling
-            backward = sparse.hstack([pivots, -upper], format="csr")
-            self._plain.append(_Round(start, stop, lower, backward))
-            backward = sparse.vstack([pivots, -lower], format="csr").T.tocsr()
-            self._transposed.append(_Round(start, stop, upper.T.tocsr(), backward))
+            plain = lower, sparse.hstack([pivots, -upper], format="csr")
+            transposed = upper.T, sparse.vstack([pivots, -lower], format="csr").T
+            for rounds, parts in ((self._plain, plain), (self._transposed, transposed)):
+                rounds.append(_Round(start, stop, *(operator(part, precision) for part in parts)))
             start = stop
         self._core_start = start
-        self._core = np.linalg.inv(matrix.toarray())
+        self._core = np.linalg.inv(matrix.toarray()).astype(precision)
 
     def solve(self, columns: Floats, transposed: bool = False) -> Floats:
         """Overwrite `columns`, which is (rows, right-hand sides), with the solutions."""

@@ -81,14 +81,15 @@ class Climber:
 
     def start(self, key: Ints, spend_kw: Floats) -> Followers:
         """Climb from the given splits."""
-        return self._in_blocks(lambda k: self._climb(self.probe(key[k], spend_kw[k])), len(key))
-
-    def probe(self, key: Ints, spend_kw: Floats, near: Followers | None = None) -> Followers:
-        """Solve the given splits as they are, starting from the state of `near`."""
-        if near is not None:
-            return self._solve(key, spend_kw, near.du, near.adjoint)
         state = np.zeros((len(key), self.model.state_size))
-        return self._solve(key, spend_kw, state, state)
+        return self._in_blocks(
+            lambda k: self._climb(self._solve(key[k], spend_kw[k], state[k], state[k])), len(key)
+        )
+
+    def probe(self, way: Ints, spend_kw: Floats, near: Followers | None) -> Followers:
+        """Solve splits for their values alone, starting from the state of `near`."""
+        du = np.zeros((len(way), self.model.state_size)) if near is None else near.du
+        return self._solve(2 * way, spend_kw, du, None)
 
     def resume(self, old: Followers, old_setpoints: Floats) -> Followers:
         """Climb from where the followers stood under an earlier offer."""
@@ -150,7 +151,7 @@ class Climber:
         now.by_budget[which] = np.where(apart, chord, sacks.price(budget * (1 - 1e-6)))
         return corner
 
-    def _solve(self, key: Ints, spend_kw: Floats, du: Floats, adjoint: Floats) -> Followers:
+    def _solve(self, key: Ints, spend_kw: Floats, du: Floats, adjoint: Floats | None) -> Followers:
         way, side = SIGN[way_of(key)][:, None], SIGN[side_of(key)][:, None]
         tolerance = self.effort.flow_tolerance_pu
         flows = self.model.solve(way * spend_kw, row_of(key), du, adjoint, tolerance)

@@ -13,7 +13,7 @@ class Knapsacks:
 
     def __init__(self, gain: Floats, room: Floats) -> None:
         rows, items = gain.shape
-        order = np.argsort(-gain, axis=1)
+        order = _sort_rows(-gain)[1]
         self._order = order + items * np.arange(rows)[:, None]
         self._gain = np.maximum(np.ascontiguousarray(gain).take(self._order), 0)
         self._room = room.take(order if room.ndim == 1 else self._order) * (self._gain > 0)

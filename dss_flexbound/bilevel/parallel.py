@@ -7,7 +7,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-_BLOCK_ENTRIES = 60_000
+_BLOCK_ENTRIES = 80_000
 _NARROWEST = 8
 _MOST_THREADS = 4
 

@@ -56,7 +56,18 @@ class Problem:
         self.aim = (limit - margin).ravel()
         self.target = self.aim.copy()
         """By key: the aim, lowered wherever OpenDSS shows more than the solver's own model."""
-        terminals = np.zeros(len(point.network.volts) + 1)
-        terminals[point.network.branches.nodes] = 1
-        self.customer_rows = np.flatnonzero(abs(watch.matrix) @ terminals[:-1])
-        """Watched at devices' terminals: these swing furthest, so the search looks there."""
+        self.customer_rows = _customer_rows(point)
+
+
+def _customer_rows(point: OperatingPoint) -> Ints:
+    """What is watched at devices' terminals swings furthest, so the search looks there.
+
+    The two legs of a split-phase service move together, and one stands for both.
+    """
+    network, matrix = point.network, point.watch.matrix
+    terminals = np.zeros(len(network.volts) + 1)
+    terminals[network.branches.nodes] = 1
+    rows = np.flatnonzero(abs(matrix) @ terminals[:-1])
+    bus = network.bus[matrix.indices[matrix.indptr[rows]]].astype(np.int64)
+    axis = np.round(np.angle((matrix @ network.volts)[rows] ** 2) * 2).astype(np.int64)
+    return np.sort(rows[np.unique(16 * bus + axis, return_index=True)[1]])

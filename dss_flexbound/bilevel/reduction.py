@@ -5,6 +5,7 @@ watched quantities is stored as its real parts followed by its imaginary parts.
 """
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.sparse import csr_array
 
@@ -15,7 +16,7 @@ from dss_flexbound.bilevel.elimination import (
     invert_blocks,
     remove_round,
 )
-from dss_flexbound.core.arrays import Ints
+from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.network import GROUND, Network
 
 _DENSE_BUSES = 24
@@ -50,10 +51,25 @@ class ReducedNetwork:
         self.from_pairs = self.to_pairs.T.tocsr()
         self.to_watched = real_form(watched @ expand)[:, order]
 
-    def factorise(self, device_slope: csr_array) -> BlockLU:
+    def factorise(self, device_slope: csr_array, precision: DTypeLike) -> BlockLU:
         """Factorise the Jacobian Y − Aᵀ·D·A, where D = ∂i/∂u over the pairs."""
         jacobian = self._admittance - self.from_pairs @ device_slope @ self.to_pairs
-        return BlockLU(jacobian, self._block, self._round_sizes)
+        return BlockLU(jacobian, self._block, self._round_sizes, precision)
+
+    def magnitude_gradients(
+        self, rows: Ints, re: Floats, im: Floats, precision: DTypeLike
+    ) -> Floats:
+        """A column for each row: ∂|y|/∂V of that watched quantity, whose phasor y is given."""
+        matrix = self.to_watched
+        parts = np.r_[rows, rows + matrix.shape[0] // 2]
+        weight = np.r_[re, im] / np.tile(np.maximum(np.hypot(re, im), 1e-12), 2)
+        counts = matrix.indptr[parts + 1] - matrix.indptr[parts]
+        part = np.repeat(np.arange(len(parts)), counts)
+        entries = (matrix.indptr[parts] - np.cumsum(counts) + counts)[part] + np.arange(len(part))
+        gradients = np.zeros((matrix.shape[1], len(rows)), precision)
+        places = matrix.indices[entries], part % max(len(rows), 1)
+        np.add.at(gradients, places, (matrix.data[entries] * weight[part]).astype(precision))
+        return gradients
 
 
 def _incidence(nodes: Ints, node_count: int) -> csr_array:

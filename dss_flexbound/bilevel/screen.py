@@ -109,7 +109,7 @@ def probes(climber: Climber, last: Followers | None = None) -> Followers:
     share = climber.offer.budgets_kw / np.maximum(problem.available_kw, 1e-12)
     even = problem.room_kw * share[:, None]
     spend_kw = np.concatenate([np.zeros_like(even), even])
-    return climber.probe(np.array([0, 2, 0, 2]), spend_kw, last)
+    return climber.probe(np.array([0, 1, 0, 1]), spend_kw, last)
 
 
 def linear_splits(climber: Climber, key: Ints) -> Floats:

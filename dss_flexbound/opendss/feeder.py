@@ -82,7 +82,7 @@ class Feeder:
         if engine.circuit() is None:
             raise InputError("The model has no circuit. Give the script that has `New Circuit`.")
         try:
-            if not (engine.elements("Load") or engine.elements("PVSystem")):
+            if not [*engine.elements("Load"), *engine.elements("PVSystem")]:
                 raise InputError(NO_RESOURCE)
             bases = engine.base_volts()
         except UnicodeError as error:
