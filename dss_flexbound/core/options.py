@@ -21,6 +21,10 @@ class Options(Settings):
     reactive_reserve: float = Field(0.0, ge=0, lt=1)
     min_power_factor: float = Field(0.9, gt=0, le=1)
     max_reactive_share: float = Field(0.44, ge=0, le=1)
+    setpoints: Literal["optimal", "model", "unity"] = "optimal"
+    up_weight: float = Field(0.5, ge=0, le=1)
+    symmetric: bool = False
+    time_limit_s: float | None = Field(None, gt=0)
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:

@@ -59,6 +59,10 @@ class Result(_Part):
     already_out_of_limits: dict[str, float] = Field({}, repr=False)
     """Voltage at the operating point, by node, the worst first."""
     curtailed_kw: float = 0.0
+    linear_bound_kw: float | None = None
+    """No setpoints give more in the linear model. It bounds the weighted width."""
+    gap: float | None = None
+    """The share of that bound that this range lacks; negative where AC allows more."""
     notes: tuple[str, ...] = ()
     options: Options
     versions: dict[str, str] = Field({}, repr=False)
