@@ -1,8 +1,47 @@
 """Secure flexibility ranges for OpenDSS feeders. Only the names listed here are public."""
 
-from dss_flexbound.api import solve
-from dss_flexbound.core.errors import FlexboundError, InputError
-from dss_flexbound.core.options import Options
-from dss_flexbound.core.result import Result
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["FlexboundError", "InputError", "Options", "Result", "solve"]
+from dss_flexbound.core.errors import FlexboundError, InputError
+
+if TYPE_CHECKING:
+    from dss_flexbound.api import Solver, solve, tradeoff
+    from dss_flexbound.core.options import Options
+    from dss_flexbound.core.result import Result
+    from dss_flexbound.report.tradeoff import plot_tradeoff
+from dss_flexbound.verifier import verify
+
+__all__ = [
+    "FlexboundError",
+    "InputError",
+    "Options",
+    "Result",
+    "Solver",
+    "plot_tradeoff",
+    "solve",
+    "tradeoff",
+    "verify",
+]
+
+# Imported on first use, so that the command line's help does not wait for them.
+_HOMES = {
+    "Options": "core.options",
+    "Result": "core.result",
+    "Solver": "api",
+    "plot_tradeoff": "report.tradeoff",
+    "solve": "api",
+    "tradeoff": "api",
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # A type checker would take it to allow any name.
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,10 +1,14 @@
 """The outcome of a solve, and its file format."""
 
-from typing import Literal
+import json
+from os import PathLike
+from typing import Literal, Self
 
 from pydantic import ConfigDict, Field
 
+from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Mode, Options
+from dss_flexbound.core.text import read_text
 from dss_flexbound.core.validation import Record
 
 Status = Literal["secure", "degraded", "unverified", "infeasible"]
@@ -35,6 +39,8 @@ class ResourceRange(_Part):
     p_min_kw: float
     p_max_kw: float
     setpoint: float | None
+    mode: Mode | None = None
+    """What the setpoint means. It differs from the result's only with the model's own settings."""
 
 
 class Result(_Part):
@@ -55,7 +61,7 @@ class Result(_Part):
     binding: tuple[Binding, ...]
     """Within a direction, the one that costs the most range comes first."""
     resources: tuple[ResourceRange, ...] = Field(repr=False)
-    circuit: str
+    circuit: str = ""
     already_out_of_limits: dict[str, float] = Field({}, repr=False)
     """Voltage at the operating point, by node, the worst first."""
     curtailed_kw: float = 0.0
@@ -64,8 +70,32 @@ class Result(_Part):
     gap: float | None = None
     """The share of that bound that this range lacks; negative where AC allows more."""
     notes: tuple[str, ...] = ()
-    options: Options
+    options: Options = Options()
     versions: dict[str, str] = Field({}, repr=False)
+
+    @classmethod
+    def read(cls, path: str | PathLike[str]) -> Self:
+        """Read the output of `solve --json`. A file without `options` gets those it implies."""
+        source, remedy = f"The result {path}", "Give the output of `dss-flexbound solve --json`."
+        try:
+            data = json.loads(read_text(path, "result"))
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{source} is not JSON: {error}. {remedy}") from None
+        if not isinstance(data, dict) or not data.keys() & {"status", "resources"}:
+            raise InputError(f"{source} holds no range. {remedy}")
+        if isinstance(version := data.get("format_version"), int) and version > 1:
+            raise InputError(
+                f"{source} has format version {version}, and this release reads version 1. "
+                "Upgrade dss-flexbound."
+            )
+        result = cls.parse(data, source)
+        if "options" in data:
+            return result
+        implied = {key: data[key] for key in ("mode", "v_min_pu", "v_max_pu")}
+        if loads := [r for r in result.resources if r.name.lower().startswith("load.") and r.p_kw]:
+            room_kw = sum(load.p_max_kw - load.p_min_kw for load in loads) / 2
+            implied["load_flex"] = round(room_kw / sum(abs(load.p_kw) for load in loads), 9)
+        return result.model_copy(update={"options": Options.parse(implied, source)})
 
     @property
     def passed(self) -> bool:

@@ -51,6 +51,10 @@ class Feeder:
         feeder._check()
         return feeder
 
+    @property
+    def engine(self) -> Engine:
+        return self._engine
+
     def step_to(self, time_s: float, step_s: float) -> None:
         """Put the clock at `time_s` on the model's shapes. Storage runs through the step before."""
         engine = self._engine

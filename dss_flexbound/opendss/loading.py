@@ -30,7 +30,7 @@ def load_script(path: Path, output: Path) -> Engine:
     try:
         with contained():
             _run(engine, path.absolute(), output, depth=0)
-            engine.command(f"set datapath={_quoted(output)}")
+            engine.command(f"set datapath={quoted(output)}")
     except ConvergenceError:
         raise
     except EngineError as error:
@@ -55,17 +55,17 @@ def _run(engine: Engine, path: Path, output: Path, depth: int) -> None:
         raise InputError(f"The script {path} includes itself. Remove that `Compile`.")
     text = _text(path) if path.is_file() else ""
     if not _ESCAPES.search(text):
-        engine.command(f"set datapath={_quoted(output)}")
-        engine.command(f"redirect {_quoted(path)}")
+        engine.command(f"set datapath={quoted(output)}")
+        engine.command(f"redirect {quoted(path)}")
         return
-    engine.command(f"set datapath={_quoted(path.parent)}")
+    engine.command(f"set datapath={quoted(path.parent)}")
     for number, line in enumerate(text.split("\n"), start=1):
         if include := _INCLUDE.match(line):
             folder = Path(engine.data_path())
             target = folder / include[include.lastindex or 0].strip().replace("\\", "/")
             _run(engine, target, output, depth + 1)
             engine.command(
-                f"set datapath={_quoted(target.parent if include['compile'] else folder)}"
+                f"set datapath={quoted(target.parent if include['compile'] else folder)}"
             )
         elif not _REPORT.match(line):
             try:
@@ -81,7 +81,7 @@ def _text(path: Path) -> str:
     return _BLOCK_COMMENT.sub(lambda comment: "\n" * comment[0].count("\n"), text)
 
 
-def _quoted(path: Path) -> str:
+def quoted(path: Path | str) -> str:
     """OpenDSS has no escapes, but five kinds of quotes."""
     text = str(path)
     for quotes in _QUOTES:

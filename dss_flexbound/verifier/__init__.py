@@ -1,0 +1,32 @@
+"""An independent attempt to break a range. It shares only the engine adapter with the solvers."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from dss_flexbound.core.result import Result
+from dss_flexbound.verifier.verdict import Verdict
+
+
+def verify(feeder: str | PathLike[str] | Any, result: Result | str | PathLike[str]) -> Verdict:
+    """Search for a split of the result's range that breaks its promise in OpenDSS.
+
+    `feeder` is as in `solve`, and `result` is a `Result` or the path of its JSON. Nothing is
+    written to disk. Raises `InputError` if the result cannot be read, or is another feeder's.
+    """
+    from threadpoolctl import threadpool_limits
+
+    from dss_flexbound.opendss.feeder import Feeder
+    from dss_flexbound.opendss.script import Replay
+    from dss_flexbound.verifier.claim import Claim, options_of
+    from dss_flexbound.verifier.judge import judge
+
+    if isinstance(result, Result):  # `model_copy` edits without validating.
+        result = Result.parse(dict(result), "The result")
+    else:
+        result = Result.read(result)
+    options, opened = options_of(result), Feeder.open(feeder)
+    replay = Replay(opened.engine, Path(feeder) if isinstance(feeder, str | PathLike) else None)
+    with opened.hold(options) as plant, threadpool_limits(1):
+        replay.start_from(plant.point)
+        return judge(plant, Claim.of(result, plant.point), replay)

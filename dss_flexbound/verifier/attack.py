@@ -1,0 +1,159 @@
+"""The search for the splits that do most harm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.verifier.claim import Claim
+from dss_flexbound.verifier.slopes import Circuit, Slopes
+from dss_flexbound.verifier.trials import SIDES, Side, Trial, Trials
+
+_SEED = 1547
+_SHARES = (0.03, 0.1, 0.25, 0.5, 0.75, 1.0)
+_MOST_STEPS = 8
+_NEGLIGIBLE_PU = 2e-6
+_NEAR_PU = 0.01
+"""What stays this far short of the worst finding gets less attention."""
+
+
+@dataclass(frozen=True)
+class _Outlook:
+    """For each watched quantity, the harm that its own worst split adds to first order."""
+
+    origin: Trial
+    slopes: Slopes
+    gain: Floats
+
+
+def attack(circuit: Circuit, claim: Claim, directions: list[Trials]) -> None:
+    """Leave in `directions` the worst splits that a bounded, repeatable search can find."""
+    point, rng = circuit.point, np.random.default_rng(_SEED)
+    work = len(point.network.volts) * (2 if point.law.has_droop else 1)
+    flows = int(np.clip(200_000 / work, 16, 80))  # For each stage of each follower.
+    rests = [trials.run(np.zeros_like(trials.splits.room_kw)) for trials in directions]
+    moving = [trials for trials in directions if trials.splits.budget_kw > 0]
+    for trials in moving:
+        _scatter(trials, claim, rng, flows)
+    aims = [(trials, side) for trials in moving for side in SIDES]
+    followers = [_Follower(circuit, trials, side, flows) for trials, side in aims]
+    for follower, outlook in zip(followers, _look(circuit, rests[0], aims), strict=True):
+        follower.sweep(outlook)
+    for follower, (trials, side) in zip(followers, aims, strict=True):
+        follower.polish()
+        peak = max(each.peak(either) for each in directions for either in SIDES)
+        if trials.peak(side) > peak - 2 * _NEAR_PU:
+            # The ranking shifts with the dispatch, above all where volt-var saturates.
+            follower.sweep(*_look(circuit, trials.worst[side], [(trials, side)]))
+            follower.shake(rng)
+            follower.polish()
+
+
+def _scatter(trials: Trials, claim: Claim, rng: np.random.Generator, flows: int) -> None:
+    """The splits that need no ranking: pro rata, random, and the result's own."""
+    splits, last = trials.splits, None
+    for share in _SHARES:
+        last = trials.run(share * splits.clip(splits.room_kw), last)
+    for number in range(flows // 2):
+        merit, spread = rng.random((2, len(splits.room_kw)))
+        corner = splits.greedy(merit, rng.choice([1.0, rng.random()]))
+        last = trials.run(corner if number % 3 else spread * splits.room_kw, last)
+    own = {dp.tobytes(): dp for dp in claim.binding_dp_kw if splits.sign * dp.sum() > 0}
+    for dp_kw in list(own.values())[:flows]:
+        last = trials.run(splits.sign * dp_kw, last)
+
+
+def _look(circuit: Circuit, origin: Trial, aims: list[tuple[Trials, Side]]) -> list[_Outlook]:
+    slopes = Slopes(circuit, origin.dp_kw, origin.flow)
+    gains: list[list[Floats]] = [[] for _ in aims]
+    for rows in slopes.all_rows() if aims else ():
+        for gain, (trials, side) in zip(gains, aims, strict=True):
+            merit = side * trials.splits.sign * rows
+            gain.append((merit * (trials.splits.greedy(merit) - origin.move_kw)).sum(axis=1))
+    return [_Outlook(origin, slopes, np.concatenate(gain)) for gain in gains]
+
+
+class _Follower:
+    """Moves resources in one direction, to push watched quantities past one side's limits."""
+
+    def __init__(self, circuit: Circuit, trials: Trials, side: Side, flows: int) -> None:
+        self._circuit, self._trials, self._side, self._flows = circuit, trials, side, flows
+        self._splits = trials.splits
+
+    def sweep(self, outlook: _Outlook) -> None:
+        """Go for one quantity after another, always the one that is expected to fare worst.
+
+        A trial also serves the quantities whose own worst split is much the same. Each is
+        expected to reach its value in the trial that came closest, plus what that left to gain.
+        """
+        trials, side, origin = self._trials, self._side, outlook.origin
+        left = outlook.gain.copy()
+        expected = origin.harm(side) + left
+        stop = trials.count + self._flows
+        while trials.count < stop:
+            # The doubled remainder allows for what the slopes underrate.
+            hope = np.where(left > _NEGLIGIBLE_PU, expected + left, -np.inf)
+            if hope.max() < trials.peak(side) - _NEAR_PU:
+                return
+            close = hope >= min(hope.max(), trials.peak(side))
+            target = int(np.where(close, expected, -np.inf).argmax())
+            trial = self._step(target, origin, self._merit(target, outlook.slopes))
+            remainder = outlook.gain - side * outlook.slopes.change(trial.dp_kw - origin.dp_kw)
+            expected = np.where(remainder < left, trial.harm(side) + remainder, expected)
+            left = np.minimum(left, remainder)
+            left[target] = 0.0
+            if trial.harm(side)[target] > trials.peak(side) - _NEAR_PU / 2:
+                self._climb(target, trial)
+
+    def polish(self) -> None:
+        """Climb from the worst split so far, and try parts of the budget in the same order."""
+        worst = self._trials.worst[self._side]
+        target = int(worst.harm(self._side).argmax())
+        worst = self._climb(target, worst)
+        merit = self._merit(target, Slopes(self._circuit, worst.dp_kw, worst.flow))
+        for share in _SHARES[1:-1]:
+            self._trials.run(self._splits.greedy(merit, share), worst)
+
+    def shake(self, rng: np.random.Generator) -> None:
+        """Climb from other corners, because the lowest voltage can have several peaks.
+
+        Each start forces a few devices into the worst split, or out of it, large ones more often.
+        """
+        trials, side, room_kw = self._trials, self._side, self._splits.room_kw
+        odds = np.minimum(room_kw, self._splits.budget_kw)
+        stop = trials.count + self._flows
+        while trials.count < stop:
+            worst = trials.worst[side]
+            forced = rng.choice(len(odds), size=rng.integers(1, 4), p=odds / odds.sum())
+            merit = worst.move_kw / np.maximum(room_kw, 1e-12) * rng.uniform(0.5, 1, len(odds))
+            merit[forced] = np.where(worst.move_kw[forced] > odds[forced] / 2, -1.0, 2.0)
+            start = trials.run(self._splits.greedy(merit), worst)
+            guide = worst if rng.random() < 0.5 else start
+            self._climb(int(guide.harm(side).argmax()), start)
+
+    def _climb(self, target: int, best: Trial) -> Trial:
+        """Frank and Wolfe's method: rank again at each split, until the harm stops rising."""
+        for _ in range(_MOST_STEPS):
+            merit = self._merit(target, Slopes(self._circuit, best.dp_kw, best.flow))
+            trial = self._step(target, best, merit)
+            if trial.harm(self._side)[target] < best.harm(self._side)[target] + _NEGLIGIBLE_PU:
+                break
+            best = trial
+        return best
+
+    def _step(self, target: int, start: Trial, merit: Floats) -> Trial:
+        """Go to the best-ranked corner, or to the top of a parabola on the way there."""
+        way_kw = self._splits.greedy(merit) - start.move_kw
+        promised = float(merit @ way_kw)
+        if promised < _NEGLIGIBLE_PU / 2:
+            return start
+        corner = self._trials.run(start.move_kw + way_kw, start)
+        gained = corner.harm(self._side)[target] - start.harm(self._side)[target]
+        if gained >= promised / 2:
+            return corner
+        share = promised / (2 * (promised - gained))
+        between = self._trials.run(start.move_kw + share * way_kw, start)
+        return max(corner, between, key=lambda trial: trial.harm(self._side)[target])
+
+    def _merit(self, target: int, slopes: Slopes) -> Floats:
+        return self._side * self._splits.sign * slopes.rows([target])[0]

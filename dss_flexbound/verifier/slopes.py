@@ -1,0 +1,113 @@
+"""How the watched quantities change with each resource's power, at one of OpenDSS's solutions.
+
+The slopes only rank splits: no value in a verdict comes from them.
+
+With U = A·V across the device branches, Kirchhoff's law reads Y·V = Aᵀ·conj(S/U). Its
+differential, in real and imaginary parts x, is J·dx = B·dp, and the watched quantities move by
+C·dx. So the slopes are C·J⁻¹·B.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import block_array, csr_array, diags_array, hstack, vstack
+from scipy.sparse.linalg import splu
+
+from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.network import GROUND
+from dss_flexbound.core.plant import Flow, OperatingPoint
+
+_BLOCK = 64
+_MOST_STORED = 50_000_000
+
+
+class Circuit:
+    """The parts of the equations that no dispatch changes."""
+
+    def __init__(self, point: OperatingPoint, setpoints: Floats) -> None:
+        self.point, self.setpoints = point, setpoints
+        network, branches = point.network, point.network.branches
+        count = len(branches.device)
+        branch, end = np.nonzero(branches.nodes != GROUND)
+        entries = (1.0 - 2 * end, (branch, branches.nodes[branch, end]))
+        self.across = csr_array(entries, shape=(count, len(network.volts)))
+        self.across_parts = block_array([[self.across, None], [None, self.across]], format="csr")
+        self.share = 1 / np.bincount(branches.device)[branches.device]
+        self.owner = csr_array((np.ones(count), (np.arange(count), branches.device)))
+        self.device_mean = csr_array(self.owner.T @ diags_array(self.share))
+        # The leak keeps J regular where a node has no path to ground.
+        y = network.admittance + diags_array(1e-13 * np.abs(network.admittance.diagonal()) + 1e-9)
+        self.admittance = block_array([[y.real, -y.imag], [y.imag, y.real]], format="csr")
+
+
+class Slopes:
+    """The derivatives of the watched quantities by dp [per kW], with the setpoints held."""
+
+    def __init__(self, circuit: Circuit, dp_kw: Floats, flow: Flow) -> None:
+        point, setpoints, parts = circuit.point, circuit.setpoints, circuit.across_parts
+        network, resources, inverter = point.network, point.resources, point.inverters.index
+        branches, device = network.branches, network.branches.device
+        u = circuit.across @ flow.volts
+        u = np.where(u == 0, 1e-9, u)
+        v_pu = np.abs(u) / branches.rated_volts
+        piece = (np.arange(len(u)), (v_pu[:, None] > branches.band_pu).sum(axis=1))
+        p_factor, p_by_v = _polynomial(branches.p_factor[piece], v_pu)
+        q_factor, q_by_v = _polynomial(branches.q_factor[piece], v_pu)
+
+        q_by_p = resources.q_kvar / np.where(resources.p_kw != 0, resources.p_kw, np.inf)
+        kva = resources.p_kw + dp_kw + 1j * (resources.q_kvar + q_by_p * dp_kw)
+        kva[inverter] = kva[inverter].real + 1j * flow.q_kvar
+        kva = np.r_[kva, network.fixed_kva][device]
+        q_by_p = np.r_[q_by_p, np.zeros(len(network.fixed_kva))]
+        q_by_p[inverter] = point.law.by_power(setpoints)
+        droop = np.zeros_like(q_by_p)
+        droop[inverter] = point.law.by_voltage(setpoints, (circuit.device_mean @ v_pu)[inverter])
+
+        def current(branch_kva: Complexes) -> Complexes:
+            return np.conj(1e3 * circuit.share * branch_kva / u)
+
+        def injection(branch_kva: Complexes) -> csr_array:
+            amps = current(branch_kva)
+            return parts.T @ vstack([diags_array(amps.real), diags_array(amps.imag)], format="csr")
+
+        unit = u / (np.abs(u) * branches.rated_volts)
+        v_by_x = hstack([diags_array(unit.real), diags_array(unit.imag)], format="csr") @ parts
+        by_v = injection(kva.real * p_by_v + 1j * kva.imag * q_by_v)
+        if droop.any():
+            by_v += injection(1j * q_factor * droop[device]) @ circuit.owner @ circuit.device_mean
+        turn = -current(kva.real * p_factor + 1j * kva.imag * q_factor) / u.conj()
+        real, imag = diags_array(turn.real), diags_array(turn.imag)
+        by_conjugate = parts.T @ block_array([[real, imag], [imag, -real]], format="csr") @ parts
+        self._j = splu((circuit.admittance - by_v @ v_by_x - by_conjugate).tocsc())
+        by_p = injection(p_factor + 1j * q_factor * q_by_p[device]) @ circuit.owner
+        self._b = by_p.tocsc()[:, : len(dp_kw)]
+        watched = point.watch.matrix
+        aligned = diags_array(np.exp(-1j * np.angle(watched @ flow.volts))) @ watched
+        self._c = hstack([aligned.real, -aligned.imag], format="csr")
+
+    def change(self, dp_kw: Floats) -> Floats:
+        """Of every watched quantity, for a further move."""
+        return self._c @ self._j.solve(self._b @ dp_kw)
+
+    def rows(self, watched: list[int] | slice) -> Floats:
+        return (self._b.T @ self._j.solve(self._c[watched].toarray().T, trans="T")).T
+
+    def all_rows(self) -> Iterator[Floats]:
+        """In blocks. Where resources are fewer, a solve for each is quicker but takes memory."""
+        watched, resources = self._c.shape[0], self._b.shape[1]
+        if resources >= watched or watched * resources > _MOST_STORED:
+            yield from map(self.rows, _blocks(watched))
+            return
+        table = np.empty((watched, resources), dtype=np.float32)
+        for block in _blocks(resources):
+            table[:, block] = self._c @ self._j.solve(self._b[:, block].toarray())
+        yield from (table[block] for block in _blocks(watched))
+
+
+def _polynomial(a: Floats, v_pu: Floats) -> tuple[Floats, Floats]:
+    """a₀ + a₁·v + a₂·v², and its derivative."""
+    return a[:, 0] + v_pu * (a[:, 1] + v_pu * a[:, 2]), a[:, 1] + 2 * v_pu * a[:, 2]
+
+
+def _blocks(count: int) -> Iterator[slice]:
+    return (slice(start, start + _BLOCK) for start in range(0, count, _BLOCK))

@@ -1,0 +1,49 @@
+"""The outcome of a verification, and its file format."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from dss_flexbound.core.result import Direction
+from dss_flexbound.core.validation import Record
+
+
+class Finding(Record):
+    """How close one split takes one watched quantity to a limit."""
+
+    name: str
+    direction: Direction
+    limit: str
+    worst: float
+    promised: float
+    """The limit, or the value at the operating point where that is already beyond it."""
+    margin: float
+    """Negative past the promised limit."""
+    total_kw: float
+    dp_kw: dict[str, float] = Field(repr=False)
+    """By resource; those that do not move are left out."""
+
+
+class Verdict(Record):
+    """What the search for a split that breaks a range has found."""
+
+    format_version: Literal[1] = 1
+    passed: bool
+    circuit: str
+    dp_plus_kw: float
+    dp_minus_kw: float
+    violations: int
+    """Watched nodes that some split takes past the promised limits."""
+    out_of_limits: int
+    """The same, against the true limits."""
+    findings: tuple[Finding, ...]
+    """The worst split for each direction and limit, the smallest margin first."""
+    unsolved_dp_kw: dict[str, float] | None = Field(repr=False)
+    """A split for which the power flow has no solution."""
+    holds_after_controls: bool
+    after_controls: tuple[Finding, ...]
+    """The worst of those splits for each limit, once regulators and capacitors have reacted."""
+    splits_tried: int
+    notes: tuple[str, ...]
+    script: str | None = Field(repr=False, exclude=True)
+    """OpenDSS commands that replay the failure, if there is one."""
