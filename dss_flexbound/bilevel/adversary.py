@@ -4,16 +4,17 @@ import numpy as np
 
 from dss_flexbound.bilevel.acmodel import AcModel
 from dss_flexbound.bilevel.followers import Climber, Effort, Followers
+from dss_flexbound.bilevel.goal import Deadline
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem, row_of
 from dss_flexbound.bilevel.screen import Screen, Splits, linear_splits, probes
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 
-ROUGH = Effort(flow_tolerance_pu=1e-4, gap_pu=5e-5, steps=1)
+ROUGH = Effort(flow_tolerance_pu=2e-4, gap_pu=5e-5, steps=1)
 EXACT = Effort(flow_tolerance_pu=2e-6, gap_pu=2e-6, steps=12)
 
 NEAR_PU = 1e-3
 _ROUGH_DRIFT_PU, _EXACT_DRIFT_PU = 0.02, 0.003
-_RECRUITS = 4
+_RECRUITS = 2
 """For each way and side, in one step of the search."""
 _SPARE_WORK = 100_000
 """Followers × state size that the last sweep solves beyond what the screen asks for."""
@@ -26,8 +27,8 @@ class Unsolvable(Exception):
 class Adversary:
     """A working set of followers, and the screen through which others join it."""
 
-    def __init__(self, problem: Problem, model: AcModel) -> None:
-        self.problem, self.model = problem, model
+    def __init__(self, problem: Problem, model: AcModel, deadline: Deadline | None = None) -> None:
+        self.problem, self.model, self.deadline = problem, model, deadline or Deadline()
         self.screen = Screen(len(problem.target))
         self.offer = Offer(model.setpoints, np.zeros(2))
         self._climber = Climber(problem, model, self.offer, ROUGH)
@@ -48,10 +49,12 @@ class Adversary:
 
     def face(self, offer: Offer, effort: Effort) -> None:
         """Solve the working set under `offer`."""
+        self.deadline.enforce()
         climber = Climber(self.problem, self.model, offer, effort)
         samples = _solved(probes(climber, self.probes))
         if len(self.followers):
-            self.followers = _solved(climber.resume(self.followers, self.offer.setpoints))
+            shift = samples.du[0] - self.probes.du[0]
+            self.followers = _solved(climber.resume(self.followers, self.offer.setpoints, shift))
         narrower = (offer.budgets_kw <= self.offer.budgets_kw).all()
         self._cleared &= narrower and np.array_equal(offer.setpoints, self.offer.setpoints)
         self.offer, self._climber, self.probes = offer, climber, samples
@@ -67,7 +70,7 @@ class Adversary:
         """Add the followers that look worst: by a survey of all customers, or from memory."""
         splits = Splits.of(self.probes).plus(self.followers)
         seen = splits.worst_seen() - self.problem.target
-        rows = row_of(_leading(self._outsiders(seen + self.screen.lead, -NEAR_PU), 6 * _RECRUITS))
+        rows = row_of(_leading(self._outsiders(seen + self.screen.lead, -NEAR_PU), 10 * _RECRUITS))
         if survey:
             self._linearise(_ROUGH_DRIFT_PU)
             rows = np.r_[rows, self.problem.customer_rows]
@@ -87,8 +90,9 @@ class Adversary:
         self._linearise(_EXACT_DRIFT_PU)
         splits = Splits.of(self.probes).plus(self.followers)
         spare = _SPARE_WORK // max(self.model.state_size, 250) if thorough else 0
-        batch = 2 * _RECRUITS
+        batch = 4 * _RECRUITS
         while True:
+            self.deadline.enforce()
             seen = splits.worst_seen() - self.problem.target
             self._cleared &= seen <= ACCURACY_PU
             in_doubt = (wanted.ravel() | (seen > ACCURACY_PU)) & ~self._cleared
@@ -127,7 +131,7 @@ class Adversary:
         """Solve `keys`, and restart whoever a known split beats. Returns the places changed."""
         before = len(self.followers)
         if len(keys):
-            new = self._climber.start(keys, linear_splits(self._climber, keys))
+            new = self._climber.start(keys, linear_splits(self._climber, keys), self.probes.du[0])
             self.followers = Followers.join([self.followers, _solved(new)])
         seen, effort = splits.worst_seen()[self.followers.key], self._climber.effort
         near = seen > self.problem.target[self.followers.key] - NEAR_PU
@@ -149,7 +153,7 @@ class Adversary:
     def _restart(self, which: Ints, spend_kw: Floats) -> Ints:
         if not len(which):
             return which
-        again = _solved(self._climber.start(self.followers.key[which], spend_kw))
+        again = _solved(self._climber.start(self.followers.key[which], spend_kw, self.probes.du[0]))
         better = again.value > self.followers.value[which] + self._climber.effort.gap_pu
         self.followers[which[better]] = again[better]
         return which[better]

@@ -6,6 +6,7 @@ import numpy as np
 
 from dss_flexbound.bilevel.adversary import EXACT, NEAR_PU, Adversary, Unsolvable
 from dss_flexbound.bilevel.followers import Followers
+from dss_flexbound.bilevel.goal import Goal
 from dss_flexbound.bilevel.leader import Leader
 from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, way_of
 from dss_flexbound.core.arrays import Floats
@@ -21,12 +22,13 @@ _AGREEMENT_PU = 2e-5
 _CHEAP_TRIM = 1e-3
 
 
-def secure(adversary: Adversary, plant: Plant, leader: Leader | None) -> bool:
+def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None) -> bool:
     """Narrow the adversary's offer until it passes the check; False if none does.
 
     Without a leader the setpoints stay as they are.
     """
     offer = adversary.offer
+    adversary.keep(adversary.excess > -NEAR_PU)
     for attempt in range(_MOST_ROUNDS):
         try:
             if passes(adversary, plant, offer):
@@ -48,7 +50,7 @@ def secure(adversary: Adversary, plant: Plant, leader: Leader | None) -> bool:
         elif (trimmed_kw[offer.budgets_kw == 0] < 0).any():
             return False
         else:
-            offer = Offer(offer.setpoints, np.maximum(trimmed_kw, 0))
+            offer = Offer(offer.setpoints, goal.fit(np.maximum(trimmed_kw, 0)))
     return False
 
 
@@ -92,6 +94,7 @@ def _replays_agree(adversary: Adversary, plant: Plant) -> bool:
     for count, k in enumerate(distinct.values()):
         if count >= enough and largest_error <= _AGREEMENT_PU:
             break
+        adversary.deadline.enforce()
         one = splits[k : k + 1]
         flow = plant.flow(one.dp_kw[0], adversary.offer.setpoints, guess_kvar=one.q_kvar[0])
         error = flow.values - one.values[0]

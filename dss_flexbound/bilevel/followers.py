@@ -79,11 +79,12 @@ class Climber:
         self.problem, self.model, self.offer, self.effort = problem, model, offer, effort
         model.set_setpoints(offer.setpoints)
 
-    def start(self, key: Ints, spend_kw: Floats) -> Followers:
-        """Climb from the given splits."""
-        state = np.zeros((len(key), self.model.state_size))
+    def start(self, key: Ints, spend_kw: Floats, idle_du: Floats | float = 0.0) -> Followers:
+        """Climb from the given splits; their power flows start from `idle_du`."""
+        adjoint = np.zeros((len(key), self.model.state_size), self.model.devices.precision)
+        du = adjoint + idle_du
         return self._in_blocks(
-            lambda k: self._climb(self._solve(key[k], spend_kw[k], state[k], state[k])), len(key)
+            lambda k: self._climb(self._solve(key[k], spend_kw[k], du[k], adjoint[k])), len(key)
         )
 
     def probe(self, way: Ints, spend_kw: Floats, near: Followers | None) -> Followers:
@@ -91,12 +92,15 @@ class Climber:
         du = np.zeros((len(way), self.model.state_size)) if near is None else near.du
         return self._solve(2 * way, spend_kw, du, None)
 
-    def resume(self, old: Followers, old_setpoints: Floats) -> Followers:
-        """Climb from where the followers stood under an earlier offer."""
-        turn = self.problem.point.law.by_power(self.offer.setpoints - old_setpoints)
-        return self._in_blocks(lambda k: self._resume(old[k], turn), len(old))
+    def resume(self, old: Followers, old_setpoints: Floats, shift: Floats) -> Followers:
+        """Climb from where the followers stood under an earlier offer.
 
-    def _resume(self, old: Followers, turn: Floats) -> Followers:
+        `shift` is how far the new setpoints have moved the state without dispatch.
+        """
+        turn = self.problem.point.law.by_power(self.offer.setpoints - old_setpoints)
+        return self._in_blocks(lambda k: self._resume(old[k], turn, shift), len(old))
+
+    def _resume(self, old: Followers, turn: Floats, shift: Floats) -> Followers:
         way = way_of(old.key)
         room, budget = self.problem.room_kw[way], self.offer.budgets_kw[way]
         gain = old.gain.copy()
@@ -104,7 +108,7 @@ class Climber:
         kept = np.minimum(old.spend_kw, room)
         kept *= np.minimum(budget / np.maximum(kept.sum(axis=1), 1e-12), 1.0)[:, None]
         spend = np.where(old.inside[:, None], kept, Knapsacks(gain, room).spend(budget))
-        new = self._solve(old.key, spend, old.du, old.adjoint)
+        new = self._solve(old.key, spend, old.du + shift, old.adjoint)
         return self._climb(replace(new, inside=old.inside.copy()))
 
     def _climb(self, now: Followers) -> Followers:
@@ -113,7 +117,7 @@ class Climber:
             corner = self._rank(now, climbing)
             # Far from its target, a follower's exact value decides nothing.
             slack = self.problem.target[now.key[climbing]] - now.bound[climbing]
-            going = now.gap[climbing] > np.maximum(self.effort.gap_pu, 0.1 * slack)
+            going = now.gap[climbing] > np.maximum(self.effort.gap_pu, 0.1 * np.abs(slack))
             climbing, corner = climbing[going], corner[going]
             if step == self.effort.steps or not len(climbing):
                 break

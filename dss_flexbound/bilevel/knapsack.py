@@ -41,6 +41,12 @@ class Knapsacks:
             budget = self._spent[last] - (gained[last] - np.maximum(value, 0)) / self._gain[last]
         return np.where(over[:, -1], np.maximum(budget, 0), np.inf)
 
+    def ramps(self) -> tuple[Floats, Floats]:
+        """The budget at which each resource starts to move, and how far it will."""
+        start, room = np.empty_like(self._room), np.empty_like(self._room)
+        start.ravel()[self._order], room.ravel()[self._order] = self._spent - self._room, self._room
+        return start, room
+
     def _ranked_spend(self, budget: Floats) -> Floats:
         left = budget.astype(self._room.dtype)[:, None] - self._spent + self._room
         return np.minimum(np.maximum(left, 0, out=left), self._room, out=left)

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dss_flexbound.bilevel.followers import Followers
+from dss_flexbound.bilevel.goal import Goal
 from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.problem import Offer, Problem, way_of
-from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.arrays import Floats, Ints
 
 _ROW_SCALE = 1e3
 _BUDGET_SCALE = 100.0
@@ -34,9 +35,10 @@ class Step:
 class Leader:
     """Proposes offers, each within move limits of the one before."""
 
-    def __init__(self, problem: Problem, weights: Floats, reach: float, lp: WarmLp) -> None:
+    def __init__(self, problem: Problem, goal: Goal, reach: Floats | float, lp: WarmLp) -> None:
         law = problem.point.law
-        self.problem, self.weights, self._lp = problem, weights, lp
+        self.problem, self.goal, self._lp = problem, goal, lp
+        self._trail: list[tuple[Ints, Floats, Floats]] = []
         self._free = np.flatnonzero(law.upper > law.lower)
         self._lower, self._upper = law.lower[self._free], law.upper[self._free]
         self._unit = np.maximum(-self._lower, self._upper)
@@ -66,19 +68,34 @@ class Leader:
             (most_kw - offer.budgets_kw) / self._unit_kw,
             np.inf,
         ]
-        cost = np.r_[-self._thrift * here / self._unit, self.weights, -_PENALTY]
-        best = self._lp.solve(cost, lower, upper, rows, slack * _ROW_SCALE, followers.key)
+        cost = np.r_[-self._thrift * here / self._unit, self.goal.weights, -_PENALTY]
+        bounds, names = slack * _ROW_SCALE, followers.key
+        if self.goal.ray is not None:
+            across = self.goal.ray[::-1] * [1, -1]
+            row, off = np.r_[np.zeros(count), across, 0], across @ offer.budgets_kw / self._unit_kw
+            rows, bounds = np.vstack([rows, row, -row]), np.r_[bounds, -off, off]
+            names = np.r_[names, -1, -2]
+        best = self._lp.solve(cost, lower, upper, rows, bounds, names)
 
         move = best.x[:count]
         self._adapt(move)
         setpoints = offer.setpoints.copy()
         setpoints[self._free] = np.clip(here + move * self._unit, self._lower, self._upper)
         budgets_kw = np.clip(offer.budgets_kw + best.x[count:-1] * self._unit_kw, 0, most_kw)
-        duals = best.duals * _ROW_SCALE * self._unit_kw
+        budgets_kw = self.goal.fit(
+            np.where(budgets_kw > most_kw * (1 - 1e-12), most_kw, budgets_kw)
+        )
+        duals = best.duals[: len(followers)] * _ROW_SCALE * self._unit_kw
+        self._trail.append((followers.key[duals > 0], offer.setpoints, duals[duals > 0]))
         return Step(Offer(setpoints, budgets_kw), best.x[-1] / _ROW_SCALE, duals)
 
+    def take_trail(self) -> list[tuple[Ints, Floats, Floats]]:
+        """For each step since the last call: the followers that bound, the setpoints, the duals."""
+        trail, self._trail = self._trail, []
+        return trail
+
     def scale_reach(self, factor: float) -> None:
-        self.reach = np.clip(self.reach * factor, 1e-5, 1.0)
+        self.reach = np.clip(self.reach * factor, 1e-5 * (self.reach > 0), 1.0)
 
     def _adapt(self, move: Floats) -> None:
         turn = move * self._last_move

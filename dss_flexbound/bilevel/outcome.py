@@ -1,32 +1,61 @@
 """From an offer and its followers to the result that users read."""
 
 import time
+from dataclasses import dataclass
 from importlib.metadata import version
 
 import numpy as np
 
 from dss_flexbound.bilevel.adversary import Adversary
 from dss_flexbound.bilevel.followers import Followers
-from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, row_of, side_of, way_of
+from dss_flexbound.bilevel.goal import Deadline, Goal
+from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, row_of, side_of, way_of
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import OperatingPoint, Plant
 from dss_flexbound.core.result import Binding, Direction, ResourceRange, Result, Status
 
 _BINDS_WITHIN_PU = 2e-4
+_OUT_OF_TIME = (
+    "The time limit ran out. This is the best range that had passed the check, if any had; "
+    "the reaction of regulators and capacitors may not have been tried."
+)
 _DIRECTIONS: tuple[Direction, Direction] = ("up", "down")
 
 
-def result_of(adversary: Adversary, plant: Plant, status: Status) -> Result:
-    """The adversary's present offer; `secure` becomes `degraded` where limits were relaxed."""
-    point, offer, available_kw = plant.point, adversary.offer, adversary.problem.available_kw
+@dataclass(frozen=True)
+class Standing:
+    """An offer, and what the followers made of it."""
+
+    status: Status
+    offer: Offer
+    tightest: Followers
+    binding: Followers
+
+    @staticmethod
+    def of(adversary: Adversary, status: Status) -> "Standing":
+        tightest = _tightest(adversary)
+        binds = tightest.bound > adversary.problem.target[tightest.key] - _BINDS_WITHIN_PU
+        splits = tightest if len(tightest) else adversary.probes[2:]
+        return Standing(status, adversary.offer, splits, tightest[binds])
+
+    @property
+    def passed(self) -> bool:
+        return self.status == "secure"
+
+
+def result_of(
+    standing: Standing, plant: Plant, goal: Goal, bound_kw: float | None, deadline: Deadline
+) -> Result:
+    """`secure` becomes `degraded` where limits were relaxed."""
+    point, offer, status = plant.point, standing.offer, standing.status
     options, resources = point.options, point.resources
     if status == "secure" and _already_out(point) and not options.strict:
         status = "degraded"
-    budgets_kw = offer.budgets_kw * (status != "infeasible")
+    budgets_kw = offer.budgets_kw
+    available_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0).sum(axis=1)
+    holds = standing.passed and _holds(standing, plant, deadline)
     setpoints = dict(zip(point.inverters.index.tolist(), offer.setpoints.tolist(), strict=True))
     columns = resources.p_kw.tolist(), resources.p_min_kw.tolist(), resources.p_max_kw.tolist()
-    tightest = _tightest(adversary)
-    binds = tightest.bound > adversary.problem.target[tightest.key] - _BINDS_WITHIN_PU
     return Result(
         status=status,
         mode=options.mode,
@@ -37,8 +66,8 @@ def result_of(adversary: Adversary, plant: Plant, status: Status) -> Result:
         dp_minus_kw=0.0 - budgets_kw[1],
         available_plus_kw=available_kw[0],
         available_minus_kw=0.0 - available_kw[1],
-        holds_after_controls=status != "infeasible" and _holds(adversary, tightest, plant),
-        binding=_bindings(tightest[binds], point),
+        holds_after_controls=holds,
+        binding=_bindings(standing.binding, point),
         resources=tuple(
             ResourceRange(name=name, p_kw=p, p_min_kw=low, p_max_kw=high, setpoint=setpoints.get(k))
             for k, (name, p, low, high) in enumerate(zip(resources.names, *columns, strict=True))
@@ -46,7 +75,9 @@ def result_of(adversary: Adversary, plant: Plant, status: Status) -> Result:
         circuit=point.circuit,
         already_out_of_limits=_already_out(point),
         curtailed_kw=point.curtailed_kw,
-        notes=(*point.notes, *_notes(point)),
+        linear_bound_kw=bound_kw,
+        gap=1 - goal.worth(budgets_kw) / bound_kw if bound_kw else None,
+        notes=(*point.notes, *_notes(point), *[_OUT_OF_TIME] * deadline.passed),
         options=options,
         versions={name: version(name) for name in ("dss-flexbound", "highspy")} | point.versions,
         solve_seconds=time.perf_counter() - point.solved_at,
@@ -79,12 +110,14 @@ def _bindings(followers: Followers, point: OperatingPoint) -> tuple[Binding, ...
     )
 
 
-def _holds(adversary: Adversary, tightest: Followers, plant: Plant) -> bool:
+def _holds(standing: Standing, plant: Plant, deadline: Deadline) -> bool:
     """Whether these splits stay within limits once regulators and capacitors have reacted."""
-    splits = tightest if len(tightest) else adversary.probes[2:]
+    splits = standing.tightest
     for dp_kw, q_kvar in zip(splits.dp_kw, splits.q_kvar, strict=True):
+        if deadline.passed:
+            return False
         try:
-            flow = plant.flow(dp_kw, adversary.offer.setpoints, controls=True, guess_kvar=q_kvar)
+            flow = plant.flow(dp_kw, standing.offer.setpoints, controls=True, guess_kvar=q_kvar)
         except ConvergenceError:
             return False
         if plant.point.watch.violations(flow.values):

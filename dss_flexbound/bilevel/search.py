@@ -5,7 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from dss_flexbound.bilevel.adversary import ROUGH, Adversary, Unsolvable
+from dss_flexbound.bilevel.adversary import NEAR_PU, ROUGH, Adversary, Unsolvable
+from dss_flexbound.bilevel.goal import Deadline
 from dss_flexbound.bilevel.leader import Leader, Step
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer
 
@@ -29,7 +30,9 @@ def approach(adversary: Adversary, offer: Offer, survey: bool) -> None:
     raise Unsolvable
 
 
-def widen(adversary: Adversary, leader: Leader, steps: int, tolerance: float) -> float:
+def widen(
+    adversary: Adversary, leader: Leader, steps: int, tolerance: float, stop: Deadline | None = None
+) -> float:
     """Step until the weighted width gains less than the share `tolerance`.
 
     Returns that width, less what it would cost to bring all followers back to their targets.
@@ -43,8 +46,8 @@ def widen(adversary: Adversary, leader: Leader, steps: int, tolerance: float) ->
         most_kw = np.minimum(_MOST_GROWTH * offer.budgets_kw + 0.02 * available_kw, available_kw)
         step = leader.step(offer, adversary.followers, most_kw)
         loss = float(step.duals @ np.maximum(adversary.excess - ACCURACY_PU, 0))
-        worths.append(float(leader.weights @ offer.budgets_kw) - loss)
-        hope = float(leader.weights @ step.offer.budgets_kw)
+        worths.append(leader.goal.worth(offer.budgets_kw) - loss)
+        hope = leader.goal.worth(step.offer.budgets_kw)
         _log.debug(
             "step %d: %s kW, %d followers, excess %.1e pu, worth %.1f kW",
             *(number, offer.budgets_kw, len(step.duals), adversary.worst_excess, worths[-1]),
@@ -52,15 +55,15 @@ def widen(adversary: Adversary, leader: Leader, steps: int, tolerance: float) ->
         small = tolerance * hope + 1e-6 * available_kw.sum()
         stalled = len(worths) > 5 and abs(worths[-1] - max(worths[-6:-3])) <= 2 * small
         done = hope - worths[-1] <= small or (stalled and loss <= 3 * small)
-        if np.array_equal(offer.budgets_kw, available_kw) and hope >= worths[-1]:
+        if np.allclose(offer.budgets_kw, leader.goal.fit(available_kw)) and hope >= worths[-1]:
             done = adversary.worst_excess <= ACCURACY_PU
-        if number == steps or (done and not since_survey):
+        if number == steps or (done and not since_survey) or (stop and stop.passed):
             break
         if number:
             leader.scale_reach(_trust(expected - worths[-2], loss, step))
         roster.prune(adversary, step)
         last = done or number == steps - 1
-        since_survey = 0 if last or number < 2 else (since_survey + 1) % _SURVEY_EVERY
+        since_survey = 0 if last else (since_survey + 1) % _SURVEY_EVERY
         approach(adversary, step.offer, survey=not since_survey)
         expected = hope
     return worths[-1]
@@ -85,7 +88,9 @@ class _Roster:
         for key, dual in zip(keys, step.duals, strict=True):
             self._idle[key] = 0 if dual > 0 else self._idle[key] + 1
             self._active[key] += bool(dual > 0)
-        stays = [self._idle[key] <= 1 + 4 * self._active[key] for key in keys]
+        close = adversary.excess > -NEAR_PU
+        patience = [near + 3 * self._active[key] for key, near in zip(keys, close, strict=True)]
+        stays = [self._idle[key] <= most for key, most in zip(keys, patience, strict=True)]
         for key, kept in zip(keys, stays, strict=True):
             self._idle[key] *= kept
         adversary.keep(np.array(stays, dtype=bool))

@@ -1,81 +1,111 @@
 """The fast method: search from several starts, then check the best offer in OpenDSS."""
 
+import math
+import time
+from contextlib import suppress
+
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from dss_flexbound.bilevel.acmodel import AcModel
 from dss_flexbound.bilevel.adversary import ROUGH, Adversary, Unsolvable
 from dss_flexbound.bilevel.check import passes, secure
+from dss_flexbound.bilevel.goal import Deadline, Goal, OutOfTime
 from dss_flexbound.bilevel.leader import Leader
 from dss_flexbound.bilevel.lp import WarmLp
-from dss_flexbound.bilevel.outcome import result_of
+from dss_flexbound.bilevel.outcome import Standing, result_of
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem
 from dss_flexbound.bilevel.search import approach, widen
+from dss_flexbound.bilevel.starts import Explorer, Memory
+from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError, SolverError
 from dss_flexbound.core.plant import Plant
 from dss_flexbound.core.result import Result
 
-_LEANINGS = ((1.0, 1.0), (1.0, 0.05), (0.05, 1.0))
-"""The weights with which the starts set out: the best range is often far to one side."""
-
 
 class FastSolver:
-    def solve(self, plant: Plant) -> Result:
-        with threadpool_limits(1):
-            try:
-                adversary = Adversary(Problem(plant.point), AcModel(plant.point))
-                passed = _optimise(adversary, plant) or _hold_present_settings(adversary, plant)
-            except (Unsolvable, np.linalg.LinAlgError) as error:
-                raise SolverError(
-                    "The power flow has no stable solution around the operating point. "
-                    "Look for an overloaded or a floating part of the feeder."
-                ) from error
-            return result_of(adversary, plant, "secure" if passed else "infeasible")
+    """Solves one feeder again and again, each time starting from what it learnt the last."""
+
+    def __init__(self) -> None:
+        self._memory: Memory | None = None
+        self._blas = ThreadpoolController()
+
+    def solve(self, plant: Plant, up_share: float | None = None) -> Result:
+        """With `up_share`, Δp+ is that share of the width."""
+        point = plant.point
+        memory = self._memory if self._memory and self._memory.fits(point) else None
+        try:
+            with self._blas.limit(limits=1):
+                model = AcModel(point, memory.network_for(point) if memory else None)
+                attempt = _Attempt(plant, model, Goal.of(point.options, up_share), memory)
+                with suppress(OutOfTime):
+                    attempt.run()
+        except (Unsolvable, np.linalg.LinAlgError) as error:
+            raise SolverError(
+                "The power flow has no stable solution around the operating point. "
+                "Look for an overloaded or a floating part of the feeder."
+            ) from error
+        self._memory = attempt.explorer.memory()
+        return result_of(attempt.best, plant, attempt.goal, attempt.bound_kw, attempt.deadline)
 
 
-def _optimise(adversary: Adversary, plant: Plant) -> bool:
-    problem, law = adversary.problem, plant.point.law
-    if _all_available_is_secure(adversary, plant):
-        return True
-    lp, weights = WarmLp(), np.ones(2)
-    start = Offer(np.where(law.is_voltvar, law.upper, law.present()), 0.03 * problem.available_kw)
-    found = []
-    for leaning in _LEANINGS:
-        approach(adversary, start, survey=True)
-        leader = Leader(problem, np.array(leaning), 0.5, lp)
-        if leaning[0] != leaning[1]:
-            widen(adversary, leader, 6, 2e-2)
-            leader.weights = weights
-        worth = widen(adversary, leader, 12, 5e-3)
-        found.append((worth, adversary.offer, adversary.followers, leader))
-        if worth >= weights @ problem.available_kw * (1 - 1e-9):
-            break
-    _, offer, followers, leader = max(found, key=lambda entry: entry[0])
-    adversary.followers, adversary.offer = followers, offer
-    approach(adversary, offer, survey=False)
-    widen(adversary, leader, 30, 5e-4)
-    leader.scale_reach(0.3)
-    return secure(adversary, plant, leader)
+class _Attempt:
+    """One solve. Whenever it is cut short, `best` holds what has passed the check."""
 
+    def __init__(self, plant: Plant, model: AcModel, goal: Goal, memory: Memory | None) -> None:
+        limit_s = plant.point.options.time_limit_s or math.inf
+        self.goal, self.deadline = goal, Deadline(plant.point.solved_at + limit_s)
+        self._plant, self._problem = plant, Problem(plant.point)
+        self._adversary = Adversary(self._problem, model, self.deadline)
+        self.explorer = Explorer(self._adversary, goal, memory)
+        self.best = Standing.of(self._adversary, "unverified")
+        self.bound_kw: float | None = None
 
-def _all_available_is_secure(adversary: Adversary, plant: Plant) -> bool:
-    """Where nothing binds, the inverters are left as they are."""
-    whole = Offer(plant.point.law.present(), adversary.problem.available_kw)
-    try:
-        adversary.face(whole, ROUGH)
-        if (plant.point.watch.excess(adversary.probes.values) > ACCURACY_PU).any():
+    def run(self) -> None:
+        present = self._problem.point.law.present()
+        if self._all_available_is_secure(present):
+            return
+        stop = self.deadline
+        if math.isfinite(stop.at):
+            started = time.perf_counter()
+            self._hold(self.explorer.last_setpoints())
+            stop = Deadline(stop.at - 1.5 * (time.perf_counter() - started))
+            if stop.passed and self.best.passed:
+                raise OutOfTime
+        leader = self.explorer.search(stop)
+        closest = Offer(self._adversary.offer.setpoints, np.zeros(2))
+        leader.scale_reach(0.3)
+        if not (self._secure(leader) or self.best.passed or self._hold(present)):
+            approach(self._adversary, closest, survey=True)
+            self.best = Standing.of(self._adversary, "infeasible")
+        self.bound_kw = self.explorer.bound_kw
+
+    def _all_available_is_secure(self, setpoints: Floats) -> bool:
+        """Where nothing binds, the inverters are left as they are."""
+        adversary, point = self._adversary, self._problem.point
+        whole = Offer(setpoints, self.goal.fit(self._problem.available_kw))
+        if self.explorer.expects_limits:
             return False
-        return passes(adversary, plant, whole)
-    except (Unsolvable, ConvergenceError):
-        return False
+        with suppress(Unsolvable, ConvergenceError):
+            adversary.face(whole, ROUGH)
+            evenly = point.watch.excess(adversary.probes.values).max(initial=0) <= ACCURACY_PU
+            if evenly and passes(adversary, self._plant, whole):
+                self.best = Standing.of(adversary, "secure")
+                self.bound_kw = None if point.law.has_droop else self.goal.worth(whole.budgets_kw)
+        return self.best.passed
 
+    def _hold(self, setpoints: Floats) -> bool:
+        """Find and check the range of setpoints that stay as they are."""
+        start = Offer(setpoints, self.goal.fit(0.03 * self._problem.available_kw))
+        approach(self._adversary, start, survey=True)
+        widen(self._adversary, Leader(self._problem, self.goal, 0.0, WarmLp()), 15, 1e-3)
+        return self._secure(None)
 
-def _hold_present_settings(adversary: Adversary, plant: Plant) -> bool:
-    """The last resort, which keeps the closest miss on show if it fails too."""
-    closest = Offer(adversary.offer.setpoints, np.zeros(2))
-    start = Offer(plant.point.law.present(), adversary.problem.available_kw)
-    approach(adversary, start, survey=True)
-    if secure(adversary, plant, None):
+    def _secure(self, leader: Leader | None) -> bool:
+        if not secure(self._adversary, self._plant, self.goal, leader):
+            return False
+        found = Standing.of(self._adversary, "secure")
+        worth = self.goal.worth(found.offer.budgets_kw)
+        if not self.best.passed or worth >= self.goal.worth(self.best.offer.budgets_kw):
+            self.best = found
         return True
-    approach(adversary, closest, survey=True)
-    return False

@@ -10,6 +10,7 @@ from dss_flexbound.bilevel.acmodel import AcModel
 from dss_flexbound.bilevel.adversary import EXACT, Adversary
 from dss_flexbound.bilevel.check import passes, secure
 from dss_flexbound.bilevel.followers import Climber
+from dss_flexbound.bilevel.goal import Goal
 from dss_flexbound.bilevel.problem import Offer, Problem
 from dss_flexbound.bilevel.screen import linear_splits
 from dss_flexbound.opendss.feeder import Feeder
@@ -30,7 +31,7 @@ def test_opendss_overrules_a_model_that_is_too_hopeful(write_script):
         plant.point.network.admittance.data *= 1.3
         adversary = Adversary(Problem(plant.point), AcModel(plant.point))
         adversary.face(Offer(np.zeros(1), adversary.problem.available_kw), EXACT)
-        assert secure(adversary, plant, None)
+        assert secure(adversary, plant, Goal(np.ones(2)), None)
         budget_kw = adversary.offer.budgets_kw[0]
         highest = [plant.flow(np.array([budget_kw - kw, kw]), np.zeros(1)) for kw in (0, 40)]
     assert 1.045 < max(flow.values.max() for flow in highest) <= 1.05

@@ -1,0 +1,55 @@
+"""What the leader wants, and how long it may take."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.options import Options
+
+_LEAST_WEIGHT = 1e-4
+"""A side that counts for nothing still gets what is left over."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Maximise weights·(Δp+, −Δp−), along `ray` if there is one."""
+
+    weights: Floats
+    ray: Floats | None = None
+
+    @staticmethod
+    def of(options: Options, up_share: float | None = None) -> "Goal":
+        weights = 2 * np.maximum([options.up_weight, 1 - options.up_weight], _LEAST_WEIGHT)
+        up_share = 0.5 if up_share is None and options.symmetric else up_share
+        return Goal(weights, None if up_share is None else np.array([up_share, 1 - up_share]))
+
+    def fit(self, budgets_kw: Floats) -> Floats:
+        """The widest allowed budgets within these; the last axis is the two ways."""
+        if self.ray is None:
+            return budgets_kw
+        used = self.ray > 0
+        return (budgets_kw[..., used] / self.ray[used]).min(axis=-1, keepdims=True) * self.ray
+
+    def worth(self, budgets_kw: Floats) -> float:
+        return float(self.weights @ budgets_kw)
+
+
+class OutOfTime(Exception):
+    """The time limit has passed."""
+
+
+@dataclass(frozen=True)
+class Deadline:
+    at: float = math.inf
+    """On the clock of `time.perf_counter`."""
+
+    @property
+    def passed(self) -> bool:
+        return time.perf_counter() > self.at
+
+    def enforce(self) -> None:
+        if self.passed:
+            raise OutOfTime

@@ -1,0 +1,225 @@
+"""The global search: where the local searches start, cold or from the interval before."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dss_flexbound.bilevel.adversary import Adversary
+from dss_flexbound.bilevel.bound import Cuts, LinearBound
+from dss_flexbound.bilevel.followers import Followers
+from dss_flexbound.bilevel.goal import Deadline, Goal
+from dss_flexbound.bilevel.leader import Leader
+from dss_flexbound.bilevel.lp import WarmLp
+from dss_flexbound.bilevel.problem import Offer
+from dss_flexbound.bilevel.reduction import ReducedNetwork
+from dss_flexbound.bilevel.search import approach, widen
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.plant import OperatingPoint
+
+_LEANINGS = ((1.0, 0.05), (0.05, 1.0))
+"""The best range often lies far to one side, so two starts set out with these weights."""
+_RIVAL = 0.85
+"""A local optimum with this share of the best one's worth may overtake it in the next interval."""
+_MOST_DRIFT = 0.2
+"""Once powers have moved by this share since the last cold search, it is time for another."""
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A local optimum."""
+
+    worth_kw: float
+    offer: Offer
+    followers: Followers
+    reach: Floats | float
+
+    @property
+    def up_share(self) -> float:
+        return _up_share(self.offer)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What one solve hands to the next."""
+
+    point: OperatingPoint
+    reduced: ReducedNetwork
+    goal: Goal
+    searched_at: OperatingPoint
+    peaks: list[Peak]
+    lead: Floats
+    lp: WarmLp
+    certificates: list[Cuts]
+
+    def fits(self, point: OperatingPoint) -> bool:
+        old = self.point
+        return (
+            old.resources.names == point.resources.names
+            and old.watch.names == point.watch.names
+            and old.inverters.modes == point.inverters.modes
+            and np.array_equal(old.network.branches.nodes, point.network.branches.nodes)
+        )
+
+    def network_for(self, point: OperatingPoint) -> ReducedNetwork | None:
+        """The reduction holds until a tap or a switch moves."""
+        old, new = self.point.network.admittance, point.network.admittance
+        scale = np.abs(old.diagonal())[:, None]
+        same = old.shape == new.shape and abs((new - old).multiply(1 / scale)).max() < 1e-13
+        return (
+            self.reduced
+            if same and not (self.point.watch.matrix != point.watch.matrix).nnz
+            else None
+        )
+
+    def is_near(self, point: OperatingPoint) -> bool:
+        then, now = (
+            np.array([p.resources.p_kw, p.resources.room_up_kw, p.resources.room_down_kw])
+            for p in (self.searched_at, point)
+        )
+        moved = np.abs(now - then).sum(axis=1) <= _MOST_DRIFT * np.abs(then).sum(axis=1)
+        return bool(moved.all()) and self.searched_at.options == point.options
+
+
+class Explorer:
+    """Leaves the adversary at the best offer that it can find."""
+
+    def __init__(self, adversary: Adversary, goal: Goal, memory: Memory | None) -> None:
+        self._adversary, self._problem, self._goal = adversary, adversary.problem, goal
+        self._memory, self._point = memory, adversary.problem.point
+        self._lp = memory.lp if memory else WarmLp()
+        self._whole_kw = goal.worth(goal.fit(self._problem.available_kw))
+        self._warm = bool(memory and memory.peaks and memory.is_near(self._point))
+        if memory:
+            self._warm &= np.array_equal(memory.goal.weights, goal.weights)
+            self._warm &= (memory.goal.ray is None) == (goal.ray is None)
+            adversary.screen.lead[:] = memory.lead
+        self._peaks: list[Peak] = []
+        self._trail: list[Cuts] = []
+        self._certificates: list[Cuts] = []
+        self._stop = Deadline()
+        self.bound_kw: float | None = None
+
+    @property
+    def expects_limits(self) -> bool:
+        """Whether the last range was so far from all that is available that this one is too."""
+        return bool(
+            self._warm and self._memory and self._memory.peaks[0].worth_kw < 0.7 * self._whole_kw
+        )
+
+    def last_setpoints(self) -> Floats:
+        law = self._point.law
+        if self._warm and self._memory:
+            return np.clip(self._memory.peaks[0].offer.setpoints, law.lower, law.upper)
+        return law.present()
+
+    def search(self, stop: Deadline) -> Leader:
+        """Returns the leader that found the offer; at `stop` it settles for what it has."""
+        self._stop = stop
+        if self._warm and self._memory:
+            self._search_warm(self._memory)
+        if not self._warm:
+            self._search_cold()
+        bound = None if self._point.law.has_droop or stop.passed else self._rule_out()
+        self._peaks.sort(key=lambda peak: -peak.worth_kw)
+        self._resume(self._peaks[0], survey=False)
+        leader = Leader(self._problem, self._goal, self._peaks[0].reach, self._lp)
+        self._peaks[0] = self._climb(leader, 6 if self._warm else 30, 2e-3 if self._warm else 7e-4)
+        if bound:
+            self.bound_kw, self._certificates = bound.best()[0], bound.certificates
+        return leader
+
+    def memory(self) -> Memory:
+        peaks: list[Peak] = []
+        for peak in self._peaks:
+            known = any(abs(peak.up_share - other.up_share) < 0.1 for other in peaks)
+            if not peaks or (peak.worth_kw >= _RIVAL * peaks[0].worth_kw and not known):
+                peaks.append(peak)
+        searched_at = self._memory.searched_at if self._warm and self._memory else self._point
+        adversary = self._adversary
+        return Memory(
+            *(self._point, adversary.model.reduced, self._goal, searched_at, peaks),
+            *(adversary.screen.lead, self._lp, self._certificates),
+        )
+
+    def _search_cold(self) -> None:
+        law, goal = self._point.law, self._goal
+        start = Offer(
+            np.where(law.is_voltvar, law.upper, law.present()),
+            goal.fit(0.03 * self._problem.available_kw),
+        )
+        approach(self._adversary, start, survey=True)
+        first = Peak(0.0, self._adversary.offer, self._adversary.followers, 0.5)
+        self._peaks.append(self._climb(Leader(self._problem, goal, 0.5, self._lp), 12, 1e-2))
+        if goal.ray is not None or not (law.upper > law.lower).any():
+            return
+        for leaning in _LEANINGS:
+            if self._stop.passed or max(p.worth_kw for p in self._peaks) >= 0.999 * self._whole_kw:
+                break
+            self._resume(first, survey=False)
+            self._set_out(Goal(np.array(leaning)), 0.5)
+
+    def _set_out(self, detour: Goal, reach: float) -> None:
+        leader = Leader(self._problem, detour, reach, self._lp)
+        self._climb(leader, 6, 3e-2)
+        leader.goal = self._goal
+        self._peaks.append(self._climb(leader, 8, 1e-2))
+
+    def _search_warm(self, memory: Memory) -> None:
+        for peak in memory.peaks:
+            self._resume(peak, survey=True)
+            leader = Leader(self._problem, self._goal, 0.15, self._lp)
+            self._peaks.append(self._climb(leader, 4, 1e-2))
+        # A range that changes this much has met other limits, and other peaks may have risen.
+        change = max(peak.worth_kw for peak in self._peaks) - memory.peaks[0].worth_kw
+        self._warm = self._goal.ray is not None or abs(change) <= 0.25 * memory.peaks[0].worth_kw
+
+    def _rule_out(self) -> LinearBound | None:
+        """Bound the linear model, and search once more where it still sees a wider range."""
+        best = max(self._peaks, key=lambda peak: peak.worth_kw)
+        bound = LinearBound(self._problem, self._adversary.model, self._goal, best.offer.budgets_kw)
+        known = self._memory.certificates[-6:] if self._warm and self._memory else []
+        if not (cuts := [*known, *self._trail]):
+            return bound
+        for certificate in known:
+            bound.rule_out(certificate)
+        large = self._adversary.model.state_size > 1000
+        effort = (2, 0) if self._warm else (16, 2) if large else (25, 4)
+        hope = bound.tighten(self._pool(cuts), best.offer, *effort)
+        if hope is None or self._warm or self._goal.ray is not None or self._stop.passed:
+            return bound
+        new = all(abs(_up_share(hope) - peak.up_share) > 0.1 for peak in self._peaks)
+        if new and self._goal.worth(hope.budgets_kw) > 1.02 * best.worth_kw:
+            approach(self._adversary, hope, survey=True)
+            share = _up_share(hope)
+            self._set_out(Goal(self._goal.weights, np.array([share, 1 - share])), 0.25)
+        return bound
+
+    def _pool(self, cuts: list[Cuts]) -> Cuts:
+        """The latest few rankings of each follower; in `q` mode there is only one."""
+        pool = Cuts.join(cuts[::-1])
+        rank = np.array([np.count_nonzero(pool.key[:k] == key) for k, key in enumerate(pool.key)])
+        return pool[np.flatnonzero(rank % 3 == 0 if self._point.law.is_pf.any() else rank == 0)]
+
+    def _resume(self, peak: Peak, survey: bool) -> None:
+        adversary, law = self._adversary, self._point.law
+        if adversary.offer is peak.offer and adversary.followers is peak.followers:
+            return
+        adversary.followers, adversary.offer = peak.followers, peak.offer
+        budgets_kw = peak.offer.budgets_kw
+        if self._goal.ray is not None:
+            budgets_kw = self._goal.ray * budgets_kw.sum()
+        offer = Offer(
+            np.clip(peak.offer.setpoints, law.lower, law.upper),
+            self._goal.fit(np.minimum(budgets_kw, self._problem.available_kw)),
+        )
+        approach(adversary, offer, survey)
+
+    def _climb(self, leader: Leader, steps: int, tolerance: float) -> Peak:
+        adversary = self._adversary
+        worth_kw = widen(adversary, leader, steps, tolerance, self._stop)
+        self._trail += [Cuts.at(*entry) for entry in leader.take_trail() if len(entry[0])]
+        return Peak(worth_kw, adversary.offer, adversary.followers, leader.reach)
+
+
+def _up_share(offer: Offer) -> float:
+    return float(offer.budgets_kw[0] / max(offer.budgets_kw.sum(), 1e-12))
