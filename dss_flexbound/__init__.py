@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from dss_flexbound.core.options import Options
     from dss_flexbound.core.result import Result
     from dss_flexbound.report.tradeoff import plot_tradeoff
-from dss_flexbound.verifier import verify
+    from dss_flexbound.verifier import verify
 
 __all__ = [
     "FlexboundError",
@@ -32,6 +32,8 @@ _HOMES = {
     "plot_tradeoff": "report.tradeoff",
     "solve": "api",
     "tradeoff": "api",
+    "verify": "verifier",
+    "verify": "verifier",
 }
 
 
