@@ -7,12 +7,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from dss_flexbound import verifier
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.verifier.verdict import Finding, Verdict
+
+if TYPE_CHECKING:
+    from dss_flexbound.verifier.verdict import Finding, Verdict
 
 _FILE = click.Path(path_type=Path, readable=False)
 
@@ -34,6 +36,8 @@ def verify(feeder: Path, result: Path, script: Path | None, as_json: bool) -> No
     the output of `solve --json`, edited or not. The exit status is 1 if the range fails.
     """
     from rich.console import Console
+
+    from dss_flexbound import verifier
 
     if script and script.exists():
         raise InputError(f"{script} exists already. Give --script the name of a new file.")
@@ -76,7 +80,7 @@ def _create(path: Path, text: str) -> Path:
     return path
 
 
-def _describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
+def _describe(verdict: "Verdict", script: Path | None) -> Iterator[str]:
     word, colour = ("passed", "green") if verdict.passed else ("failed", "red")
     yield f"{verdict.circuit}: {click.style(word, fg=colour, bold=True)}"
     yield (
@@ -100,7 +104,7 @@ def _describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
         yield f"\nTo see it in OpenDSS, run {script}"
 
 
-def _table(title: str, findings: Sequence[Finding]) -> Iterator[str]:
+def _table(title: str, findings: Sequence["Finding"]) -> Iterator[str]:
     yield f"\n{click.style(title, bold=True)}"
     yield "direction    total kW  limit  worst pu  promised    margin  node"
     for each in findings:

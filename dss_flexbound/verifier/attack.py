@@ -30,7 +30,7 @@ def attack(circuit: Circuit, claim: Claim, directions: list[Trials]) -> None:
     """Leave in `directions` the worst splits that a bounded, repeatable search can find."""
     point, rng = circuit.point, np.random.default_rng(_SEED)
     work = len(point.network.volts) * (2 if point.law.has_droop else 1)
-    flows = int(np.clip(200_000 / work, 16, 80))  # For each stage of each follower.
+    flows = int(np.clip(200_000 / work, 16, 48))  # For each stage of each follower.
     rests = [trials.run(np.zeros_like(trials.splits.room_kw)) for trials in directions]
     moving = [trials for trials in directions if trials.splits.budget_kw > 0]
     for trials in moving:

@@ -10,7 +10,7 @@ C·dx. So the slopes are C·J⁻¹·B.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse import block_array, csr_array, diags_array, hstack, vstack
+from scipy.sparse import block_array, csr_array, diags_array
 from scipy.sparse.linalg import splu
 
 from dss_flexbound.core.arrays import Complexes, Floats
@@ -33,8 +33,11 @@ class Circuit:
         self.across = csr_array(entries, shape=(count, len(network.volts)))
         self.across_parts = block_array([[self.across, None], [None, self.across]], format="csr")
         self.share = 1 / np.bincount(branches.device)[branches.device]
-        self.owner = csr_array((np.ones(count), (np.arange(count), branches.device)))
-        self.device_mean = csr_array(self.owner.T @ diags_array(self.share))
+        self.into_nodes = self.across_parts.T.tocsr()
+        owner = csr_array((np.ones(count), (np.arange(count), branches.device)))
+        self.resource_of = owner[:, : len(point.resources.names)]
+        self.device_mean = csr_array(owner.T @ diags_array(self.share))
+        self.sibling_mean = owner @ self.device_mean
         # The leak keeps J regular where a node has no path to ground.
         y = network.admittance + diags_array(1e-13 * np.abs(network.admittance.diagonal()) + 1e-9)
         self.admittance = block_array([[y.real, -y.imag], [y.imag, y.real]], format="csr")
@@ -66,42 +69,50 @@ class Slopes:
         def current(branch_kva: Complexes) -> Complexes:
             return np.conj(1e3 * circuit.share * branch_kva / u)
 
-        def injection(branch_kva: Complexes) -> csr_array:
-            amps = current(branch_kva)
-            return parts.T @ vstack([diags_array(amps.real), diags_array(amps.imag)], format="csr")
-
         unit = u / (np.abs(u) * branches.rated_volts)
-        v_by_x = hstack([diags_array(unit.real), diags_array(unit.imag)], format="csr") @ parts
-        by_v = injection(kva.real * p_by_v + 1j * kva.imag * q_by_v)
-        if droop.any():
-            by_v += injection(1j * q_factor * droop[device]) @ circuit.owner @ circuit.device_mean
+        by_v = current(kva.real * p_by_v + 1j * kva.imag * q_by_v)
         turn = -current(kva.real * p_factor + 1j * kva.imag * q_factor) / u.conj()
-        real, imag = diags_array(turn.real), diags_array(turn.imag)
-        by_conjugate = parts.T @ block_array([[real, imag], [imag, -real]], format="csr") @ parts
-        self._j = splu((circuit.admittance - by_v @ v_by_x - by_conjugate).tocsc())
-        by_p = injection(p_factor + 1j * q_factor * q_by_p[device]) @ circuit.owner
-        self._b = by_p.tocsc()[:, : len(dp_kw)]
-        watched = point.watch.matrix
-        aligned = diags_array(np.exp(-1j * np.angle(watched @ flow.volts))) @ watched
-        self._c = hstack([aligned.real, -aligned.imag], format="csr")
+        by_u = _diagonals(by_v * unit.real + turn, by_v * unit.imag - 1j * turn)
+        if droop.any():
+            by_mean = _diagonals(current(1j * q_factor * droop[device]))
+            by_u += by_mean @ circuit.sibling_mean @ _diagonals(unit).T
+        self._j = splu((circuit.admittance - circuit.into_nodes @ by_u @ parts).tocsc())
+        by_p = _diagonals(current(p_factor + 1j * q_factor * q_by_p[device]))
+        self._b = circuit.into_nodes @ by_p @ circuit.resource_of
+        self._phase = np.exp(-1j * np.angle(point.watch.matrix @ flow.volts))
+        self._watched = point.watch.matrix
 
     def change(self, dp_kw: Floats) -> Floats:
         """Of every watched quantity, for a further move."""
-        return self._c @ self._j.solve(self._b @ dp_kw)
+        return self._respond((self._b @ dp_kw)[:, None])[:, 0]
 
     def rows(self, watched: list[int] | slice) -> Floats:
-        return (self._b.T @ self._j.solve(self._c[watched].toarray().T, trans="T")).T
+        c = self._phase[watched] * self._watched[watched].toarray().T
+        return (self._b.T @ self._j.solve(np.vstack([c.real, -c.imag]), trans="T")).T
 
     def all_rows(self) -> Iterator[Floats]:
         """In blocks. Where resources are fewer, a solve for each is quicker but takes memory."""
-        watched, resources = self._c.shape[0], self._b.shape[1]
+        watched, resources = len(self._phase), self._b.shape[1]
         if resources >= watched or watched * resources > _MOST_STORED:
             yield from map(self.rows, _blocks(watched))
             return
         table = np.empty((watched, resources), dtype=np.float32)
         for block in _blocks(resources):
-            table[:, block] = self._c @ self._j.solve(self._b[:, block].toarray())
+            table[:, block] = self._respond(self._b[:, block].toarray())
         yield from (table[block] for block in _blocks(watched))
+
+    def _respond(self, currents: Floats) -> Floats:
+        real, imag = np.split(self._j.solve(currents), 2)
+        return (self._phase[:, None] * (self._watched @ (real + 1j * imag))).real
+
+
+def _diagonals(*columns: Complexes) -> csr_array:
+    """Diagonal blocks side by side, with their real parts above their imaginary parts."""
+    count, width = len(columns[0]), len(columns)
+    values = np.column_stack(columns).ravel()
+    places = (np.arange(count)[:, None] + count * np.arange(width)).ravel()
+    entries = np.concatenate([values.real, values.imag]), np.tile(places, 2)
+    return csr_array((*entries, width * np.arange(2 * count + 1)), shape=(2 * count, width * count))
 
 
 def _polynomial(a: Floats, v_pu: Floats) -> tuple[Floats, Floats]:
