@@ -1,8 +1,10 @@
 """From a feeder to a checked range."""
 
+from functools import cache
 from os import PathLike
 from typing import Any
 
+from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Options
 from dss_flexbound.core.result import Result
 
@@ -13,9 +15,52 @@ def solve(feeder: str | PathLike[str] | Any, **options: Any) -> Result:
     `feeder` is the path of an OpenDSS script, or an opendssdirect.py engine that holds a circuit.
     The keywords are the fields of `Options`.
     """
+    return Solver(feeder, **options).solve()
+
+
+class Solver:
+    """Solves one feeder again and again, each time starting from the last answer.
+
+    It takes the arguments of `solve`. Give it an engine, and change that between solves.
+    """
+
+    def __init__(self, feeder: str | PathLike[str] | Any, **options: Any) -> None:
+        from dss_flexbound.methods import solver_for
+        from dss_flexbound.opendss.feeder import Feeder
+
+        self._options = Options.parse(options, "Bad options")
+        self._feeder = Feeder.open(feeder)
+        self._method = solver_for(self._options)
+
+    def solve(self) -> Result:
+        """The range of the feeder as it is now, checked as thoroughly as a first one."""
+        with self._feeder.hold(self._options) as plant:
+            return self._method.solve(plant)
+
+
+def tradeoff(
+    feeder: str | PathLike[str] | Any, points: int = 9, **options: Any
+) -> tuple[Result, ...]:
+    """Up to `points` checked ranges, from the one that falls furthest to the one that rises most.
+
+    Each has setpoints of its own, and none lies within another. Where no range passes the check,
+    the answer is the one result that says why. The other arguments are those of `solve`.
+    """
+    from dss_flexbound.curve import Spacing, trace
     from dss_flexbound.methods import solver_for
     from dss_flexbound.opendss.feeder import Feeder
 
     rules = Options.parse(options, "Bad options")
-    with Feeder.open(feeder).hold(rules) as plant:
-        return solver_for(rules).solve(plant)
+    spacing = Spacing.parse({"points": points}, "Bad options")
+    if rules.symmetric or "up_weight" in options:
+        raise InputError("The curve covers every weight. Leave out `symmetric` and `up_weight`.")
+    opened = Feeder.open(feeder)
+    # Each ray starts from the one before. The ends lie far apart, and search afresh.
+    by_weight = cache(lambda _: solver_for(rules))
+
+    def solve_for(up_weight: float, up_share: float | None) -> Result:
+        weighted = rules.model_copy(update={"up_weight": up_weight})
+        with opened.hold(weighted) as plant:
+            return by_weight(up_weight).solve(plant, up_share=up_share)
+
+    return trace(solve_for, spacing)

@@ -1,15 +1,15 @@
 """The flags that fill `Options`, for every command that solves."""
 
 import re
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, TypeVar, get_args, get_origin
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
 import click
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.options import Options
 
-_Command = TypeVar("_Command", bound=Callable[..., Any])
+if TYPE_CHECKING:
+    from dss_flexbound.core.options import Options
 
 # Field of `Options`: flag, name of its value, help. Types and defaults come from the field.
 _FLAGS: dict[str, tuple[str, str | None, str]] = {
@@ -30,29 +30,66 @@ _FLAGS: dict[str, tuple[str, str | None, str]] = {
         "SHARE",
         "Most kvar per kVA in q and voltvar modes.",
     ),
+    "setpoints": (
+        "--setpoints",
+        None,
+        "Optimise them, or hold the model's own settings or unity power factor.",
+    ),
+    "up_weight": (
+        "--up-weight",
+        "SHARE",
+        "Worth of a kW up; a kW down is worth the rest of 1.",
+    ),
+    "symmetric": ("--symmetric", None, "Ask for the same range up and down."),
+    "time_limit_s": (
+        "--time-limit",
+        "SECONDS",
+        "Stop searching then, and give the best range that has passed the check.",
+    ),
 }
 
 
-def option_flags(command: _Command) -> _Command:
-    """Give a command the flags, which reach it as keywords named after the fields."""
-    for name, (flag, metavar, help_text) in reversed(_FLAGS.items()):
-        field = Options.model_fields[name]
-        is_choice = get_origin(field.annotation) is Literal
-        command = click.option(
-            flag,
-            name,
-            type=click.Choice(get_args(field.annotation), False) if is_choice else field.annotation,
-            is_flag=field.annotation is bool,
-            default=field.default,
-            show_default=True,
-            metavar=metavar,
-            help=help_text,
-        )(command)
-    return command
+class SolvingCommand(click.Command):
+    """A command with the flags, which reach it as keywords named after the fields.
+
+    They are made on first use, because the list of commands should not wait for `Options`.
+    """
+
+    def __init__(self, *args: Any, without: Collection[str] = (), **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._pending = [name for name in _FLAGS if name not in without]
+
+    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
+        self.params[:0] = map(_option, self._pending)
+        self._pending = []
+        return super().get_params(ctx)
 
 
-def parse_flags(values: Mapping[str, Any]) -> Options:
+def _option(name: str) -> click.Option:
+    from dss_flexbound.core.options import Options
+
+    flag, metavar, help_text = _FLAGS[name]
+    field = Options.model_fields[name]
+    kind: Any = field.annotation
+    if get_origin(kind) is Literal:
+        kind = click.Choice(get_args(kind), case_sensitive=False)
+    elif field.default is None:
+        kind, _ = get_args(kind)
+    return click.Option(
+        [flag, name],
+        type=kind,
+        is_flag=kind is bool,
+        default=field.default,
+        show_default=True,
+        metavar=metavar,
+        help=help_text,
+    )
+
+
+def parse_flags(values: Mapping[str, Any]) -> "Options":
     """Validate those keywords. Faults are named by the flag that the user typed."""
+    from dss_flexbound.core.options import Options
+
     try:
         return Options.parse(values, "Bad options")
     except InputError as error:

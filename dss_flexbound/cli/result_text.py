@@ -23,6 +23,7 @@ _STATUS = {
     "unverified": ("red", "The range did not pass the check in OpenDSS. Do not rely on it."),
     "infeasible": ("red", "No setpoints keep the limits, even with no dispatch."),
 }
+_FIXED = {"model": "the model's own setpoints", "unity": "unity power factor"}
 
 
 def _power_factor(gamma: float) -> str:
@@ -33,15 +34,15 @@ def _power_factor(gamma: float) -> str:
 # By mode: what the setpoint means, and the columns that show it.
 _SETPOINTS: dict[str, tuple[str, dict[str, Callable[[float], str]]]] = {
     "pf": (
-        "Each inverter holds its ratio of reactive to active power.",
+        "These inverters hold their ratio of reactive to active power.",
         {"kvar/kW": "{:+z.3f}".format, "power factor": _power_factor},
     ),
     "q": (
-        "Each inverter holds its reactive power; positive is injection.",
+        "These inverters hold their reactive power; positive is injection.",
         {"kvar": "{:+z,.2f}".format},
     ),
     "voltvar": (
-        "Each inverter injects this much at the lower limit and absorbs it at the upper.",
+        "These inverters inject this much at the lower limit and absorb it at the upper.",
         {"kvar": "{:z,.2f}".format},
     ),
 }
@@ -60,10 +61,39 @@ def describe(result: Result, show_all: bool = False) -> Group:
     return Group(*parts[:-1])
 
 
+def describe_curve(curve: Sequence[Result]) -> Group:
+    """A row for each range of a trade-off curve."""
+    widest = max(curve, key=lambda result: result.width_kw)
+    rows = [
+        [
+            f"{result.dp_plus_kw:+z,.1f}",
+            f"{result.dp_minus_kw:+z,.1f}",
+            f"{result.width_kw:z,.1f}",
+            result.status,
+            "widest" if result is widest else "",
+        ]
+        for result in curve
+    ]
+    if len(curve) == 1:
+        meaning = "Neither direction gains from giving up the other."
+    else:
+        meaning = "Each range has setpoints of its own; --json lists them."
+    return Group(
+        Text.assemble((widest.circuit, "bold"), ": trade-off between up and down"),
+        Text(f"{_terms(widest)}, {_count(len(widest.resources), 'resource')}"),
+        Text(),
+        _table(["up kW", "down kW", "width kW", "status", ""], rows, "rrrll"),
+        Text(),
+        Text(meaning),
+    )
+
+
 def warnings_of(result: Result) -> Iterator[str]:
     """What must reach the user even where the output goes to a file."""
     if result.status == "infeasible" and result.options.strict:
         yield "No range keeps the limits. Widen --vmin and --vmax, or leave out --strict."
+    elif result.status == "unverified" and result.options.time_limit_s and not result.width_kw:
+        yield "The result is unverified: no range passed the check in time. Raise --time-limit."
     elif not result.passed:
         yield f"The result is {result.status}: it promises nothing about the voltages."
     elif not result.holds_after_controls:
@@ -77,10 +107,13 @@ def _verdict(result: Result) -> Iterator[RenderableType]:
     colour, meaning = _STATUS[result.status]
     yield Text.assemble((result.circuit, "bold"), ": ", (result.status, f"bold {colour}"))
     yield Text(meaning)
-    yield Text(
-        f"{result.mode} mode, limits {result.v_min_pu:g} to {result.v_max_pu:g} pu, "
-        f"{_count(len(result.resources), 'resource')}, {result.solve_seconds:.2f} s"
-    )
+    resources = _count(len(result.resources), "resource")
+    yield Text(f"{_terms(result)}, {resources}, {result.solve_seconds:.2f} s")
+
+
+def _terms(result: Result) -> str:
+    held = _FIXED.get(result.options.setpoints, f"{result.mode} mode")
+    return f"{held}, limits {result.v_min_pu:g} to {result.v_max_pu:g} pu"
 
 
 def _range(result: Result) -> Iterator[RenderableType]:
@@ -98,6 +131,23 @@ def _range(result: Result) -> Iterator[RenderableType]:
         share = f"{abs(dp_kw / available_kw):.0%}" if available_kw else "-"
         rows.append([direction, f"{dp_kw:+z,.1f}", f"{available_kw:+z,.1f}", share, cause])
     yield _table(["", "range kW", "devices could give kW", "share", "limited by"], rows, "lrrrl")
+    yield from _goal(result)
+
+
+def _goal(result: Result) -> Iterator[RenderableType]:
+    """What was maximised, and how close the range comes to the linear model's bound on that."""
+    weight = result.options.up_weight
+    width = (
+        f"{'Symmetric width' if result.options.symmetric else 'Width'} {result.width_kw:,.1f} kW"
+    )
+    if weight != 0.5 and not result.options.symmetric:
+        worth_kw = 2 * (weight * result.dp_plus_kw - (1 - weight) * result.dp_minus_kw)
+        width += f", or {worth_kw:,.1f} kW with up weighted {weight:g}"
+    if result.linear_bound_kw is None or result.gap is None:
+        yield Text(f"{width}.")
+    else:
+        bound = f"Linear model's bound {result.linear_bound_kw:,.1f} kW, gap {result.gap:z.1%}"
+        yield Text(f"{width}. {bound}.")
 
 
 def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:
@@ -117,11 +167,21 @@ def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:
 
 
 def _setpoints(result: Result, show_all: bool) -> Iterator[RenderableType]:
-    inverters = [(each, each.setpoint) for each in result.resources if each.setpoint is not None]
-    if not inverters:
+    by_mode: dict[str, list[tuple[ResourceRange, float]]] = {}
+    for each in result.resources:
+        if each.setpoint is not None:
+            by_mode.setdefault(each.mode or result.mode, []).append((each, each.setpoint))
+    if not by_mode or result.options.setpoints == "unity":
         return
-    meaning, columns = _SETPOINTS[result.mode]
     yield _heading("Setpoints")
+    for mode, inverters in by_mode.items():
+        yield from _setpoint_table(mode, inverters, show_all)
+
+
+def _setpoint_table(
+    mode: str, inverters: list[tuple[ResourceRange, float]], show_all: bool
+) -> Iterator[RenderableType]:
+    meaning, columns = _SETPOINTS[mode]
     yield Text(meaning)
     shown = inverters
     if not show_all and len(inverters) > _MOST_INVERTERS:

@@ -6,13 +6,11 @@ from typing import Any
 
 import click
 
-from dss_flexbound import api
-from dss_flexbound.cli.flags import option_flags, parse_flags
+from dss_flexbound.cli.flags import SolvingCommand, parse_flags
 
 
-@click.command()
+@click.command(cls=SolvingCommand)
 @click.argument("feeder", metavar="FEEDER.dss", type=click.Path(path_type=Path, readable=False))
-@option_flags
 @click.option("--all", "show_all", is_flag=True, help="List every inverter and node in the text.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, and nothing else.")
 def solve(feeder: Path, show_all: bool, as_json: bool, **flags: Any) -> None:
@@ -23,6 +21,7 @@ def solve(feeder: Path, show_all: bool, as_json: bool, **flags: Any) -> None:
     """
     from rich.console import Console
 
+    from dss_flexbound import api
     from dss_flexbound.cli.result_text import describe, warnings_of
 
     options = parse_flags(flags)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.options import Mode
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,10 @@ class Inverters:
 
     index: Ints
     """Position among the resources, ascending."""
-    modes: tuple[str, ...]
+    modes: tuple[Mode, ...]
     kva: Floats
     inject_max_kvar: Floats
     absorb_max_kvar: Floats
     """With `inject_max_kvar`, what the element delivers over its whole active range; ≥ 0."""
+    fixed_setpoints: Floats | None = None
+    """Where they are not to be optimised."""

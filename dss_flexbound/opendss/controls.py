@@ -1,8 +1,10 @@
 """Which of the model's controls may act, and putting back what they moved."""
 
+import re
+
 import numpy as np
 
-from dss_flexbound.core.arrays import Ints
+from dss_flexbound.core.arrays import Bools, Ints
 from dss_flexbound.opendss.engine import Engine
 
 _MECHANICAL = ("RegControl", "CapControl")
@@ -35,6 +37,14 @@ class Controls:
         self._banks = sorted(
             {engine.properties(name, "capacitor")[0] for name in self._found["CapControl"]}
         )
+
+    def governs(self, names: list[str]) -> Bools:
+        """Which of these PV systems follow an inverter control. One without a list takes all."""
+        listed: set[str] = set()
+        for control in self.inverter:
+            members = re.findall(r"[^\s,\[\]]+", self._engine.properties(control, "derlist")[0])
+            listed.update(member.lower() for member in members or names)
+        return np.array([name.lower() in listed for name in names], dtype=bool)
 
     def remember(self) -> None:
         """Take the present taps and capacitor states as those to return to."""

@@ -1,6 +1,6 @@
 """Wording for remarks about many elements at once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 _SHOWN = 3
 
@@ -14,3 +14,8 @@ def listed(names: Sequence[str]) -> str:
 def note(remark: str, names: Sequence[str]) -> list[str]:
     """One note, or none if it concerns nothing."""
     return [f"{remark}: {listed(names)}."] if names else []
+
+
+def note_where(remark: str, names: Sequence[str], concerned: Iterable[bool]) -> list[str]:
+    """`concerned` may cover only the first of the names."""
+    return note(remark, [name for name, flag in zip(names, concerned, strict=False) if flag])

@@ -10,9 +10,11 @@ from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.layout import Layout, branch_pu
 from dss_flexbound.opendss.loads import Loads
 from dss_flexbound.opendss.pv import Panels
-from dss_flexbound.opendss.voltvar import settle
+from dss_flexbound.opendss.voltvar import Secants, settle
 
 _VOLTVAR_TOLERANCE_PU = 2e-7
+_ROUGHER = 500
+_ROUGH_FLOW_PU = 1e-5
 
 
 class HeldCircuit:
@@ -105,10 +107,21 @@ class HeldCircuit:
             self._panels.set_kvar(trial_kvar)
             return law.kvar(setpoints, p_kw, self._inverter_pu(self._solve(False)))
 
-        for _ in range(self._engine.setting("MaxControlIterations")):
-            q_kvar = settle(respond, q_kvar, tolerance)
-            if not acting or self._engine.step_controls():
-                return q_kvar
+        if not acting:
+            return settle(respond, q_kvar, tolerance)
+        engine, fine = self._engine, self._engine.setting("Convergence")
+        secants: Secants = []
+        for _ in range(engine.setting("MaxControlIterations")):
+            # A rough state tells which tap moves next; only a fine one may say that none does.
+            engine.configure(Convergence=max(fine, _ROUGH_FLOW_PU))
+            try:
+                q_kvar = settle(respond, q_kvar, _ROUGHER * tolerance, secants)
+            finally:
+                engine.configure(Convergence=fine)
+            if engine.step_controls():
+                q_kvar = settle(respond, q_kvar, tolerance)
+                if engine.step_controls():
+                    return q_kvar
         raise ConvergenceError(
             "Regulators or capacitors hunt against the volt-var inverters. Widen their bands."
         )

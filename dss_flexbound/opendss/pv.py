@@ -53,6 +53,18 @@ class Panels:
         """Where a control of the model sets the active power, and `%Pmpp` does not."""
         return self._by_sun
 
+    @property
+    def holds_kvar(self) -> Bools:
+        """Where the model gives a kvar, and not a power factor."""
+        return self._holds_kvar
+
+    @property
+    def asked_setpoints(self) -> Floats:
+        """The model's kvar, or its power factor as kvar/kW, before any limit of the element."""
+        pf = np.where(self._own_pf != 0, self._own_pf, 1.0)
+        gamma = np.sqrt(np.maximum(1 - pf**2, 0.0)) / pf
+        return np.where(self._holds_kvar, self._own_kvar, gamma)
+
     def reserve(self, share: float) -> bool:
         """Keep a share of each kVA for reactive power; true if that curtails present output."""
         most_kw = self._ratings.kva * np.sqrt(1 - share**2)

@@ -9,6 +9,11 @@ from dss_flexbound.opendss.devices import Device, is_yes
 from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.layout import positions
 
+_PROPERTIES = (
+    *("%Pmpp", "%CutIn", "%CutOut", "kvarMax", "kvarMaxAbs"),
+    *("%PminNoVars", "%PminkvarMax", "VarFollowInverter"),
+)
+
 
 @dataclass(frozen=True)
 class Ratings:
@@ -22,28 +27,38 @@ class Ratings:
     cut_in_kw: Floats
     inject_max_kvar: Floats
     absorb_max_kvar: Floats
-    vars_need_power: Bools
+    full_vars_kw: Floats
+    """Below this output, reactive power is cut back."""
     vars_need_inverter: Bools
+
+    @property
+    def vars_need_power(self) -> Bools:
+        return self.full_vars_kw > 0
 
     @classmethod
     def read(cls, engine: Engine, devices: list[Device]) -> "Ratings":
+        rows = [engine.properties(device.name, *_PROPERTIES) for device in devices]
+        texts = {name: [row[i] for row in rows] for i, name in enumerate(_PROPERTIES)}
+
         def numbers(name: str) -> Floats:
-            return np.array([engine.properties(d.name, name)[0] for d in devices], dtype=float)
+            return np.array(texts[name], dtype=float)
 
         def exact(member: str) -> Floats:
             return np.array(engine.read("PVSystem", positions(devices), member), dtype=float)
 
         kva, cut_out = exact("kVARated"), numbers("%CutOut")
-        follows = [is_yes(*engine.properties(d.name, "VarFollowInverter")) for d in devices]
+        pmpp_kw = exact("Pmpp")
+        percent_for_vars = np.maximum(numbers("%PminNoVars"), numbers("%PminkvarMax"))
+        follows = [is_yes(text) for text in texts["VarFollowInverter"]]
         return cls(
             kva=kva,
-            pmpp_kw=exact("Pmpp"),
+            pmpp_kw=pmpp_kw,
             irradiance=exact("Irradiance"),
             percent_pmpp=numbers("%Pmpp"),
             percent_cut_out=cut_out,
             cut_in_kw=np.maximum(numbers("%CutIn"), cut_out) * kva / 100,
             inject_max_kvar=np.abs(numbers("kvarMax")),
             absorb_max_kvar=np.abs(numbers("kvarMaxAbs")),
-            vars_need_power=(numbers("%PminNoVars") > 0) | (numbers("%PminkvarMax") > 0),
+            full_vars_kw=np.maximum(percent_for_vars, 0.0) * pmpp_kw / 100,
             vars_need_inverter=np.array(follows, dtype=bool),
         )

@@ -20,7 +20,8 @@ from dss_flexbound.opendss.devices import approximated, read_devices
 from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.layout import Layout, energised
 from dss_flexbound.opendss.loads import Loads, follow_kw_shapes
-from dss_flexbound.opendss.notes import note
+from dss_flexbound.opendss.notes import note, note_where
+from dss_flexbound.opendss.own_settings import with_own_settings
 from dss_flexbound.opendss.plant import HeldCircuit
 from dss_flexbound.opendss.pv import Panels
 from dss_flexbound.opendss.ratings import Ratings
@@ -29,6 +30,8 @@ from dss_flexbound.opendss.watched import watched_voltages
 NO_RESOURCE = (
     "The feeder has no resource to move. Add an enabled Load or PVSystem on an energised bus."
 )
+_NO_VARS = "No reactive setpoint, because of %PminNoVars, %PminkvarMax or VarFollowInverter"
+_COMMANDED = "Held at the output that the model's InvControl allows now"
 
 
 class Survey:
@@ -52,7 +55,6 @@ class Survey:
         self.notes = [
             *note("Not resources, because a phase is dead", cut_off),
             *note("Approximated in the search, exact in the check", approximated(engine, devices)),
-            *note("Overridden by the setpoints", self.controls.inverter),
         ]
 
     @cached_property
@@ -109,6 +111,14 @@ class Surveyor:
 
         resources = _resources(survey.names, panels, loads, options.load_flex)
         inverters = _inverters(survey.ratings, panels, options)
+        if options.setpoints == "model":
+            governed = controls.governs([device.name for device in layout.pv])
+            resources, inverters, remarks = with_own_settings(
+                resources, inverters, panels, survey.ratings, governed
+            )
+        else:
+            remarks = _setpoint_notes(survey.names, panels, controls)
+        remarks += note_where(_COMMANDED, survey.names, panels.commanded)
         point = OperatingPoint(
             circuit=engine.circuit() or "",
             options=options,
@@ -119,7 +129,7 @@ class Surveyor:
             watch=survey.watch(network, options),
             curtailed_kw=float(np.maximum(unreserved_kw - panels.p_kw, 0.0).sum()),
             versions=dict(survey.versions),
-            notes=(*notes, *survey.notes, *_inverter_notes(survey.names, panels)),
+            notes=(*notes, *survey.notes, *remarks),
             solved_at=solved_at,
         )
         return HeldCircuit(engine, point, layout, panels, loads, controls)
@@ -151,18 +161,12 @@ def _inverters(ratings: Ratings, panels: Panels, options: Options) -> Inverters:
         kva=ratings.kva,
         inject_max_kvar=np.where(panels.no_vars, 0.0, ratings.inject_max_kvar),
         absorb_max_kvar=np.where(panels.no_vars, 0.0, ratings.absorb_max_kvar),
+        fixed_setpoints=np.zeros(len(ratings.kva)) if options.setpoints == "unity" else None,
     )
 
 
-def _inverter_notes(names: tuple[str, ...], panels: Panels) -> list[str]:
-    remarks = {
-        "No reactive setpoint, because of %PminNoVars, %PminkvarMax or VarFollowInverter": (
-            panels.no_vars
-        ),
-        "Held at the output that the model's InvControl allows now": panels.commanded,
-    }
+def _setpoint_notes(names: tuple[str, ...], panels: Panels, controls: Controls) -> list[str]:
     return [
-        line
-        for remark, concerned in remarks.items()
-        for line in note(remark, [names[i] for i in np.flatnonzero(concerned)])
+        *note("Overridden by the setpoints", controls.inverter),
+        *note_where(_NO_VARS, names, panels.no_vars),
     ]

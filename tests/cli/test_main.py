@@ -14,10 +14,12 @@ def test_help_lists_the_commands_without_loading_an_engine_or_a_solver():
         text=True,
         check=True,
     )
-    assert {"run", "solve", "federate"} <= set(process.stdout.partition("Commands:")[2].split())
+    assert {"run", "solve", "tradeoff", "federate"} <= set(
+        process.stdout.partition("Commands:")[2].split()
+    )
     loaded = {line.rpartition("|")[2].strip() for line in process.stderr.splitlines()}
     assert "click" in loaded
-    assert not loaded & {"opendssdirect", "helics", "highspy", "scipy", "pandas"}
+    assert not loaded & {"opendssdirect", "helics", "highspy", "numpy", "pydantic", "rich"}
 
 
 def test_version():

@@ -92,3 +92,17 @@ def test_warns_only_where_the_promise_is_weaker_than_it_looks():
     assert not list(warnings_of(result_with()))
     assert "regulators" in next(warnings_of(result_with(holds_after_controls=False)))
     assert "unverified" in next(warnings_of(result_with(status="unverified")))
+
+
+def test_the_bound_stands_beside_the_figure_that_it_bounds():
+    text = text_of(result_with(options=Options(up_weight=0.75), linear_bound_kw=4000, gap=0.1875))
+    assert "Width 2,500.0 kW, or 3,250.0 kW with up weighted 0.75" in text
+    assert "bound 4,000.0 kW, gap 18.8%" in text
+    assert "bound" not in text_of(result_with())
+
+
+def test_each_setpoint_is_shown_in_its_own_mode():
+    mixed = [inverter("a", -0.75) | {"mode": "pf"}, inverter("b", 12) | {"mode": "q"}]
+    text = text_of(result_with(resources=mixed, options=Options(setpoints="model")))
+    assert "a 30.0 60.0 -0.750 0.800 absorbing" in text
+    assert "b 30.0 60.0 +12.00" in text

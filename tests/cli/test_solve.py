@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import click
 import pytest
 from click.testing import CliRunner
 from small_feeders import two_bus
@@ -73,7 +74,8 @@ def test_bad_flags(write_script, flags, words):
 
 
 def test_every_option_has_a_flag():
-    assert set(Options.model_fields) <= {parameter.name for parameter in solve.params}
+    parameters = solve.get_params(click.Context(solve))
+    assert set(Options.model_fields) <= {parameter.name for parameter in parameters}
 
 
 def test_flags_reach_the_result(write_script):
@@ -120,3 +122,11 @@ def test_a_real_process_prints_json_and_nothing_else(write_script):
     assert result["format_version"] == 1
     assert "PVSystem.dächer" in [each["name"] for each in result["resources"]]
     assert list(script.parent.iterdir()) == [script]
+
+
+def test_goal_flags_reach_the_result(write_script):
+    flags = ["--setpoints", "unity", "--up-weight", 0.7, "--symmetric", "--time-limit", 600]
+    result = json.loads(run(write_script(two_bus()), *flags, "--json").stdout)
+    expected = Options(setpoints="unity", up_weight=0.7, symmetric=True, time_limit_s=600)
+    assert Options(**result["options"]) == expected
+    assert result["dp_plus_kw"] == pytest.approx(-result["dp_minus_kw"])

@@ -1,0 +1,60 @@
+"""The model's own inverter settings, as fixed setpoints."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Bools, Floats
+from dss_flexbound.core.resources import Inverters, Resources
+from dss_flexbound.opendss.notes import note_where
+from dss_flexbound.opendss.pv import Panels
+from dss_flexbound.opendss.ratings import Ratings
+
+_GOVERNED = "Held at the kvar that the model's inverter control asks for now"
+_CUT_BACK = "Held at the kvar or power factor that the element's limits leave of its setting now"
+_NARROWED = "Kept to the active power at which the element can hold its own setting"
+
+
+def with_own_settings(
+    resources: Resources, inverters: Inverters, panels: Panels, ratings: Ratings, governed: Bools
+) -> tuple[Resources, Inverters, list[str]]:
+    """Each inverter in its own mode, over the active range in which it keeps to it; and notes.
+
+    `governed` marks those that follow an inverter control of the model.
+    """
+    p_kw, q_kvar, asked = panels.p_kw, panels.q_kvar, panels.asked_setpoints
+    is_q = panels.holds_kvar | governed
+    gamma = np.divide(q_kvar, p_kw, out=asked.copy(), where=p_kw > 0)
+    delivered = np.where(is_q, q_kvar, gamma)
+    as_asked = np.isclose(delivered, asked, rtol=1e-9, atol=1e-12) & ~governed
+    setpoints = np.where(as_asked, asked, delivered)
+
+    at = inverters.index
+    p_min_kw, p_max_kw = resources.p_min_kw.copy(), resources.p_max_kw.copy()
+    p_max_kw[at] = np.clip(_most_kw(setpoints, is_q, ratings), p_kw, p_max_kw[at])
+    p_min_kw[at] = np.clip(ratings.full_vars_kw * (setpoints != 0), p_min_kw[at], p_kw)
+    narrowed = (p_max_kw < resources.p_max_kw) | (p_min_kw > resources.p_min_kw)
+    return (
+        replace(resources, p_min_kw=p_min_kw, p_max_kw=p_max_kw),
+        replace(
+            inverters, modes=tuple(np.where(is_q, "q", "pf").tolist()), fixed_setpoints=setpoints
+        ),
+        [
+            *note_where(_GOVERNED, resources.names, governed),
+            *note_where(_CUT_BACK, resources.names, ~as_asked & ~governed),
+            *note_where(_NARROWED, resources.names, narrowed),
+        ],
+    )
+
+
+def _most_kw(setpoints: Floats, is_q: Bools, ratings: Ratings) -> Floats:
+    """The output at which the setting reaches the kVA or, for a power factor, a kvar limit."""
+    limit_kvar = np.where(setpoints > 0, ratings.inject_max_kvar, ratings.absorb_max_kvar)
+    at_limit_kw = np.divide(
+        limit_kvar, np.abs(setpoints), out=np.full_like(setpoints, np.inf), where=setpoints != 0
+    )
+    return np.where(
+        is_q,
+        np.sqrt(np.maximum(ratings.kva**2 - setpoints**2, 0.0)),
+        np.minimum(ratings.kva / np.hypot(1, setpoints), at_limit_kw),
+    )
