@@ -33,7 +33,6 @@ _HOMES = {
     "solve": "api",
     "tradeoff": "api",
     "verify": "verifier",
-    "verify": "verifier",
 }
 
 

@@ -30,13 +30,13 @@ def plot_tradeoff(curve: Sequence[Result], ax: "Axes", label: str | None = None)
     corner = widest.dp_plus_kw, -widest.dp_minus_kw
     ax.plot(*corner, "o", markersize=10, fillstyle="none", color=colour)
     ax.annotate(
-        f"widest, {widest.width_kw:,.1f} kW",
+        f"widest\n{widest.width_kw:,.1f} kW",
         corner,
         xytext=(7, 7),
         textcoords="offset points",
         color=colour,
     )
-    ax.margins(0.3, 0.12)
+    ax.margins(0.22, 0.14)
     ax.set_xlabel("Range up, Δp+ (kW)")
     ax.set_ylabel("Range down, −Δp− (kW)")
     limits = f"{widest.v_min_pu:g} to {widest.v_max_pu:g} pu"
