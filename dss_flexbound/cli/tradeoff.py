@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dss_flexbound.cli.flags import SolvingCommand, parse_flags
+from dss_flexbound.cli.flags import option_flags, parse_flags
 from dss_flexbound.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,8 +18,9 @@ _FORMAT_VERSION = 1
 _PICTURES = (".png", ".svg", ".pdf")
 
 
-@click.command(cls=SolvingCommand, without=("up_weight", "symmetric"))
+@click.command()
 @click.argument("feeder", metavar="FEEDER.dss", type=click.Path(path_type=Path, readable=False))
+@option_flags(without=("up_weight", "symmetric"))
 @click.option(
     "--points",
     metavar="N",

@@ -2,8 +2,8 @@ import json
 import os
 import subprocess
 import sys
+from typing import Literal, get_args, get_origin
 
-import click
 import pytest
 from click.testing import CliRunner
 from small_feeders import two_bus
@@ -74,8 +74,11 @@ def test_bad_flags(write_script, flags, words):
 
 
 def test_every_option_has_a_flag():
-    parameters = solve.get_params(click.Context(solve))
-    assert set(Options.model_fields) <= {parameter.name for parameter in parameters}
+    flags = {parameter.name: parameter for parameter in solve.params}
+    for name, field in Options.model_fields.items():
+        assert flags[name].default == field.default
+        if get_origin(field.annotation) is Literal:
+            assert set(flags[name].type.choices) == set(get_args(field.annotation))
 
 
 def test_flags_reach_the_result(write_script):
