@@ -12,6 +12,7 @@ from dss_flexbound.verifier.trials import SIDES, Side, Trial, Trials
 _SEED = 1547
 _SHARES = (0.03, 0.1, 0.25, 0.5, 0.75, 1.0)
 _MOST_STEPS = 8
+_MOST_RANKED_AGAIN = 512
 _NEGLIGIBLE_PU = 2e-6
 _NEAR_PU = 0.01
 """What stays this far short of the worst finding gets less attention."""
@@ -30,7 +31,7 @@ def attack(circuit: Circuit, claim: Claim, directions: list[Trials]) -> None:
     """Leave in `directions` the worst splits that a bounded, repeatable search can find."""
     point, rng = circuit.point, np.random.default_rng(_SEED)
     work = len(point.network.volts) * (2 if point.law.has_droop else 1)
-    flows = int(np.clip(200_000 / work, 16, 48))  # For each stage of each follower.
+    flows = int(np.clip(130_000 / work, 16, 48))  # For each stage of each follower.
     rests = [trials.run(np.zeros_like(trials.splits.room_kw)) for trials in directions]
     moving = [trials for trials in directions if trials.splits.budget_kw > 0]
     for trials in moving:
@@ -44,7 +45,9 @@ def attack(circuit: Circuit, claim: Claim, directions: list[Trials]) -> None:
         peak = max(each.peak(either) for each in directions for either in SIDES)
         if trials.peak(side) > peak - 2 * _NEAR_PU:
             # The ranking shifts with the dispatch, above all where volt-var saturates.
-            follower.sweep(*_look(circuit, trials.worst[side], [(trials, side)]))
+            follower.sweep(
+                *_look(circuit, trials.worst[side], [(trials, side)], follower.closest())
+            )
             follower.shake(rng)
             follower.polish()
 
@@ -63,14 +66,21 @@ def _scatter(trials: Trials, claim: Claim, rng: np.random.Generator, flows: int)
         last = trials.run(splits.sign * dp_kw, last)
 
 
-def _look(circuit: Circuit, origin: Trial, aims: list[tuple[Trials, Side]]) -> list[_Outlook]:
+def _look(
+    circuit: Circuit, origin: Trial, aims: list[tuple[Trials, Side]], only: list[int] | None = None
+) -> list[_Outlook]:
+    """Rank the resources for every watched quantity, or `only` for some."""
+    if not aims:
+        return []
     slopes = Slopes(circuit, origin.dp_kw, origin.flow)
     gains: list[list[Floats]] = [[] for _ in aims]
-    for rows in slopes.all_rows() if aims else ():
+    for rows in slopes.all_rows() if only is None else slopes.some_rows(only):
         for gain, (trials, side) in zip(gains, aims, strict=True):
             merit = side * trials.splits.sign * rows
             gain.append((merit * (trials.splits.greedy(merit) - origin.move_kw)).sum(axis=1))
-    return [_Outlook(origin, slopes, np.concatenate(gain)) for gain in gains]
+    table = np.full((len(aims), len(origin.flow.values)), -np.inf)
+    table[:, only or slice(None)] = [np.concatenate(gain) for gain in gains]
+    return [_Outlook(origin, slopes, gain) for gain in table]
 
 
 class _Follower:
@@ -79,6 +89,12 @@ class _Follower:
     def __init__(self, circuit: Circuit, trials: Trials, side: Side, flows: int) -> None:
         self._circuit, self._trials, self._side, self._flows = circuit, trials, side, flows
         self._splits = trials.splits
+
+    def closest(self) -> list[int]:
+        """The quantities that have come closest to their limits."""
+        trials, watch = self._trials, self._circuit.point.watch
+        margin = watch.upper - trials.highest if self._side > 0 else trials.lowest - watch.lower
+        return np.argsort(margin)[:_MOST_RANKED_AGAIN].tolist()
 
     def sweep(self, outlook: _Outlook) -> None:
         """Go for one quantity after another, always the one that is expected to fare worst.
@@ -90,10 +106,10 @@ class _Follower:
         left = outlook.gain.copy()
         expected = origin.harm(side) + left
         stop = trials.count + self._flows
-        while trials.count < stop:
+        for _ in range(self._flows):
             # The doubled remainder allows for what the slopes underrate.
             hope = np.where(left > _NEGLIGIBLE_PU, expected + left, -np.inf)
-            if hope.max() < trials.peak(side) - _NEAR_PU:
+            if trials.count >= stop or hope.max() < trials.peak(side) - _NEAR_PU:
                 return
             close = hope >= min(hope.max(), trials.peak(side))
             target = int(np.where(close, expected, -np.inf).argmax())
@@ -102,7 +118,7 @@ class _Follower:
             expected = np.where(remainder < left, trial.harm(side) + remainder, expected)
             left = np.minimum(left, remainder)
             left[target] = 0.0
-            if trial.harm(side)[target] > trials.peak(side) - _NEAR_PU / 2:
+            if trial is not origin and trial.harm(side)[target] > trials.peak(side) - _NEAR_PU / 2:
                 self._climb(target, trial)
 
     def polish(self) -> None:

@@ -76,7 +76,8 @@ class Slopes:
         if droop.any():
             by_mean = _diagonals(current(1j * q_factor * droop[device]))
             by_u += by_mean @ circuit.sibling_mean @ _diagonals(unit).T
-        self._j = splu((circuit.admittance - circuit.into_nodes @ by_u @ parts).tocsc())
+        jacobian = (circuit.admittance - circuit.into_nodes @ by_u @ parts).tocsc()
+        self._j = splu(jacobian, relax=1, panel_size=1)  # A radial network has few dense parts.
         by_p = _diagonals(current(p_factor + 1j * q_factor * q_by_p[device]))
         self._b = circuit.into_nodes @ by_p @ circuit.resource_of
         self._phase = np.exp(-1j * np.angle(point.watch.matrix @ flow.volts))
@@ -89,6 +90,9 @@ class Slopes:
     def rows(self, watched: list[int] | slice) -> Floats:
         c = self._phase[watched] * self._watched[watched].toarray().T
         return (self._b.T @ self._j.solve(np.vstack([c.real, -c.imag]), trans="T")).T
+
+    def some_rows(self, watched: list[int]) -> Iterator[Floats]:
+        return (self.rows(watched[block]) for block in _blocks(len(watched)))
 
     def all_rows(self) -> Iterator[Floats]:
         """In blocks. Where resources are fewer, a solve for each is quicker but takes memory."""
@@ -106,7 +110,7 @@ class Slopes:
         return (self._phase[:, None] * (self._watched @ (real + 1j * imag))).real
 
 
-def _diagonals(*columns: Complexes) -> csr_array:
+def _diagonals(*columns: Complexes | Floats) -> csr_array:
     """Diagonal blocks side by side, with their real parts above their imaginary parts."""
     count, width = len(columns[0]), len(columns)
     values = np.column_stack(columns).ravel()

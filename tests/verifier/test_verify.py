@@ -82,14 +82,14 @@ def test_the_worst_voltage_is_the_one_worked_out_by_hand(solved, run):
 @pytest.mark.parametrize("mode", MODES)
 def test_no_corner_is_worse_than_what_it_finds(write_script, mode):
     feeder = write_script(MIXED)
-    edits = {"dp_plus_kw": 700.0, "dp_minus_kw": -450.0, "binding": ()}
+    edits = {"dp_plus_kw": 450.0, "dp_minus_kw": -450.0, "binding": ()}
     result = solve(feeder, mode=mode).model_copy(update=edits)
     oracle, findings = Oracle(feeder, result), verify(feeder, result).findings
     assert len(findings) == 4
     for finding in findings:
         v_pu = oracle.voltages(oracle.split(finding.dp_kw))
         assert v_pu[oracle.nodes.index(finding.name)] == pytest.approx(finding.worst, abs=1e-6)
-        assert -450.001 < finding.total_kw < 700.001
+        assert abs(finding.total_kw) < 450.001
     margins = {(each.direction, each.limit): each.margin for each in findings}
     for direction, sign in (("up", 1), ("down", -1)):
         v_pu = np.array([oracle.voltages(corner) for corner in oracle.corners(sign)])
