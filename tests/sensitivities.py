@@ -30,7 +30,7 @@ def assert_model_follows_opendss(plant, most_columns=8):
 
     agree(flows.by_kw, by_dispatch, dp_kw, 0.1 * resources.room_down_kw)
     steps = 0.05 * (law.upper - law.lower)
-    agree(flows.by_setpoint, lambda x: plant.flow(dp_kw, x).values, setpoints, steps)
+    agree(flows.by_kvar * flows.response, lambda x: plant.flow(dp_kw, x).values, setpoints, steps)
     model.linearise()
     either_way_kw = 0.1 * np.minimum(resources.room_up_kw, resources.room_down_kw)
-    agree(model.sensitivities(rows), by_dispatch, 0 * dp_kw, either_way_kw)
+    agree(model.sensitivities(rows)[0], by_dispatch, 0 * dp_kw, either_way_kw)

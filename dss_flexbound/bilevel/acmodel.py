@@ -34,7 +34,8 @@ class Flows:
     by_kw: Floats
     """Of the row's own quantity, by resource, with the reactive power following."""
     by_kvar: Floats
-    by_setpoint: Floats
+    response: Floats
+    """The inverters' ∂q/∂setpoint."""
     q_kvar: Floats
     du: Floats
     """With `adjoint`, the state from which a nearby dispatch is solved quickly."""
@@ -82,8 +83,8 @@ class AcModel:
         if settled.all():
             self._factorise(du, self._phasors + self._to_watched @ change)
 
-    def sensitivities(self, rows: Ints) -> Floats:
-        """(rows, resources) in pu/kW, at the last linearisation."""
+    def sensitivities(self, rows: Ints) -> tuple[Floats, Floats]:
+        """By the resources' kW and the inverters' kvar, at the last linearisation."""
         return self._jacobian.sensitivities(rows, self.devices.kvar_per_kw(self.setpoints))
 
     def solve(
@@ -112,7 +113,7 @@ class AcModel:
             values=values.T,
             by_kw=by_p.T + by_q.T * devices.kvar_per_kw(self.setpoints),
             by_kvar=by_kvar,
-            by_setpoint=by_kvar * response,
+            response=np.broadcast_to(response, by_kvar.shape).astype(by_kvar.dtype),
             q_kvar=at.q_kvar[devices.inverters].T,
             du=du.T,
             adjoint=adjoint.T,

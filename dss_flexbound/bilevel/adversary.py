@@ -6,6 +6,7 @@ from dss_flexbound.bilevel.acmodel import AcModel
 from dss_flexbound.bilevel.followers import Climber, Effort, Followers
 from dss_flexbound.bilevel.goal import Deadline
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem, row_of
+from dss_flexbound.bilevel.rows import Rows
 from dss_flexbound.bilevel.screen import Screen, Splits, linear_splits, probes
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 
@@ -13,8 +14,9 @@ ROUGH = Effort(flow_tolerance_pu=2e-4, gap_pu=5e-5, steps=1)
 EXACT = Effort(flow_tolerance_pu=2e-6, gap_pu=2e-6, steps=12)
 
 NEAR_PU = 1e-3
-_ROUGH_DRIFT_PU, _EXACT_DRIFT_PU = 0.02, 0.003
-_RECRUITS = 2
+_ROUGH_DRIFT_PU, _EXACT_DRIFT_PU = 0.03, 0.005
+_REFRESHED = 24
+_RECRUITS = 3
 """For each way and side, in one step of the search."""
 _SPARE_WORK = 100_000
 """Followers × state size that the last sweep solves beyond what the screen asks for."""
@@ -29,12 +31,13 @@ class Adversary:
 
     def __init__(self, problem: Problem, model: AcModel, deadline: Deadline | None = None) -> None:
         self.problem, self.model, self.deadline = problem, model, deadline or Deadline()
-        self.screen = Screen(len(problem.target))
+        self.screen = Screen(len(problem.target), len(model.setpoints))
         self.offer = Offer(model.setpoints, np.zeros(2))
         self._climber = Climber(problem, model, self.offer, ROUGH)
         self.probes = probes(self._climber)
         self.followers = self.probes[:0]
         self._linearised_idle = self.probes.values[0]
+        self._spared = False
         self._cleared = np.zeros(len(problem.target), dtype=bool)
         """By key: shown to meet its target under these setpoints and these budgets, or wider."""
 
@@ -47,6 +50,19 @@ class Adversary:
     def worst_excess(self) -> float:
         return float(self.excess.max(initial=-np.inf))
 
+    @property
+    def rows(self) -> Rows:
+        """Of the working set."""
+        followers = self.followers
+        slopes = (followers.by_kvar * followers.response).astype(np.float32)
+        return Rows(followers.key, self.excess, slopes, followers.by_budget)
+
+    def jump_to(self, offer: Offer, followers: Followers, rows: Rows | None) -> None:
+        """Take up a working set that was solved under another offer; `face` must follow."""
+        self.screen.rows = self.screen.rows[np.zeros(0, dtype=np.int64)] if rows is None else rows
+        self._cleared[:] = self._spared = False
+        self.offer, self.followers = offer, followers
+
     def face(self, offer: Offer, effort: Effort) -> None:
         """Solve the working set under `offer`."""
         self.deadline.enforce()
@@ -56,7 +72,9 @@ class Adversary:
             shift = samples.du[0] - self.probes.du[0]
             self.followers = _solved(climber.resume(self.followers, self.offer.setpoints, shift))
         narrower = (offer.budgets_kw <= self.offer.budgets_kw).all()
-        self._cleared &= narrower and np.array_equal(offer.setpoints, self.offer.setpoints)
+        if not (narrower and np.array_equal(offer.setpoints, self.offer.setpoints)):
+            self._cleared[:] = self._spared = False
+        self.screen.rows = self.screen.rows.moved(self.offer, offer)
         self.offer, self._climber, self.probes = offer, climber, samples
 
     def keep(self, which: Bools | Ints) -> None:
@@ -66,19 +84,24 @@ class Adversary:
         self.problem.target[key] = target
         self._cleared[key] = False
 
-    def recruit(self, survey: bool) -> None:
-        """Add the followers that look worst: by a survey of all customers, or from memory."""
-        splits = Splits.of(self.probes).plus(self.followers)
+    def recruit(self, survey: bool, wanted: Ints | None = None) -> None:
+        """Estimate the tightest followers anew, or all customers; solve the worst and `wanted`."""
+        splits, screen = Splits.of(self.probes).plus(self.followers), self.screen
         seen = splits.worst_seen() - self.problem.target
-        rows = row_of(_leading(self._outsiders(seen + self.screen.lead, -NEAR_PU), 10 * _RECRUITS))
+        expected = seen.copy()
+        expected[screen.rows.key] = np.maximum(screen.rows.excess, seen[screen.rows.key])
+        rows = row_of(_leading(self._outsiders(expected, -5 * NEAR_PU), _REFRESHED))
         if survey:
             self._linearise(_ROUGH_DRIFT_PU)
             rows = np.r_[rows, self.problem.customer_rows]
-        rows = np.unique(rows)
-        self.screen.estimate(self._climber, splits, rows)
-        keys = self._outsiders(seen + self.screen.likely_lead, -0.1 * NEAR_PU)
-        keys = self.screen.distinct(keys[np.isin(row_of(keys), rows)])
-        self._admit(_leading(keys, _RECRUITS * (1 + survey)), splits)
+        screen.estimate(self._climber, splits, np.unique(rows), keep_rows=True)
+        likely = np.where(
+            np.isin(row_of(np.arange(len(seen))), rows), seen + screen.lead / 1.5, seen
+        )
+        keys = _leading(screen.distinct(self._outsiders(likely, 0.0)), _RECRUITS)
+        if wanted is not None:
+            keys = np.union1d(keys, np.setdiff1d(wanted, self.followers.key))
+        self._admit(keys, splits)
 
     def exhaust(self, rows: Ints, thorough: bool) -> bool:
         """Solve followers of `rows` until the screen clears all others, or one misses its target.
@@ -89,14 +112,18 @@ class Adversary:
         wanted[rows] = True
         self._linearise(_EXACT_DRIFT_PU)
         splits = Splits.of(self.probes).plus(self.followers)
-        spare = _SPARE_WORK // max(self.model.state_size, 250) if thorough else 0
+        spare = (
+            _SPARE_WORK // max(self.model.state_size, 250) if thorough and not self._spared else 0
+        )
+        self._spared |= thorough
         batch = 4 * _RECRUITS
         while True:
             self.deadline.enforce()
             seen = splits.worst_seen() - self.problem.target
             self._cleared &= seen <= ACCURACY_PU
             in_doubt = (wanted.ravel() | (seen > ACCURACY_PU)) & ~self._cleared
-            self.screen.estimate(self._climber, splits, np.unique(row_of(np.flatnonzero(in_doubt))))
+            rows = np.unique(row_of(np.flatnonzero(in_doubt)))
+            self.screen.estimate(self._climber, splits, rows, keep_rows=False)
             doubt = seen + self.screen.lead
             self._cleared |= in_doubt & (doubt <= ACCURACY_PU)
             keys = self._outsiders(np.where(in_doubt, doubt, -np.inf), ACCURACY_PU)

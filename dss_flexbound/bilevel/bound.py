@@ -13,7 +13,7 @@ import numpy as np
 
 from dss_flexbound.bilevel.acmodel import AcModel
 from dss_flexbound.bilevel.goal import Goal
-from dss_flexbound.bilevel.knapsack import Knapsacks, best_values
+from dss_flexbound.bilevel.knapsack import Knapsacks, all_optima
 from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.problem import SIGN, Offer, Problem, row_of, side_of, way_of
 from dss_flexbound.core.arrays import Floats, Ints
@@ -54,7 +54,6 @@ class LinearBound:
         self._jacobian, self._inverters = model.at_operating_point, point.inverters.index
         self._kvar_per_kw = model.devices.kvar_per_kw(0 * point.law.upper)
         self._idle_kvar = self._law.by_setpoint(point.resources.p_kw[self._inverters], np.ones(1))
-        self._rows: dict[int, tuple[Floats, Floats]] = {}
         points = int(np.clip(_GRID_WORK // (len(self._inverters) + 1), 300, 1000))
         self._grid = [_grid(most, 1.5 * found_kw.sum(), points) for most in problem.available_kw]
         self._ceiling = np.full(len(self._grid[0]), len(self._grid[1]))
@@ -97,9 +96,10 @@ class LinearBound:
                 grid, np.cumsum(np.r_[0, room[order]]), np.r_[0, gained]
             )
             if self._law.is_pf.any():
-                spend = np.float32(grid)[:, None] - np.float32(start[self._inverters])
-                np.clip(spend, 0, np.float32(room[self._inverters]), out=spend)
-                spend *= np.float32(scale * by_kvar[k] * self._law.is_pf)
+                spend = np.subtract.outer(grid, start[self._inverters], dtype=np.float32)
+                np.maximum(spend, 0, out=spend)
+                np.minimum(spend, room[self._inverters].astype(np.float32), out=spend)
+                spend *= (scale * by_kvar[k] * self._law.is_pf).astype(np.float32)
                 slope[way[k]] += spend
         self._lower_ceiling(constant, slope, cuts)
 
@@ -133,8 +133,8 @@ class LinearBound:
         return hope
 
     def _lower_ceiling(self, constant: list[Floats], slope: list[Floats], cuts: Cuts) -> None:
-        middle = np.float32(self._law.upper + self._law.lower) / 2
-        half = np.float32(self._law.upper - self._law.lower) / 2
+        middle = (self._law.upper + self._law.lower).astype(np.float32) / 2
+        half = (self._law.upper - self._law.lower).astype(np.float32) / 2
         constant = [c + s @ middle for c, s in zip(constant, slope, strict=True)]
         low, high = np.zeros_like(self._ceiling), self._ceiling.copy()
         probe = high - 1
@@ -184,9 +184,9 @@ class LinearBound:
         excess = np.empty((len(rows), 4))
         for start in range(0, len(rows), 128):
             block = rows[start : start + 128]
-            by_p, by_q = self._jacobian.by_kw_and_kvar(block)
-            idle = problem.point.watch.present[block] + by_q[:, self._inverters] @ moved_kvar
-            swing = best_values(by_p + by_q * np.float32(ratio), problem.room_kw, offer.budgets_kw)
+            by_kw, by_kvar = self._jacobian.sensitivities(block, ratio)
+            idle = problem.point.watch.present[block] + by_kvar @ moved_kvar
+            swing = all_optima(by_kw, problem.room_kw, offer.budgets_kw).value
             for way, side in np.ndindex(2, 2):
                 excess[start : start + 128, 2 * way + side] = (
                     SIGN[side] * idle + swing[way, way ^ side]
@@ -210,15 +210,9 @@ class LinearBound:
 
     def _linear(self, key: Ints) -> tuple[Floats, Floats, Floats]:
         """Signed by side: the excess with no reactive power, and its slopes."""
-        point, rows = self._problem.point, row_of(key).tolist()
-        if new := sorted(set(rows) - set(self._rows)):
-            by_p, by_q = self._jacobian.by_kw_and_kvar(np.array(new))
-            slopes = zip(by_p + by_q * self._kvar_per_kw, by_q[:, self._inverters], strict=True)
-            self._rows.update(zip(new, slopes, strict=True))
-        sign = SIGN[side_of(key)]
-        by_kw, by_kvar = (
-            np.array([self._rows[r][k] for r in rows]) * sign[:, None] for k in (0, 1)
-        )
+        point, rows, sign = self._problem.point, row_of(key), SIGN[side_of(key)]
+        slopes = self._jacobian.sensitivities(rows, self._kvar_per_kw)
+        by_kw, by_kvar = (slope * sign[:, None] for slope in slopes)
         base = sign * point.watch.present[rows] - self._problem.limit[key]
         return base - by_kvar @ point.resources.q_kvar[self._inverters], by_kw, by_kvar
 

@@ -9,6 +9,7 @@ from dss_flexbound.bilevel.followers import Followers
 from dss_flexbound.bilevel.goal import Goal
 from dss_flexbound.bilevel.leader import Leader
 from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, way_of
+from dss_flexbound.bilevel.search import widen
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import Plant
@@ -19,7 +20,10 @@ _MOST_ROUNDS = 40
 _REPLAYS, _REPLAY_WORK = 12, 60_000
 """While OpenDSS agrees with the model: this many tightest splits, or this many × state size."""
 _AGREEMENT_PU = 2e-5
-_CHEAP_TRIM = 1e-3
+_FIRST_CORRECTION_PU = 3e-4
+_CHEAP_TRIM = 2e-3
+_SURPRISE = 0.03
+"""A follower that costs this share of the range is worth a few more steps of the search."""
 
 
 def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None) -> bool:
@@ -27,7 +31,9 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
 
     Without a leader the setpoints stay as they are.
     """
-    offer = adversary.offer
+    offer, searches = adversary.offer, 2
+    if leader is not None:
+        offer = _last_step(adversary, leader)
     adversary.keep(adversary.excess > -NEAR_PU)
     for attempt in range(_MOST_ROUNDS):
         try:
@@ -40,8 +46,13 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
         trimmed_kw = _trimmed_budgets(adversary, 1 + 0.1 * attempt)
         cost_kw = (offer.budgets_kw - trimmed_kw).sum()
         affordable = _CHEAP_TRIM * 1.6**attempt * offer.budgets_kw.sum()
-        if leader is not None and (trimmed_kw.min() < 0 or cost_kw > affordable):
-            step = leader.step(offer, adversary.followers, offer.budgets_kw)
+        if leader is not None and searches and cost_kw > _SURPRISE * offer.budgets_kw.sum():
+            searches -= 1
+            leader.reach = np.maximum(leader.reach, 0.05)
+            widen(adversary, leader, 5, 2e-3)
+            offer = _last_step(adversary, leader)
+        elif leader is not None and (trimmed_kw.min() < 0 or cost_kw > affordable):
+            step = leader.step(offer, adversary.rows, adversary.screen.rows, offer.budgets_kw)
             stuck = step.shortfall_pu > ACCURACY_PU / 2
             leader.scale_reach(3.0 if stuck else 0.6)
             if stuck and np.allclose(step.offer.setpoints, offer.setpoints, rtol=0, atol=1e-7):
@@ -64,6 +75,13 @@ def passes(adversary: Adversary, plant: Plant, offer: Offer) -> bool:
         and adversary.exhaust(np.arange(len(problem.point.watch.names)), thorough=True)
         and _replays_agree(adversary, plant)
     )
+
+
+def _last_step(adversary: Adversary, leader: Leader) -> Offer:
+    """A short step, which lands close to where its rows say."""
+    leader.scale_reach(0.25)
+    most_kw = np.minimum(1.2 * adversary.offer.budgets_kw, adversary.problem.available_kw)
+    return leader.step(adversary.offer, adversary.rows, adversary.screen.rows, most_kw).offer
 
 
 def _trimmed_budgets(adversary: Adversary, overshoot: float) -> Floats:
@@ -110,6 +128,12 @@ def _replays_agree(adversary: Adversary, plant: Plant) -> bool:
             )
             if short.any():
                 agreed = False
-                lowered = np.minimum(needed, problem.target[key] - ACCURACY_PU / 10)
+                # Where a load model jumps, OpenDSS differs by far more than it takes to stay clear.
+                most = (
+                    problem.target[key]
+                    - _FIRST_CORRECTION_PU
+                    - 2 * (problem.aim - problem.target)[key]
+                )
+                lowered = np.clip(needed, most, problem.target[key] - ACCURACY_PU / 10)
                 adversary.lower_targets(key[short], lowered[short])
     return agreed

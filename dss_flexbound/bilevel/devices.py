@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from dss_flexbound.bilevel.elimination import operator
 from dss_flexbound.bilevel.reduction import ReducedNetwork
 from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.network import GROUND
 from dss_flexbound.core.plant import OperatingPoint
 
 VA_PER_KVA = 1e3
@@ -63,7 +64,7 @@ class Devices:
         self.u0 = column(np.r_[across.real, across.imag])
         self.per_volt = column(1 / np.tile(np.maximum(np.abs(across), 1.0), 2))
         self._per_rating = column(1 / branches.rated_volts)
-        self._band = column(branches.band_pu.T)
+        self._band = column(_reachable_band(point, np.abs(across)[self._pair]).T)
         pieces = np.stack([branches.p_factor, branches.q_factor]).transpose(2, 0, 3, 1)
         self._pieces = np.ascontiguousarray(column(pieces))
 
@@ -194,3 +195,27 @@ class Devices:
             self._onto_pairs @ (at.p_kw[self._device] * slopes[0]),
             self._onto_pairs @ (at.q_kvar[self._device] * slopes[1]),
         )
+
+
+def _reachable_band(point: OperatingPoint, across_volts: Floats) -> Floats:
+    """The branches' bands, without the edges that lie beyond the voltage limits.
+
+    Some load models jump there. No secure split meets such a jump, and it would mislead the
+    search: one load that crosses its edge can pull a whole lateral after it.
+    """
+    branches, watch = point.network.branches, point.watch
+    entries = watch.matrix.tocoo()
+    extremes = np.tile([0.0, np.inf], (len(point.network.volts) + 1, 1))
+    shares = np.c_[watch.lower, watch.upper] / np.maximum(watch.present, 1e-9)[:, None]
+    np.maximum.at(extremes[:, 0], entries.col, shares[entries.row, 0])
+    np.minimum.at(extremes[:, 1], entries.col, shares[entries.row, 1])
+    reach_pu = extremes[branches.nodes[:, 0]] * (across_volts / branches.rated_volts)[:, None]
+    beyond = (branches.nodes[:, 1:] == GROUND) & ((reach_pu - branches.band_pu) * [1, -1] > 0)
+    edge = branches.band_pu[:, :, None] ** np.arange(3)
+    jump = np.maximum(
+        *(
+            np.abs(np.einsum("bep,bep->be", np.diff(factor, axis=1), edge))
+            for factor in (branches.p_factor, branches.q_factor)
+        )
+    )
+    return np.where(beyond & (jump > 1e-3), [0.0, np.inf], branches.band_pu)

@@ -39,7 +39,7 @@ class Followers:
     """Whether the split lies between corners."""
     gain: Floats
     by_kvar: Floats
-    by_setpoint: Floats
+    response: Floats
     by_budget: Floats
     """The slope of the chord to the budget at which the follower meets its target."""
     values: Floats
@@ -167,7 +167,7 @@ class Climber:
             inside=np.zeros(len(key), dtype=bool),
             gain=np.multiply(side * way, flows.by_kw, order="C"),
             by_kvar=side * flows.by_kvar,
-            by_setpoint=side * flows.by_setpoint,
+            response=flows.response,
             by_budget=np.zeros(len(key)),
             values=flows.values.astype(np.float32, order="C"),
             q_kvar=flows.q_kvar,

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
@@ -10,6 +11,7 @@ from dss_flexbound.bilevel.elimination import operator
 from dss_flexbound.bilevel.reduction import ReducedNetwork
 from dss_flexbound.core.arrays import Floats, Ints
 
+_REMEMBERED_ENTRIES = 12_000_000
 _DROOP_REACH_PU = 0.02
 """Iterating with too much droop in the Jacobian is stable, and with too little is not."""
 
@@ -26,6 +28,7 @@ class Jacobian:
         setpoints: Floats,
     ) -> None:
         self.setpoints = setpoints
+        self._known: dict[int, Floats] = {}
         self._reduced, self._devices, self._at, self._phasors = reduced, devices, at, phasors
         droop = devices.law.by_voltage(setpoints, at.inverter_v_pu[:, 0], _DROOP_REACH_PU)
         slope = devices.current_by_voltage(at, droop)
@@ -33,20 +36,19 @@ class Jacobian:
         self.slope_transposed = operator(slope.T, devices.precision)
         self.lu = reduced.factorise(slope, devices.precision)
 
-    def sensitivities(self, rows: Ints, kvar_per_kw: Floats) -> Floats:
-        """(rows, resources) in pu/kW, with each resource's q following its p as given."""
-        adjoints = self._adjoints(rows)
-        by_p, by_q = self._injections
-        by_kw = by_q @ adjoints
-        by_kw *= kvar_per_kw.astype(by_kw.dtype)[:, None]
-        by_kw += by_p @ adjoints
-        return by_kw.T
-
-    def by_kw_and_kvar(self, rows: Ints) -> tuple[Floats, Floats]:
-        """(rows, resources) each, in pu/kW and pu/kvar."""
-        adjoints = self._adjoints(rows)
-        by_p, by_q = self._injections
-        return (by_p @ adjoints).T, (by_q @ adjoints).T
+    def sensitivities(self, rows: Ints, kvar_per_kw: Floats) -> tuple[Floats, Floats]:
+        """(rows, resources) in pu/kW, with q following p as given; (rows, inverters) in pu/kvar."""
+        slopes = [self._known.get(row) for row in rows.tolist()]
+        if new := [k for k, slope in enumerate(slopes) if slope is None]:
+            found = np.ascontiguousarray((self._injections @ self._adjoints(rows[new])).T)
+            if (len(self._known) + len(new)) * found.shape[1] <= _REMEMBERED_ENTRIES:
+                self._known.update(zip(rows[new].tolist(), found, strict=True))
+            for k, slope in zip(new, found, strict=True):
+                slopes[k] = slope
+        by_p, by_q = np.split(found if len(new) == len(rows) else np.array(slopes), 2, axis=1)
+        by_kw = by_q * kvar_per_kw.astype(by_q.dtype)
+        by_kw += by_p
+        return by_kw, by_q.take(self._devices.inverters, axis=1)
 
     def _adjoints(self, rows: Ints) -> Floats:
         """One transposed solve for each row."""
@@ -55,10 +57,10 @@ class Jacobian:
         return self.lu.solve(seeds, transposed=True)
 
     @cached_property
-    def _injections(self) -> list[csr_array]:
-        """The nodal currents of one kW and of one kvar at each resource."""
-        devices, to_pairs = self._devices, self._reduced.to_pairs
-        return [
-            operator(sparse.csr_array(by.T)[: devices.resource_count] @ to_pairs, devices.precision)
-            for by in devices.current_by_power(self._at)
+    def _injections(self) -> csr_array:
+        """The nodal currents of one kW at each resource, and then of one kvar."""
+        devices = self._devices
+        currents = [
+            csr_array(by.T)[: devices.resource_count] for by in devices.current_by_power(self._at)
         ]
+        return operator(sparse.vstack(currents) @ self._reduced.to_pairs, devices.precision)

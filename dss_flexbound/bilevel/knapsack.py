@@ -3,9 +3,13 @@
 Its solution spends the budget in order of gain, and only while the gain is positive.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
+
+_COARSE_ITEMS = 8000
 
 
 class Knapsacks:
@@ -13,7 +17,7 @@ class Knapsacks:
 
     def __init__(self, gain: Floats, room: Floats) -> None:
         rows, items = gain.shape
-        order = _sort_rows(-gain)[1]
+        order = _order(-gain)
         self._order = order + items * np.arange(rows)[:, None]
         self._gain = np.maximum(np.ascontiguousarray(gain).take(self._order), 0)
         self._room = room.take(order if room.ndim == 1 else self._order) * (self._gain > 0)
@@ -52,29 +56,62 @@ class Knapsacks:
         return np.minimum(np.maximum(left, 0, out=left), self._room, out=left)
 
 
-def best_values(by_kw: Floats, room: Floats, budgets: Floats) -> Floats:
-    """The values of all four knapsacks of each row, from one sort, in single precision.
+@dataclass(frozen=True)
+class Optima:
+    """Of many knapsacks, as (way, sign, rows)."""
 
-    Returns (way, sign, rows): the most that ±`by_kw`·s can be with that way's room and budget.
+    value: Floats
+    price: Floats
+    """λ: resources that gain more move all the way, and those that gain less not at all."""
+    marginal_kw: Floats
+    """How far the one that gains exactly λ moves."""
+
+
+def all_optima(by_kw: Floats, room: Floats, budgets: Floats) -> Optima:
+    """All four knapsacks of each row from one sort, in single precision.
+
+    They maximise ±`by_kw`·s with each way's room and budget.
     """
-    ranked, order = _sort_rows(by_kw)
-    values = np.empty((2, 2, len(by_kw)))
-    for way in range(2):
-        rooms = room[way].astype(np.float32).take(order)
-        # No budget reaches further into the ranking than it does through the smallest rooms.
-        reach = int(np.searchsorted(np.cumsum(np.sort(room[way])), budgets[way])) + 1
-        for sign, part in enumerate((np.s_[:, : -reach - 1 : -1], np.s_[:, :reach])):
-            gain = np.maximum(ranked[part] * (1 - 2 * sign), 0)
-            left = np.float32(budgets[way]) - np.cumsum(rooms[part], axis=1) + rooms[part]
-            spend = np.minimum(np.maximum(left, 0, out=left), rooms[part], out=left)
-            values[way, sign] = np.einsum("ij,ij->i", gain, spend)
-    return values
+    order = _order(by_kw, _COARSE_ITEMS)
+    optima = Optima(*np.empty((3, 2, 2, len(by_kw)), np.float32))
+    for way, sign in np.ndindex(2, 2):
+        budget, rooms = np.float32(budgets[way]), room[way].astype(np.float32)
+        ranking = order if sign else order[:, ::-1]
+        rows = np.arange(len(by_kw))
+        # A small budget is spent near the top of the ranking; rows that need more come again.
+        reach = int(1.6 * budget / (np.minimum(rooms, budget / 10).mean() + 1e-9)) + 16
+        while len(rows):
+            top = ranking[rows, :reach].astype(np.intp)
+            size = rooms.take(top)
+            top += rows[:, None] * len(rooms)
+            gain = np.maximum(by_kw.take(top) * (1 - 2 * sign), 0)
+            spent = np.cumsum(size, axis=1)
+            whole = spent <= budget
+            last = np.arange(len(rows)), whole.argmin(axis=1)
+            price = np.where(whole[last], 0, gain[last])
+            marginal = (budget - spent[last] + size[last]) * (price > 0)
+            size *= whole
+            optima.value[way, sign, rows] = np.einsum("ij,ij->i", gain, size) + price * marginal
+            optima.price[way, sign, rows], optima.marginal_kw[way, sign, rows] = price, marginal
+            rows = rows[whole[:, -1] & (gain[:, -1] > 0) & (reach < len(rooms))]
+            reach *= 3
+    return optima
 
 
-def _sort_rows(numbers: Floats) -> tuple[Floats, Ints]:
-    """Sort with each column's index in the unused low bits of a double: twice argsort's speed."""
-    packed = numbers.astype(np.float32, copy=False).astype(np.float64)
-    bits = packed.view(np.int64)
-    bits |= np.arange(numbers.shape[1])
+def _order(numbers: Floats, coarse_items: int = 0) -> Ints:
+    """An ascending argsort of each row, several times faster than NumPy's.
+
+    It sorts floats that carry their column in the lowest bits. Up to `coarse_items` columns they
+    are single ones, which may swap numbers that differ by less than a part in a thousand.
+    """
+    columns = numbers.shape[1]
+    real, whole = (np.float32, np.int32) if columns <= coarse_items else (np.float64, np.int64)
+    packed = numbers.astype(real, order="C")
+    packed += real(1e-30)  # A zero would become subnormal, and some processors drop those.
+    bits: Ints = packed.view(whole)
+    mask = (1 << columns.bit_length()) - 1
+    bits &= ~mask
+    bits |= np.arange(columns, dtype=whole)
     packed.sort(axis=1)
-    return packed.astype(np.float32), bits & (2**28 - 1)
+    bits &= mask
+    return bits

@@ -10,14 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dss_flexbound.bilevel.followers import Followers
 from dss_flexbound.bilevel.goal import Goal
-from dss_flexbound.bilevel.lp import WarmLp
-from dss_flexbound.bilevel.problem import Offer, Problem, way_of
+from dss_flexbound.bilevel.lp import Optimum, WarmLp
+from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem, way_of
+from dss_flexbound.bilevel.rows import Rows
 from dss_flexbound.core.arrays import Floats, Ints
 
 _ROW_SCALE = 1e3
 _BUDGET_SCALE = 100.0
+_MOST_ROUNDS, _ENTERING, _ENTRY_PU = 4, 16, 2e-4
 _PENALTY = 1e4
 _THRIFT = 1e-3
 """The price of reactive power, just enough to keep it from setpoints that gain nothing."""
@@ -28,8 +29,10 @@ class Step:
     offer: Offer
     shortfall_pu: float
     """t: by how much the followers miss their targets even so."""
-    duals: Floats
-    """By follower, in kW of weighted range per pu."""
+    binding: Ints
+    """The keys of the rows with a dual, the largest first."""
+    loss_kw: float
+    """What the followers' present excess costs, at those duals."""
 
 
 class Leader:
@@ -38,6 +41,7 @@ class Leader:
     def __init__(self, problem: Problem, goal: Goal, reach: Floats | float, lp: WarmLp) -> None:
         law = problem.point.law
         self.problem, self.goal, self._lp = problem, goal, lp
+        self._entered = np.zeros(0, dtype=np.int64)
         self._trail: list[tuple[Ints, Floats, Floats]] = []
         self._free = np.flatnonzero(law.upper > law.lower)
         self._lower, self._upper = law.lower[self._free], law.upper[self._free]
@@ -47,20 +51,63 @@ class Leader:
         self._thrift = _THRIFT * kvar / max(kvar.sum(), 1e-9)
         self.reach = np.full(len(self._free), reach)
         """The move limits, as shares of each setpoint's largest size."""
+        self.growth = 1.4
+        """The move limit of the budgets, as a factor."""
+        self._retreat = np.where(law.is_q[self._free], 0.85, 0.6)
+        """Followers are nearly linear in a constant q, and have kinks in the other setpoints."""
         self._last_move = np.zeros(len(self._free))
 
-    def step(self, offer: Offer, followers: Followers, most_kw: Floats) -> Step:
-        count, here = len(self._free), offer.setpoints[self._free]
-        rows = np.zeros((len(followers), count + 3))
-        rows[:, :count] = followers.by_setpoint[:, self._free] * self._unit
-        way = way_of(followers.key)
-        rows[np.arange(len(way)), count + way] = followers.by_budget * self._unit_kw
-        rows *= _ROW_SCALE
-        rows[:, -1] = -1.0
-        slack = self.problem.target[followers.key] - followers.bound
+    def step(self, offer: Offer, solved: Rows, estimated: Rows, most_kw: Floats | None) -> Step:
+        """`estimated` rows enter the programme only as its solutions violate them.
+
+        Without `most_kw` the budgets stay, and the step brings the worst excess down.
+        """
+        least_kw = offer.budgets_kw * (most_kw is None)
+        most_kw = offer.budgets_kw if most_kw is None else most_kw
+        self._free_up(solved[solved.excess > ACCURACY_PU])
+        waiting = ~np.isin(estimated.key, solved.key)
+        entering = waiting & np.isin(estimated.key, self._entered)
+        rows = Rows.join([solved, estimated[entering]])
+        best = self._solve(offer, rows, least_kw, most_kw)
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
+            waiting &= ~entering
+            proposal = self._offer_of(offer, best.x, most_kw)
+            excess = np.where(waiting, estimated.excess_at(offer, proposal), -np.inf)
+            worst = np.argsort(-excess)[:_ENTERING]
+            entering = np.zeros_like(waiting)
+            entering[worst] = excess[worst] > best.x[-1] / _ROW_SCALE + _ENTRY_PU
+            if not rounds_left or not entering.any():
+                break
+            best = self._lp.extend(*self._scaled(estimated[entering]))
+            rows = Rows.join([rows, estimated[entering]])
+        self._adapt(best.x[:-3])
+        duals = best.duals[len(best.duals) - len(rows) :] * _ROW_SCALE * self._unit_kw
+        self._entered = rows.key[duals > 0]
+        self._trail.append((self._entered, offer.setpoints, duals[duals > 0]))
+        loss_kw = float(duals @ np.maximum(rows.excess - ACCURACY_PU, 0))
+        costliest = np.argsort(-duals[duals > 0])
+        return Step(proposal, best.x[-1] / _ROW_SCALE, self._entered[costliest], loss_kw)
+
+    def _scaled(self, rows: Rows) -> tuple[Floats, Floats, Ints]:
+        count = len(self._free)
+        matrix = np.zeros((len(rows), count + 3))
+        matrix[:, :count] = rows.by_setpoint[:, self._free] * self._unit
+        matrix[np.arange(len(rows)), count + way_of(rows.key)] = rows.by_budget * self._unit_kw
+        matrix *= _ROW_SCALE
+        matrix[:, -1] = -1.0
+        return matrix, -rows.excess * _ROW_SCALE, rows.key
+
+    def _solve(self, offer: Offer, rows: Rows, least_kw: Floats, most_kw: Floats) -> Optimum:
+        here = offer.setpoints[self._free]
+        matrix, bounds, names = self._scaled(rows)
+        if self.goal.ray is not None:
+            across = self.goal.ray[::-1] * [1, -1]
+            row, off = np.r_[0 * here, across, 0], across @ offer.budgets_kw / self._unit_kw
+            matrix, bounds = np.vstack([row, -row, matrix]), np.r_[-off, off, bounds]
+            names = np.r_[-1, -2, names]
         lower = np.r_[
             np.maximum((self._lower - here) / self._unit, -self.reach),
-            -offer.budgets_kw / self._unit_kw,
+            (least_kw - offer.budgets_kw) / self._unit_kw,
             0.0,
         ]
         upper = np.r_[
@@ -69,25 +116,15 @@ class Leader:
             np.inf,
         ]
         cost = np.r_[-self._thrift * here / self._unit, self.goal.weights, -_PENALTY]
-        bounds, names = slack * _ROW_SCALE, followers.key
-        if self.goal.ray is not None:
-            across = self.goal.ray[::-1] * [1, -1]
-            row, off = np.r_[np.zeros(count), across, 0], across @ offer.budgets_kw / self._unit_kw
-            rows, bounds = np.vstack([rows, row, -row]), np.r_[bounds, -off, off]
-            names = np.r_[names, -1, -2]
-        best = self._lp.solve(cost, lower, upper, rows, bounds, names)
+        return self._lp.solve(cost, lower, upper, matrix, bounds, names)
 
-        move = best.x[:count]
-        self._adapt(move)
+    def _offer_of(self, offer: Offer, x: Floats, most_kw: Floats) -> Offer:
         setpoints = offer.setpoints.copy()
-        setpoints[self._free] = np.clip(here + move * self._unit, self._lower, self._upper)
-        budgets_kw = np.clip(offer.budgets_kw + best.x[count:-1] * self._unit_kw, 0, most_kw)
-        budgets_kw = self.goal.fit(
-            np.where(budgets_kw > most_kw * (1 - 1e-12), most_kw, budgets_kw)
-        )
-        duals = best.duals[: len(followers)] * _ROW_SCALE * self._unit_kw
-        self._trail.append((followers.key[duals > 0], offer.setpoints, duals[duals > 0]))
-        return Step(Offer(setpoints, budgets_kw), best.x[-1] / _ROW_SCALE, duals)
+        moved = setpoints[self._free] + x[:-3] * self._unit
+        setpoints[self._free] = np.clip(moved, self._lower, self._upper)
+        budgets_kw = np.maximum(offer.budgets_kw + x[-3:-1] * self._unit_kw, 0)
+        budgets_kw = np.where(budgets_kw > most_kw * (1 - 1e-12), most_kw, budgets_kw)
+        return Offer(setpoints, self.goal.fit(budgets_kw))
 
     def take_trail(self) -> list[tuple[Ints, Floats, Floats]]:
         """For each step since the last call: the followers that bound, the setpoints, the duals."""
@@ -97,8 +134,19 @@ class Leader:
     def scale_reach(self, factor: float) -> None:
         self.reach = np.clip(self.reach * factor, 1e-5 * (self.reach > 0), 1.0)
 
+    def _free_up(self, violated: Rows) -> None:
+        """A follower that hangs on one setpoint, its own inverter's, may move that one far."""
+        if not len(violated) or not self.reach.any():
+            return
+        pull = np.abs(violated.by_setpoint[:, self._free]) * self._unit
+        own, strongest = pull.argmax(axis=1), pull.max(axis=1) + 1e-30
+        alone = strongest > 0.05 * pull.sum(axis=1)
+        np.maximum.at(self.reach, own[alone], np.minimum(violated.excess / strongest, 0.5)[alone])
+
     def _adapt(self, move: Floats) -> None:
         turn = move * self._last_move
         pressing = (turn > 0) & (np.abs(move) > 0.99 * self.reach)
-        self.reach = np.minimum(self.reach * np.select([turn < 0, pressing], [0.6, 1.4], 1.0), 1.0)
+        self.reach = np.minimum(
+            self.reach * np.select([turn < 0, pressing], [self._retreat, 1.4], 1.0), 1.0
+        )
         self._last_move = np.where(move != 0, move, self._last_move)

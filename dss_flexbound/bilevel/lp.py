@@ -10,6 +10,14 @@ from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.errors import SolverError
 
 _STATUS = highspy.HighsBasisStatus
+_OPTIMAL = highspy.HighsModelStatus.kOptimal
+_DEVEX = 1
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": _DEVEX,
+}
 
 
 @dataclass(frozen=True)
@@ -23,45 +31,59 @@ class WarmLp:
     """max cost·x with rows·x ≤ bounds and lower ≤ x ≤ upper. The columns keep their meaning."""
 
     def __init__(self) -> None:
-        self._columns: list[highspy.HighsBasisStatus] = []
-        self._tight: set[int] = set()
+        self._highs: Any = None
+        self._names: list[int] = []
 
     def solve(
         self, cost: Floats, lower: Floats, upper: Floats, rows: Floats, bounds: Floats, names: Ints
     ) -> Optimum:
-        """`names` tells which rows are those of the last call."""
-        highs: Any = highspy.Highs()
-        for option, value in (("output_flag", False), ("presolve", "off"), ("threads", 1)):
-            highs.setOptionValue(option, value)
-        highs.addVars(len(cost), lower, upper)
-        highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), -cost)
-        filled = np.abs(rows) > 1e-8
-        starts = np.r_[0, np.cumsum(filled.sum(axis=1))].astype(np.int32)
-        columns = np.nonzero(filled)[1].astype(np.int32)
+        """`names` tells which rows are those of the last programme."""
+        basis = self._basis_for(names, len(cost))
+        self._highs, self._names = highspy.Highs(), []
+        for option, value in _OPTIONS.items():
+            self._highs.setOptionValue(option, value)
+        self._highs.addVars(len(cost), lower, upper)
+        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), -cost)
+        self._add(rows, bounds, names)
+        if basis:
+            self._highs.setBasis(basis)
+        return self._run()
+
+    def extend(self, rows: Floats, bounds: Floats, names: Ints) -> Optimum:
+        """Solve the last programme again, with more rows."""
+        self._add(rows, bounds, names)
+        return self._run()
+
+    def _add(self, rows: Floats, bounds: Floats, names: Ints) -> None:
+        filled = np.abs(rows) > 1e-7
+        starts = np.r_[0, np.cumsum(filled.sum(axis=1))][:-1].astype(np.int32)
+        columns = np.broadcast_to(np.arange(rows.shape[1], dtype=np.int32), rows.shape)[filled]
         free = np.full(len(bounds), -highspy.kHighsInf)
-        highs.addRows(len(bounds), free, bounds, len(columns), starts[:-1], columns, rows[filled])
-        if len(self._columns) == len(cost):
-            highs.setBasis(self._basis(names))
+        self._highs.addRows(len(bounds), free, bounds, len(columns), starts, columns, rows[filled])
+        self._names += names.tolist()
+
+    def _run(self) -> Optimum:
+        highs = self._highs
         highs.run()
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            highs.clearSolver()
-            highs.setOptionValue("solver", "ipm")
-            highs.run()
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        for solver in ("simplex", "ipm"):
+            if highs.getModelStatus() != _OPTIMAL:
+                highs.clearSolver()
+                highs.resetOptions()
+                highs.setOptionValue("output_flag", False)
+                highs.setOptionValue("solver", solver)
+                highs.run()
+        if highs.getModelStatus() != _OPTIMAL:
             reason = highs.modelStatusToString(highs.getModelStatus())
             raise SolverError(f"HiGHS could not solve the leader's linear programme: {reason}.")
-        basis, solution = highs.getBasis(), highs.getSolution()
-        self._columns = basis.col_status
-        statuses = zip(names.tolist(), basis.row_status, strict=True)
-        self._tight = {name for name, status in statuses if status != _STATUS.kBasic}
+        solution = highs.getSolution()
         return Optimum(np.array(solution.col_value), np.maximum(-np.array(solution.row_dual), 0))
 
-    def _basis(self, names: Ints) -> highspy.HighsBasis:
-        basis = highspy.HighsBasis()
-        basis.col_status = self._columns
-        basis.row_status = [
-            _STATUS.kUpper if name in self._tight else _STATUS.kBasic for name in names.tolist()
-        ]
+    def _basis_for(self, names: Ints, columns: int) -> highspy.HighsBasis | None:
+        if self._highs is None or self._highs.getNumCol() != columns:
+            return None
+        basis = self._highs.getBasis()
+        known = dict(zip(self._names, basis.row_status, strict=False))
+        basis.row_status = [known.get(name, _STATUS.kBasic) for name in names.tolist()]
         # An alien basis may have lost rows; HiGHS repairs it.
         basis.valid = basis.alien = True
         return basis

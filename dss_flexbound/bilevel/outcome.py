@@ -55,6 +55,7 @@ def result_of(
     available_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0).sum(axis=1)
     holds = standing.passed and _holds(standing, plant, deadline)
     setpoints = dict(zip(point.inverters.index.tolist(), offer.setpoints.tolist(), strict=True))
+    modes = dict(zip(setpoints, point.inverters.modes, strict=True))
     columns = resources.p_kw.tolist(), resources.p_min_kw.tolist(), resources.p_max_kw.tolist()
     return Result(
         status=status,
@@ -69,7 +70,14 @@ def result_of(
         holds_after_controls=holds,
         binding=_bindings(standing.binding, point),
         resources=tuple(
-            ResourceRange(name=name, p_kw=p, p_min_kw=low, p_max_kw=high, setpoint=setpoints.get(k))
+            ResourceRange(
+                name=name,
+                p_kw=p,
+                p_min_kw=low,
+                p_max_kw=high,
+                setpoint=setpoints.get(k),
+                mode=modes.get(k),
+            )
             for k, (name, p, low, high) in enumerate(zip(resources.names, *columns, strict=True))
         ),
         circuit=point.circuit,

@@ -10,13 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from dss_flexbound.bilevel.followers import Climber, Followers
-from dss_flexbound.bilevel.knapsack import Knapsacks, best_values
+from dss_flexbound.bilevel.knapsack import Knapsacks, all_optima
 from dss_flexbound.bilevel.parallel import in_blocks
 from dss_flexbound.bilevel.problem import SIGN, row_of, side_of, way_of
+from dss_flexbound.bilevel.rows import Rows
 from dss_flexbound.core.arrays import Floats, Ints
 
 _REGRET_FACTOR = 1.5
+_HOPE = 0.9
+"""Estimated rows only fend off gross violations; those that err on the safe side stall the search."""
 _SAME_SPLIT_PU = 2e-6
+_IN_SIGHT_PU = 0.02
+_ROW_ENTRIES = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Splits:
 
     spend_kw: list[Floats]
     values: list[Floats]
+    response: list[Floats]
 
     @staticmethod
     def of(followers: Followers) -> "Splits":
@@ -32,6 +38,7 @@ class Splits:
         return Splits(
             [followers.spend_kw[mine].astype(np.float32) for mine in ways],
             [followers.values[mine] for mine in ways],
+            [followers.response[mine] for mine in ways],
         )
 
     def plus(self, followers: Followers) -> "Splits":
@@ -39,6 +46,7 @@ class Splits:
         return Splits(
             [np.concatenate(pair) for pair in zip(self.spend_kw, more.spend_kw, strict=True)],
             [np.concatenate(pair) for pair in zip(self.values, more.values, strict=True)],
+            [np.concatenate(pair) for pair in zip(self.response, more.response, strict=True)],
         )
 
     def worst_seen(self) -> Floats:
@@ -61,46 +69,77 @@ class Splits:
 class Screen:
     """Estimates every follower's value, and remembers the regrets from one offer to the next."""
 
-    def __init__(self, follower_count: int) -> None:
+    def __init__(self, follower_count: int, inverter_count: int) -> None:
+        none = np.zeros(0, dtype=np.int64)
+        self.rows = Rows(none, np.zeros(0), np.zeros((0, inverter_count), np.float32), np.zeros(0))
+        """Of the followers that are in sight of their targets, from the linear model."""
         self.lead = np.zeros(follower_count)
         """By key: how far the follower may get beyond the worst value seen."""
         self._likeness = np.zeros(follower_count, dtype=np.int64)
         """By key: equal for followers that are expected to share their worst split."""
 
-    @property
-    def likely_lead(self) -> Floats:
-        return self.lead / _REGRET_FACTOR
-
-    def estimate(self, climber: Climber, splits: Splits, rows: Ints) -> None:
-        """Work out `lead` anew for all followers of `rows`."""
-        if len(rows):
-            size = climber.model.state_size // 4 + 1
-            in_blocks(lambda k: self._estimate(climber, splits, rows[k]), len(rows), size)
+    def estimate(self, climber: Climber, splits: Splits, rows: Ints, keep_rows: bool) -> None:
+        """Work out `lead` anew for all followers of `rows`, and `rows` if it is wanted."""
+        if not len(rows):
+            return
+        size = climber.model.state_size // 4 + 1
+        blocks = in_blocks(
+            lambda k: self._estimate(climber, splits, rows[k], keep_rows), len(rows), size
+        )
+        if keep_rows:
+            old = self.rows[~np.isin(row_of(self.rows.key), rows)]
+            self.rows = Rows.join([old, *(part for block in blocks for part in block)])
+            if self.rows.by_setpoint.size > _ROW_ENTRIES:
+                most = _ROW_ENTRIES // self.rows.by_setpoint.shape[1]
+                self.rows = self.rows[np.argsort(-self.rows.excess)[:most]]
 
     def distinct(self, key: Ints) -> Ints:
         """Keep the first of each set of followers that share a split."""
         return key[np.sort(np.unique(self._likeness[key], return_index=True)[1])]
 
-    def _estimate(self, climber: Climber, splits: Splits, rows: Ints) -> None:
-        by_kw = climber.model.sensitivities(rows).astype(np.float32, order="C")
-        best = best_values(by_kw, climber.problem.room_kw, climber.offer.budgets_kw)
-        each = np.arange(len(rows))
+    def _estimate(
+        self, climber: Climber, splits: Splits, rows: Ints, keep_rows: bool
+    ) -> list[Rows]:
+        problem, point = climber.problem, climber.problem.point
+        by_kw, by_kvar = (
+            by.astype(np.float32, copy=False) for by in climber.model.sensitivities(rows)
+        )
+        optima = all_optima(by_kw, problem.room_kw, climber.offer.budgets_kw)
+        each, inverters, found = np.arange(len(rows)), point.inverters.index, []
         for way in range(2):
             linear = by_kw @ splits.spend_kw[way].T
             values = splits.values[way][:, rows].T
             for side in range(2):
-                regret = best[way, side ^ way][:, None] - SIGN[side ^ way] * linear
+                sign, key = side ^ way, 4 * rows + 2 * way + side
+                regret = optima.value[way, sign][:, None] - SIGN[sign] * linear
                 harm = SIGN[side] * values
                 nearest, worst = regret.argmin(axis=1), harm.argmax(axis=1)
                 least = np.maximum(regret[each, nearest], 0)
                 behind = harm[each, worst] - harm[each, nearest]
                 # Where another split does worse than the linear model's own, it ranks wrongly.
                 lead = np.maximum(_REGRET_FACTOR * least - behind, 0.5 * least + behind)
-                key = 4 * rows + 2 * way + side
                 self.lead[key] = lead
                 # Followers that differ by the same amount from the same split are near twins.
                 grade = np.round(np.log1p(lead / _SAME_SPLIT_PU) * 50).astype(np.int64)
                 self._likeness[key] = (grade << 32) + 4 * nearest + 2 * way + side
+                if not keep_rows:
+                    continue
+                excess = (
+                    harm[each, nearest] + np.maximum(_HOPE * least, behind) - problem.target[key]
+                )
+                near = np.flatnonzero(excess > -_IN_SIGHT_PU)
+                price = optima.price[way, sign][near]
+                response = splits.response[way][nearest[near]]
+                if point.law.is_pf.any():
+                    gain = by_kw[near][:, inverters] * (1 - 2 * sign)
+                    room = problem.room_kw[way, inverters].astype(np.float32)
+                    marginal = np.minimum(optima.marginal_kw[way, sign][near, None], room)
+                    spend = room * (gain > price[:, None]) + marginal * (gain == price[:, None])
+                    spend -= splits.spend_kw[way][:, inverters][nearest[near]]
+                    response += spend * (point.law.is_pf * np.float32(SIGN[way]))
+                slopes = (by_kvar[near] * response * (1 - 2 * side)).astype(np.float32, copy=False)
+                found.append(Rows(key[near], excess[near], slopes, price))
+        return found
 
 
 def probes(climber: Climber, last: Followers | None = None) -> Followers:
@@ -115,5 +154,5 @@ def probes(climber: Climber, last: Followers | None = None) -> Followers:
 def linear_splits(climber: Climber, key: Ints) -> Floats:
     """The followers' solutions in the linear model."""
     way = way_of(key)
-    gain = climber.model.sensitivities(row_of(key)) * SIGN[side_of(key) ^ way][:, None]
+    gain = climber.model.sensitivities(row_of(key))[0] * SIGN[side_of(key) ^ way][:, None]
     return Knapsacks(gain, climber.problem.room_kw[way]).spend(climber.offer.budgets_kw[way])

@@ -74,7 +74,6 @@ class _Attempt:
                 raise OutOfTime
         leader = self.explorer.search(stop)
         closest = Offer(self._adversary.offer.setpoints, np.zeros(2))
-        leader.scale_reach(0.3)
         if not (self._secure(leader) or self.best.passed or self._hold(present)):
             approach(self._adversary, closest, survey=True)
             self.best = Standing.of(self._adversary, "infeasible")

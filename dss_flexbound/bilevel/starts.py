@@ -1,6 +1,6 @@
 """The global search: where the local searches start, cold or from the interval before."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from dss_flexbound.bilevel.leader import Leader
 from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.problem import Offer
 from dss_flexbound.bilevel.reduction import ReducedNetwork
-from dss_flexbound.bilevel.search import approach, widen
+from dss_flexbound.bilevel.rows import Rows
+from dss_flexbound.bilevel.search import approach, press, widen
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.plant import OperatingPoint
 
-_LEANINGS = ((1.0, 0.05), (0.05, 1.0))
-"""The best range often lies far to one side, so two starts set out with these weights."""
-_RIVAL = 0.85
+_UP_SHARES = (0.88, 0.12)
+"""The best range often lies far to one side, so further searches start there."""
+_RIVAL = 0.8
 """A local optimum with this share of the best one's worth may overtake it in the next interval."""
 _MOST_DRIFT = 0.2
 """Once powers have moved by this share since the last cold search, it is time for another."""
@@ -32,6 +33,8 @@ class Peak:
     offer: Offer
     followers: Followers
     reach: Floats | float
+    rows: Rows | None
+    """The screen's, as long as the operating point is the same."""
 
     @property
     def up_share(self) -> float:
@@ -47,7 +50,6 @@ class Memory:
     goal: Goal
     searched_at: OperatingPoint
     peaks: list[Peak]
-    lead: Floats
     lp: WarmLp
     certificates: list[Cuts]
 
@@ -92,7 +94,7 @@ class Explorer:
         if memory:
             self._warm &= np.array_equal(memory.goal.weights, goal.weights)
             self._warm &= (memory.goal.ray is None) == (goal.ray is None)
-            adversary.screen.lead[:] = memory.lead
+        self._large = adversary.model.state_size > 1000
         self._peaks: list[Peak] = []
         self._trail: list[Cuts] = []
         self._certificates: list[Cuts] = []
@@ -117,13 +119,17 @@ class Explorer:
         self._stop = stop
         if self._warm and self._memory:
             self._search_warm(self._memory)
-        if not self._warm:
+        else:
             self._search_cold()
         bound = None if self._point.law.has_droop or stop.passed else self._rule_out()
         self._peaks.sort(key=lambda peak: -peak.worth_kw)
-        self._resume(self._peaks[0], survey=False)
+        self._resume(self._peaks[0])
         leader = Leader(self._problem, self._goal, self._peaks[0].reach, self._lp)
-        self._peaks[0] = self._climb(leader, 6 if self._warm else 30, 2e-3 if self._warm else 7e-4)
+        self._peaks[0] = self._climb(
+            leader,
+            3 if self._warm else 10 if self._large else 20,
+            3e-3 if self._warm or self._large else 1e-3,
+        )
         if bound:
             self.bound_kw, self._certificates = bound.best()[0], bound.certificates
         return leader
@@ -133,12 +139,12 @@ class Explorer:
         for peak in self._peaks:
             known = any(abs(peak.up_share - other.up_share) < 0.1 for other in peaks)
             if not peaks or (peak.worth_kw >= _RIVAL * peaks[0].worth_kw and not known):
-                peaks.append(peak)
+                peaks.append(replace(peak, rows=None))
         searched_at = self._memory.searched_at if self._warm and self._memory else self._point
         adversary = self._adversary
         return Memory(
             *(self._point, adversary.model.reduced, self._goal, searched_at, peaks),
-            *(adversary.screen.lead, self._lp, self._certificates),
+            *(self._lp, self._certificates),
         )
 
     def _search_cold(self) -> None:
@@ -148,30 +154,37 @@ class Explorer:
             goal.fit(0.03 * self._problem.available_kw),
         )
         approach(self._adversary, start, survey=True)
-        first = Peak(0.0, self._adversary.offer, self._adversary.followers, 0.5)
-        self._peaks.append(self._climb(Leader(self._problem, goal, 0.5, self._lp), 12, 1e-2))
+        leader = Leader(self._problem, goal, 0.5, self._lp)
+        leader.growth = 2.0
+        self._peaks.append(self._climb(leader, 7 if self._large else 12, 1e-2))
         if goal.ray is not None or not (law.upper > law.lower).any():
             return
-        for leaning in _LEANINGS:
-            if self._stop.passed or max(p.worth_kw for p in self._peaks) >= 0.999 * self._whole_kw:
+        for share in _UP_SHARES:
+            best = max(self._peaks, key=lambda peak: peak.worth_kw)
+            if self._stop.passed or best.worth_kw >= 0.999 * self._whole_kw:
                 break
-            self._resume(first, survey=False)
-            self._set_out(Goal(np.array(leaning)), 0.5)
+            if self._large and any(abs(peak.up_share - share) < 0.15 for peak in self._peaks):
+                continue
+            ray = np.array([share, 1 - share])
+            budgets_kw = ray * 1.2 * max(best.worth_kw, 0.01 * self._whole_kw) / goal.worth(ray)
+            self._set_out(
+                Offer(start.setpoints, np.minimum(budgets_kw, self._problem.available_kw))
+            )
 
-    def _set_out(self, detour: Goal, reach: float) -> None:
-        leader = Leader(self._problem, detour, reach, self._lp)
-        self._climb(leader, 6, 3e-2)
-        leader.goal = self._goal
-        self._peaks.append(self._climb(leader, 8, 1e-2))
+    def _set_out(self, offer: Offer) -> None:
+        """A local search from budgets that would beat the best so far."""
+        self._adversary.jump_to(self._adversary.offer, self._adversary.followers[:0], None)
+        approach(self._adversary, offer, survey=True)
+        leader = Leader(self._problem, self._goal, 0.6, self._lp)
+        press(self._adversary, leader, 4)
+        self._peaks.append(self._climb(leader, 7 if self._large else 12, 1e-2))
 
     def _search_warm(self, memory: Memory) -> None:
         for peak in memory.peaks:
-            self._resume(peak, survey=True)
-            leader = Leader(self._problem, self._goal, 0.15, self._lp)
+            self._resume(peak)
+            leader = Leader(self._problem, self._goal, 0.25, self._lp)
+            press(self._adversary, leader, 2)
             self._peaks.append(self._climb(leader, 4, 1e-2))
-        # A range that changes this much has met other limits, and other peaks may have risen.
-        change = max(peak.worth_kw for peak in self._peaks) - memory.peaks[0].worth_kw
-        self._warm = self._goal.ray is not None or abs(change) <= 0.25 * memory.peaks[0].worth_kw
 
     def _rule_out(self) -> LinearBound | None:
         """Bound the linear model, and search once more where it still sees a wider range."""
@@ -182,16 +195,13 @@ class Explorer:
             return bound
         for certificate in known:
             bound.rule_out(certificate)
-        large = self._adversary.model.state_size > 1000
-        effort = (2, 0) if self._warm else (16, 2) if large else (25, 4)
+        effort = (1, 0) if self._warm else (8, 1) if self._large else (25, 4)
         hope = bound.tighten(self._pool(cuts), best.offer, *effort)
         if hope is None or self._warm or self._goal.ray is not None or self._stop.passed:
             return bound
         new = all(abs(_up_share(hope) - peak.up_share) > 0.1 for peak in self._peaks)
         if new and self._goal.worth(hope.budgets_kw) > 1.02 * best.worth_kw:
-            approach(self._adversary, hope, survey=True)
-            share = _up_share(hope)
-            self._set_out(Goal(self._goal.weights, np.array([share, 1 - share])), 0.25)
+            self._set_out(hope)
         return bound
 
     def _pool(self, cuts: list[Cuts]) -> Cuts:
@@ -200,11 +210,11 @@ class Explorer:
         rank = np.array([np.count_nonzero(pool.key[:k] == key) for k, key in enumerate(pool.key)])
         return pool[np.flatnonzero(rank % 3 == 0 if self._point.law.is_pf.any() else rank == 0)]
 
-    def _resume(self, peak: Peak, survey: bool) -> None:
+    def _resume(self, peak: Peak) -> None:
         adversary, law = self._adversary, self._point.law
         if adversary.offer is peak.offer and adversary.followers is peak.followers:
             return
-        adversary.followers, adversary.offer = peak.followers, peak.offer
+        adversary.jump_to(peak.offer, peak.followers, peak.rows)
         budgets_kw = peak.offer.budgets_kw
         if self._goal.ray is not None:
             budgets_kw = self._goal.ray * budgets_kw.sum()
@@ -212,13 +222,15 @@ class Explorer:
             np.clip(peak.offer.setpoints, law.lower, law.upper),
             self._goal.fit(np.minimum(budgets_kw, self._problem.available_kw)),
         )
-        approach(adversary, offer, survey)
+        approach(adversary, offer, survey=peak.rows is None)
 
     def _climb(self, leader: Leader, steps: int, tolerance: float) -> Peak:
         adversary = self._adversary
         worth_kw = widen(adversary, leader, steps, tolerance, self._stop)
         self._trail += [Cuts.at(*entry) for entry in leader.take_trail() if len(entry[0])]
-        return Peak(worth_kw, adversary.offer, adversary.followers, leader.reach)
+        return Peak(
+            worth_kw, adversary.offer, adversary.followers, leader.reach, adversary.screen.rows
+        )
 
 
 def _up_share(offer: Offer) -> float:

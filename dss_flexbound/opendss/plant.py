@@ -15,6 +15,7 @@ from dss_flexbound.opendss.voltvar import Secants, settle
 _VOLTVAR_TOLERANCE_PU = 2e-7
 _ROUGHER = 500
 _ROUGH_FLOW_PU = 1e-5
+_CONTROL_TOLERANCE_PU = 1e-4
 
 
 class HeldCircuit:
@@ -127,6 +128,8 @@ class HeldCircuit:
         )
 
     def _solve(self, acting: bool) -> Complexes:
+        if acting:
+            self._move_controls()
         volts = self._engine.solve(controls=acting)
         if self._nodes is None:
             # Enabling or disabling any element makes the engine number its nodes again.
@@ -134,6 +137,15 @@ class HeldCircuit:
             self._nodes = np.array([place[name] for name in self._names])
         self._volts = volts[self._nodes]
         return self._volts
+
+    def _move_controls(self) -> None:
+        """Taps take many rounds, and their deadbands need no fine tolerance."""
+        fine = self._engine.setting("Convergence")
+        self._engine.configure(Convergence=max(fine, _CONTROL_TOLERANCE_PU))
+        try:
+            self._engine.solve(controls=True)
+        finally:
+            self._engine.configure(Convergence=fine)
 
     def _inverter_pu(self, volts: Complexes) -> Floats:
         branches = self.point.network.branches

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from dss_flexbound.bilevel.knapsack import Knapsacks, best_values
+from dss_flexbound.bilevel.knapsack import Knapsacks, all_optima
 
 
 def by_lp(gain, room, budget):
@@ -45,7 +45,7 @@ def test_all_four_followers_from_one_sort(seed):
         [[by_lp(sign * row, room[way], budgets[way]) for row in gain] for sign in (1, -1)]
         for way in range(2)
     ]
-    assert best_values(gain, room, budgets) == pytest.approx(np.array(expected), abs=1e-4)
+    assert all_optima(gain, room, budgets).value == pytest.approx(np.array(expected), abs=1e-4)
 
 
 def test_the_budget_that_reaches_a_value():
