@@ -138,14 +138,17 @@ class AcModel:
         devices, jacobian = self.devices, self._jacobian
         change = du
 
-        def step(du: Floats) -> Floats:
+        def step(du: Floats, early: bool = False) -> Floats:
             nonlocal change
-            currents = devices.currents(devices.load(devices.u0 + du, p_kw, self._setpoints))
+            currents = devices.currents(devices.load(devices.u0 + du, p_kw, self._setpoints, early))
             currents -= devices.i0
             currents -= jacobian.slope @ du
             change = jacobian.lu.solve(self._from_pairs @ currents)
             return self._to_pairs @ change
 
+        if devices.has_jumps:
+            du = iterate(lambda du: step(du, True), du, devices.per_volt, 1e-3)[0]
+            tolerance = min(tolerance, 5e-5)
         du, error = iterate(step, du, devices.per_volt, tolerance)
         return du, change, error <= max(tolerance, _STALLED_PU)
 

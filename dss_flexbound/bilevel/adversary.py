@@ -5,7 +5,7 @@ import numpy as np
 from dss_flexbound.bilevel.acmodel import AcModel
 from dss_flexbound.bilevel.followers import Climber, Effort, Followers
 from dss_flexbound.bilevel.goal import Deadline
-from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem, row_of
+from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, Problem, row_of, side_of, way_of
 from dss_flexbound.bilevel.rows import Rows
 from dss_flexbound.bilevel.screen import Screen, Splits, linear_splits, probes
 from dss_flexbound.core.arrays import Bools, Floats, Ints
@@ -55,7 +55,11 @@ class Adversary:
         """Of the working set."""
         followers = self.followers
         slopes = (followers.by_kvar * followers.response).astype(np.float32)
-        return Rows(followers.key, self.excess, slopes, followers.by_budget)
+        # Whatever the knapsack says, a budget of zero leads back to the value without dispatch.
+        idle = self.probes.values[0, row_of(followers.key)] * SIGN[side_of(followers.key)]
+        to_shed = np.minimum(self.excess, followers.bound - idle)
+        least = to_shed / np.maximum(self.offer.budgets_kw[way_of(followers.key)], 1e-3)
+        return Rows(followers.key, self.excess, slopes, np.maximum(followers.by_budget, least))
 
     def jump_to(self, offer: Offer, followers: Followers, rows: Rows | None) -> None:
         """Take up a working set that was solved under another offer; `face` must follow."""

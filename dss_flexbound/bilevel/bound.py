@@ -84,8 +84,10 @@ class LinearBound:
         weight = cuts.weight / cuts.weight.sum()
         base, by_kw, by_kvar = self._linear(cuts.key)
         sacks, way = self._sacks(cuts, by_kw, by_kvar), way_of(cuts.key)
-        constant = [np.zeros(len(grid)) for grid in self._grid]
-        slope = [np.zeros((len(grid), len(self._inverters)), np.float32) for grid in self._grid]
+        constant: list[Floats] = [np.zeros(len(grid)) for grid in self._grid]
+        slope: list[Floats] = [
+            np.zeros((len(grid), len(self._inverters)), np.float32) for grid in self._grid
+        ]
         constant[0] += weight @ base - _SLACK_PU
         slope[0] += (weight @ by_kvar) * self._idle_kvar
         for k, (start, room) in enumerate(zip(*sacks.ramps(), strict=True)):
@@ -220,5 +222,5 @@ class LinearBound:
 def _grid(most_kw: float, fine_kw: float, points: int) -> Floats:
     """Fine as far as the range is likely to reach, and coarse beyond."""
     fine_kw = min(most_kw, max(fine_kw, 1e-4 * most_kw))
-    coarse = np.geomspace(fine_kw, most_kw, 30) if most_kw > fine_kw else []
+    coarse = np.geomspace(fine_kw, most_kw, 30) if most_kw > fine_kw else np.zeros(0)
     return np.unique(np.r_[np.linspace(0, fine_kw, points), coarse])

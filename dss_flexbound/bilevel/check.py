@@ -32,9 +32,10 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
     Without a leader the setpoints stay as they are.
     """
     offer, searches = adversary.offer, 2
+    searched_kw = offer.budgets_kw
     if leader is not None:
         offer = _last_step(adversary, leader)
-    adversary.keep(adversary.excess > -NEAR_PU)
+    adversary.keep(adversary.excess > -3 * NEAR_PU)
     for attempt in range(_MOST_ROUNDS):
         try:
             if passes(adversary, plant, offer):
@@ -45,14 +46,15 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
         _log.debug("check: %s kW miss by %.1e pu", offer.budgets_kw, adversary.worst_excess)
         trimmed_kw = _trimmed_budgets(adversary, 1 + 0.1 * attempt)
         cost_kw = (offer.budgets_kw - trimmed_kw).sum()
-        affordable = _CHEAP_TRIM * 1.6**attempt * offer.budgets_kw.sum()
+        affordable = _CHEAP_TRIM * 1.6 ** max(0, attempt - 4) * offer.budgets_kw.sum()
         if leader is not None and searches and cost_kw > _SURPRISE * offer.budgets_kw.sum():
             searches -= 1
             leader.reach = np.maximum(leader.reach, 0.05)
             widen(adversary, leader, 5, 2e-3)
             offer = _last_step(adversary, leader)
         elif leader is not None and (trimmed_kw.min() < 0 or cost_kw > affordable):
-            step = leader.step(offer, adversary.rows, adversary.screen.rows, offer.budgets_kw)
+            most_kw = np.maximum(offer.budgets_kw, searched_kw * (attempt < 3))
+            step = leader.step(offer, adversary.rows, adversary.screen.rows, most_kw)
             stuck = step.shortfall_pu > ACCURACY_PU / 2
             leader.scale_reach(3.0 if stuck else 0.6)
             if stuck and np.allclose(step.offer.setpoints, offer.setpoints, rtol=0, atol=1e-7):
@@ -79,7 +81,7 @@ def passes(adversary: Adversary, plant: Plant, offer: Offer) -> bool:
 
 def _last_step(adversary: Adversary, leader: Leader) -> Offer:
     """A short step, which lands close to where its rows say."""
-    leader.scale_reach(0.25)
+    leader.scale_reach(0.4)
     most_kw = np.minimum(1.2 * adversary.offer.budgets_kw, adversary.problem.available_kw)
     return leader.step(adversary.offer, adversary.rows, adversary.screen.rows, most_kw).offer
 
@@ -108,6 +110,8 @@ def _replays_agree(adversary: Adversary, plant: Plant) -> bool:
     for k, dp_kw in enumerate(splits.dp_kw):
         distinct.setdefault((np.round(dp_kw, 6) + 0.0).tobytes(), k)
     enough = max(_REPLAYS, _REPLAY_WORK // adversary.model.state_size)
+    # Where a load model jumps, OpenDSS differs by far more than it takes to stay clear of that.
+    lowest = problem.target - _FIRST_CORRECTION_PU - (problem.aim - problem.target)
     agreed, largest_error = True, 0.0
     for count, k in enumerate(distinct.values()):
         if count >= enough and largest_error <= _AGREEMENT_PU:
@@ -128,12 +132,6 @@ def _replays_agree(adversary: Adversary, plant: Plant) -> bool:
             )
             if short.any():
                 agreed = False
-                # Where a load model jumps, OpenDSS differs by far more than it takes to stay clear.
-                most = (
-                    problem.target[key]
-                    - _FIRST_CORRECTION_PU
-                    - 2 * (problem.aim - problem.target)[key]
-                )
-                lowered = np.clip(needed, most, problem.target[key] - ACCURACY_PU / 10)
+                lowered = np.clip(needed, lowest[key], problem.target[key])
                 adversary.lower_targets(key[short], lowered[short])
     return agreed

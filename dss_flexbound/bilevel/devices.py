@@ -12,10 +12,10 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.sparse import csr_array
 
+from dss_flexbound.bilevel.bands import bands
 from dss_flexbound.bilevel.elimination import operator
 from dss_flexbound.bilevel.reduction import ReducedNetwork
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.network import GROUND
 from dss_flexbound.core.plant import OperatingPoint
 
 VA_PER_KVA = 1e3
@@ -64,7 +64,10 @@ class Devices:
         self.u0 = column(np.r_[across.real, across.imag])
         self.per_volt = column(1 / np.tile(np.maximum(np.abs(across), 1.0), 2))
         self._per_rating = column(1 / branches.rated_volts)
-        self._band = column(_reachable_band(point, np.abs(across)[self._pair]).T)
+        band_pu, narrow_pu = bands(point, np.abs(across)[self._pair])
+        self.has_jumps = narrow_pu is not None
+        self._band = column(band_pu.T)
+        self._narrow_band = self._band if narrow_pu is None else column(narrow_pu.T)
         pieces = np.stack([branches.p_factor, branches.q_factor]).transpose(2, 0, 3, 1)
         self._pieces = np.ascontiguousarray(column(pieces))
 
@@ -84,8 +87,13 @@ class Devices:
         p_kw[: self.resource_count] += dp_kw
         return p_kw
 
-    def load(self, u: Floats, p_kw: Floats, setpoints: Floats | None) -> Loading:
-        """Without setpoints, the inverters give the operating point's reactive power."""
+    def load(
+        self, u: Floats, p_kw: Floats, setpoints: Floats | None, early: bool = False
+    ) -> Loading:
+        """Without setpoints, the inverters give the operating point's reactive power.
+
+        With `early`, loads whose power jumps do so a little before their edge.
+        """
         u_re, u_im = u[: self.pair_count], u[self.pair_count :]
         u_abs = np.sqrt(u_re * u_re + u_im * u_im + 1e-12)
         inverter_v_pu = self._meter @ u_abs
@@ -94,7 +102,11 @@ class Devices:
             kvar = self.law.kvar(setpoints, p_kw[self.inverters].T, inverter_v_pu.T)
             q_kvar[self.inverters] = kvar.T
         v = u_abs[self._pair] * self._per_rating
-        factors = self._by_piece(v, lambda a, v: a[:, 0] + v * (a[:, 1] + v * a[:, 2]))
+        factors = self._by_piece(
+            v,
+            self._narrow_band if early else self._band,
+            lambda a, v: a[:, 0] + v * (a[:, 1] + v * a[:, 2]),
+        )
         pair_kw = self._onto_pairs @ (p_kw[self._device] * factors[0])
         pair_kvar = self._onto_pairs @ (q_kvar[self._device] * factors[1])
         return Loading(
@@ -173,10 +185,12 @@ class Devices:
             (self._onto_devices @ (by_q[self._pair] * at.factors[1]))[: self.resource_count],
         )
 
-    def _by_piece(self, v: Floats, formula: Callable[[Floats, Floats], Floats]) -> Floats:
+    def _by_piece(
+        self, v: Floats, band: Floats, formula: Callable[[Floats, Floats], Floats]
+    ) -> Floats:
         """`formula` of each branch's coefficients, for the piece in which its voltage lies."""
         result = formula(self._pieces[1], v)
-        for piece, outside in ((0, v <= self._band[0]), (2, v > self._band[1])):
+        for piece, outside in ((0, v <= band[0]), (2, v > band[1])):
             if outside.any():
                 places = np.flatnonzero(outside)
                 coefficients = self._pieces[piece, ..., 0].take(places // v.shape[1], axis=2)
@@ -189,33 +203,11 @@ class Devices:
         return m_re * at.u_re + m_im * at.u_im, m_re * at.u_im - m_im * at.u_re
 
     def _power_by_magnitude(self, at: Loading) -> tuple[Floats, Floats]:
-        slopes = self._by_piece(at.branch_v_pu, lambda a, v: a[:, 1] + v * (2 * a[:, 2]))
+        slopes = self._by_piece(
+            at.branch_v_pu, self._band, lambda a, v: a[:, 1] + v * (2 * a[:, 2])
+        )
         slopes *= self._per_rating
         return (
             self._onto_pairs @ (at.p_kw[self._device] * slopes[0]),
             self._onto_pairs @ (at.q_kvar[self._device] * slopes[1]),
         )
-
-
-def _reachable_band(point: OperatingPoint, across_volts: Floats) -> Floats:
-    """The branches' bands, without the edges that lie beyond the voltage limits.
-
-    Some load models jump there. No secure split meets such a jump, and it would mislead the
-    search: one load that crosses its edge can pull a whole lateral after it.
-    """
-    branches, watch = point.network.branches, point.watch
-    entries = watch.matrix.tocoo()
-    extremes = np.tile([0.0, np.inf], (len(point.network.volts) + 1, 1))
-    shares = np.c_[watch.lower, watch.upper] / np.maximum(watch.present, 1e-9)[:, None]
-    np.maximum.at(extremes[:, 0], entries.col, shares[entries.row, 0])
-    np.minimum.at(extremes[:, 1], entries.col, shares[entries.row, 1])
-    reach_pu = extremes[branches.nodes[:, 0]] * (across_volts / branches.rated_volts)[:, None]
-    beyond = (branches.nodes[:, 1:] == GROUND) & ((reach_pu - branches.band_pu) * [1, -1] > 0)
-    edge = branches.band_pu[:, :, None] ** np.arange(3)
-    jump = np.maximum(
-        *(
-            np.abs(np.einsum("bep,bep->be", np.diff(factor, axis=1), edge))
-            for factor in (branches.p_factor, branches.q_factor)
-        )
-    )
-    return np.where(beyond & (jump > 1e-3), [0.0, np.inf], branches.band_pu)

@@ -106,12 +106,12 @@ def _order(numbers: Floats, coarse_items: int = 0) -> Ints:
     """
     columns = numbers.shape[1]
     real, whole = (np.float32, np.int32) if columns <= coarse_items else (np.float64, np.int64)
-    packed = numbers.astype(real, order="C")
-    packed += real(1e-30)  # A zero would become subnormal, and some processors drop those.
+    packed: Floats = numbers.astype(real, order="C")
+    packed += 1e-30  # A zero would become subnormal, and some processors drop those.
     bits: Ints = packed.view(whole)
     mask = (1 << columns.bit_length()) - 1
     bits &= ~mask
-    bits |= np.arange(columns, dtype=whole)
+    bits |= np.arange(columns).astype(bits.dtype)
     packed.sort(axis=1)
     bits &= mask
     return bits

@@ -6,7 +6,7 @@
 Each setpoint has a move limit of its own, which shrinks when it turns back.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from dss_flexbound.core.arrays import Floats, Ints
 
 _ROW_SCALE = 1e3
 _BUDGET_SCALE = 100.0
-_MOST_ROUNDS, _ENTERING, _ENTRY_PU = 4, 16, 2e-4
+_MOST_ROUNDS, _ENTERING, _ENTRY_PU = 5, 20, 2e-4
 _PENALTY = 1e4
 _THRIFT = 1e-3
 """The price of reactive power, just enough to keep it from setpoints that gain nothing."""
@@ -62,6 +62,9 @@ class Leader:
 
         Without `most_kw` the budgets stay, and the step brings the worst excess down.
         """
+        if most_kw is not None:
+            # An estimate is too rough to give up range for; it can only forbid making it worse.
+            estimated = replace(estimated, excess=np.minimum(estimated.excess, 0))
         least_kw = offer.budgets_kw * (most_kw is None)
         most_kw = offer.budgets_kw if most_kw is None else most_kw
         self._free_up(solved[solved.excess > ACCURACY_PU])
@@ -141,7 +144,9 @@ class Leader:
         pull = np.abs(violated.by_setpoint[:, self._free]) * self._unit
         own, strongest = pull.argmax(axis=1), pull.max(axis=1) + 1e-30
         alone = strongest > 0.05 * pull.sum(axis=1)
-        np.maximum.at(self.reach, own[alone], np.minimum(violated.excess / strongest, 0.5)[alone])
+        np.maximum.at(
+            self.reach, own[alone], np.minimum(2 * violated.excess / strongest, 0.5)[alone]
+        )
 
     def _adapt(self, move: Floats) -> None:
         turn = move * self._last_move

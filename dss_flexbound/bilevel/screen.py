@@ -18,7 +18,7 @@ from dss_flexbound.core.arrays import Floats, Ints
 
 _REGRET_FACTOR = 1.5
 _HOPE = 0.9
-"""Estimated rows only fend off gross violations; those that err on the safe side stall the search."""
+"""Estimated rows only fend off gross violations: cautious ones would stall the search."""
 _SAME_SPLIT_PU = 2e-6
 _IN_SIGHT_PU = 0.02
 _ROW_ENTRIES = 8_000_000

@@ -16,6 +16,7 @@ _log = logging.getLogger(__name__)
 _SURVEY_EVERY = 4
 """Steps; sooner while the budgets move much."""
 _MOST_WANTED = 16
+_RISING, _EXTRA_STEPS = 0.03, 12
 
 
 def approach(adversary: Adversary, offer: Offer, survey: bool, wanted: Ints | None = None) -> None:
@@ -33,7 +34,12 @@ def approach(adversary: Adversary, offer: Offer, survey: bool, wanted: Ints | No
 
 
 def widen(
-    adversary: Adversary, leader: Leader, steps: int, tolerance: float, stop: Deadline | None = None
+    adversary: Adversary,
+    leader: Leader,
+    steps: int,
+    tolerance: float,
+    stop: Deadline | None = None,
+    to_beat: float = 0.0,
 ) -> float:
     """Step until the weighted width gains less than the share `tolerance`.
 
@@ -42,6 +48,7 @@ def widen(
     available_kw, goal = adversary.problem.available_kw, leader.goal
     whole_kw, roster = goal.fit(available_kw), _Roster()
     worths: list[float] = []
+    most_steps = steps + _EXTRA_STEPS
     promised, unsurveyed, finishing = 0.0, 0.0, False
     while True:
         offer = adversary.offer
@@ -59,8 +66,12 @@ def widen(
         done = hope - worth <= small / (4 if trusted else 1) and step.shortfall_pu <= ACCURACY_PU
         stalled = len(worths) > 4 and max(worths[-3:]) - max(worths[:-3]) <= 2 * small
         done |= (stalled or finishing) and hope - worth <= max(3 * small, 0.01 * hope)
+        done &= step.loss_kw <= max(3 * small, 0.005 * hope)
         if np.allclose(offer.budgets_kw, whole_kw) and hope >= goal.worth(whole_kw):
             done = adversary.worst_excess <= ACCURACY_PU
+        # A search that is still on its way up gets more steps.
+        rising = hope > (1 + _RISING) * max(worths[-3:]) or worth < (1 - _RISING) * max(worths)
+        steps += len(worths) >= steps and steps < most_steps and (rising and hope > to_beat)
         if len(worths) > steps or (done and not unsurveyed) or (stop and stop.passed):
             return worth
         if len(worths) > 1:
@@ -102,20 +113,24 @@ def _trust(gain: float, step: Step) -> float:
 
 
 class _Roster:
-    """Drops followers that hold nothing back, with more patience for those that once did."""
+    """Drops followers that hold nothing back, with more patience for those that did or came back."""
 
     def __init__(self) -> None:
         self._idle: Counter[int] = Counter()
         self._active: Counter[int] = Counter()
+        self._dropped: set[int] = set()
 
     def prune(self, adversary: Adversary, step: Step) -> None:
         keys = adversary.followers.key.tolist()
+        violated = set(adversary.followers.key[adversary.excess > 0].tolist()) & self._dropped
         for key, binds in zip(keys, np.isin(keys, step.binding).tolist(), strict=True):
             self._idle[key] = 0 if binds else self._idle[key] + 1
-            self._active[key] += binds
+            self._active[key] += binds + 2 * (key in violated)
         close = adversary.excess > -NEAR_PU
-        patience = [near + min(self._active[key], 3) for key, near in zip(keys, close, strict=True)]
+        patience = [near + min(self._active[key], 4) for key, near in zip(keys, close, strict=True)]
         stays = [self._idle[key] <= most for key, most in zip(keys, patience, strict=True)]
         for key, kept in zip(keys, stays, strict=True):
             self._idle[key] *= kept
+            if not kept:
+                self._dropped.add(key)
         adversary.keep(np.array(stays, dtype=bool))

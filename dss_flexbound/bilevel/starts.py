@@ -119,7 +119,7 @@ class Explorer:
         self._stop = stop
         if self._warm and self._memory:
             self._search_warm(self._memory)
-        else:
+        if not self._warm:
             self._search_cold()
         bound = None if self._point.law.has_droop or stop.passed else self._rule_out()
         self._peaks.sort(key=lambda peak: -peak.worth_kw)
@@ -167,9 +167,10 @@ class Explorer:
                 continue
             ray = np.array([share, 1 - share])
             budgets_kw = ray * 1.2 * max(best.worth_kw, 0.01 * self._whole_kw) / goal.worth(ray)
-            self._set_out(
-                Offer(start.setpoints, np.minimum(budgets_kw, self._problem.available_kw))
-            )
+            # Absorbing makes room above the present voltages, and injecting makes room below.
+            leaning = 0.4 * (law.lower if share > 0.5 else law.upper * law.is_q)
+            setpoints = np.clip(start.setpoints + leaning, law.lower, law.upper)
+            self._set_out(Offer(setpoints, np.minimum(budgets_kw, self._problem.available_kw)))
 
     def _set_out(self, offer: Offer) -> None:
         """A local search from budgets that would beat the best so far."""
@@ -185,6 +186,9 @@ class Explorer:
             leader = Leader(self._problem, self._goal, 0.25, self._lp)
             press(self._adversary, leader, 2)
             self._peaks.append(self._climb(leader, 4, 1e-2))
+        # A range that falls this far has met other limits, and its peaks say little about these.
+        best_kw = max(peak.worth_kw for peak in self._peaks)
+        self._warm = self._goal.ray is not None or best_kw >= 0.5 * memory.peaks[0].worth_kw
 
     def _rule_out(self) -> LinearBound | None:
         """Bound the linear model, and search once more where it still sees a wider range."""
@@ -226,7 +230,8 @@ class Explorer:
 
     def _climb(self, leader: Leader, steps: int, tolerance: float) -> Peak:
         adversary = self._adversary
-        worth_kw = widen(adversary, leader, steps, tolerance, self._stop)
+        best_kw = max((peak.worth_kw for peak in self._peaks), default=0.0)
+        worth_kw = widen(adversary, leader, steps, tolerance, self._stop, 0.7 * best_kw)
         self._trail += [Cuts.at(*entry) for entry in leader.take_trail() if len(entry[0])]
         return Peak(
             worth_kw, adversary.offer, adversary.followers, leader.reach, adversary.screen.rows
