@@ -25,7 +25,14 @@ _FLAGS: dict[str, tuple[str, str | None, Any, str]] = {
     "v_min_pu": ("--vmin", "PU", 0.95, "Lower voltage limit."),
     "v_max_pu": ("--vmax", "PU", 1.05, "Upper voltage limit."),
     "load_flex": ("--load-flex", "SHARE", 0.2, "How far each load may move, either way."),
-    "method": ("--method", None, ("fast",), "Solution method."),
+    "method": ("--method", None, ("fast", "duality"), "Ours, or the published method."),
+    "global_solver": ("--global-solver", None, ("scip", "gurobi"), "For --method duality."),
+    "linear": (
+        "--linear",
+        None,
+        False,
+        "Solve the linear problem that both methods share, with no AC correction.",
+    ),
     "strict": (
         "--strict",
         None,

@@ -13,7 +13,9 @@ class Options(Settings):
     """The rules of one solve. The same names serve Python, study files and result files."""
 
     mode: Mode = "pf"
-    method: Literal["fast"] = "fast"
+    method: Literal["fast", "duality"] = "fast"
+    global_solver: Literal["scip", "gurobi"] = "scip"
+    linear: bool = False
     v_min_pu: float = Field(0.95, gt=0, lt=2)
     v_max_pu: float = Field(1.05, gt=0, lt=2)
     load_flex: float = Field(0.2, ge=0, le=1)
