@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from dss_flexbound.bilevel.devices import Devices, Loading
 from dss_flexbound.bilevel.elimination import operator
-from dss_flexbound.bilevel.fixedpoint import iterate
+from dss_flexbound.bilevel.iteration import iterate
 from dss_flexbound.bilevel.jacobian import Jacobian
 from dss_flexbound.bilevel.reduction import ReducedNetwork
 from dss_flexbound.core.arrays import Bools, Floats, Ints
@@ -23,6 +23,7 @@ _STALLED_PU = 2e-4
 """Some load models jump at the edge of their band, so the iteration can cycle by this much."""
 _SINGLE_FROM_STATES = 1000
 _SINGLE_ERROR_PU = 1e-6
+_CLIFF_STEP_PU = 3e-4
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,10 @@ class Flows:
 class AcModel:
     """A feeder around its operating point, under one set of setpoints at a time."""
 
+    is_exact = True
+    """Whether OpenDSS should agree with it."""
+    _device_model = Devices
+
     def __init__(self, point: OperatingPoint, reduced: ReducedNetwork | None = None) -> None:
         self.point = point
         self.reduced = reduced or ReducedNetwork(point.network, point.watch.matrix)
@@ -56,7 +61,7 @@ class AcModel:
     def _prepare(self, precision: DTypeLike) -> None:
         """Single precision is twice as fast, and enough for changes from the operating point."""
         point, reduced = self.point, self.reduced
-        self.devices = devices = Devices(point, reduced, precision)
+        self.devices = devices = self._device_model(point, reduced, precision)
         self._to_pairs = operator(reduced.to_pairs, precision)
         self._from_pairs = operator(reduced.from_pairs, precision)
         self._to_watched = operator(reduced.to_watched, precision)
@@ -81,7 +86,7 @@ class AcModel:
         """Take the Jacobian at the present setpoints and no dispatch."""
         du, change, settled = self._forward(self._idle_kw, self._idle_du, 1e-4)
         if settled.all():
-            self._factorise(du, self._phasors + self._to_watched @ change)
+            self._factorise(du, self._watched(change))
 
     def sensitivities(self, rows: Ints) -> tuple[Floats, Floats]:
         """By the resources' kW and the inverters' kvar, at the last linearisation."""
@@ -95,7 +100,7 @@ class AcModel:
         p_kw = devices.nominal_kw(dp_kw.T)
         du, change, settled = self._forward(p_kw, self._columns(du), tolerance_pu)
         du[:, ~settled], change[:, ~settled] = 0.0, 0.0
-        re, im = np.split(self._phasors + self._to_watched @ change, 2)
+        re, im = np.split(self._watched(change), 2)
         values = np.sqrt(re * re + im * im)
 
         at = devices.load(devices.u0 + du, p_kw, self._setpoints)
@@ -119,6 +124,26 @@ class AcModel:
             adjoint=adjoint.T,
         )
 
+    def cliff_margin_pu(self, dp_kw: Floats, du: Floats, reach_pu: float) -> Floats:
+        """How much further from the cliffs each dispatch must stay to have no solution beyond.
+
+        Loads within `reach_pu` are pushed over, and the cliffs recede until all have come back.
+        """
+        devices, bands = self.devices, self.devices.bands
+        p_kw, margin_pu = devices.nominal_kw(dp_kw.T), np.zeros(len(dp_kw))
+        du = self._settle(p_kw, self._columns(du), bands.with_cliffs(reach_pu), 1e-3)[0]
+        over = np.arange(len(dp_kw))
+        for inwards_pu in np.arange(_CLIFF_STEP_PU / 2, -reach_pu, -_CLIFF_STEP_PU):
+            if not len(over):
+                break
+            du = self._settle(p_kw, du, bands.with_cliffs(inwards_pu), 2e-5)[0]
+            still = bands.over_cliff(
+                devices.load(devices.u0 + du, p_kw, None).branch_v_pu, inwards_pu
+            )
+            over, du, p_kw = over[still], du[:, still], p_kw[:, still]
+            margin_pu[over] += _CLIFF_STEP_PU
+        return margin_pu
+
     def _rounding_pu(self) -> float:
         """How much two solves of one dispatch differ; a part without ground can magnify it."""
         dp_kw = -0.2 * self.point.resources.room_down_kw[:, None] * [1, 1 + 1e-6]
@@ -134,21 +159,30 @@ class AcModel:
         self._jacobian = Jacobian(self.reduced, self.devices, at, phasors, self.setpoints)
         self._idle_du = du
 
-    def _forward(self, p_kw: Floats, du: Floats, tolerance: float) -> tuple[Floats, Floats, Bools]:
-        devices, jacobian = self.devices, self._jacobian
-        change = du
+    def _watched(self, change: Floats) -> Floats:
+        return self._phasors + self._to_watched @ change
 
-        def step(du: Floats, early: bool = False) -> Floats:
+    def _forward(self, p_kw: Floats, du: Floats, tolerance: float) -> tuple[Floats, Floats, Bools]:
+        if self.is_exact and self.devices.bands.met.any():
+            du = self._settle(p_kw, du, self.devices.bands.early(), 1e-3)[0]
+            tolerance = min(tolerance, 5e-5)
+        return self._settle(p_kw, du, self.devices.band, tolerance)
+
+    def _settle(
+        self, p_kw: Floats, du: Floats, band: Floats, tolerance: float
+    ) -> tuple[Floats, Floats, Bools]:
+        """The pairs' voltages, the kept nodes' voltages, and which columns have converged."""
+        devices, jacobian = self.devices, self._jacobian
+        change, band = du, band.astype(devices.precision, copy=False)
+
+        def step(du: Floats) -> Floats:
             nonlocal change
-            currents = devices.currents(devices.load(devices.u0 + du, p_kw, self._setpoints, early))
+            currents = devices.currents(devices.load(devices.u0 + du, p_kw, self._setpoints, band))
             currents -= devices.i0
             currents -= jacobian.slope @ du
             change = jacobian.lu.solve(self._from_pairs @ currents)
             return self._to_pairs @ change
 
-        if devices.has_jumps:
-            du = iterate(lambda du: step(du, True), du, devices.per_volt, 1e-3)[0]
-            tolerance = min(tolerance, 5e-5)
         du, error = iterate(step, du, devices.per_volt, tolerance)
         return du, change, error <= max(tolerance, _STALLED_PU)
 

@@ -144,6 +144,23 @@ class Adversary:
             if not len(changed) or self.worst_excess > ACCURACY_PU:
                 return self.worst_excess <= ACCURACY_PU
 
+    def sample_laterals(self, within_pu: float, alike_pu: float, rounds: int) -> Followers:
+        """Solved splits that, with the working set's, come close to each tight customer's worst."""
+        splits, found = Splits.of(self.probes).plus(self.followers), [self.followers[:0]]
+        rows = self.problem.customer_rows
+        for _ in range(rounds):
+            self.screen.estimate(self._climber, splits, rows, keep_rows=False)
+            doubt = splits.worst_seen() - self.problem.target + self.screen.lead
+            unlike = np.isin(row_of(np.arange(len(doubt))), rows) & (self.screen.lead > alike_pu)
+            keys = self._outsiders(np.where(unlike, doubt, -np.inf), -within_pu)
+            if not len(keys):
+                break
+            rows, keys = np.unique(row_of(keys)), keys[:: 1 + len(keys) // 8]
+            start = linear_splits(self._climber, keys)
+            found.append(_solved(self._climber.start(keys, start, self.probes.du[0])))
+            splits = splits.plus(found[-1])
+        return Followers.join(found)
+
     def _linearise(self, drift_pu: float) -> None:
         """Linearise anew, if the voltages without dispatch have moved this far since."""
         idle = self.probes.values[0]

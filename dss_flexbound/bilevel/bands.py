@@ -1,8 +1,11 @@
 """The edges of the load models' bands, at some of which a load's power jumps.
 
-Near a jump the power flow can have two solutions, and which one OpenDSS finds depends on where
-it starts. A load that crosses its edge moves the voltage further the same way.
+A load that crosses such an edge moves the voltage further the same way. So near an edge the power
+flow can have two solutions, and which one OpenDSS finds depends on where it starts. The promise
+must hold for the outer one.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,22 +14,41 @@ from dss_flexbound.core.network import GROUND, Branches
 from dss_flexbound.core.plant import OperatingPoint
 
 _HYSTERESIS_PU = 0.003
-_INWARDS = np.array([1.0, -1.0])
+_INWARDS = np.array([1.0, -1.0])[:, None, None]
 
 
-def bands(point: OperatingPoint, across_volts: Floats) -> tuple[Floats, Floats | None]:
-    """The branches' bands, and narrower ones that lead to the solution furthest out, if any.
+@dataclass(frozen=True)
+class Bands:
+    """Arrays are (lower or upper edge, branch, 1)."""
 
-    A jump beyond the voltage limits is left out. No secure split crosses it, and it would
-    mislead the search: one load that crosses can pull a whole lateral after it.
-    """
-    branches = point.network.branches
-    jumps = _jumps(branches)
-    beyond = (_reach_pu(point, across_volts) - branches.band_pu) * _INWARDS > 0
-    beyond &= branches.nodes[:, 1:] == GROUND
-    band_pu = np.where(jumps & beyond, [0.0, np.inf], branches.band_pu)
-    met = jumps & ~beyond
-    return band_pu, band_pu + met * _HYSTERESIS_PU * _INWARDS if met.any() else None
+    edge_pu: Floats
+    met: Bools
+    """Jumps within the voltage limits."""
+    cliff: Bools
+    """Jumps beyond them. The search ignores these, and the check keeps clear of them."""
+
+    @staticmethod
+    def of(point: OperatingPoint, across_volts: Floats) -> "Bands":
+        branches = point.network.branches
+        edge_pu, jumps = branches.band_pu.T[..., None], _jumps(branches).T[..., None]
+        beyond = (_reach_pu(point, across_volts).T[..., None] - edge_pu) * _INWARDS > 0
+        beyond &= branches.nodes[:, 1:] == GROUND
+        return Bands(edge_pu, jumps & ~beyond, jumps & beyond)
+
+    def smooth(self) -> Floats:
+        return self.with_cliffs(-1e3)
+
+    def early(self) -> Floats:
+        """A power flow that starts with these bands goes on to the outer solution."""
+        return self.smooth() + self.met * _HYSTERESIS_PU * _INWARDS
+
+    def with_cliffs(self, inwards_pu: float) -> Floats:
+        return self.edge_pu + self.cliff * inwards_pu * _INWARDS
+
+    def over_cliff(self, v_pu: Floats, inwards_pu: float) -> Bools:
+        """By column: whether any branch is past its cliff."""
+        past = (self.with_cliffs(inwards_pu) - v_pu) * _INWARDS > 0
+        return np.asarray((past & self.cliff).any(axis=(0, 1)))
 
 
 def _jumps(branches: Branches) -> Bools:

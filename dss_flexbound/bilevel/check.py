@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from dss_flexbound.bilevel.adversary import EXACT, NEAR_PU, Adversary, Unsolvable
+from dss_flexbound.bilevel.cliffs import clear_of_cliffs
 from dss_flexbound.bilevel.followers import Followers
 from dss_flexbound.bilevel.goal import Goal
 from dss_flexbound.bilevel.leader import Leader
@@ -43,6 +44,9 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
         except (Unsolvable, ConvergenceError):
             offer = Offer(offer.setpoints, offer.budgets_kw * 0.7)
             continue
+        if adversary.worst_excess <= ACCURACY_PU:
+            # Targets were lowered for followers outside the working set, which must join it.
+            continue
         _log.debug("check: %s kW miss by %.1e pu", offer.budgets_kw, adversary.worst_excess)
         trimmed_kw = _trimmed_budgets(adversary, 1 + 0.1 * attempt)
         cost_kw = (offer.budgets_kw - trimmed_kw).sum()
@@ -74,8 +78,9 @@ def passes(adversary: Adversary, plant: Plant, offer: Offer) -> bool:
     return (
         adversary.worst_excess <= ACCURACY_PU
         and adversary.exhaust(problem.customer_rows, thorough=False)
+        and clear_of_cliffs(adversary)
         and adversary.exhaust(np.arange(len(problem.point.watch.names)), thorough=True)
-        and _replays_agree(adversary, plant)
+        and (not adversary.model.is_exact or _replays_agree(adversary, plant))
     )
 
 

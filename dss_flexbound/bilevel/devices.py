@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dss_flexbound.bilevel.bands import bands
+from dss_flexbound.bilevel.bands import Bands
 from dss_flexbound.bilevel.elimination import operator
 from dss_flexbound.bilevel.reduction import ReducedNetwork
 from dss_flexbound.core.arrays import Floats
@@ -64,10 +64,8 @@ class Devices:
         self.u0 = column(np.r_[across.real, across.imag])
         self.per_volt = column(1 / np.tile(np.maximum(np.abs(across), 1.0), 2))
         self._per_rating = column(1 / branches.rated_volts)
-        band_pu, narrow_pu = bands(point, np.abs(across)[self._pair])
-        self.has_jumps = narrow_pu is not None
-        self._band = column(band_pu.T)
-        self._narrow_band = self._band if narrow_pu is None else column(narrow_pu.T)
+        self.bands = Bands.of(point, np.abs(across)[self._pair])
+        self.band = self.bands.smooth().astype(precision)
         pieces = np.stack([branches.p_factor, branches.q_factor]).transpose(2, 0, 3, 1)
         self._pieces = np.ascontiguousarray(column(pieces))
 
@@ -88,25 +86,28 @@ class Devices:
         return p_kw
 
     def load(
-        self, u: Floats, p_kw: Floats, setpoints: Floats | None, early: bool = False
+        self, u: Floats, p_kw: Floats, setpoints: Floats | None, band: Floats | None = None
     ) -> Loading:
-        """Without setpoints, the inverters give the operating point's reactive power.
+        """Without setpoints, the inverters give the operating point's reactive power."""
+        return self._load_at(u, None, p_kw, setpoints, self.band if band is None else band)
 
-        With `early`, loads whose power jumps do so a little before their edge.
-        """
+    def _load_at(
+        self,
+        u: Floats,
+        metered_pu: Floats | None,
+        p_kw: Floats,
+        setpoints: Floats | None,
+        band: Floats,
+    ) -> Loading:
         u_re, u_im = u[: self.pair_count], u[self.pair_count :]
         u_abs = np.sqrt(u_re * u_re + u_im * u_im + 1e-12)
-        inverter_v_pu = self._meter @ u_abs
+        inverter_v_pu = self._meter @ u_abs if metered_pu is None else metered_pu
         q_kvar = self._q_kvar + self._kvar_per_kw * (p_kw - self._p_kw)
         if setpoints is not None:
             kvar = self.law.kvar(setpoints, p_kw[self.inverters].T, inverter_v_pu.T)
             q_kvar[self.inverters] = kvar.T
         v = u_abs[self._pair] * self._per_rating
-        factors = self._by_piece(
-            v,
-            self._narrow_band if early else self._band,
-            lambda a, v: a[:, 0] + v * (a[:, 1] + v * a[:, 2]),
-        )
+        factors = self._by_piece(v, band, lambda a, v: a[:, 0] + v * (a[:, 1] + v * a[:, 2]))
         pair_kw = self._onto_pairs @ (p_kw[self._device] * factors[0])
         pair_kvar = self._onto_pairs @ (q_kvar[self._device] * factors[1])
         return Loading(
@@ -203,9 +204,7 @@ class Devices:
         return m_re * at.u_re + m_im * at.u_im, m_re * at.u_im - m_im * at.u_re
 
     def _power_by_magnitude(self, at: Loading) -> tuple[Floats, Floats]:
-        slopes = self._by_piece(
-            at.branch_v_pu, self._band, lambda a, v: a[:, 1] + v * (2 * a[:, 2])
-        )
+        slopes = self._by_piece(at.branch_v_pu, self.band, lambda a, v: a[:, 1] + v * (2 * a[:, 2]))
         slopes *= self._per_rating
         return (
             self._onto_pairs @ (at.p_kw[self._device] * slopes[0]),

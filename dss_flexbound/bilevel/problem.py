@@ -43,7 +43,7 @@ class Offer:
 class Problem:
     """The followers' room and targets."""
 
-    def __init__(self, point: OperatingPoint) -> None:
+    def __init__(self, point: OperatingPoint, margin_pu: float = ACCURACY_PU) -> None:
         self.point = point
         resources, watch = point.resources, point.watch
         self.room_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0)
@@ -52,7 +52,7 @@ class Problem:
         headroom = limit - watch.present[:, None] * np.tile(SIGN, 2)
         self.limit = limit.ravel()
         # A quantity that stands on its limit needs room for rounding, and has none to give.
-        margin = np.where(headroom < 0, ACCURACY_PU, np.minimum(headroom - 2e-6, ACCURACY_PU))
+        margin = np.where(headroom < 0, margin_pu, np.minimum(headroom - 2e-6, margin_pu))
         self.aim = (limit - margin).ravel()
         self.target = self.aim.copy()
         """By key: the aim, lowered wherever OpenDSS shows more than the solver's own model."""

@@ -113,7 +113,7 @@ def _trust(gain: float, step: Step) -> float:
 
 
 class _Roster:
-    """Drops followers that hold nothing back, with more patience for those that did or came back."""
+    """Drops followers that hold nothing back, but waits longer with those that once did."""
 
     def __init__(self) -> None:
         self._idle: Counter[int] = Counter()

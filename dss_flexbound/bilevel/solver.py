@@ -11,7 +11,9 @@ from dss_flexbound.bilevel.acmodel import AcModel
 from dss_flexbound.bilevel.adversary import ROUGH, Adversary, Unsolvable
 from dss_flexbound.bilevel.check import passes, secure
 from dss_flexbound.bilevel.goal import Deadline, Goal, OutOfTime
+from dss_flexbound.bilevel.judge import judge
 from dss_flexbound.bilevel.leader import Leader
+from dss_flexbound.bilevel.linearmodel import FixedPointModel
 from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.outcome import Standing, result_of
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem
@@ -34,9 +36,10 @@ class FastSolver:
         """With `up_share`, Δp+ is that share of the width."""
         point = plant.point
         memory = self._memory if self._memory and self._memory.fits(point) else None
+        kind = FixedPointModel if point.options.linear else AcModel
         try:
             with self._blas.limit(limits=1):
-                model = AcModel(point, memory.network_for(point) if memory else None)
+                model = kind(point, memory.network_for(point) if memory else None)
                 attempt = _Attempt(plant, model, Goal.of(point.options, up_share), memory)
                 with suppress(OutOfTime):
                     attempt.run()
@@ -46,7 +49,10 @@ class FastSolver:
                 "Look for an overloaded or a floating part of the feeder."
             ) from error
         self._memory = attempt.explorer.memory()
-        return result_of(attempt.best, plant, attempt.goal, attempt.bound_kw, attempt.deadline)
+        if model.is_exact or not attempt.best.passed:
+            return result_of(attempt.best, plant, attempt.goal, attempt.bound_kw, attempt.deadline)
+        offer = attempt.best.offer
+        return judge(plant, offer.setpoints, offer.budgets_kw, attempt.bound_kw)
 
 
 class _Attempt:

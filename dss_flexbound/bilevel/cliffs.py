@@ -1,0 +1,34 @@
+"""Keeps worst splits clear of load models that jump just beyond the voltage limits."""
+
+import numpy as np
+
+from dss_flexbound.bilevel.adversary import Adversary
+from dss_flexbound.bilevel.followers import Followers
+from dss_flexbound.bilevel.problem import SIGN, row_of, side_of
+
+_REACH_PU = 0.012
+"""How far a lateral is taken to fall, at most, once its loads have jumped."""
+_SAME_LATERAL_PU = 0.004
+_ROUNDS = 5
+
+
+def clear_of_cliffs(adversary: Adversary) -> bool:
+    """Where a split could also settle beyond a cliff, lower the targets of its lateral."""
+    model, problem = adversary.model, adversary.problem
+    if not model.is_exact or not model.devices.bands.cliff.any():
+        return True
+    near = adversary.followers[adversary.excess > -_REACH_PU]
+    splits = Followers.join([near, adversary.sample_laterals(_REACH_PU, _SAME_LATERAL_PU, _ROUNDS)])
+    needed_pu = model.cliff_margin_pu(splits.dp_kw, splits.du, _REACH_PU)
+    rows = np.arange(len(problem.point.watch.names))
+    for k in np.flatnonzero(needed_pu):
+        key = 4 * rows + splits.key[k] % 4
+        harm = SIGN[side_of(splits.key[k])] * splits.values[k]
+        slack = problem.aim[key] - harm
+        lateral = slack < slack[row_of(splits.key[k])] + _SAME_LATERAL_PU
+        target = np.minimum(harm - needed_pu[k], problem.target[key])
+        # What stands on its limit without any dispatch is not this lateral's doing.
+        lateral &= harm - SIGN[side_of(splits.key[k])] * adversary.probes.values[0] > needed_pu[k]
+        adversary.lower_targets(key[lateral], target[lateral])
+        needed_pu[k] *= lateral.any()
+    return not needed_pu.any()
