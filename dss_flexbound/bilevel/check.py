@@ -1,4 +1,4 @@
-"""From a promising offer to a checked one. OpenDSS has the last word."""
+"""From a promising offer to a checked one."""
 
 import logging
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from dss_flexbound.bilevel.adversary import EXACT, NEAR_PU, Adversary, Unsolvable
 from dss_flexbound.bilevel.cliffs import clear_of_cliffs
-from dss_flexbound.bilevel.followers import Followers
 from dss_flexbound.bilevel.goal import Goal
 from dss_flexbound.bilevel.leader import Leader
 from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, way_of
+from dss_flexbound.bilevel.replay import replays_agree
 from dss_flexbound.bilevel.search import widen
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
@@ -18,10 +18,6 @@ from dss_flexbound.core.plant import Plant
 _log = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 40
-_REPLAYS, _REPLAY_WORK = 12, 60_000
-"""While OpenDSS agrees with the model: this many tightest splits, or this many × state size."""
-_AGREEMENT_PU = 2e-5
-_FIRST_CORRECTION_PU = 3e-4
 _CHEAP_TRIM = 2e-3
 _SURPRISE = 0.03
 """A follower that costs this share of the range is worth a few more steps of the search."""
@@ -80,7 +76,7 @@ def passes(adversary: Adversary, plant: Plant, offer: Offer) -> bool:
         and adversary.exhaust(problem.customer_rows, thorough=False)
         and clear_of_cliffs(adversary)
         and adversary.exhaust(np.arange(len(problem.point.watch.names)), thorough=True)
-        and (not adversary.model.is_exact or _replays_agree(adversary, plant))
+        and (not adversary.model.is_exact or replays_agree(adversary, plant))
     )
 
 
@@ -105,38 +101,3 @@ def _trimmed_budgets(adversary: Adversary, overshoot: float) -> Floats:
     trimmed_kw = budgets_kw.copy()
     np.minimum.at(trimmed_kw, way, np.where(curable, left_kw, -1.0))
     return trimmed_kw
-
-
-def _replays_agree(adversary: Adversary, plant: Plant) -> bool:
-    """Replay the tightest splits in OpenDSS, and lower the targets where it shows more."""
-    problem = adversary.problem
-    splits = Followers.join([adversary.probes, adversary.followers[np.argsort(-adversary.excess)]])
-    distinct: dict[bytes, int] = {}
-    for k, dp_kw in enumerate(splits.dp_kw):
-        distinct.setdefault((np.round(dp_kw, 6) + 0.0).tobytes(), k)
-    enough = max(_REPLAYS, _REPLAY_WORK // adversary.model.state_size)
-    # Where a load model jumps, OpenDSS differs by far more than it takes to stay clear of that.
-    lowest = problem.target - _FIRST_CORRECTION_PU - (problem.aim - problem.target)
-    agreed, largest_error = True, 0.0
-    for count, k in enumerate(distinct.values()):
-        if count >= enough and largest_error <= _AGREEMENT_PU:
-            break
-        adversary.deadline.enforce()
-        one = splits[k : k + 1]
-        flow = plant.flow(one.dp_kw[0], adversary.offer.setpoints, guess_kvar=one.q_kvar[0])
-        error = flow.values - one.values[0]
-        largest_error = max(largest_error, float(np.abs(error).max()))
-        ways = way_of(one.key).tolist() if one.spend_kw.any() else [0, 1]
-        for way, side in ((way, side) for way in ways for side in range(2)):
-            key = 4 * np.arange(len(error)) + 2 * way + side
-            room = problem.aim[key] - SIGN[side] * flow.values
-            needed = problem.aim[key] - SIGN[side] * error
-            doubtful = room < NEAR_PU + 10 * np.abs(error)
-            short = (room < -ACCURACY_PU) | (
-                doubtful & (needed < problem.target[key] - ACCURACY_PU)
-            )
-            if short.any():
-                agreed = False
-                lowered = np.clip(needed, lowest[key], problem.target[key])
-                adversary.lower_targets(key[short], lowered[short])
-    return agreed

@@ -13,9 +13,12 @@ _ROUNDS = 5
 
 
 def clear_of_cliffs(adversary: Adversary) -> bool:
-    """Where a split could also settle beyond a cliff, lower the targets of its lateral."""
+    """Where a split could also settle beyond a cliff, lower the targets of its lateral.
+
+    Only volt-var inverters swing far enough, as they settle, to take any load near a cliff over it.
+    """
     model, problem = adversary.model, adversary.problem
-    if not model.is_exact or not model.devices.bands.cliff.any():
+    if not (model.is_exact and problem.point.law.has_droop and model.devices.bands.cliff.any()):
         return True
     near = adversary.followers[adversary.excess > -_REACH_PU]
     splits = Followers.join([near, adversary.sample_laterals(_REACH_PU, _SAME_LATERAL_PU, _ROUNDS)])
