@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from dss_flexbound.api import Solver, solve, tradeoff
     from dss_flexbound.core.options import Options
     from dss_flexbound.core.result import Result
+    from dss_flexbound.methods import duality_model
     from dss_flexbound.report.tradeoff import plot_tradeoff
     from dss_flexbound.verifier import verify
 
@@ -18,6 +19,7 @@ __all__ = [
     "Options",
     "Result",
     "Solver",
+    "duality_model",
     "plot_tradeoff",
     "solve",
     "tradeoff",
@@ -29,6 +31,7 @@ _HOMES = {
     "Options": "core.options",
     "Result": "core.result",
     "Solver": "api",
+    "duality_model": "methods",
     "plot_tradeoff": "report.tradeoff",
     "solve": "api",
     "tradeoff": "api",

@@ -8,7 +8,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from dss_flexbound.core.result import Direction, ResourceRange, Result
+from dss_flexbound.core.result import Direction, ResourceRange, Result, Span
 
 _MOST_INVERTERS = 20
 _MOST_NODES = 5
@@ -53,7 +53,7 @@ def describe(result: Result, show_all: bool = False) -> Group:
     sections = [_verdict(result)]
     if result.status != "infeasible":
         sections += [_range(result), _binding(result, show_all), _setpoints(result, show_all)]
-    sections += [_out_of_limits(result, show_all), _notes(result)]
+    sections += [_iterations(result), _out_of_limits(result, show_all), _notes(result)]
     parts: list[RenderableType] = []
     for section in map(list, sections):
         if section:
@@ -202,6 +202,24 @@ def _setpoint_table(
 
 def _power_cells(resource: ResourceRange) -> list[str]:
     return [resource.name, f"{resource.p_kw:z,.1f}", f"{resource.p_max_kw:z,.1f}"]
+
+
+def _iterations(result: Result) -> Iterator[RenderableType]:
+    if (record := result.duality) is None:
+        return
+    rows = [["worst case", *_span_cells(record.worst_case), "", "", ""]]
+    for number, step in enumerate(record.iterations, 1):
+        gap = "-" if step.gap is None else f"{step.gap:.1%}"
+        added = "\n".join(f"{f.limit} at {f.name}, {f.direction}" for f in step.added)
+        cells = [*_span_cells(step.range), f"{step.solver_seconds:.1f}", gap, added]
+        rows.append([f"iteration {number}", *cells])
+    rows.append(["deliverable", *_span_cells(record.deliverable), "", "", ""])
+    yield _heading("Steps of the published method")
+    yield _table(["", "up kW", "down kW", "solver s", "gap", "followers added"], rows, "lrrrrl")
+
+
+def _span_cells(span: Span | None) -> list[str]:
+    return [f"{span.dp_plus_kw:+z,.1f}", f"{span.dp_minus_kw:+z,.1f}"] if span else ["-", "-"]
 
 
 def _out_of_limits(result: Result, show_all: bool) -> Iterator[RenderableType]:

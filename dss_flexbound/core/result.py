@@ -13,6 +13,7 @@ from dss_flexbound.core.validation import Record
 
 Status = Literal["secure", "degraded", "unverified", "infeasible"]
 Direction = Literal["up", "down"]
+Ending = Literal["optimal", "unproved", "time_limit", "infeasible"]
 
 
 class _Part(Record):
@@ -43,6 +44,41 @@ class ResourceRange(_Part):
     """What the setpoint means. It differs from the result's only with the model's own settings."""
 
 
+class Span(_Part):
+    dp_plus_kw: float
+    dp_minus_kw: float
+
+
+class FollowerName(_Part):
+    name: str
+    direction: Direction
+    limit: str
+
+
+class Iteration(_Part):
+    """One solve of the leader's problem, with the followers that were new to it."""
+
+    added: tuple[FollowerName, ...]
+    range: Span | None
+    """None where the global solver found none."""
+    solver_seconds: float
+    gap: float | None
+    """The share of the solver's bound that this range lacks."""
+
+
+class DualityRecord(_Part):
+    """How the published method reached its range."""
+
+    ending: Ending
+    """`unproved`: no follower breaks the range, but the solver did not prove it the widest."""
+    worst_case: Span | None
+    """Under the worst setpoints; None where the time ran out first."""
+    worst_case_by_node: dict[str, Span] = Field({}, repr=False)
+    iterations: tuple[Iteration, ...]
+    deliverable: Span
+    """The part of the range that the inverter constraints let the devices give."""
+
+
 class Result(_Part):
     """How far a feeder's total injection may rise and fall, and on what terms."""
 
@@ -69,6 +105,7 @@ class Result(_Part):
     """No setpoints give more in the linear model. It bounds the weighted width."""
     gap: float | None = None
     """The share of that bound that this range lacks; negative where AC allows more."""
+    duality: DualityRecord | None = Field(None, repr=False)
     notes: tuple[str, ...] = ()
     options: Options = Options()
     versions: dict[str, str] = Field({}, repr=False)

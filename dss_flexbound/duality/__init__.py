@@ -1,0 +1,1 @@
+"""The method of Girigoudar and Roald: strong duality, solved to global optimality."""
