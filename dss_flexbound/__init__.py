@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dss_flexbound.core.options import Options
     from dss_flexbound.core.result import Result
     from dss_flexbound.methods import duality_model
+    from dss_flexbound.glm import import_glm
     from dss_flexbound.report.tradeoff import plot_tradeoff
     from dss_flexbound.verifier import verify
 
@@ -20,6 +21,7 @@ __all__ = [
     "Result",
     "Solver",
     "duality_model",
+    "import_glm",
     "plot_tradeoff",
     "solve",
     "tradeoff",
@@ -32,6 +34,7 @@ _HOMES = {
     "Result": "core.result",
     "Solver": "api",
     "duality_model": "methods",
+    "import_glm": "glm",
     "plot_tradeoff": "report.tradeoff",
     "solve": "api",
     "tradeoff": "api",

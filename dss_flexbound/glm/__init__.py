@@ -1,0 +1,52 @@
+"""GridLAB-D feeders as OpenDSS scripts."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.glm.convert import convert
+from dss_flexbound.glm.parser import parse
+
+
+@dataclass(frozen=True)
+class Imported:
+    master: Path
+    """The OpenDSS script."""
+    buses: dict[str, str]
+    """The bus of each GridLAB-D node. A child node is on its parent's bus."""
+    skipped: dict[str, tuple[str, ...]]
+    """The objects that were not converted, by reason."""
+    warnings: tuple[str, ...]
+
+
+def import_glm(
+    path: str | PathLike[str], out: str | PathLike[str], *, overwrite: bool = False
+) -> Imported:
+    """Convert a GridLAB-D feeder to `out`/Master.dss.
+
+    A different Master.dss that is already there is replaced only with `overwrite`.
+    """
+    conversion = convert(parse(Path(path)), Path(path))
+    master = Path(out) / "Master.dss"
+    _write(master, conversion.text.encode("ascii"), overwrite)
+    return Imported(master, conversion.buses, conversion.skipped, conversion.warnings)
+
+
+def _write(master: Path, data: bytes, overwrite: bool) -> None:
+    draft = master.with_name(f".{master.name}.part")
+    try:
+        if master.exists() and not overwrite:
+            if master.is_file() and master.read_bytes() == data:
+                return
+            raise InputError(f"{master} exists. Choose another folder, or give --overwrite.")
+        master.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(data)
+        draft.replace(master)
+    except OSError as error:
+        with suppress(OSError):
+            draft.unlink()
+        raise InputError(
+            f"Cannot write {master}: {error.strerror}. Choose a folder that you can write to."
+        ) from None
