@@ -21,7 +21,7 @@ _ADJOINT_TOLERANCE = 300.0
 """Relative error of the derivatives that goes with an error of 1 pu in the voltages."""
 _STALLED_PU = 2e-4
 """Some load models jump at the edge of their band, so the iteration can cycle by this much."""
-_SINGLE_FROM_STATES = 1000
+_LARGE_FROM_STATES = 1000
 _SINGLE_ERROR_PU = 1e-6
 _CLIFF_STEP_PU = 3e-4
 
@@ -54,7 +54,8 @@ class AcModel:
         self.point = point
         self.reduced = reduced or ReducedNetwork(point.network, point.watch.matrix)
         self.state_size = self.reduced.to_pairs.shape[0]
-        self._prepare(np.float32 if self.state_size >= _SINGLE_FROM_STATES else np.float64)
+        self.is_large = self.state_size >= _LARGE_FROM_STATES
+        self._prepare(np.float32 if self.is_large else np.float64)
         if self.devices.precision == np.float32 and not self._rounding_pu() < _SINGLE_ERROR_PU:
             self._prepare(np.float64)
 
@@ -91,6 +92,10 @@ class AcModel:
     def sensitivities(self, rows: Ints) -> tuple[Floats, Floats]:
         """By the resources' kW and the inverters' kvar, at the last linearisation."""
         return self._jacobian.sensitivities(rows, self.devices.kvar_per_kw(self.setpoints))
+
+    def most_effect_pu(self, kvar: Floats) -> Floats:
+        """How far each watched quantity can move if inverters change by up to this, either way."""
+        return self._jacobian.most_effect_pu(kvar)
 
     def solve(
         self, dp_kw: Floats, rows: Ints, du: Floats, adjoint: Floats | None, tolerance_pu: float

@@ -11,10 +11,11 @@ from dss_flexbound.bilevel.screen import Screen, Splits, linear_splits, probes
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 
 ROUGH = Effort(flow_tolerance_pu=2e-4, gap_pu=5e-5, steps=1)
-EXACT = Effort(flow_tolerance_pu=2e-6, gap_pu=2e-6, steps=12)
+EXACT = Effort(flow_tolerance_pu=2e-6, gap_pu=4e-6, steps=8)
 
 NEAR_PU = 1e-3
 _ROUGH_DRIFT_PU, _EXACT_DRIFT_PU = 0.03, 0.005
+_FEW = 64
 _REFRESHED = 24
 _RECRUITS = 3
 """For each way and side, in one step of the search."""
@@ -38,8 +39,8 @@ class Adversary:
         self.followers = self.probes[:0]
         self._linearised_idle = self.probes.values[0]
         self._spared = False
-        self._cleared = np.zeros(len(problem.target), dtype=bool)
-        """By key: shown to meet its target under these setpoints and these budgets, or wider."""
+        self._ceiling = np.full(len(problem.target), np.inf)
+        """By key: the most that the follower has been shown to reach under this offer."""
 
     @property
     def excess(self) -> Floats:
@@ -64,7 +65,7 @@ class Adversary:
     def jump_to(self, offer: Offer, followers: Followers, rows: Rows | None) -> None:
         """Take up a working set that was solved under another offer; `face` must follow."""
         self.screen.rows = self.screen.rows[np.zeros(0, dtype=np.int64)] if rows is None else rows
-        self._cleared[:] = self._spared = False
+        self._ceiling[:], self._spared = np.inf, False
         self.offer, self.followers = offer, followers
 
     def face(self, offer: Offer, effort: Effort) -> None:
@@ -75,9 +76,7 @@ class Adversary:
         if len(self.followers):
             shift = samples.du[0] - self.probes.du[0]
             self.followers = _solved(climber.resume(self.followers, self.offer.setpoints, shift))
-        narrower = (offer.budgets_kw <= self.offer.budgets_kw).all()
-        if not (narrower and np.array_equal(offer.setpoints, self.offer.setpoints)):
-            self._cleared[:] = self._spared = False
+        self._carry_clearance(offer)
         self.screen.rows = self.screen.rows.moved(self.offer, offer)
         self.offer, self._climber, self.probes = offer, climber, samples
 
@@ -86,7 +85,6 @@ class Adversary:
 
     def lower_targets(self, key: Ints, target: Floats) -> None:
         self.problem.target[key] = target
-        self._cleared[key] = False
 
     def recruit(self, survey: bool, wanted: Ints | None = None) -> None:
         """Estimate the tightest followers anew, or all customers; solve the worst and `wanted`."""
@@ -112,7 +110,7 @@ class Adversary:
 
         Returns whether all meet their targets.
         """
-        wanted = np.zeros_like(self._cleared).reshape(-1, 4)
+        wanted = np.zeros((len(self._ceiling) // 4, 4), dtype=bool)
         wanted[rows] = True
         self._linearise(_EXACT_DRIFT_PU)
         splits = Splits.of(self.probes).plus(self.followers)
@@ -120,18 +118,19 @@ class Adversary:
             _SPARE_WORK // max(self.model.state_size, 250) if thorough and not self._spared else 0
         )
         self._spared |= thorough
-        batch = 4 * _RECRUITS
+        batch = 8
         while True:
             self.deadline.enforce()
             seen = splits.worst_seen() - self.problem.target
-            self._cleared &= seen <= ACCURACY_PU
-            in_doubt = (wanted.ravel() | (seen > ACCURACY_PU)) & ~self._cleared
+            unclear = self._ceiling - self.problem.target > ACCURACY_PU
+            in_doubt = (wanted.ravel() & unclear) | (seen > ACCURACY_PU)
             rows = np.unique(row_of(np.flatnonzero(in_doubt)))
             self.screen.estimate(self._climber, splits, rows, keep_rows=False)
             doubt = seen + self.screen.lead
-            self._cleared |= in_doubt & (doubt <= ACCURACY_PU)
+            self._ceiling[in_doubt] = (doubt + self.problem.target)[in_doubt]
             keys = self._outsiders(np.where(in_doubt, doubt, -np.inf), ACCURACY_PU)
-            keys = _leading(self.screen.distinct(keys), batch)
+            # One of a set of twins usually clears the rest; those that remain are solved together.
+            keys = _leading(self.screen.distinct(keys) if batch < 64 else keys, batch)
             if spare:
                 keys = np.union1d(keys, self._outsiders(doubt, -20 * NEAR_PU)[:spare])
             old = np.arange(len(self.followers) + len(keys)) < len(self.followers)
@@ -139,7 +138,7 @@ class Adversary:
             if spare:
                 changed = np.union1d(changed, self._try_other_hills(spare, splits))
             splits, spare, batch = splits.plus(self.followers[changed]), 0, min(2 * batch, 64)
-            self._cleared[self.followers.key] = self.excess <= ACCURACY_PU
+            self._ceiling[self.followers.key] = self.followers.bound
             self.keep(old | (self.excess > -NEAR_PU))
             if not len(changed) or self.worst_excess > ACCURACY_PU:
                 return self.worst_excess <= ACCURACY_PU
@@ -160,6 +159,14 @@ class Adversary:
             found.append(_solved(self._climber.start(keys, start, self.probes.du[0])))
             splits = splits.plus(found[-1])
         return Followers.join(found)
+
+    def _carry_clearance(self, offer: Offer) -> None:
+        """What was shown still holds for narrower budgets, and nearly so if few setpoints move."""
+        kvar = np.abs(offer.setpoints - self.offer.setpoints) * self.problem.point.law.kvar_per_unit
+        if (offer.budgets_kw > self.offer.budgets_kw).any() or np.count_nonzero(kvar) > _FEW:
+            self._ceiling[:], self._spared = np.inf, False
+        elif kvar.any() and np.isfinite(self._ceiling).any():
+            self._ceiling += 1.5 * np.repeat(self.model.most_effect_pu(kvar), 4)
 
     def _linearise(self, drift_pu: float) -> None:
         """Linearise anew, if the voltages without dispatch have moved this far since."""

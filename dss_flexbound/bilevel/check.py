@@ -18,7 +18,8 @@ from dss_flexbound.core.plant import Plant
 _log = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 40
-_CHEAP_TRIM = 2e-3
+_CHEAP_TRIM, _CHEAP_TRIM_LARGE = 1e-3, 5e-3
+"""A share of the range that is given up sooner than move all setpoints and check them anew."""
 _SURPRISE = 0.03
 """A follower that costs this share of the range is worth a few more steps of the search."""
 
@@ -30,6 +31,7 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
     """
     offer, searches = adversary.offer, 2
     searched_kw = offer.budgets_kw
+    cheap = _CHEAP_TRIM_LARGE if adversary.model.is_large else _CHEAP_TRIM
     if leader is not None:
         offer = _last_step(adversary, leader)
     adversary.keep(adversary.excess > -3 * NEAR_PU)
@@ -45,25 +47,31 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
             continue
         _log.debug("check: %s kW miss by %.1e pu", offer.budgets_kw, adversary.worst_excess)
         trimmed_kw = _trimmed_budgets(adversary, 1 + 0.1 * attempt)
-        cost_kw = (offer.budgets_kw - trimmed_kw).sum()
-        affordable = _CHEAP_TRIM * 1.6 ** max(0, attempt - 4) * offer.budgets_kw.sum()
-        if leader is not None and searches and cost_kw > _SURPRISE * offer.budgets_kw.sum():
-            searches -= 1
-            leader.reach = np.maximum(leader.reach, 0.05)
-            widen(adversary, leader, 5, 2e-3)
-            offer = _last_step(adversary, leader)
-        elif leader is not None and (trimmed_kw.min() < 0 or cost_kw > affordable):
+        width_kw = offer.budgets_kw.sum()
+        affordable_kw = cheap * 1.6 ** max(0, attempt - 4) * width_kw
+        if leader is None or (
+            trimmed_kw.min() >= 0 and width_kw - trimmed_kw.sum() <= affordable_kw
+        ):
+            if (trimmed_kw[offer.budgets_kw == 0] < 0).any():
+                return False
+            offer = Offer(offer.setpoints, goal.fit(np.maximum(trimmed_kw, 0)))
+            continue
+        step = leader.repair(offer, adversary.rows)
+        cost_kw = width_kw - step.offer.budgets_kw.sum()
+        if step.shortfall_pu > ACCURACY_PU / 2 or cost_kw > affordable_kw:
+            if searches and cost_kw > _SURPRISE * width_kw:
+                searches -= 1
+                leader.reach = np.maximum(leader.reach, 0.05)
+                widen(adversary, leader, 5, 2e-3)
+                offer = _last_step(adversary, leader)
+                continue
             most_kw = np.maximum(offer.budgets_kw, searched_kw * (attempt < 3))
             step = leader.step(offer, adversary.rows, adversary.screen.rows, most_kw)
             stuck = step.shortfall_pu > ACCURACY_PU / 2
             leader.scale_reach(3.0 if stuck else 0.6)
             if stuck and np.allclose(step.offer.setpoints, offer.setpoints, rtol=0, atol=1e-7):
                 leader = None
-            offer = step.offer
-        elif (trimmed_kw[offer.budgets_kw == 0] < 0).any():
-            return False
-        else:
-            offer = Offer(offer.setpoints, goal.fit(np.maximum(trimmed_kw, 0)))
+        offer = step.offer
     return False
 
 

@@ -117,7 +117,9 @@ class Climber:
             corner = self._rank(now, climbing)
             # Far from its target, a follower's exact value decides nothing.
             slack = self.problem.target[now.key[climbing]] - now.bound[climbing]
-            going = now.gap[climbing] > np.maximum(self.effort.gap_pu, 0.1 * np.abs(slack))
+            # Between corners the quantity is concave, and the bound holds however wide the gap.
+            share = np.where(now.inside[climbing] & (slack > 0), 10.0, 0.15)
+            going = now.gap[climbing] > np.maximum(self.effort.gap_pu, share * np.abs(slack))
             climbing, corner = climbing[going], corner[going]
             if step == self.effort.steps or not len(climbing):
                 break

@@ -50,6 +50,13 @@ class Jacobian:
         by_kw += by_p
         return by_kw, by_q.take(self._devices.inverters, axis=1)
 
+    def most_effect_pu(self, kvar: Floats) -> Floats:
+        """Σ |∂y/∂q|·kvar over the inverters, by one plain solve for each that has any."""
+        moved, devices = np.flatnonzero(kvar), self._devices
+        currents = csr_array(self._injections)[devices.resource_count + devices.inverters[moved]]
+        change = self._reduced.to_watched @ self.lu.solve(currents.T.toarray(order="C"))
+        return np.hypot(*np.split(change, 2)) @ kvar[moved]
+
     def _adjoints(self, rows: Ints) -> Floats:
         """One transposed solve for each row."""
         re, im = self._phasors[[rows, rows + len(self._phasors) // 2], 0]

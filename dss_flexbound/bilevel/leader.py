@@ -51,6 +51,7 @@ class Leader:
         self._thrift = _THRIFT * kvar / max(kvar.sum(), 1e-9)
         self.reach = np.full(len(self._free), reach)
         """The move limits, as shares of each setpoint's largest size."""
+        self._held = not self.reach.any()
         self.growth = 1.4
         """The move limit of the budgets, as a factor."""
         self._retreat = np.where(law.is_q[self._free], 0.85, 0.6)
@@ -90,6 +91,15 @@ class Leader:
         loss_kw = float(duals @ np.maximum(rows.excess - ACCURACY_PU, 0))
         costliest = np.argsort(-duals[duals > 0])
         return Step(proposal, best.x[-1] / _ROW_SCALE, self._entered[costliest], loss_kw)
+
+    def repair(self, offer: Offer, solved: Rows) -> Step:
+        """Narrow the range, or move only the few setpoints on which a violated follower hangs."""
+        reach, last_move = self.reach, self._last_move
+        self.reach = np.zeros_like(reach)
+        self._free_up(solved[solved.excess > ACCURACY_PU / 2])
+        step = self.step(offer, solved, solved[np.zeros(0, dtype=np.int64)], offer.budgets_kw)
+        self.reach, self._last_move = reach, last_move
+        return step
 
     def _scaled(self, rows: Rows) -> tuple[Floats, Floats, Ints]:
         count = len(self._free)
@@ -139,14 +149,13 @@ class Leader:
 
     def _free_up(self, violated: Rows) -> None:
         """A follower that hangs on one setpoint, its own inverter's, may move that one far."""
-        if not len(violated) or not self.reach.any():
+        if not len(violated) or not len(self._free) or self._held:
             return
         pull = np.abs(violated.by_setpoint[:, self._free]) * self._unit
-        own, strongest = pull.argmax(axis=1), pull.max(axis=1) + 1e-30
-        alone = strongest > 0.05 * pull.sum(axis=1)
-        np.maximum.at(
-            self.reach, own[alone], np.minimum(2 * violated.excess / strongest, 0.5)[alone]
-        )
+        total = pull.sum(axis=1, keepdims=True) + 1e-30
+        strong = pull > 0.03 * total
+        needed = 2 * violated.excess / ((pull * strong).max(axis=1) + 1e-30)
+        self.reach = np.maximum(self.reach, (strong * np.minimum(needed, 0.5)[:, None]).max(axis=0))
 
     def _adapt(self, move: Floats) -> None:
         turn = move * self._last_move

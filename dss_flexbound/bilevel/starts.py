@@ -21,6 +21,7 @@ _UP_SHARES = (0.88, 0.12)
 """The best range often lies far to one side, so further searches start there."""
 _RIVAL = 0.8
 """A local optimum with this share of the best one's worth may overtake it in the next interval."""
+_REMEMBERED = 32
 _MOST_DRIFT = 0.2
 """Once powers have moved by this share since the last cold search, it is time for another."""
 
@@ -94,8 +95,9 @@ class Explorer:
         if memory:
             self._warm &= np.array_equal(memory.goal.weights, goal.weights)
             self._warm &= (memory.goal.ray is None) == (goal.ray is None)
-        self._large = adversary.model.state_size > 1000
+        self._large = adversary.model.is_large
         self._peaks: list[Peak] = []
+        self._resting: list[Peak] = []
         self._trail: list[Cuts] = []
         self._certificates: list[Cuts] = []
         self._stop = Deadline()
@@ -125,21 +127,25 @@ class Explorer:
         self._peaks.sort(key=lambda peak: -peak.worth_kw)
         self._resume(self._peaks[0])
         leader = Leader(self._problem, self._goal, self._peaks[0].reach, self._lp)
-        self._peaks[0] = self._climb(
-            leader,
-            3 if self._warm else 10 if self._large else 20,
-            3e-3 if self._warm or self._large else 1e-3,
-        )
+        if not self._warm:
+            self._peaks[0] = self._climb(leader, *((8, 3e-3) if self._large else (20, 1e-3)))
+        elif not self._large:
+            self._peaks[0] = self._climb(leader, 4, 2e-3)
         if bound:
             self.bound_kw, self._certificates = bound.best()[0], bound.certificates
         return leader
 
     def memory(self) -> Memory:
         peaks: list[Peak] = []
-        for peak in self._peaks:
+        for peak in self._peaks + self._resting:
             known = any(abs(peak.up_share - other.up_share) < 0.1 for other in peaks)
             if not peaks or (peak.worth_kw >= _RIVAL * peaks[0].worth_kw and not known):
-                peaks.append(replace(peak, rows=None))
+                tightest = np.argsort(
+                    self._problem.target[peak.followers.key] - peak.followers.bound
+                )
+                peaks.append(
+                    replace(peak, followers=peak.followers[tightest[:_REMEMBERED]], rows=None)
+                )
         searched_at = self._memory.searched_at if self._warm and self._memory else self._point
         adversary = self._adversary
         return Memory(
@@ -182,10 +188,14 @@ class Explorer:
 
     def _search_warm(self, memory: Memory) -> None:
         for peak in memory.peaks:
+            # A rival matters only if the best has fallen to within its reach.
+            if self._large and self._peaks and self._peaks[0].worth_kw > 1.1 * peak.worth_kw:
+                self._resting.append(peak)
+                continue
             self._resume(peak)
-            leader = Leader(self._problem, self._goal, 0.25, self._lp)
+            leader = Leader(self._problem, self._goal, 0.15, self._lp)
             press(self._adversary, leader, 2)
-            self._peaks.append(self._climb(leader, 4, 1e-2))
+            self._peaks.append(self._climb(leader, 2 if self._peaks else 3, 1e-2))
         # A range that falls this far has met other limits, and its peaks say little about these.
         best_kw = max(peak.worth_kw for peak in self._peaks)
         self._warm = self._goal.ray is not None or best_kw >= 0.5 * memory.peaks[0].worth_kw
@@ -194,7 +204,7 @@ class Explorer:
         """Bound the linear model, and search once more where it still sees a wider range."""
         best = max(self._peaks, key=lambda peak: peak.worth_kw)
         bound = LinearBound(self._problem, self._adversary.model, self._goal, best.offer.budgets_kw)
-        known = self._memory.certificates[-6:] if self._warm and self._memory else []
+        known = self._memory.certificates[-4:] if self._warm and self._memory else []
         if not (cuts := [*known, *self._trail]):
             return bound
         for certificate in known:
