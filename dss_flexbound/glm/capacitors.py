@@ -41,11 +41,14 @@ def _add_controls(script: Script, capacitor: Object, units: dict[str, str], delt
     if control != "VOLT" and not (control == "VAR" and remote in script.line_of):
         script.note(capacitor, f"stays in its first state: its {control} control is not converted")
         return
+    if control == "VOLT" and not ("voltage_set_low" in capacitor and "voltage_set_high" in capacitor):
+        script.note(capacitor, "stays in its first state: its control lacks a voltage setting")
+        return
     if control == "VAR" and len(conductors(remote)) > 1:
         script.note(capacitor, "is switched by the mean kvar of its line's phases, not by one")
     sensed = [phase for phase in capacitor.phases("pt_phase") if phase in "ABC"]
     bank = capacitor.choice("control_level", "INDIVIDUAL", "BANK", default="INDIVIDUAL") == "BANK"
-    delay_s = capacitor.real("time_delay", "s")
+    delay_s = capacitor.real("dwell_time", "s") + capacitor.real("time_delay", "s")
     for phase, name in units.items():
         # GridLAB-D switches an individual phase only if that phase is sensed.
         if not (sensed if bank else phase in sensed):
