@@ -5,9 +5,10 @@ from importlib.metadata import version
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Protocol
 
+from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Options
-from dss_flexbound.core.plant import Plant
+from dss_flexbound.core.plant import OperatingPoint, Plant
 from dss_flexbound.core.result import DualityRecord, Result
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ class DualitySolver:
             update={
                 "status": "infeasible" if infeasible else result.status,
                 "duality": record,
-                "notes": (*result.notes, *_notes(record)),
+                "notes": (*result.notes, *_notes(plant.point, offer.setpoints, record)),
                 "versions": result.versions | self._versions,
             }
         )
@@ -85,7 +86,12 @@ def duality_model(
     return single_level(problem, [f for f in problem.followers() if names[f.row] in wanted])
 
 
-def _notes(record: DualityRecord) -> Iterator[str]:
+def _notes(point: OperatingPoint, setpoints: Floats, record: DualityRecord) -> Iterator[str]:
+    if unfair := int(((setpoints < point.law.lower) | (setpoints > point.law.upper)).sum()):
+        yield (
+            f"{unfair} of {len(setpoints)} setpoints lie outside the bounds of the fast method, "
+            "as the published method allows. Such an inverter may fall short in kW or kvar."
+        )
     if record.ending == "unproved":
         yield (
             "The global solver ran out of time before it proved this range the widest. "

@@ -71,14 +71,16 @@ class Choices:
         """The widest budget that this follower allows: the least dispatch that breaks its limit."""
         excess = self._problem.objective(follower)
         slopes = np.r_[excess.by_kw, excess.by_kvar]
+        furthest = self._maximise(slopes, np.inf)
+        if furthest is None or excess.constant + slopes @ furthest <= TOLERANCE_PU:
+            return self._available_kw
         scale = _size(slopes)
         least = np.array([(TOLERANCE_PU - excess.constant) / scale])
         self._add(slopes[None] / scale, least, np.array([np.inf]))
         found = self._maximise(-self._moved, np.inf)
         self._lp.deleteRows(1, np.array([self._lp.getNumRow() - 1]))
-        if found is None:
-            return self._available_kw
-        return float(np.clip(self._moved @ found, 0.0, self._available_kw))
+        moved_kw = self._moved @ (furthest if found is None else found)
+        return float(np.clip(moved_kw, 0.0, self._available_kw))
 
     def deliverable_kw(self, budget_kw: float) -> float:
         """The part of a budget that the inverter constraints let the devices give."""

@@ -91,7 +91,7 @@ class Problem:
 
 
 def problem_of(point: OperatingPoint) -> Problem:
-    """With `linear` or fixed setpoints, bounds on the setpoints replace the inverter constraints."""
+    """With `linear` or fixed setpoints, the followers have no inverter constraints."""
     room_kw = np.maximum([point.resources.room_up_kw, point.resources.room_down_kw], 0.0)
     if point.options.linear or point.inverters.fixed_setpoints is not None:
         no_faces = Faces(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), np.zeros(0))

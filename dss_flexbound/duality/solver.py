@@ -11,7 +11,7 @@ import numpy as np
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.result import DualityRecord, Ending, FollowerName, Iteration, Span
 from dss_flexbound.duality import steps
-from dss_flexbound.duality.leader import Decision, solve_leader
+from dss_flexbound.duality.leader import GAP, Decision, solve_leader
 from dss_flexbound.duality.problem import Follower, Offer, Problem
 
 _LEADER_S = 20.0
@@ -69,7 +69,10 @@ class _Run:
             if not added:
                 if decision.proved or self._worth(decision.offer) >= self._worth(self._offer):
                     self._offer = decision.offer
-                self._ending = "optimal" if decision.proved else "unproved"
+                # An earlier leader, with fewer followers, may have proved what this one could not.
+                near_kw = (1 - GAP) * min(self._bounds_kw, default=math.inf)
+                proved = decision.proved or self._worth(self._offer) >= near_kw
+                self._ending = "optimal" if proved else "unproved"
                 return
             self._keep_if_wider(decision.offer, list(violated))
 
