@@ -15,6 +15,8 @@ EXACT = Effort(flow_tolerance_pu=2e-6, gap_pu=4e-6, steps=8)
 
 NEAR_PU = 1e-3
 _ROUGH_DRIFT_PU, _EXACT_DRIFT_PU = 0.03, 0.005
+_SAMPLE_EVERY = 31
+"""A survey also takes these of the other rows, since coupled phases can peak between customers."""
 _FEW = 64
 _REFRESHED = 24
 _RECRUITS = 3
@@ -38,7 +40,7 @@ class Adversary:
         self.probes = probes(self._climber)
         self.followers = self.probes[:0]
         self._linearised_idle = self.probes.values[0]
-        self._spared = False
+        self._spared, self._surveys = False, 0
         self._ceiling = np.full(len(problem.target), np.inf)
         """By key: the most that the follower has been shown to reach under this offer."""
 
@@ -95,7 +97,9 @@ class Adversary:
         rows = row_of(_leading(self._outsiders(expected, -5 * NEAR_PU), _REFRESHED))
         if survey:
             self._linearise(_ROUGH_DRIFT_PU)
-            rows = np.r_[rows, self.problem.customer_rows]
+            self._surveys += 1
+            others = np.arange(5 * self._surveys % _SAMPLE_EVERY, len(seen) // 4, _SAMPLE_EVERY)
+            rows = np.r_[rows, self.problem.customer_rows, others]
         screen.estimate(self._climber, splits, np.unique(rows), keep_rows=True)
         likely = np.where(
             np.isin(row_of(np.arange(len(seen))), rows), seen + screen.lead / 1.5, seen

@@ -19,6 +19,7 @@ from dss_flexbound.core.arrays import Floats, Ints
 _ROW_SCALE = 1e3
 _BUDGET_SCALE = 100.0
 _MOST_ROUNDS, _ENTERING, _ENTRY_PU = 5, 20, 2e-4
+_SLIGHT_PU = 2e-3
 _PENALTY = 1e4
 _THRIFT = 1e-3
 """The price of reactive power, just enough to keep it from setpoints that gain nothing."""
@@ -73,6 +74,8 @@ class Leader:
         entering = waiting & np.isin(estimated.key, self._entered)
         rows = Rows.join([solved, estimated[entering]])
         best = self._solve(offer, rows, least_kw, most_kw)
+        if 0 < rows.excess.max(initial=0) < _SLIGHT_PU:
+            best = self._hold_plateau(best, offer, rows, least_kw, most_kw)
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             waiting &= ~entering
             proposal = self._offer_of(offer, best.x, most_kw)
@@ -91,6 +94,22 @@ class Leader:
         loss_kw = float(duals @ np.maximum(rows.excess - ACCURACY_PU, 0))
         costliest = np.argsort(-duals[duals > 0])
         return Step(proposal, best.x[-1] / _ROW_SCALE, self._entered[costliest], loss_kw)
+
+    def _hold_plateau(
+        self, best: Optimum, offer: Offer, rows: Rows, least_kw: Floats, most_kw: Floats
+    ) -> Optimum:
+        """Once a follower has used all that helps it, a slight excess costs much of the range.
+
+        Moving the setpoints further than their limits allow is then the smaller risk.
+        """
+        worth_kw = self.goal.worth(offer.budgets_kw)
+        for _ in range(3):
+            kept_kw = self.goal.worth(self._offer_of(offer, best.x, most_kw).budgets_kw)
+            if kept_kw >= 0.9 * worth_kw or np.median(np.r_[self.reach, 0]) in (0, 1):
+                break
+            self.scale_reach(2.5)
+            best = self._solve(offer, rows, least_kw, most_kw)
+        return best
 
     def repair(self, offer: Offer, solved: Rows) -> Step:
         """Narrow the range, or move only the few setpoints on which a violated follower hangs."""
