@@ -4,6 +4,7 @@ Its variables are the kW that each resource moves, x ≥ 0, and each inverter's 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import highspy
 import numpy as np
@@ -43,7 +44,7 @@ class Choices:
         self._available_kw = float(problem.available_kw[direction])
         self._resources, inverters = problem.room_kw.shape[1], len(setpoints)
         self._moved = np.r_[np.ones(self._resources), np.zeros(inverters)]
-        self._lp = highspy.Highs()
+        self._lp: Any = highspy.Highs()
         self._lp.setOptionValue("output_flag", False)
         self._lp.setOptionValue("presolve", "off")
         self._lp.addVars(
@@ -124,8 +125,6 @@ class Choices:
         self._lp.addRows(len(lower), lower, upper, rows.nnz, rows.indptr, rows.indices, rows.data)
 
     def _maximise(self, slopes: Floats, budget_kw: float) -> Floats | None:
-        if not len(slopes):
-            return slopes
         lp = self._lp
         lp.changeRowBounds(0, -np.inf, budget_kw)
         lp.changeColsCost(len(slopes), np.arange(len(slopes)), -slopes / _size(slopes))

@@ -113,7 +113,7 @@ def _add_inverters(block: pyo.Block, problem: Problem, dp: Any) -> Any:
     q, own_dp = _vector(block.q), dp[point.inverters.index]
     g = _g_at_rest(problem).astype(object)
     g[point.law.is_pf] += own_dp[point.law.is_pf]
-    for row, i in enumerate(np.flatnonzero(point.law.is_voltvar)):
+    for row, i in enumerate(np.flatnonzero(point.law.is_voltvar).tolist()):
         curve = problem.linear.response
         g[i] += base_kw * (_dot(curve.by_kw[row], dp) + _dot(curve.by_kvar[row], q))
     block.mode, block.inverter = pyo.ConstraintList(), pyo.ConstraintList()

@@ -59,7 +59,11 @@ class _Run:
         while True:
             decision = self._lead(added)
             if decision.offer is None:
-                self._ending = "infeasible" if decision.proved else "time_limit"
+                if decision.proved:
+                    self._ending = "infeasible"
+                else:
+                    whole = Offer(self._offer.setpoints, problem.available_kw)
+                    self._keep_if_wider(whole, problem.followers())
                 return
             violated = steps.feasibility_check(problem, decision.offer, deadline=self._deadline)
             # A follower that the leader has faced can be past its limit only by rounding.
@@ -113,11 +117,11 @@ class _Run:
         return decision
 
     def _keep_if_wider(self, offer: Offer, violated: list[Follower]) -> None:
-        """Cut a failed offer back, to have a range if the time runs out."""
+        """Cut an offer back until it holds, to have a range if the time runs out."""
         at_rest = Offer(offer.setpoints, np.zeros(2))
         if steps.feasibility_check(self._problem, at_rest, violated, self._deadline):
             return
-        budgets_kw = steps.allowed_kw(self._problem, offer, violated)
+        budgets_kw = steps.allowed_kw(self._problem, offer, violated, self._deadline)
         if self._up_share is not None:
             ray = np.array([self._up_share, 1 - self._up_share])
             budgets_kw = ray * (budgets_kw[ray > 0] / ray[ray > 0]).min()

@@ -77,11 +77,13 @@ def feasibility_check(
     return {each: excess for each, excess in excess_pu.items() if excess > TOLERANCE_PU}
 
 
-def allowed_kw(problem: Problem, offer: Offer, violated: Sequence[Follower]) -> Floats:
+def allowed_kw(
+    problem: Problem, offer: Offer, violated: Sequence[Follower], deadline: float = math.inf
+) -> Floats:
     """The offer's budgets, cut back to what these followers allow under its setpoints."""
     choices = [Choices(problem, direction, offer.setpoints) for direction in (UP, DOWN)]
     budgets_kw = offer.budgets_kw.copy()
-    for each in violated:
+    for each in _in_time(problem, violated, deadline):
         limit_kw = choices[each.direction].limit_kw(each)
         budgets_kw[each.direction] = min(budgets_kw[each.direction], limit_kw)
     return budgets_kw
