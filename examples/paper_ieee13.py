@@ -40,7 +40,7 @@ def build(folder: Path) -> Path:
 @study_options("flexbound-run-ieee13")
 def main(out: Path, modes: tuple[str, ...], load_flex: float) -> None:
     with plain_errors():
-        run(build(out), modes, ("fast", "duality"), load_flex=load_flex, **RULES)
+        run(build(out), modes, modes, load_flex=load_flex, **RULES)
 
 
 if __name__ == "__main__":

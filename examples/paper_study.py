@@ -3,10 +3,10 @@
 docs/case-studies.md lists the assumptions, and sets the results beside the paper's.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from dss_flexbound.opendss.loading import quoted
 from dss_flexbound.report.paper import plot_iterations, plot_voltages, plot_worst_case
 
 MODES = ("pf", "q", "voltvar")
+MOST_REPLAYED_NODES = 125
 COLUMNS = (
     *("mode", "method", "status", "range MW", "seconds", "deliverable MW", "worst case MW"),
     *("critical nodes", "iterations", "error of highest pu", "error of lowest pu"),
@@ -49,12 +50,14 @@ def write_case(
 ) -> None:
     """Save the feeder `base` with the paper's loads, and PV that gives this share of their kW."""
     engine = Feeder.open(base).engine
-    load_kw = sum(float(engine.properties(load, "kW")[0]) for load in engine.elements("Load"))
-    each_kw = penetration * load_kw / len(pv)
+    load_kw = {load: float(engine.properties(load, "kW")[0]) for load in engine.elements("Load")}
+    each_kw = penetration * sum(load_kw.values()) / len(pv)
     lines = [
         f"Redirect {quoted(str(base.resolve()))}",
         "! The paper's loads draw constant power, at a power factor of 0.95.",
-        "BatchEdit Load..* pf=0.95 model=1 VMinpu=0.7 VMaxpu=1.3",
+        "BatchEdit Load..* model=1 VMinpu=0.7 VMaxpu=1.3",
+        # OpenDSS ignores a power factor that comes after kvar, unless kW is given again.
+        *(f"Edit {quoted(load)} kW={kw} pf=0.95" for load, kw in load_kw.items()),
         *changes,
         *pv,
         "! The paper's flexibility is symmetric, so PV can rise as far as it can fall.",
@@ -66,31 +69,37 @@ def write_case(
 
 
 def worst_voltages(script: Path, result: Result) -> WorstVoltages:
-    """Solve each follower in the linear model, and replay its split in OpenDSS."""
+    """Solve each follower in the linear model, and replay its split in OpenDSS.
+
+    On a large feeder, evenly spaced nodes stand for all.
+    """
     setpoints = np.array([each.setpoint for each in result.resources if each.setpoint is not None])
     budgets_kw = {UP: result.dp_plus_kw, DOWN: -result.dp_minus_kw}
     with Feeder.open(script).hold(result.options) as plant:
         problem, names = problem_of(plant.point), plant.point.watch.names
         choices = {way: Choices(problem, way, setpoints) for way in budgets_kw}
-        linear_pu, nonlinear_pu = np.empty((2, 2, len(names)))
-        for side, row in np.ndindex(linear_pu.shape):
+        rows = range(0, len(names), math.ceil(len(names) / MOST_REPLAYED_NODES))
+        linear_pu, nonlinear_pu = np.empty((2, 2, len(rows)))
+        for side, place in np.ndindex(linear_pu.shape):
+            row = rows[place]
             replies = (
                 choices[way].reply(Follower(row, way, side), kw) for way, kw in budgets_kw.items()
             )
             worst = max(replies, key=lambda reply: reply.excess_pu)
             limit_pu = (plant.point.watch.upper, plant.point.watch.lower)[side][row]
-            linear_pu[side, row] = limit_pu + SIGN[side] * worst.excess_pu
+            linear_pu[side, place] = limit_pu + SIGN[side] * worst.excess_pu
             flow = plant.flow(worst.dp_kw, setpoints, guess_kvar=worst.q_kvar)
-            nonlinear_pu[side, row] = flow.values[row]
-    return WorstVoltages(names, linear_pu, nonlinear_pu)
+            nonlinear_pu[side, place] = flow.values[row]
+    return WorstVoltages(tuple(names[row] for row in rows), linear_pu, nonlinear_pu)
 
 
-def run(script: Path, modes: Sequence[str], methods: Sequence[str], **options: Any) -> None:
+def run(script: Path, modes: Sequence[str], published_modes: Sequence[str], **options: Any) -> None:
     """Print a row for each solve, and save results and figures beside the script."""
     published: list[tuple[Result, WorstVoltages]] = []
     notes: list[str] = []
     click.echo(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
-    for mode, method in product(modes, methods):
+    solves = [(mode, "fast") for mode in modes] + [(mode, "duality") for mode in published_modes]
+    for mode, method in solves:
         result = dss_flexbound.solve(script, mode=mode, method=method, **options)
         script.with_name(f"{mode}_{method}.json").write_text(result.to_json(), encoding="utf-8")
         cells = [mode, method, result.status, _mw(result), f"{result.solve_seconds:.1f}"]
@@ -116,7 +125,14 @@ def study_options(folder: str) -> Callable[[Callable[..., None]], Callable[..., 
         type=click.Path(file_okay=False, path_type=Path),
         help="The folder for the model, the results and the figures.",
     )
-    mode = click.option("--mode", "modes", multiple=True, default=MODES, type=click.Choice(MODES))
+    mode = click.option(
+        "--mode",
+        "modes",
+        multiple=True,
+        default=MODES,
+        type=click.Choice(MODES),
+        help="Only this inverter mode. May be repeated.",
+    )
     flex = click.option("--load-flex", default=0.2, show_default=True, help="As in `solve`.")
     return lambda command: out(mode(flex(command)))
 
@@ -130,7 +146,7 @@ def plain_errors() -> Iterator[None]:
 
 
 def _mw(span: Result | Span | None) -> str:
-    return f"{span.dp_minus_kw / 1e3:.2f} to {span.dp_plus_kw / 1e3:+.2f}" if span else "-"
+    return f"{span.dp_minus_kw / 1e3:.3f} to {span.dp_plus_kw / 1e3:+.3f}" if span else "-"
 
 
 def _steps(record: DualityRecord) -> list[str]:
@@ -155,7 +171,7 @@ def _draw(published: Sequence[tuple[Result, WorstVoltages]], folder: Path) -> No
 
 @contextmanager
 def _panels(results: Sequence[Result], rows: int, path: Path) -> Iterator[Any]:
-    figure = Figure(figsize=(5 * len(results), 1 + 3 * rows), layout="constrained")
+    figure = Figure(figsize=(max(5 * len(results), 8), 1 + 3 * rows), layout="constrained")
     axes = figure.subplots(rows, len(results), sharey="row", squeeze=False)
     yield axes
     for result, ax in zip(results, axes[0], strict=True):

@@ -19,9 +19,17 @@ def iteration(followers, found):
 
 def result_with(**record):
     data = {
-        **dict(status="secure", mode="pf", method="duality", v_min_pu=0.9, v_max_pu=1.1),
-        **dict(available_plus_kw=3000, available_minus_kw=-2000, solve_seconds=1),
-        **dict(holds_after_controls=True, binding=[], resources=[]),
+        "status": "secure",
+        "mode": "pf",
+        "method": "duality",
+        "v_min_pu": 0.9,
+        "v_max_pu": 1.1,
+        "available_plus_kw": 3000,
+        "available_minus_kw": -2000,
+        "solve_seconds": 1,
+        "holds_after_controls": True,
+        "binding": [],
+        "resources": [],
         **span(-800, 900),
     }
     if record:
