@@ -4,7 +4,7 @@ import math
 
 from dss_flexbound.glm.buses import NODES, Bus, conductors, live_phases
 from dss_flexbound.glm.model import Object
-from dss_flexbound.glm.script import Script, Value
+from dss_flexbound.glm.script import Script, Value, VoltageSwitch
 
 _DELTA = {"A": "AB", "B": "BC", "C": "CA"}
 _SENSOR_OHM = 1e12
@@ -41,34 +41,49 @@ def _add_controls(script: Script, capacitor: Object, units: dict[str, str], delt
     if control != "VOLT" and not (control == "VAR" and remote in script.line_of):
         script.note(capacitor, f"stays in its first state: its {control} control is not converted")
         return
-    if control == "VOLT" and not ("voltage_set_low" in capacitor and "voltage_set_high" in capacitor):
-        script.note(capacitor, "stays in its first state: its control lacks a voltage setting")
+    low, high = _band(capacitor, *(("voltage", "V") if control == "VOLT" else ("VAr", "VAr")))
+    if low >= high:
+        script.note(capacitor, "stays in its first state: its control has no band")
+        return
+    if control == "VOLT" and delta != ("D" in capacitor.phases("pt_phase")):
+        script.note(capacitor, "stays in its first state: it is not sensed as it is connected")
         return
     if control == "VAR" and len(conductors(remote)) > 1:
         script.note(capacitor, "is switched by the mean kvar of its line's phases, not by one")
-    sensed = [phase for phase in capacitor.phases("pt_phase") if phase in "ABC"]
+    sensed = live_phases(capacitor, "pt_phase")
     bank = capacitor.choice("control_level", "INDIVIDUAL", "BANK", default="INDIVIDUAL") == "BANK"
-    delay_s = capacitor.real("dwell_time", "s") + capacitor.real("time_delay", "s")
+    wait_s, dwell_s = script.wait_s(capacitor), capacitor.real("dwell_time", "s")
     for phase, name in units.items():
         # GridLAB-D switches an individual phase only if that phase is sensed.
-        if not (sensed if bank else phase in sensed):
+        if not bank and phase not in sensed:
             continue
         settings: dict[str, Value] = {"capacitor": name}
         if control == "VAR":
-            settings |= _by_kvar(script, capacitor, remote)
+            settings |= _by_kvar(script, remote, low, high)
         else:
             at = sensed[0] if bank else phase
+            at = _DELTA[at] if delta else at
             bus = script.bus(remote) if remote.kind in NODES else script.bus(remote, "to")
             own = bus == script.bus(capacitor) and at in units and not delta
-            element = f"Capacitor.{units[at]}" if own else _sensor(script, name, bus, at, delta)
+            element = f"Capacitor.{units[at]}" if own else _sensor(script, name, bus, at)
             settings |= {"element": element, "type": "voltage", "PTratio": 1}
-            settings["ONsetting"] = capacitor.positive("voltage_set_low", "V")
-            settings["OFFsetting"] = capacitor.positive("voltage_set_high", "V")
-        settings |= {"Delay": delay_s, "DelayOFF": delay_s}
+            settings |= {"ONsetting": low, "OFFsetting": high}
+            nodes = [bus.at(conductor).lower() for conductor in at]
+            rule = VoltageSwitch(name, nodes, low, high, dwell_s, wait_s - dwell_s)
+            script.voltage_switches.append(rule)
+        settings |= {"Delay": wait_s, "DelayOFF": wait_s}
         script.new("CapControl", name, settings | {"DeadTime": capacitor.real("lockout_time", "s")})
 
 
-def _by_kvar(script: Script, capacitor: Object, line: Object) -> dict[str, Value]:
+def _band(capacitor: Object, quantity: str, unit: str) -> tuple[float, float]:
+    centre, width, low, high = (
+        capacitor.real(f"{quantity}_{key}", unit)
+        for key in ("center", "deadband", "set_low", "set_high")
+    )
+    return (centre - width / 2, centre + width / 2) if min(centre, width) > 0 else (low, high)
+
+
+def _by_kvar(script: Script, line: Object, low_var: float, high_var: float) -> dict[str, Value]:
     """GridLAB-D's settings are for one phase, and OpenDSS measures the sum."""
     scale = len(conductors(line)) / 1e3
     return {
@@ -76,13 +91,12 @@ def _by_kvar(script: Script, capacitor: Object, line: Object) -> dict[str, Value
         "type": "kvar",
         "PTratio": 1,
         "CTratio": 1,
-        "ONsetting": scale * capacitor.real("VAr_set_high", "VAr"),
-        "OFFsetting": scale * capacitor.real("VAr_set_low", "VAr"),
+        "ONsetting": scale * high_var,
+        "OFFsetting": scale * low_var,
     }
 
 
-def _sensor(script: Script, name: str, bus: Bus, phase: str, delta: bool) -> str:
+def _sensor(script: Script, name: str, bus: Bus, nodes: str) -> str:
     """A control measures at an element's terminal, so give it one that draws nothing."""
-    nodes = _DELTA[phase] if delta else phase
     settings: dict[str, Value] = {"phases": len(nodes), "bus1": bus.at(nodes)}
     return "Reactor." + script.new("Reactor", f"{name}_pt", settings | {"R": _SENSOR_OHM, "X": 0})

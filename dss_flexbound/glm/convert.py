@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.errors import EngineError, InputError
 from dss_flexbound.glm.buses import NODES, find_buses, root
 from dss_flexbound.glm.capacitors import add_capacitor
 from dss_flexbound.glm.lines import LINES, SWITCHES, add_line, add_reactor, add_switch
@@ -13,6 +13,7 @@ from dss_flexbound.glm.loads import add_loads
 from dss_flexbound.glm.model import Model, Object, Unconvertible
 from dss_flexbound.glm.regulators import add_regulator
 from dss_flexbound.glm.script import Script, comment
+from dss_flexbound.glm.settle import settle
 from dss_flexbound.glm.sources import add_sources
 from dss_flexbound.glm.tokens import Place
 from dss_flexbound.glm.transformers import add_transformer, voltage_ratio
@@ -72,6 +73,10 @@ def convert(model: Model, path: Path) -> Conversion:
             skipped[item] = "it only observes the simulation"
         elif item.kind not in (*NODES, *_LINKS, *_LIBRARY):
             skipped[item] = "its class is not converted"
+    try:
+        settle(script)
+    except EngineError as error:
+        script.notes.append(f"The converted feeder does not solve. {error}")
     return _finish(model, path, script, skipped)
 
 

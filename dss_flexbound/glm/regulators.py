@@ -71,7 +71,8 @@ def _control(script: Script, regulator: Object, config: Object, unit: str) -> di
         "PTratio": config.positive("power_transducer_ratio") if compensated else 1,
         "vreg": config.positive("band_center", "V"),
         "band": config.positive("band_width", "V"),
-        "delay": config.real("dwell_time", "s") + config.real("time_delay", "s"),
+        "delay": script.wait_s(config),
+        "TapDelay": config.real("time_delay", "s"),
         "MaxTapChange": 1,
     }
     if compensated:
