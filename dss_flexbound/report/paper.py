@@ -80,7 +80,7 @@ def _label_nodes(ax: "Axes", names: Sequence[str]) -> None:
         ax.set_xticks(range(len(names)), names, rotation=90, fontsize=7, parse_math=False)
         ax.set_xlabel("Node")
     else:
-        ax.set_xlabel("Node number")
+        ax.set_xlabel(f"Node (of {len(names):,} drawn)")
     ax.grid(True, alpha=0.3)
 
 
