@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from dss_flexbound.api import Solver, solve, tradeoff
     from dss_flexbound.core.options import Options
     from dss_flexbound.core.result import Result
-    from dss_flexbound.methods import duality_model
     from dss_flexbound.glm import import_glm
+    from dss_flexbound.methods import duality_model
     from dss_flexbound.report.tradeoff import plot_tradeoff
     from dss_flexbound.verifier import verify
 

@@ -17,7 +17,7 @@ from dss_flexbound.core.plant import Plant
 
 _log = logging.getLogger(__name__)
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS, _MOST_REPAIRS = 40, 5
 _CHEAP_TRIM, _CHEAP_TRIM_LARGE = 1e-3, 5e-3
 """A share of the range that is given up sooner than move all setpoints and check them anew."""
 _SURPRISE = 0.03
@@ -30,7 +30,7 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
     Without a leader the setpoints stay as they are.
     """
     offer, searches = adversary.offer, 2
-    searched_kw = offer.budgets_kw
+    searched_kw, repairs = offer.budgets_kw, 0
     cheap = _CHEAP_TRIM_LARGE if adversary.model.is_large else _CHEAP_TRIM
     if leader is not None:
         offer = _last_step(adversary, leader)
@@ -58,7 +58,9 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
             continue
         step = leader.repair(offer, adversary.rows)
         cost_kw = width_kw - step.offer.budgets_kw.sum()
-        if step.shortfall_pu > ACCURACY_PU / 2 or cost_kw > affordable_kw:
+        # Kinks can undo a repair as fast as it is made.
+        vain, repairs = repairs >= _MOST_REPAIRS, repairs + 1
+        if vain or step.shortfall_pu > ACCURACY_PU / 2 or cost_kw > affordable_kw:
             if searches and cost_kw > _SURPRISE * width_kw:
                 searches -= 1
                 leader.reach = np.maximum(leader.reach, 0.05)

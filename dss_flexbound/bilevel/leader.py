@@ -13,13 +13,14 @@ import numpy as np
 from dss_flexbound.bilevel.goal import Goal
 from dss_flexbound.bilevel.lp import Optimum, WarmLp
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem, way_of
-from dss_flexbound.bilevel.rows import Rows
+from dss_flexbound.bilevel.rows import Bundle, Rows
 from dss_flexbound.core.arrays import Floats, Ints
 
 _ROW_SCALE = 1e3
 _BUDGET_SCALE = 100.0
 _MOST_ROUNDS, _ENTERING, _ENTRY_PU = 5, 20, 2e-4
-_SLIGHT_PU = 2e-3
+_SLIGHT_PU, _INSIDE_PU = 2e-3, 1e-3
+_CUT_STEPS = 3
 _PENALTY = 1e4
 _THRIFT = 1e-3
 """The price of reactive power, just enough to keep it from setpoints that gain nothing."""
@@ -43,6 +44,7 @@ class Leader:
         law = problem.point.law
         self.problem, self.goal, self._lp = problem, goal, lp
         self._entered = np.zeros(0, dtype=np.int64)
+        self._bundle = Bundle(_CUT_STEPS if law.is_pf.any() else 0)
         self._trail: list[tuple[Ints, Floats, Floats]] = []
         self._free = np.flatnonzero(law.upper > law.lower)
         self._lower, self._upper = law.lower[self._free], law.upper[self._free]
@@ -72,8 +74,13 @@ class Leader:
         self._free_up(solved[solved.excess > ACCURACY_PU])
         waiting = ~np.isin(estimated.key, solved.key)
         entering = waiting & np.isin(estimated.key, self._entered)
-        rows = Rows.join([solved, estimated[entering]])
-        best = self._solve(offer, rows, least_kw, most_kw)
+        earlier = self._bundle.at(offer, solved)
+        rows = Rows.join([solved, earlier, estimated[entering]])
+        # With nothing left to gain, aim inside the limits: a step along them always overshoots.
+        whole = np.array_equal(offer.budgets_kw, self.goal.fit(self.problem.available_kw))
+        best = self._solve(offer, rows, offer.budgets_kw, most_kw, _INSIDE_PU) if whole else None
+        if best is None or best.x[-1] > 0:
+            best = self._solve(offer, rows, least_kw, most_kw)
         if 0 < rows.excess.max(initial=0) < _SLIGHT_PU:
             best = self._hold_plateau(best, offer, rows, least_kw, most_kw)
         for rounds_left in reversed(range(_MOST_ROUNDS)):
@@ -90,6 +97,8 @@ class Leader:
         self._adapt(best.x[:-3])
         duals = best.duals[len(best.duals) - len(rows) :] * _ROW_SCALE * self._unit_kw
         self._entered = rows.key[duals > 0]
+        exact = len(solved) + len(earlier)
+        self._bundle.keep(offer, rows[np.arange(exact)], duals[:exact] > 0)
         self._trail.append((self._entered, offer.setpoints, duals[duals > 0]))
         loss_kw = float(duals @ np.maximum(rows.excess - ACCURACY_PU, 0))
         costliest = np.argsort(-duals[duals > 0])
@@ -127,9 +136,11 @@ class Leader:
         matrix[np.arange(len(rows)), count + way_of(rows.key)] = rows.by_budget * self._unit_kw
         matrix *= _ROW_SCALE
         matrix[:, -1] = -1.0
-        return matrix, -rows.excess * _ROW_SCALE, rows.key
+        return matrix, -rows.excess * _ROW_SCALE, rows.names
 
-    def _solve(self, offer: Offer, rows: Rows, least_kw: Floats, most_kw: Floats) -> Optimum:
+    def _solve(
+        self, offer: Offer, rows: Rows, least_kw: Floats, most_kw: Floats, inside_pu: float = 0.0
+    ) -> Optimum:
         here = offer.setpoints[self._free]
         matrix, bounds, names = self._scaled(rows)
         if self.goal.ray is not None:
@@ -140,7 +151,7 @@ class Leader:
         lower = np.r_[
             np.maximum((self._lower - here) / self._unit, -self.reach),
             (least_kw - offer.budgets_kw) / self._unit_kw,
-            0.0,
+            -inside_pu * _ROW_SCALE,
         ]
         upper = np.r_[
             np.minimum((self._upper - here) / self._unit, self.reach),
@@ -171,10 +182,10 @@ class Leader:
         if not len(violated) or not len(self._free) or self._held:
             return
         pull = np.abs(violated.by_setpoint[:, self._free]) * self._unit
-        total = pull.sum(axis=1, keepdims=True) + 1e-30
-        strong = pull > 0.03 * total
-        needed = 2 * violated.excess / ((pull * strong).max(axis=1) + 1e-30)
-        self.reach = np.maximum(self.reach, (strong * np.minimum(needed, 0.5)[:, None]).max(axis=0))
+        own, strongest = pull.argmax(axis=1), pull.max(axis=1) + 1e-30
+        needed = 2 * violated.excess / strongest
+        alone = (strongest > 0.05 * pull.sum(axis=1)) & (needed < 1)
+        np.maximum.at(self.reach, own[alone], needed[alone])
 
     def _adapt(self, move: Floats) -> None:
         turn = move * self._last_move

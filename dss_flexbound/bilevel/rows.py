@@ -38,6 +38,40 @@ class Rows:
     def moved(self, here: Offer, there: Offer) -> "Rows":
         return Rows(self.key, self.excess_at(here, there), self.by_setpoint, self.by_budget)
 
-    def updated(self, new: "Rows") -> "Rows":
-        """With `new` in place of the rows that have its keys."""
-        return Rows.join([self[~np.isin(self.key, new.key)], new])
+    @property
+    def names(self) -> Ints:
+        """The keys, made distinct: a follower's later rows are named after their place."""
+        names = -3 - np.arange(len(self))
+        first = np.unique(self.key, return_index=True)[1]
+        names[first] = self.key[first]
+        return names
+
+
+class Bundle:
+    """Earlier rows of the solved followers.
+
+    A power factor changes which split is worst, so a follower has kinks. Its rows from both sides
+    of a kink keep the leader from crossing it back and forth.
+    """
+
+    def __init__(self, steps: int) -> None:
+        self._steps = steps
+        self._kept: tuple[Offer, Rows] | None = None
+        self._life: Ints = np.zeros(0, dtype=np.int64)
+
+    def at(self, offer: Offer, solved: Rows) -> Rows:
+        """The rows at `offer`; none claims more there than its follower has shown."""
+        if self._kept is None or not len(solved):
+            self._life = self._life[:0]
+            return solved[np.zeros(0, dtype=np.int64)]
+        anchor, rows = self._kept
+        known = np.isin(rows.key, solved.key)
+        rows, self._life = rows[known].moved(anchor, offer), self._life[known]
+        now = solved[(rows.key[:, None] == solved.key).argmax(axis=1)]
+        return Rows(rows.key, np.minimum(rows.excess, now.excess), rows.by_setpoint, now.by_budget)
+
+    def keep(self, offer: Offer, rows: Rows, binding: Bools) -> None:
+        """`rows` are the solved ones, followed by those of `at`."""
+        life = np.r_[np.zeros(len(rows) - len(self._life), dtype=np.int64), self._life - 1]
+        life[binding] = self._steps
+        self._kept, self._life = (offer, rows[life > 0]), life[life > 0]

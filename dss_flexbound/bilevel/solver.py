@@ -80,7 +80,10 @@ class _Attempt:
                 raise OutOfTime
         leader = self.explorer.search(stop)
         closest = Offer(self._adversary.offer.setpoints, np.zeros(2))
-        if not (self._secure(leader) or self.best.passed or self._hold(present)):
+        hoped_kw = self.goal.worth(self._adversary.offer.budgets_kw)
+        if not self._secure(leader) or self.goal.worth(self.best.offer.budgets_kw) < 0.5 * hoped_kw:
+            self._hold(present)
+        if not self.best.passed:
             approach(self._adversary, closest, survey=True)
             self.best = Standing.of(self._adversary, "infeasible")
         self.bound_kw = self.explorer.bound_kw
