@@ -27,6 +27,12 @@ _FLAGS: dict[str, tuple[str, str | None, Any, str]] = {
     "load_flex": ("--load-flex", "SHARE", 0.2, "How far each load may move, either way."),
     "method": ("--method", None, ("fast", "duality"), "Ours, or the published method."),
     "global_solver": ("--global-solver", None, ("scip", "gurobi"), "For --method duality."),
+    "engine": (
+        "--engine",
+        None,
+        ("opendssdirect", "py-dss-interface"),
+        "The OpenDSS that runs the model; the second is EPRI's.",
+    ),
     "linear": (
         "--linear",
         None,

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from dss_flexbound.core.validation import Settings
 
 Mode = Literal["pf", "q", "voltvar"]
+EngineName = Literal["opendssdirect", "py-dss-interface"]
 
 
 class Options(Settings):
@@ -15,6 +16,7 @@ class Options(Settings):
     mode: Mode = "pf"
     method: Literal["fast", "duality"] = "fast"
     global_solver: Literal["scip", "gurobi"] = "scip"
+    engine: EngineName = "opendssdirect"
     linear: bool = False
     v_min_pu: float = Field(0.95, gt=0, lt=2)
     v_max_pu: float = Field(1.05, gt=0, lt=2)

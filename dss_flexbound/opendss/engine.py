@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,10 @@ class Engine:
         with self._translated():
             self._dss.Text.Command(text)
             return self._dss.Text.Result()
+
+    def commands(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            self.command(text)
 
     def circuit(self) -> str | None:
         return self._dss.Circuit.Name() if self._dss.Basic.NumCircuits() else None
@@ -284,6 +289,14 @@ class Engine:
                     "script solves, or widen the bands of controls that hunt."
                 ) from error
             raise EngineError(f"OpenDSS reports: {' '.join(message.split())}") from error
+
+
+def new_engine(name: str, scratch_folder: Path) -> Engine:
+    """An engine of its own, with no circuit, that writes its reports to `scratch_folder`."""
+    engine = Engine()
+    with contained():
+        engine.command(f'set datapath="{scratch_folder}"')
+    return engine
 
 
 def _complex(values: Any) -> Complexes:
