@@ -132,3 +132,18 @@ def test_a_generator_that_holds_its_voltage_is_approximated_and_the_range_is_sec
     assert result.passed and result.dp_plus_kw > 0
     assert any("Generator.held" in note for note in result.notes)
     assert dss_flexbound.verify(script, result).passed
+
+
+@pytest.mark.parametrize(
+    "master", ["ieee13/IEEE13Nodeckt.dss", "ieee123/Run_IEEE123Bus.DSS", "european_lv/Master.dss"]
+)
+def test_each_side_of_a_public_feeder_is_whole_or_cannot_be_wider(corpus, master):
+    script = corpus / "feeders" / master
+    result = dss_flexbound.solve(script)
+    assert result.passed
+    for side in ("plus", "minus"):
+        found, whole = getattr(result, f"dp_{side}_kw"), getattr(result, f"available_{side}_kw")
+        if found != pytest.approx(whole):
+            # A stiff node that is already out of limits takes many kW to get 0.0001 pu worse.
+            wider = result.model_copy(update={f"dp_{side}_kw": (found + whole) / 2})
+            assert not dss_flexbound.verify(script, wider).passed
