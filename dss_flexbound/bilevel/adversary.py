@@ -99,7 +99,10 @@ class Adversary:
             self._linearise(_ROUGH_DRIFT_PU)
             self._surveys += 1
             others = np.arange(5 * self._surveys % _SAMPLE_EVERY, len(seen) // 4, _SAMPLE_EVERY)
-            rows = np.r_[rows, self.problem.customer_rows, others]
+            # While rows are in hand, each half of a large feeder's customers takes its turn.
+            turns = 2 if self.model.is_large and len(screen.rows) else 1
+            customers = self.problem.customer_rows[self._surveys % turns :: turns]
+            rows = np.r_[rows, customers, others]
         screen.estimate(self._climber, splits, np.unique(rows), keep_rows=True)
         likely = np.where(
             np.isin(row_of(np.arange(len(seen))), rows), seen + screen.lead / 1.5, seen

@@ -11,7 +11,7 @@ from dss_flexbound.bilevel.elimination import operator
 from dss_flexbound.bilevel.reduction import ReducedNetwork
 from dss_flexbound.core.arrays import Floats, Ints
 
-_REMEMBERED_ENTRIES = 12_000_000
+_REMEMBERED_ENTRIES = 24_000_000
 _DROOP_REACH_PU = 0.02
 """Iterating with too much droop in the Jacobian is stable, and with too little is not."""
 

@@ -73,11 +73,16 @@ def all_optima(by_kw: Floats, room: Floats, budgets: Floats) -> Optima:
     They maximise ±`by_kw`·s with each way's room and budget.
     """
     order = _order(by_kw, _COARSE_ITEMS)
-    optima = Optima(*np.empty((3, 2, 2, len(by_kw)), np.float32))
+    optima = Optima(*np.zeros((3, 2, 2, len(by_kw)), np.float32))
     for way, sign in np.ndindex(2, 2):
         budget, rooms = np.float32(budgets[way]), room[way].astype(np.float32)
         ranking = order if sign else order[:, ::-1]
         rows = np.arange(len(by_kw))
+        if budget > 0.15 * rooms.sum():
+            # A large budget often pays for all that gains anything.
+            gain = np.maximum(by_kw * (1 - 2 * sign), 0)
+            optima.value[way, sign] = gain @ rooms
+            rows = rows[np.sign(gain) @ rooms > budget]
         # A small budget is spent near the top of the ranking; rows that need more come again.
         reach = int(1.6 * budget / (np.minimum(rooms, budget / 10).mean() + 1e-9)) + 16
         while len(rows):

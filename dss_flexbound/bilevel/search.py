@@ -80,7 +80,7 @@ def widen(
         stride = np.abs(step.offer.budgets_kw - offer.budgets_kw).sum() / (
             offer.budgets_kw.sum() + 1e-9
         )
-        unsurveyed += 1 / _SURVEY_EVERY + 3 * stride
+        unsurveyed += 1 / _SURVEY_EVERY + 2 * stride
         if done or len(worths) == steps or unsurveyed >= 1:
             unsurveyed = 0.0
         approach(adversary, step.offer, not unsurveyed, step.binding[:_MOST_WANTED])
