@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dss_flexbound.core.options import Options
     from dss_flexbound.core.result import Result
     from dss_flexbound.glm import import_glm
+    from dss_flexbound.inspection import inspect
     from dss_flexbound.methods import duality_model
     from dss_flexbound.report.tradeoff import plot_tradeoff
     from dss_flexbound.verifier import verify
@@ -22,6 +23,7 @@ __all__ = [
     "Solver",
     "duality_model",
     "import_glm",
+    "inspect",
     "plot_tradeoff",
     "solve",
     "tradeoff",
@@ -35,6 +37,7 @@ _HOMES = {
     "Solver": "api",
     "duality_model": "methods",
     "import_glm": "glm",
+    "inspect": "inspection",
     "plot_tradeoff": "report.tradeoff",
     "solve": "api",
     "tradeoff": "api",

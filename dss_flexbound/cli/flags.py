@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
+_PLACES = "PLACE is `customers`, a level such as 0.48kV, or a bus or node, with * for any text."
+
 # Field of `Options`: flag, name of its value, default (or choices, the default first), help.
 # Importing `Options` would double the time of `--help`, so a test keeps the two in step.
 _FLAGS: dict[str, tuple[str, str | None, Any, str]] = {
@@ -77,7 +79,19 @@ _FLAGS: dict[str, tuple[str, str | None, Any, str]] = {
         None,
         "Stop searching then, and give the best range that has passed the check.",
     ),
+    "resources": (
+        "--resources",
+        "TABLE.csv",
+        None,
+        "Which devices take part, with their bounds and modes.  [default: all loads and PV]",
+    ),
+    "limits": ("--limit", "PLACE=LOW:HIGH", (), f"Voltage limits of one place. {_PLACES}"),
+    "watch": ("--watch", "PLACE", (), "Watch only such places.  [default: all]"),
+    "ignore": ("--ignore", "PLACE", (), "Do not watch this place."),
+    "add_pv": ("--add-pv", "RATIO", None, "Add this many kW of PV per kW of load."),
+    "pv_seed": ("--pv-seed", "N", 0, "Decides which loads get the added PV."),
 }
+_KINDS = {"resources": str, "limits": str, "watch": str, "ignore": str, "pv_seed": int}
 
 
 def option_flags(without: Collection[str] = ()) -> Callable[[_Command], _Command]:
@@ -87,14 +101,15 @@ def option_flags(without: Collection[str] = ()) -> Callable[[_Command], _Command
         for name, (flag, metavar, default, help_text) in reversed(_FLAGS.items()):
             if name in without:
                 continue
-            kind: Any = bool if default is False else float
-            if isinstance(default, tuple):
+            kind: Any = bool if default is False else _KINDS.get(name, float)
+            if default and isinstance(default, tuple):
                 kind, default = click.Choice(default, case_sensitive=False), default[0]
             command = click.option(
                 flag,
                 name,
                 type=kind,
                 is_flag=kind is bool,
+                multiple=default == (),
                 default=default,
                 show_default=True,
                 metavar=metavar,
@@ -112,5 +127,5 @@ def parse_flags(values: Mapping[str, Any]) -> "Options":
     try:
         return Options.parse(values, "Bad options")
     except InputError as error:
-        fields = rf"\b({'|'.join(_FLAGS)})(?=:)"
+        fields = rf"\b({'|'.join(_FLAGS)})(?:\.\d+)?(?=:|\.v_m)"
         raise InputError(re.sub(fields, lambda match: _FLAGS[match[1]][0], str(error))) from None

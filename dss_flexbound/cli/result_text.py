@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 
-from rich import box
 from rich.console import Group, RenderableType
-from rich.table import Table
 from rich.text import Text
 
+from dss_flexbound.cli.text_parts import bullets, counted, heading, stacked, table
 from dss_flexbound.core.result import Direction, ResourceRange, Result, Span
 
 _MOST_INVERTERS = 20
@@ -53,12 +52,13 @@ def describe(result: Result, show_all: bool = False) -> Group:
     sections = [_verdict(result)]
     if result.status != "infeasible":
         sections += [_range(result), _binding(result, show_all), _setpoints(result, show_all)]
-    sections += [_iterations(result), _out_of_limits(result, show_all), _notes(result)]
-    parts: list[RenderableType] = []
-    for section in map(list, sections):
-        if section:
-            parts += [*section, Text()]
-    return Group(*parts[:-1])
+    return stacked(
+        *sections,
+        _iterations(result),
+        _out_of_limits(result, show_all),
+        bullets("Why there is little range, and what to do", result.advice),
+        _notes(result),
+    )
 
 
 def describe_curve(curve: Sequence[Result]) -> Group:
@@ -80,9 +80,9 @@ def describe_curve(curve: Sequence[Result]) -> Group:
         meaning = "Each range has setpoints of its own; --json lists them."
     return Group(
         Text.assemble((widest.circuit, "bold"), ": trade-off between up and down"),
-        Text(f"{_terms(widest)}, {_count(len(widest.resources), 'resource')}"),
+        Text(_terms(widest)),
         Text(),
-        _table(["up kW", "down kW", "width kW", "status", ""], rows, "rrrll"),
+        table(["up kW", "down kW", "width kW", "status", ""], rows, "rrrll"),
         Text(),
         Text(meaning),
     )
@@ -107,13 +107,25 @@ def _verdict(result: Result) -> Iterator[RenderableType]:
     colour, meaning = _STATUS[result.status]
     yield Text.assemble((result.circuit, "bold"), ": ", (result.status, f"bold {colour}"))
     yield Text(meaning)
-    resources = _count(len(result.resources), "resource")
-    yield Text(f"{_terms(result)}, {resources}, {result.solve_seconds:.2f} s")
+    yield Text(f"{_terms(result)}, {result.solve_seconds:.2f} s")
 
 
 def _terms(result: Result) -> str:
-    held = _FIXED.get(result.options.setpoints, f"{result.mode} mode")
-    return f"{held}, limits {result.v_min_pu:g} to {result.v_max_pu:g} pu"
+    options, takes_part = result.options, result.options.participation()
+    taking_part = [each for each in result.resources if takes_part(each.name)]
+    modes = sorted({each.mode for each in taking_part if each.mode}) or [result.mode]
+    terms = [
+        _FIXED.get(options.setpoints, f"{modes[0]} mode" if len(modes) == 1 else "mixed modes"),
+        f"limits {result.v_min_pu:g} to {result.v_max_pu:g} pu",
+    ]
+    if options.limits:
+        terms[-1] += f" except at {counted(len(options.limits), 'place')}"
+    for verb, places in (("watching only", options.watch), ("ignoring", options.ignore)):
+        if places:
+            terms.append(f"{verb} {' and '.join(places)}")
+    if options.add_pv:
+        terms.append(f"added PV of {options.add_pv:.0%} of the load")
+    return ", ".join([*terms, counted(len(taking_part), "resource")])
 
 
 def _range(result: Result) -> Iterator[RenderableType]:
@@ -130,7 +142,7 @@ def _range(result: Result) -> Iterator[RenderableType]:
             cause = f"{first.limit} at {first.name}" if first else "-"
         share = f"{abs(dp_kw / available_kw):.0%}" if available_kw else "-"
         rows.append([direction, f"{dp_kw:+z,.1f}", f"{available_kw:+z,.1f}", share, cause])
-    yield _table(["", "range kW", "devices could give kW", "share", "limited by"], rows, "lrrrl")
+    yield table(["", "range kW", "devices could give kW", "share", "limited by"], rows, "lrrrl")
     yield from _goal(result)
 
 
@@ -160,20 +172,21 @@ def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:
             : None if show_all else _MOST_NODES
         ]
     ]
-    yield _heading("Binding limits")
+    yield heading("Binding limits")
     rows = [[entry.name, entry.direction, entry.limit, f"{entry.worst:.4f}"] for entry in shown]
-    yield _table(["node", "direction", "limit", "worst pu"], rows, "lllr")
+    yield table(["node", "direction", "limit", "worst pu"], rows, "lllr")
     yield from _left_out(len(result.binding) - len(shown))
 
 
 def _setpoints(result: Result, show_all: bool) -> Iterator[RenderableType]:
     by_mode: dict[str, list[tuple[ResourceRange, float]]] = {}
+    takes_part = result.options.participation()
     for each in result.resources:
-        if each.setpoint is not None:
+        if each.setpoint is not None and takes_part(each.name):
             by_mode.setdefault(each.mode or result.mode, []).append((each, each.setpoint))
     if not by_mode or result.options.setpoints == "unity":
         return
-    yield _heading("Setpoints")
+    yield heading("Setpoints")
     for mode, inverters in by_mode.items():
         yield from _setpoint_table(mode, inverters, show_all)
 
@@ -189,14 +202,14 @@ def _setpoint_table(
         unit, spell = next(iter(columns.items()))
         values = [setpoint for _, setpoint in inverters]
         yield Text(
-            f"{_count(len(inverters), 'inverter')}, from {spell(min(values))} "
+            f"{counted(len(inverters), 'inverter')}, from {spell(min(values))} "
             f"to {spell(max(values))} {unit}. The largest:"
         )
     rows = [
         [*_power_cells(inverter), *(spell(setpoint) for spell in columns.values())]
         for inverter, setpoint in shown
     ]
-    yield _table(["inverter", "now kW", "most kW", *columns], rows, "lrrrl")
+    yield table(["inverter", "now kW", "most kW", *columns], rows, "lrrrl")
     yield from _left_out(len(inverters) - len(shown))
 
 
@@ -214,8 +227,8 @@ def _iterations(result: Result) -> Iterator[RenderableType]:
         cells = [*_span_cells(step.range), f"{step.solver_seconds:.1f}", gap, added]
         rows.append([f"iteration {number}", *cells])
     rows.append(["deliverable", *_span_cells(record.deliverable), "", "", ""])
-    yield _heading("Steps of the published method")
-    yield _table(["", "up kW", "down kW", "solver s", "gap", "followers added"], rows, "lrrrrl")
+    yield heading("Steps of the published method")
+    yield table(["", "up kW", "down kW", "solver s", "gap", "followers added"], rows, "lrrrrl")
 
 
 def _span_cells(span: Span | None) -> list[str]:
@@ -227,8 +240,8 @@ def _out_of_limits(result: Result, show_all: bool) -> Iterator[RenderableType]:
     if not nodes:
         return
     shown = nodes if show_all else nodes[:_MOST_NODES]
-    yield _heading(f"Already out of limits: {_count(len(nodes), 'node')}")
-    yield _table(["node", "now pu"], [[name, f"{v_pu:.4f}"] for name, v_pu in shown], "lr")
+    yield heading(f"Already out of limits: {counted(len(nodes), 'node')}")
+    yield table(["node", "now pu"], [[name, f"{v_pu:.4f}"] for name, v_pu in shown], "lr")
     yield from _left_out(len(nodes) - len(shown))
 
 
@@ -236,30 +249,9 @@ def _notes(result: Result) -> Iterator[RenderableType]:
     notes = list(result.notes)
     if result.curtailed_kw > 0:
         notes.insert(0, f"The reactive reserve curtails {result.curtailed_kw:,.1f} kW of output.")
-    if notes:
-        yield _heading("Notes")
-        yield from (Text(f"- {note}") for note in notes)
-
-
-def _table(headers: Sequence[str], rows: Sequence[Sequence[str]], sides: str) -> Table:
-    """`sides` aligns each column, with "l" or "r"."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for header, side in zip(headers, sides, strict=False):
-        # Folded, because a name or a figure that is cut short misleads.
-        table.add_column(Text(header), justify="left" if side == "l" else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*map(Text, row))
-    return table
-
-
-def _heading(title: str) -> Text:
-    return Text(title, style="bold")
+    yield from bullets("Notes", notes)
 
 
 def _left_out(count: int) -> Iterator[Text]:
     if count:
         yield Text(f"and {count:,} more; --all or --json lists them", style="dim")
-
-
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -27,10 +27,9 @@ class ReactiveLaw:
         peak_kw = np.maximum(resources.p_max_kw, -resources.p_min_kw)[inverters.index]
         self.kvar_per_unit = np.where(self.is_pf, peak_kw, 1.0)
         """The most reactive power that one unit of setpoint stands for."""
-        fixed = inverters.fixed_setpoints
-        self.lower, self.upper = (
-            self._bounds(inverters, peak_kw, options) if fixed is None else (fixed, fixed)
-        )
+        self.lower, self.upper = self._bounds(inverters, peak_kw, options)
+        if (fixed := inverters.fixed_setpoints) is not None:
+            self.lower, self.upper = np.where(np.isnan(fixed), [self.lower, self.upper], fixed)
 
     def _bounds(
         self, inverters: Inverters, peak_kw: Floats, options: Options

@@ -1,12 +1,16 @@
 """Everything that a user can choose about one solve."""
 
-from typing import Literal, Self
+from collections.abc import Callable
+from os import PathLike
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from dss_flexbound.core.places import Limit, Place
+from dss_flexbound.core.table import Mode as Mode
+from dss_flexbound.core.table import ResourceRow, RowFinder, read_table
 from dss_flexbound.core.validation import Settings
 
-Mode = Literal["pf", "q", "voltvar"]
 EngineName = Literal["opendssdirect", "py-dss-interface"]
 
 
@@ -29,6 +33,31 @@ class Options(Settings):
     up_weight: float = Field(0.5, ge=0, le=1)
     symmetric: bool = False
     time_limit_s: float | None = Field(None, gt=0)
+    resources: tuple[ResourceRow, ...] | None = Field(None, repr=False)
+    """The rows of a resource table, or its path. Without one, every load and PV takes part."""
+    limits: tuple[Limit, ...] = ()
+    watch: tuple[Place, ...] = ()
+    """None named means all."""
+    ignore: tuple[Place, ...] = ()
+    add_pv: float | None = Field(None, gt=0, le=100)
+    pv_seed: int = 0
+
+    @field_validator("resources", mode="before")
+    @classmethod
+    def _read_path(cls, value: Any) -> Any:
+        return read_table(value) if isinstance(value, str | PathLike) else value
+
+    @field_validator("limits", "watch", "ignore", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, str) else value
+
+    def participation(self) -> Callable[[str], bool]:
+        """A test of whether the device of that name takes part."""
+        if self.resources is None:
+            return lambda _: True
+        find = RowFinder(row for row in self.resources if row.takes_part)
+        return lambda name: find(name) is not None
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:

@@ -38,4 +38,4 @@ class Inverters:
     absorb_max_kvar: Floats
     """With `inject_max_kvar`, what the element delivers over its whole active range; ≥ 0."""
     fixed_setpoints: Floats | None = None
-    """Where they are not to be optimised."""
+    """Where they are not to be optimised; NaN for an inverter whose setpoint is."""

@@ -4,8 +4,9 @@ import json
 from os import PathLike
 from typing import Literal, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, computed_field
 
+from dss_flexbound.core.advice import advice_on
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Mode, Options
 from dss_flexbound.core.text import read_text
@@ -41,7 +42,7 @@ class ResourceRange(_Part):
     p_max_kw: float
     setpoint: float | None
     mode: Mode | None = None
-    """What the setpoint means. It differs from the result's only with the model's own settings."""
+    """What the setpoint means. A resource table or the model's own settings can mix modes."""
 
 
 class Span(_Part):
@@ -133,6 +134,12 @@ class Result(_Part):
             room_kw = sum(load.p_max_kw - load.p_min_kw for load in loads) / 2
             implied["load_flex"] = round(room_kw / sum(abs(load.p_kw) for load in loads), 9)
         return result.model_copy(update={"options": Options.parse(implied, source)})
+
+    @computed_field(repr=False)  # type: ignore[prop-decorator]
+    @property
+    def advice(self) -> tuple[str, ...]:
+        """Where a node that is already out of limits leaves little range: which, and what to do."""
+        return tuple(advice_on(self))
 
     @property
     def passed(self) -> bool:

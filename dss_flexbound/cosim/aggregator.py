@@ -23,8 +23,8 @@ def check_portfolio(study: Study, spec: AggregatorSpec, ranges: Mapping[str, Ran
             )
     if not any(study.owner(feeder, name) == spec.name for feeder, name in devices):
         raise InputError(
-            "Aggregators listed earlier own all the resources that this one names. "
-            "Narrow their `resources`, or list this one first."
+            "Aggregators listed earlier own all the resources that this one names, or a resource "
+            "table withholds them. Narrow their `resources`, or name this one in the table."
         )
 
 
@@ -40,7 +40,9 @@ def make_bid(study: Study, spec: AggregatorSpec, feeder: str, published: Range) 
         owned_up_kw += up_kw
         owned_down_kw += down_kw
         if owner == spec.name:
-            price = Random(f"{study.seed}/{feeder}/{device.name}").uniform(*spec.price_per_mwh)
+            price = study.terms(feeder, device.name).price_per_mwh
+            if price is None:
+                price = Random(f"{study.seed}/{feeder}/{device.name}").uniform(*spec.price_per_mwh)
             offers.append(
                 Offer(resource=device.name, up_kw=up_kw, down_kw=down_kw, price_per_mwh=price)
             )

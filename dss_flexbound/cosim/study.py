@@ -3,21 +3,24 @@
 import tomllib
 from collections import Counter
 from fnmatch import fnmatchcase
+from functools import cached_property
 from importlib.resources import files
 from itertools import product
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictInt, model_validator
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Options
+from dss_flexbound.core.table import ResourceRow, RowFinder, table_error
 from dss_flexbound.core.text import read_text
 from dss_flexbound.core.validation import Settings
 from dss_flexbound.cosim.keys import Role, check_renames
 
 ISO_NAME = "iso"
 _TOML_HINT = "Text needs straight quotes, single ones if it holds a backslash."
+_NO_TABLE, _NOT_LISTED = ResourceRow(name=""), ResourceRow(name="", takes_part=False)
 
 Strategy = Literal["proportional", "cheapest", "random", "worst"]
 
@@ -44,6 +47,10 @@ class FeederSpec(Settings):
     solver: Options = Options()
     publish_unverified: bool = False
 
+    @cached_property
+    def row_of(self) -> RowFinder:
+        return RowFinder(self.solver.resources or ())
+
 
 class AggregatorSpec(Settings):
     """Who owns which devices, what they cost, and how an award is split among them."""
@@ -54,7 +61,7 @@ class AggregatorSpec(Settings):
     """None named means all."""
     strategy: Strategy = "proportional"
     price_per_mwh: tuple[Price, Price] = (20.0, 60.0)
-    """Each device's price is drawn once from between these."""
+    """Each device's price is drawn once from between these, unless its table gives one."""
 
 
 class IsoSpec(Settings):
@@ -106,6 +113,23 @@ class Study(Settings):
             check_renames(self.keys, list(product(feeders, self.names("aggregator"))))
         return self
 
+    @model_validator(mode="after")
+    def _tables_name_aggregators(self) -> Self:
+        for feeder in self.feeders:
+            names = [each.name for each in self.aggregators_on(feeder.name)]
+            known = {name.casefold() for name in names}
+            unknown = f"feeder {feeder.name} has no such aggregator; it has {', '.join(names)}"
+            rows = feeder.solver.resources or ()
+            strays = [
+                (row, f"{row.aggregator!r:.80}: {unknown}")
+                for row in rows
+                if row.takes_part and row.aggregator and row.aggregator.casefold() not in known
+            ]
+            if strays:
+                faults = [(row, fault) for row in rows for fault in row.faults] + strays
+                raise table_error(sorted(faults, key=lambda pair: pair[0].row or 0))
+        return self
+
     def names(self, role: Role) -> list[str]:
         """Of the federates that play `role`."""
         if role == "iso":
@@ -120,11 +144,24 @@ class Study(Settings):
         return [each for each in self.aggregators if feeder in (each.feeders or [feeder])]
 
     def owner(self, feeder: str, resource: str) -> str | None:
-        """The first aggregator on `feeder` with a pattern that matches `resource`."""
+        """The aggregator that the table names, or else the first with a pattern that matches."""
+        row = self.terms(feeder, resource)
+        if not row.takes_part:
+            return None
         for aggregator in self.aggregators_on(feeder):
-            if any(matches(resource, pattern) for pattern in aggregator.resources):
+            if row.aggregator:
+                if row.aggregator.casefold() == aggregator.name.casefold():
+                    return aggregator.name
+            elif any(matches(resource, pattern) for pattern in aggregator.resources):
                 return aggregator.name
         return None
+
+    def terms(self, feeder: str, resource: str) -> ResourceRow:
+        """The resource's row in its feeder's table, or what the lack of one means."""
+        spec = next((each for each in self.feeders if each.name == feeder), None)
+        if spec is None or spec.solver.resources is None:
+            return _NO_TABLE
+        return spec.row_of(resource) or _NOT_LISTED
 
     def overridden(self, intervals: int | None, ignore_range: bool) -> Self:
         """With what the command line may change."""
@@ -139,18 +176,28 @@ def matches(resource: str, pattern: str) -> bool:
 
 
 def load_study(path: Path | None = None) -> Study:
-    """Read a study file, or the bundled one. Its models are found relative to it."""
+    """Read a study file, or the bundled one. Its models and tables are found relative to it."""
     path = path or Path(str(files("dss_flexbound.feeders") / "ieee13" / "study.toml"))
     try:
         data = tomllib.loads(read_text(path, "study file"))
     except tomllib.TOMLDecodeError as error:
         hint = "For a single feeder, use `solve`." if path.suffix.lower() == ".dss" else _TOML_HINT
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
+    _locate_tables(data, path)
     study = Study.parse(data, f"Bad study {path}")
     feeders = tuple(
         feeder.model_copy(update={"model": _beside(path, feeder.model)}) for feeder in study.feeders
     )
     return study.model_copy(update={"feeders": feeders})
+
+
+def _locate_tables(data: dict[str, Any], study: Path) -> None:
+    """Tables are read as the study is validated, so their paths are completed before that."""
+    feeders = data.get("feeders")
+    for feeder in feeders if isinstance(feeders, list) else []:
+        match feeder:
+            case {"solver": {"resources": str(table)}}:
+                feeder["solver"]["resources"] = _beside(study, Path(table))
 
 
 def _beside(study: Path, model: Path) -> Path:

@@ -8,12 +8,33 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.loading import quoted
 
+_SHARE_OF_LOADS, _KVA_PER_KW, _CURTAILMENT = 0.5, 1.1, 0.2
+_SUN = "flexbound_clear_day"
+
 
 @dataclass(frozen=True)
 class _Site:
     load: str
     load_kw: float
     connection: str
+
+
+def pv_at_penetration(engine: Engine, penetration: float, seed: int) -> list[str]:
+    """The commands behind the option `add_pv`: PV that can move both ways, and give kvar.
+
+    In a time series the sun follows half a sine from 6:00 to 18:00.
+    """
+    sun = " ".join(f"{max(math.sin(math.pi * (n / 4 - 6) / 12), 0):.4f}" for n in range(1, 97))
+    systems = added_pv(
+        engine,
+        count=math.ceil(_SHARE_OF_LOADS * len(_sites(engine))),
+        penetration=penetration,
+        curtailment=_CURTAILMENT,
+        kva_per_kw=_KVA_PER_KW,
+        seed=seed,
+    )
+    shape = f"New Loadshape.{_SUN} npts=96 minterval=15 mult=[{sun}]"
+    return [shape, *(f"{system} daily={_SUN}" for system in systems)]
 
 
 def added_pv(
@@ -23,6 +44,7 @@ def added_pv(
     kva: float | None = None,
     penetration: float | None = None,
     curtailment: float = 0.0,
+    kva_per_kw: float = 1.0,
     seed: int = 0,
 ) -> list[str]:
     """The commands that put PV systems beside the loads, each connected as its load is.
@@ -30,12 +52,13 @@ def added_pv(
     Give `count` and `kva` for equal inverters, or `penetration` for kW of PV per kW of the
     feeder's load, shared in proportion to the loads that get PV: all, or `count` of them.
     Loads are drawn at random by `seed`, and none gets a second system before each has one.
-    The sun allows each inverter's full kVA, and `curtailment` is the share held back.
+    The sun allows that size in kW, `curtailment` is the share held back, and `kva_per_kw`
+    makes the inverter larger than its panels.
     """
     _check(count, kva, penetration, curtailment)
     sites = _sites(engine)
     chosen = sites if count is None else _draw(sites, count, seed)
-    kva_per_kw = (penetration or 0.0) * _total_kw(sites) / _total_kw(chosen)
+    size_per_kw = (penetration or 0.0) * _total_kw(sites) / _total_kw(chosen)
     taken = {name.lower() for name in engine.elements("PVSystem")}
     commands = []
     for site in chosen:
@@ -45,11 +68,11 @@ def added_pv(
             number += 1
             name = f"{stem}_{number}"
         taken.add(name.lower())
-        size = kva or kva_per_kw * site.load_kw
+        size = kva or size_per_kw * site.load_kw
         commands.append(
-            f"New {quoted(name)} {site.connection} kVA={size:.10g} Pmpp={size:.10g} "
-            f"%Pmpp={100 * (1 - curtailment):.10g} irradiance=1 pf=1 %CutIn=0 %CutOut=0 "
-            "VMinpu=0.7 VMaxpu=1.3"
+            f"New {quoted(name)} {site.connection} kVA={size * kva_per_kw:.10g} "
+            f"Pmpp={size:.10g} %Pmpp={100 * (1 - curtailment):.10g} irradiance=1 pf=1 "
+            "%CutIn=0 %CutOut=0 VMinpu=0.7 VMaxpu=1.3"
         )
     return commands
 

@@ -13,6 +13,7 @@ from typing import Any
 from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.core.options import Options
 from dss_flexbound.core.plant import Plant
+from dss_flexbound.opendss.added_pv import pv_at_penetration
 from dss_flexbound.opendss.devices import DEVICE_KINDS
 from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.loading import load_script
@@ -33,6 +34,7 @@ class Feeder:
         self._surveyor = Surveyor(engine, private=private)
         self._time_s: float | None = None
         self._step_solved = False
+        self._additions: list[str] | None = None
 
     @classmethod
     def open(cls, source: str | PathLike[str] | Any) -> "Feeder":
@@ -72,9 +74,25 @@ class Feeder:
             raise InputError(f"The source voltage is {pu:g}. Give it in pu, between 0 and 2.")
         self._engine.edit("Vsource.source", "pu", float(pu))
 
+    def add_pv(self, options: Options) -> list[str]:
+        """Add the PV that the first options ask for, once, and return the commands that did."""
+        if self._additions is None:
+            if options.add_pv and not self._private:
+                raise InputError(
+                    "PV cannot be added to a live circuit, because OpenDSS could not remove it "
+                    "again. Give the path of the script, or leave out `add_pv`."
+                )
+            self._additions = []
+            if options.add_pv:
+                self._additions = pv_at_penetration(self._engine, options.add_pv, options.pv_seed)
+            for command in self._additions:
+                self._engine.command(command)
+        return self._additions
+
     @contextmanager
     def hold(self, options: Options) -> Iterator[Plant]:
         """Solve at the present time, and yield a plant. What it changes is undone on exit."""
+        self.add_pv(options)
         with ExitStack() as undo:
             notes = self._solve(undo)
             self._step_solved = True

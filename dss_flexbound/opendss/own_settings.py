@@ -16,9 +16,14 @@ _NARROWED = "Kept to the active power at which the element can hold its own sett
 
 
 def with_own_settings(
-    resources: Resources, inverters: Inverters, panels: Panels, ratings: Ratings, governed: Bools
+    resources: Resources,
+    inverters: Inverters,
+    panels: Panels,
+    ratings: Ratings,
+    governed: Bools,
+    chosen: Bools,
 ) -> tuple[Resources, Inverters, list[str]]:
-    """Each inverter in its own mode, over the active range in which it keeps to it; and notes.
+    """Each `chosen` inverter in its own mode, over the active range that it keeps to; and notes.
 
     `governed` marks those that follow an inverter control of the model.
     """
@@ -29,19 +34,24 @@ def with_own_settings(
     as_asked = np.isclose(delivered, asked, rtol=1e-9, atol=1e-12) & ~governed
     setpoints = np.where(as_asked, asked, delivered)
 
-    at = inverters.index
+    at = inverters.index[chosen]
     p_min_kw, p_max_kw = resources.p_min_kw.copy(), resources.p_max_kw.copy()
-    p_max_kw[at] = np.clip(_most_kw(setpoints, is_q, ratings), p_kw, p_max_kw[at])
-    p_min_kw[at] = np.clip(ratings.full_vars_kw * (setpoints != 0), p_min_kw[at], p_kw)
+    least_kw, most_kw = ratings.full_vars_kw * (setpoints != 0), _most_kw(setpoints, is_q, ratings)
+    p_max_kw[at] = np.clip(most_kw[chosen], p_kw[chosen], p_max_kw[at])
+    p_min_kw[at] = np.clip(least_kw[chosen], p_min_kw[at], p_kw[chosen])
+    modes = np.where(chosen, np.where(is_q, "q", "pf"), inverters.modes)
+    others = np.nan if inverters.fixed_setpoints is None else inverters.fixed_setpoints
     narrowed = (p_max_kw < resources.p_max_kw) | (p_min_kw > resources.p_min_kw)
     return (
         replace(resources, p_min_kw=p_min_kw, p_max_kw=p_max_kw),
         replace(
-            inverters, modes=tuple(np.where(is_q, "q", "pf").tolist()), fixed_setpoints=setpoints
+            inverters,
+            modes=tuple(modes.tolist()),
+            fixed_setpoints=np.where(chosen, setpoints, others),
         ),
         [
-            *note_where(_GOVERNED, resources.names, governed),
-            *note_where(_CUT_BACK, resources.names, ~as_asked & ~governed),
+            *note_where(_GOVERNED, resources.names, chosen & governed),
+            *note_where(_CUT_BACK, resources.names, chosen & ~as_asked & ~governed),
             *note_where(_NARROWED, resources.names, narrowed),
         ],
     )

@@ -65,7 +65,7 @@ class Panels:
         gamma = np.sqrt(np.maximum(1 - pf**2, 0.0)) / pf
         return np.where(self._holds_kvar, self._own_kvar, gamma)
 
-    def reserve(self, share: float) -> bool:
+    def reserve(self, share: Floats) -> bool:
         """Keep a share of each kVA for reactive power; true if that curtails present output."""
         most_kw = self._ratings.kva * np.sqrt(1 - share**2)
         self.p_max_kw = np.minimum(self.p_max_kw, most_kw)

@@ -1,7 +1,7 @@
 """A dispatch and the inverters' reactive power, as commands for plain OpenDSS."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from dss_flexbound.core.arrays import Floats
@@ -25,8 +25,9 @@ class Replay:
     Make it before the feeder is held, so that it sees the model's own settings.
     """
 
-    def __init__(self, engine: Engine, model: Path | None) -> None:
-        self._engine, self._model = engine, model
+    def __init__(self, engine: Engine, model: Path | None, additions: Sequence[str] = ()) -> None:
+        """`additions` are the commands that were run after the model's own."""
+        self._engine, self._model, self._additions = engine, model, additions
         self._pmpp_kw = {
             name: float(*engine.properties(name, "Pmpp")) for name in engine.elements("PVSystem")
         }
@@ -48,6 +49,8 @@ class Replay:
             lines += ["! Load the model first."]
         else:
             lines += ["Clear", f"Redirect {quoted(self._model.absolute())}"]
+        if self._additions:
+            lines += ["", "! The added PV.", *self._additions]
         lines += [
             "",
             "! The operating point. The clock stands still.",

@@ -25,6 +25,8 @@ from dss_flexbound.opendss.own_settings import with_own_settings
 from dss_flexbound.opendss.plant import HeldCircuit
 from dss_flexbound.opendss.pv import Panels
 from dss_flexbound.opendss.ratings import Ratings
+from dss_flexbound.opendss.terms import Terms
+from dss_flexbound.opendss.watch_choice import choose_watched
 from dss_flexbound.opendss.watched import watched_voltages
 
 NO_RESOURCE = (
@@ -49,7 +51,7 @@ class Survey:
         self.controls = Controls(engine)
         self._watched: tuple[tuple[str, ...], csr_array] | None = None
         movable = set(self.names)
-        cut_off = [
+        self._cut_off = cut_off = [
             d.name for d in devices if d.kind in ("Load", "PVSystem") and d.name not in movable
         ]
         self.notes = [
@@ -65,14 +67,22 @@ class Survey:
         if self._watched is None:
             self._watched = watched_voltages(self._engine, self.layout, network)
         names, matrix = self._watched
+        rows, lower, upper = choose_watched(self._engine, self.layout, names, options)
+        if len(rows) < len(names):
+            names, matrix = tuple(names[row] for row in rows), matrix[rows]
         return Watch(
             names=names,
             matrix=matrix,
             present=np.abs(matrix @ network.volts),
-            true_lower=np.full(len(names), options.v_min_pu),
-            true_upper=np.full(len(names), options.v_max_pu),
+            true_lower=lower,
+            true_upper=upper,
             strict=options.strict,
         )
+
+    def terms(self, options: Options, drawn_kva: Complexes) -> Terms:
+        """`drawn_kva` is the nominal power of the loads."""
+        injecting = {self.layout.loads[k].name for k in np.flatnonzero(drawn_kva.real < 0)}
+        return Terms.of(options, self.names, self._cut_off, injecting)
 
 
 class Surveyor:
@@ -89,11 +99,13 @@ class Surveyor:
         survey = self._surveyed(energised(admittance, volts))
         layout, controls = survey.layout, survey.controls
         primitives = layout.read_primitives(engine)
+        terms = survey.terms(options, layout.nominal_load_kva(primitives))
+        pv_in = terms.takes_part[: len(layout.pv)]
 
         panels = Panels(engine, layout.pv, survey.ratings, controlled=bool(controls.inverter))
         undo.callback(panels.restore)
         unreserved_kw = panels.p_kw
-        if options.reactive_reserve and panels.reserve(options.reactive_reserve):
+        if options.reactive_reserve and panels.reserve(options.reactive_reserve * pv_in):
             volts, admittance = engine.solve(controls=True), engine.admittance()
             primitives = layout.read_primitives(engine)
             panels.read_output()
@@ -110,14 +122,17 @@ class Surveyor:
         loads.pin(survey.kw_shaped, read_drawn_kva)
 
         resources = _resources(survey.names, panels, loads, options.load_flex)
-        inverters = _inverters(survey.ratings, panels, options)
-        if options.setpoints == "model":
+        resources, remarks = terms.bound(resources, len(layout.pv))
+        inverters = _inverters(survey.ratings, panels, terms, options)
+        own = ~pv_in | (options.setpoints == "model")
+        if own.any():
             governed = controls.governs([device.name for device in layout.pv])
-            resources, inverters, remarks = with_own_settings(
-                resources, inverters, panels, survey.ratings, governed
+            resources, inverters, kept = with_own_settings(
+                resources, inverters, panels, survey.ratings, governed, own
             )
-        else:
-            remarks = _setpoint_notes(survey.names, panels, controls)
+            remarks += kept
+        if not own.all():
+            remarks += _setpoint_notes(survey.names, panels, controls)
         remarks += note_where(_COMMANDED, survey.names, panels.commanded)
         point = OperatingPoint(
             circuit=engine.circuit() or "",
@@ -154,10 +169,10 @@ def _resources(names: tuple[str, ...], panels: Panels, loads: Loads, load_flex: 
     )
 
 
-def _inverters(ratings: Ratings, panels: Panels, options: Options) -> Inverters:
+def _inverters(ratings: Ratings, panels: Panels, terms: Terms, options: Options) -> Inverters:
     return Inverters(
         index=np.arange(len(ratings.kva)),
-        modes=(options.mode,) * len(ratings.kva),
+        modes=terms.modes[: len(ratings.kva)],
         kva=ratings.kva,
         inject_max_kvar=np.where(panels.no_vars, 0.0, ratings.inject_max_kvar),
         absorb_max_kvar=np.where(panels.no_vars, 0.0, ratings.absorb_max_kvar),

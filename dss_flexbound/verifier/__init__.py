@@ -26,7 +26,8 @@ def verify(feeder: str | PathLike[str] | Any, result: Result | str | PathLike[st
     else:
         result = Result.read(result)
     options, opened = options_of(result), Feeder.open(feeder)
-    replay = Replay(opened.engine, Path(feeder) if isinstance(feeder, str | PathLike) else None)
+    model = Path(feeder) if isinstance(feeder, str | PathLike) else None
+    replay = Replay(opened.engine, model, opened.add_pv(options))
     with opened.hold(options) as plant, threadpool_limits(1):
         replay.start_from(plant.point)
         return judge(plant, Claim.of(result, plant.point), replay)

@@ -128,6 +128,12 @@ def _notes(
             f"Setpoints are outside their bounds at {_some([stated[i].name for i in outside])}. "
             "They were tried as given, though an inverter may then fall short in kW or kvar."
         )
+    if remoded := [
+        stated[index].name
+        for index, mode in zip(point.inverters.index, point.inverters.modes, strict=True)
+        if stated[index].mode not in (None, mode)
+    ]:
+        yield f"The result has another mode for {_some(remoded)}. That of its options was used."
     if others := [
         entry.name
         for entry, low, high in zip(stated, resources.p_min_kw, resources.p_max_kw, strict=True)

@@ -1,0 +1,42 @@
+"""The parts of a text report. All text is wrapped in `Text`, so no name is taken for markup."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+
+def stacked(*sections: Iterable[RenderableType]) -> Group:
+    """The sections that hold anything, with an empty line between them."""
+    parts: list[RenderableType] = []
+    for section in map(list, sections):
+        if section:
+            parts += [*section, Text()]
+    return Group(*parts[:-1])
+
+
+def table(headers: Sequence[str], rows: Sequence[Sequence[str]], sides: str) -> Table:
+    """`sides` aligns each column, with "l" or "r"."""
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for header, side in zip(headers, sides, strict=False):
+        # Folded, because a name or a figure that is cut short misleads.
+        grid.add_column(Text(header), justify="left" if side == "l" else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*map(Text, row))
+    return grid
+
+
+def bullets(title: str, lines: Sequence[str]) -> Iterator[RenderableType]:
+    if lines:
+        yield heading(title)
+        yield from (Text(f"- {line}") for line in lines)
+
+
+def heading(title: str) -> Text:
+    return Text(title, style="bold")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,105 @@
+"""Which of the voltages that could be watched are, and the limits of each."""
+
+import math
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.options import Options
+from dss_flexbound.core.places import level_kv, names_buses
+from dss_flexbound.opendss.engine import Engine
+from dss_flexbound.opendss.layout import Layout
+from dss_flexbound.opendss.notes import listed
+
+_SAME_LEVEL = 0.01
+
+
+def bus_of(node: str) -> str:
+    return node.partition(".")[0]
+
+
+def levels_kv(engine: Engine, nodes: tuple[str, ...]) -> Floats:
+    """The voltage base of each node's bus, line to line, to four digits."""
+    bases = engine.base_volts()
+    return np.array([float(f"{bases[bus_of(node)] * math.sqrt(3) / 1e3:.4g}") for node in nodes])
+
+
+def choose_watched(
+    engine: Engine, layout: Layout, names: tuple[str, ...], options: Options
+) -> tuple[Ints, Floats, Floats]:
+    """The positions in `names` of the watched voltages, and their lower and upper limits."""
+    lower, upper = np.full(len(names), options.v_min_pu), np.full(len(names), options.v_max_pu)
+    chosen = np.full(len(names), not options.watch)
+    if options.watch or options.ignore or options.limits:
+        places = _Places(engine, layout, names)
+        for place in options.watch:
+            chosen |= places.find(place)
+        for place in options.ignore:
+            chosen &= ~places.find(place)
+        for limit in sorted(options.limits, key=lambda limit: names_buses(limit.where)):
+            there = places.find(limit.where)
+            lower[there] = limit.v_min_pu or lower[there]
+            upper[there] = limit.v_max_pu or upper[there]
+        if places.faults:
+            raise InputError("\n".join(dict.fromkeys(places.faults)))
+    if not chosen.any():
+        raise InputError("No node is left to watch. Watch more places, or ignore fewer.")
+    if crossed := [names[row] for row in np.flatnonzero(chosen & (lower >= upper))]:
+        raise InputError(
+            f"The lower voltage limit is not below the upper one at {listed(crossed)}. "
+            "Give both limits for that place, the lower one first."
+        )
+    return np.flatnonzero(chosen), lower[chosen], upper[chosen]
+
+
+class _Places:
+    """Finds the nodes of a place. One that the model lacks is a fault, lest a typo pass unseen."""
+
+    def __init__(self, engine: Engine, layout: Layout, names: tuple[str, ...]) -> None:
+        self._layout, self._names = layout, names
+        self._kv = levels_kv(engine, names)
+        self.faults: list[str] = []
+
+    def find(self, place: str) -> Bools:
+        if names_buses(place):
+            return self._named(place)
+        kv = level_kv(place)
+        return self._customers() if kv is None else self._level(kv)
+
+    def _customers(self) -> Bools:
+        layout = self._layout
+        buses = {
+            bus_of(layout.engine_names[node])
+            for device in layout.devices
+            for node in device.conductors
+            if node >= 0 and device.kind in ("Load", "PVSystem")
+        }
+        return np.array([bus_of(name) in buses for name in self._names])
+
+    def _level(self, kv: float) -> Bools:
+        for line_kv in (kv, kv * math.sqrt(3)):
+            if (found := np.abs(self._kv - line_kv) <= _SAME_LEVEL * line_kv).any():
+                return found
+        levels = ", ".join(f"{level:g}kV" for level in np.unique(self._kv)[::-1])
+        self.faults.append(f"No node is at {kv:g}kV. The levels, line to line, are {levels}.")
+        return found
+
+    def _named(self, place: str) -> Bools:
+        pattern = place.casefold().removeprefix("bus:")
+        glob = pattern.replace("[", "[[]").replace("?", "[?]")
+
+        def fits(node: str) -> bool:
+            node = node.casefold()
+            return fnmatchcase(node, glob) or fnmatchcase(bus_of(node), glob)
+
+        found = np.array([fits(name) for name in self._names])
+        # A bus that is dead for now is no typo.
+        buses = map(bus_of, self._layout.engine_names)
+        if not found.any() and not any(map(fits, buses)):
+            self.faults.append(
+                f"No bus or watched node is named {place!r}. Nodes look like '{self._names[0]}'; "
+                "a place may also be `customers` or a level such as 4.16kV."
+            )
+        return found
