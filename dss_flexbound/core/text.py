@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _DOS_END_OF_FILE = "\x1a"
+MOST_BYTES = 200_000_000
 
 
 def read_text(path: str | PathLike[str], what: str = "file") -> str:
@@ -24,13 +25,19 @@ def read_text(path: str | PathLike[str], what: str = "file") -> str:
     """
     path = Path(path)
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
     except FileNotFoundError:
         raise InputError(f"The {what} {path} does not exist. Check the path.") from None
     except OSError as error:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Give the path of the {what}.") from None
         raise InputError(f"Cannot read the {what} {path}: {error.strerror}.") from None
+    if len(data) > MOST_BYTES:
+        raise InputError(
+            f"The {what} {path} has more than {MOST_BYTES:,} bytes, which is the most that is "
+            "read. Check that it is the right file."
+        )
     for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)
@@ -49,4 +56,5 @@ def _likely_encodings(data: bytes) -> tuple[str, ...]:
     for encoding, high_bytes in (("utf-16-le", data[1::2]), ("utf-16-be", data[::2])):
         if high_bytes.count(0) > len(high_bytes) / 2:
             return (encoding,)
-    return ("utf-8", "cp1252")
+    # Comments in other code pages hold the five bytes that CP1252 leaves undefined.
+    return ("utf-8", "cp1252", "latin-1")

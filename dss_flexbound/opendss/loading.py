@@ -1,90 +1,64 @@
 """Running a user's script without side effects."""
 
-import codecs
-import re
+from contextlib import suppress
 from pathlib import Path
 
 from dss_flexbound.core.errors import ConvergenceError, EngineError, InputError
-from dss_flexbound.opendss.engine import Engine, contained
+from dss_flexbound.opendss.engine import Engine, contained, new_engine
+from dss_flexbound.opendss.reader import Command, located, read_commands
+from dss_flexbound.opendss.syntax import fields, quoted
 
-_QUOTES = ('""', "''", "[]", "{}", "()")
-_ESCAPES = re.compile(r"^[ \t]*(comp(ile?|i)?|help|about)\b", re.IGNORECASE | re.MULTILINE)
-_BLOCK_COMMENT = re.compile(r"^/\*.*?(\*/[^\n]*|\Z)", re.DOTALL | re.MULTILINE)
-_INCLUDE = re.compile(
-    r"""\s*(?:(?P<compile>comp(?:ile?|i)?)|redir(?:ect?|e)?)\b\s*(?:file\s*=\s*)?
-    (?:"([^"]*)"|'([^']*)'|\[([^]]*)]|\{([^}]*)}|\(([^)]*)\)|([^\s!]+))""",
-    re.IGNORECASE | re.VERBOSE,
-)
-_REPORT = re.compile(
-    r"\s*(show?|exp(ort?|o)?|plot?|save|dump|visualize|fileedit|help|about)(\s|$)", re.I
-)
-_DEEPEST_INCLUDE = 20
+__all__ = ["load_script", "quoted"]
+
+_LEAST_LIMITS = {"MaxIterations": 200, "MaxControlIterations": 200}
 
 
-def load_script(path: Path, output: Path) -> Engine:
-    """A new engine that has run the script, with `Show` and `Export` writing to `output`."""
+def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -> Engine:
+    """A new engine that holds the script's model. Only `scratch` is written to."""
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"The feeder {path} {problem}. Give the path of its master .dss script.")
-    engine = Engine()
-    try:
-        with contained():
-            _run(engine, path.absolute(), output, depth=0)
-            engine.command(f"set datapath={quoted(output)}")
-    except ConvergenceError:
-        raise
-    except EngineError as error:
-        raise InputError(f"The script {path} failed. {error}") from error
-    except OSError as error:
-        raise InputError(
-            f"The script {error.filename} cannot be read: {error.strerror}."
-        ) from error
-    except UnicodeError as error:
-        raise InputError(
-            f"The script {path} has an error, in text that is not UTF-8. Save it as UTF-8."
-        ) from error
+    commands = read_commands(path, scratch)
+    engine = new_engine(engine_name, scratch)
+    with contained():
+        for command in commands:
+            _run(engine, command)
+        if _bases_left_unapplied(commands) and engine.circuit():
+            with suppress(EngineError):  # The model then counts as one without bases.
+                engine.command("calcvoltagebases")
     return engine
 
 
-def _run(engine: Engine, path: Path, output: Path, depth: int) -> None:
-    """Run a script whole, or line by line and without its reports if they would get out.
-
-    `Compile` sends them to the model's folder, and `Help` prints to standard output.
-    """
-    if depth > _DEEPEST_INCLUDE:
-        raise InputError(f"The script {path} includes itself. Remove that `Compile`.")
-    text = _text(path) if path.is_file() else ""
-    if not _ESCAPES.search(text):
-        engine.command(f"set datapath={quoted(output)}")
-        engine.command(f"redirect {quoted(path)}")
-        return
-    engine.command(f"set datapath={quoted(path.parent)}")
-    for number, line in enumerate(text.split("\n"), start=1):
-        if include := _INCLUDE.match(line):
-            folder = Path(engine.data_path())
-            target = folder / include[include.lastindex or 0].strip().replace("\\", "/")
-            _run(engine, target, output, depth + 1)
-            engine.command(
-                f"set datapath={quoted(target.parent if include['compile'] else folder)}"
-            )
-        elif not _REPORT.match(line):
-            try:
-                engine.command(line)
-            except EngineError as error:
-                raise type(error)(f'{error} [file: "{path}", line: {number}]') from error
+def _run(engine: Engine, command: Command) -> None:
+    try:
+        if command.text.startswith("solve") and engine.circuit():
+            _solve(engine, command.text.removeprefix("solve"))
+        else:
+            engine.command(command.text)
+    except EngineError as error:
+        raise InputError(located(command.path, command.line, error)) from error
+    except UnicodeError as error:  # The engine cut a character in two for its message.
+        problem = "OpenDSS refuses this line. Check it, or write its names in ASCII."
+        raise InputError(located(command.path, command.line, problem)) from error
 
 
-def _text(path: Path) -> str:
-    """With block comments blanked, so that lines keep their numbers."""
-    wide = path.read_bytes()[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    text = path.read_text(encoding="utf-16" if wide else "utf-8-sig", errors="replace")
-    return _BLOCK_COMMENT.sub(lambda comment: "\n" * comment[0].count("\n"), text)
+def _solve(engine: Engine, options: str) -> None:
+    """With room to converge. If it still does not, our own solve of the whole model says so."""
+    if options:
+        engine.command(f"set{options}")
+    own = {name: engine.setting(name) for name in _LEAST_LIMITS}
+    engine.configure(**{name: max(own[name], least) for name, least in _LEAST_LIMITS.items()})
+    try:
+        engine.command("solve")
+    except ConvergenceError:
+        engine.command("")  # Any command lifts the engine's abort flag.
+    engine.configure(**own)
 
 
-def quoted(path: Path | str) -> str:
-    """OpenDSS has no escapes, but five kinds of quotes."""
-    text = str(path)
-    for quotes in _QUOTES:
-        if quotes[1] not in text:
-            return f"{quotes[0]}{text}{quotes[1]}"
-    raise InputError(f"OpenDSS cannot read the path {path}. Rename it without quotes or brackets.")
+def _bases_left_unapplied(commands: list[Command]) -> bool:
+    """Whether the script lists its voltage levels, and never gives them to the buses."""
+    texts = [command.text for command in commands]
+    if any(text.startswith(("calcvoltagebases", "setkvbase")) for text in texts):
+        return False
+    settings = (fields(text) for text in texts if text.startswith(("set ", "solve ")))
+    return any(field.name == "voltagebases" for given in settings for field in given)

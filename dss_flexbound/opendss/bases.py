@@ -1,0 +1,46 @@
+"""Voltage bases for a model that gives none."""
+
+import math
+import re
+from collections.abc import Iterator
+
+from dss_flexbound.opendss.engine import Engine
+
+_SAME_LEVEL = 0.02
+
+
+def work_out_bases(engine: Engine) -> list[str]:
+    """Give each bus the rated level nearest to its voltage at no load; returns a note on that."""
+    levels_kv: list[float] = []
+    for _, kv in sorted(_ratings(engine), key=lambda rating: -rating[0]):
+        if 0 < kv < math.inf and all(abs(kv / level - 1) > _SAME_LEVEL for level in levels_kv):
+            levels_kv.append(kv)
+    if not levels_kv:
+        return []
+    levels = " ".join(f"{kv:.5g}" for kv in sorted(levels_kv, reverse=True))
+    engine.command(f"set voltagebases=[{levels}]")
+    engine.command("calcvoltagebases")
+    return [
+        f"The model has no voltage bases, so its sources and transformers gave them: {levels} kV. "
+        "If these are not its nominal levels, add `Set VoltageBases=[...]` and `CalcVoltageBases`."
+    ]
+
+
+def _ratings(engine: Engine) -> Iterator[tuple[int, float]]:
+    """The phases and the line-to-line kV of each source and winding."""
+    for source in engine.elements("Vsource"):
+        phases, kv = engine.properties(source, "phases", "basekv")
+        yield int(phases), float(kv) * (math.sqrt(3) if int(phases) == 1 else 1)
+    for transformer in (*engine.elements("Transformer"), *engine.elements("AutoTrans")):
+        phases, kvs, buses = engine.properties(transformer, "phases", "kvs", "buses")
+        for kv, bus in zip(_items(kvs), _items(buses), strict=False):
+            live_nodes = {"1", "2", "3"}.intersection(bus.split(".")[1:3])
+            to_neutral = int(phases) == 1 and len(live_nodes) < 2
+            yield int(phases), float(kv) * (math.sqrt(3) if to_neutral else 1)
+
+
+def _items(array: str) -> list[str]:
+    listed = array.strip("[]() ")
+    return [
+        item.strip() for item in re.split("," if "," in listed else " ", listed) if item.strip()
+    ]
