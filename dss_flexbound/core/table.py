@@ -24,7 +24,7 @@ _OTHER_HEADINGS = {
     "resource": "name",
     "device": "name",
     "price": "price_per_mwh",
-    **dict.fromkeys(("notes", "comment", "comments"), "note"),
+    **dict.fromkeys(("notes", "comment", "comments", "remark", "remarks", "description"), "note"),
 }
 _MOST_FAULTS = 200
 _MOST_BYTES = 50_000_000
@@ -183,7 +183,7 @@ def _read_row(
         except ValidationError as error:
             for fault in error.errors():
                 message = fault["msg"].removeprefix("Value error, ")
-                column = str(fault["loc"][0]) if fault["loc"] else None
+                column = str(fault["loc"][0]) if fault["loc"] else ""
                 value = values.pop(column or "p_min_kw")
                 faults.append(f"{column}: {message} (got {value!r:.40})" if column else message)
 

@@ -88,6 +88,8 @@ def _matched(
     for row in rows:
         found = list(row.faults)
         match known.get(row.name.casefold(), []):
+            case [] if not row.takes_part:
+                pass  # Such as a device that the model has disabled since.
             case []:
                 found.append(_unknown(row.name, known, hint=len(faults) < _MOST_HINTS))
             case [name] if name in listed:
