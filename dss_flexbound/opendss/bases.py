@@ -2,19 +2,17 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 
 from dss_flexbound.opendss.engine import Engine
 
-_SAME_LEVEL = 0.02
+_SAME_RATING, _SAME_LEVEL = 1.01, 1.11
 
 
 def work_out_bases(engine: Engine) -> list[str]:
     """Give each bus the rated level nearest to its voltage at no load; returns a note on that."""
-    levels_kv: list[float] = []
-    for _, kv in sorted(_ratings(engine), key=lambda rating: -rating[0]):
-        if 0 < kv < math.inf and all(abs(kv / level - 1) > _SAME_LEVEL for level in levels_kv):
-            levels_kv.append(kv)
+    levels_kv = _levels_kv(Counter(each for each in _ratings(engine) if 0 < each[1] < math.inf))
     if not levels_kv:
         return []
     levels = " ".join(f"{kv:.5g}" for kv in sorted(levels_kv, reverse=True))
@@ -24,6 +22,25 @@ def work_out_bases(engine: Engine) -> list[str]:
         f"The model has no voltage bases, so its sources and transformers gave them: {levels} kV. "
         "If these are not its nominal levels, add `Set VoltageBases=[...]` and `CalcVoltageBases`."
     ]
+
+
+def _levels_kv(ratings: Counter[tuple[int, float]]) -> list[float]:
+    """Of ratings close together the commonest is nominal; a substation's is often 5% above it."""
+
+    def rank(rating: tuple[int, float]) -> tuple[int, int]:
+        phases, kv = rating
+        alike = (n for (_, other), n in ratings.items() if _ratio(kv, other) < _SAME_RATING)
+        return -sum(alike), -phases
+
+    levels_kv: list[float] = []
+    for _, kv in sorted(ratings, key=rank):
+        if all(_ratio(kv, level) > _SAME_LEVEL for level in levels_kv):
+            levels_kv.append(kv)
+    return levels_kv
+
+
+def _ratio(a: float, b: float) -> float:
+    return max(a / b, b / a)
 
 
 def _ratings(engine: Engine) -> Iterator[tuple[int, float]]:

@@ -175,6 +175,17 @@ new transformer.one phases=1 buses=[a.1.2 u.1] kvs=[12.47 0.277]
     assert engine.base_volts() == pytest.approx(expected, rel=1e-3)
 
 
+def test_a_winding_rated_above_nominal_is_no_level(load, write_script):
+    body = """
+new transformer.sub buses=[b c] kvs=[12.47 4.37]
+new transformer.x phases=1 buses=[c.1 x.1] kvs=[2.4 0.12]
+new transformer.y phases=1 buses=[c.2 y.2] kvs=[2.4 0.12]
+"""
+    engine = load(write_script(HEAD.format(pu=1) + body + LOAD))
+    work_out_bases(engine)
+    assert engine.base_volts()["c"] == pytest.approx(2400, rel=1e-3)
+
+
 def test_levels_that_are_listed_but_not_applied_are_used(load, write_script):
     engine = load(write_script(HEAD.format(pu=1) + LOAD + "set voltageb=[12]"))
     assert engine.base_volts()["b"] == pytest.approx(12e3 / 3**0.5)
