@@ -127,5 +127,5 @@ def parse_flags(values: Mapping[str, Any]) -> "Options":
     try:
         return Options.parse(values, "Bad options")
     except InputError as error:
-        fields = rf"\b({'|'.join(_FLAGS)})(?:\.\d+)?(?=:|\.v_m)"
+        fields = rf"(?<![.\w])({'|'.join(_FLAGS)})(?:\.\d+)?(?=:|\.v_m)"
         raise InputError(re.sub(fields, lambda match: _FLAGS[match[1]][0], str(error))) from None
