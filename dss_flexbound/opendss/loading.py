@@ -1,10 +1,12 @@
 """Running a user's script without side effects."""
 
+from collections.abc import Iterator
 from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
 
 from dss_flexbound.core.errors import ConvergenceError, EngineError, InputError
-from dss_flexbound.opendss.engine import Engine, contained, new_engine
+from dss_flexbound.opendss.engine import Engine, new_engine
 from dss_flexbound.opendss.reader import Command, located, read_commands
 from dss_flexbound.opendss.syntax import fields, quoted
 
@@ -20,26 +22,35 @@ def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -
         raise InputError(f"The feeder {path} {problem}. Give the path of its master .dss script.")
     commands = read_commands(path, scratch)
     engine = new_engine(engine_name, scratch)
-    with contained():
-        for command in commands:
-            _run(engine, command)
-        if _bases_left_unapplied(commands) and engine.circuit():
-            with suppress(EngineError):  # The model then counts as one without bases.
-                engine.command("calcvoltagebases")
+    for solves, batch in groupby(commands, lambda command: command.text.startswith("solve")):
+        _run(engine, list(batch), solves=solves)
+    if _bases_left_unapplied(commands) and engine.circuit():
+        with suppress(EngineError):  # The model then counts as one without bases.
+            engine.command("calcvoltagebases")
     return engine
 
 
-def _run(engine: Engine, command: Command) -> None:
+def _run(engine: Engine, batch: list[Command], *, solves: bool) -> None:
+    current = batch[0]
+
+    def texts() -> Iterator[str]:
+        """The engine takes one at a time, so `current` is the one that fails."""
+        nonlocal current
+        for command in batch:
+            current = command
+            yield command.text
+
     try:
-        if command.text.startswith("solve") and engine.circuit():
-            _solve(engine, command.text.removeprefix("solve"))
+        if solves and engine.circuit():
+            for text in texts():
+                _solve(engine, text.removeprefix("solve"))
         else:
-            engine.command(command.text)
+            engine.commands(texts())
     except EngineError as error:
-        raise InputError(located(command.path, command.line, error)) from error
+        raise InputError(located(current.path, current.line, error)) from error
     except UnicodeError as error:  # The engine cut a character in two for its message.
         problem = "OpenDSS refuses this line. Check it, or write its names in ASCII."
-        raise InputError(located(command.path, command.line, problem)) from error
+        raise InputError(located(current.path, current.line, problem)) from error
 
 
 def _solve(engine: Engine, options: str) -> None:

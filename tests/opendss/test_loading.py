@@ -33,6 +33,11 @@ def read(write_script, tmp_path_factory):
     return lambda text: [command.text for command in read_commands(write_script(text), scratch)]
 
 
+def resources(engine):
+    with Feeder(engine, private=True).hold(Options()) as plant:
+        return plant.point.resources
+
+
 def kw(engine):
     return float(*engine.properties("Load.l", "kw"))
 
@@ -111,9 +116,10 @@ def test_ieee13_saved_on_windows_is_the_same_model(load, corpus, tmp_path):
 def test_names_outside_ascii_work(load, tmp_path):
     body = "new line.Étang bus1=b bus2=Zürich\nnew load.Café bus1=Zürich kw=40\n"
     (tmp_path / "m.dss").write_text(script(body), encoding="cp1252")
-    with Feeder(load(tmp_path / "m.dss"), private=True).hold(Options()) as plant:
-        assert [name.lower() for name in plant.point.resources.names] == ["load.café"]
-        assert plant.point.resources.p_kw == pytest.approx([-40])
+    (tmp_path / "ascii.dss").write_text(script(body).translate(str.maketrans("Ééü", "Eeu")))
+    accented, plain = (resources(load(tmp_path / name)) for name in ("m.dss", "ascii.dss"))
+    assert [name.lower() for name in accented.names] == ["load.café"]
+    assert accented.p_kw == pytest.approx(plain.p_kw, rel=1e-12)
 
 
 @pytest.mark.parametrize(
