@@ -143,6 +143,7 @@ def _already_out(point: OperatingPoint) -> dict[str, float]:
 def _notes(point: OperatingPoint) -> list[str]:
     inverters, resources = point.inverters, point.resources
     full = inverters.index[resources.p_max_kw[inverters.index] >= inverters.kva * (1 - 1e-9)]
+    full = full[resources.p_max_kw[full] > resources.p_min_kw[full]]
     if not len(full):
         return []
     return [
