@@ -2,6 +2,7 @@
 
 import tomllib
 from collections import Counter
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from functools import cached_property
 from importlib.resources import files
@@ -180,7 +181,7 @@ def load_study(path: Path | None = None) -> Study:
     path = path or Path(str(files("dss_flexbound.feeders") / "ieee13" / "study.toml"))
     try:
         data = tomllib.loads(read_text(path, "study file"))
-    except tomllib.TOMLDecodeError as error:
+    except (ValueError, RecursionError) as error:
         hint = "For a single feeder, use `solve`." if path.suffix.lower() == ".dss" else _TOML_HINT
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
     _locate_tables(data, path)
@@ -201,4 +202,7 @@ def _locate_tables(data: dict[str, Any], study: Path) -> None:
 
 
 def _beside(study: Path, model: Path) -> Path:
-    return (study.parent / Path(str(model).replace("\\", "/")).expanduser()).absolute()
+    path = Path(str(model).replace("\\", "/"))
+    with suppress(RuntimeError):  # `~name` is a plain file name if there is no such user.
+        path = path.expanduser()
+    return (study.parent / path).absolute()
