@@ -12,8 +12,8 @@ from dss_flexbound.core.result import Result
 def solve(feeder: str | PathLike[str] | Any, **options: Any) -> Result:
     """Find the widest range that keeps every voltage within limits, for any split.
 
-    `feeder` is the path of an OpenDSS script, or an opendssdirect.py engine that holds a circuit.
-    The keywords are the fields of `Options`.
+    `feeder` is the path of an OpenDSS script, or a live circuit in opendssdirect.py or
+    py-dss-interface, which is left as it was. The keywords are the fields of `Options`.
     """
     return Solver(feeder, **options).solve()
 
@@ -29,7 +29,7 @@ class Solver:
         from dss_flexbound.opendss.feeder import Feeder
 
         self._options = Options.parse(options, "Bad options")
-        self._feeder = Feeder.open(feeder)
+        self._feeder = Feeder.open(feeder, self._options.engine)
         self._method = solver_for(self._options)
 
     def solve(self) -> Result:
@@ -54,7 +54,7 @@ def tradeoff(
     spacing = Spacing.parse({"points": points}, "Bad options")
     if rules.symmetric or "up_weight" in options:
         raise InputError("The curve covers every weight. Leave out `symmetric` and `up_weight`.")
-    opened = Feeder.open(feeder)
+    opened = Feeder.open(feeder, rules.engine)
     # Each ray starts from the one before. The ends lie far apart, and search afresh.
     by_weight = cache(lambda _: solver_for(rules))
 

@@ -70,7 +70,7 @@ class Inspection(Record):
 def inspect(feeder: str | PathLike[str] | Any, **options: Any) -> Inspection:
     """Describe a feeder without searching for its range. The arguments are those of `solve`."""
     rules = Options.parse(options, "Bad options")
-    opened = Feeder.open(feeder)
+    opened = Feeder.open(feeder, rules.engine)
     engine = opened.engine
     controls = Controls(engine)
     with opened.hold(rules) as plant:

@@ -73,7 +73,7 @@ def duality_model(
     from dss_flexbound.opendss.feeder import Feeder
 
     rules = Options.parse(options, "Bad options")
-    with Feeder.open(feeder).hold(rules) as plant:
+    with Feeder.open(feeder, rules.engine).hold(rules) as plant:
         problem = problem_of(plant.point)
     names = [name.lower() for name in problem.point.watch.names]
     asked = names if nodes is None else [nodes] if isinstance(nodes, str) else nodes

@@ -14,6 +14,7 @@ import click
 from dss_flexbound.core.errors import InputError
 
 if TYPE_CHECKING:
+    from dss_flexbound.core.options import EngineName
     from dss_flexbound.verifier.verdict import Finding, Verdict
 
 _FILE = click.Path(path_type=Path, readable=False)
@@ -28,8 +29,15 @@ _FILE = click.Path(path_type=Path, readable=False)
     type=_FILE,
     help="A new file for the script that replays a violation.  [default: violation.dss]",
 )
+@click.option(
+    "--engine",
+    type=click.Choice(("opendssdirect", "py-dss-interface"), case_sensitive=False),
+    help="The OpenDSS that runs the model.  [default: the result's, if it is installed]",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the verdict as JSON, and no more.")
-def verify(feeder: Path, result: Path, script: Path | None, as_json: bool) -> None:
+def verify(
+    feeder: Path, result: Path, script: Path | None, engine: "EngineName | None", as_json: bool
+) -> None:
     """Search for a split that breaks a result's range.
 
     The search is independent of the solver, and every voltage comes from OpenDSS. RESULT.json is
@@ -44,7 +52,7 @@ def verify(feeder: Path, result: Path, script: Path | None, as_json: bool) -> No
     if script and not script.parent.is_dir():
         raise InputError(f"There is no folder {script.parent} for --script. Make it first.")
     with Console(stderr=True).status("Verifying"):
-        verdict = verifier.verify(feeder, result)
+        verdict = verifier.verify(feeder, result, engine)
     saved = _save(verdict.script, script, feeder) if verdict.script else None
     if as_json:
         report = verdict.model_dump() | {"script_path": saved and str(saved.absolute())}

@@ -35,7 +35,11 @@ def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row
     from dss_flexbound.methods import solver_for
     from dss_flexbound.opendss.feeder import Feeder
 
-    name, feeder, solver = spec.name, Feeder.open(spec.model), solver_for(spec.solver)
+    name, feeder, solver = (
+        spec.name,
+        Feeder.open(spec.model, spec.solver.engine),
+        solver_for(spec.solver),
+    )
     senders = [each.name for each in study.aggregators_on(name)]
     for interval in range(study.intervals):
         link.advance(interval, Phase.LIMITS)

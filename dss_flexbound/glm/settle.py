@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.glm.script import Script, VoltageSwitch
-from dss_flexbound.opendss.engine import Engine, contained
+from dss_flexbound.opendss.engine import Engine, new_engine
 
 _TIME_MODE = 2
 _MOST_FLOWS, _LONGEST_WAIT_S = 300, 900
@@ -39,10 +39,8 @@ class _Capacitor:
 
 def settle(script: Script) -> None:
     """Revise the script's taps and capacitor states. Raises `EngineError` if it does not solve."""
-    engine = Engine()
-    with contained():
-        for line in script.lines:
-            engine.command(line)
+    engine = new_engine("opendssdirect")
+    engine.commands(script.lines)
     engine.command("Set MaxIterations=100")
     for rule in script.voltage_switches:
         engine.enable(f"CapControl.{rule.name}", False)

@@ -1,11 +1,14 @@
 """Which of the model's controls may act, and putting back what they moved."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Ints
+from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.opendss.engine import Engine
+from dss_flexbound.opendss.notes import note
 
 _MECHANICAL = ("RegControl", "CapControl")
 _INVERTER = ("InvControl", "ExpControl")
@@ -27,6 +30,7 @@ class Controls:
             for kind in _MECHANICAL + _INVERTER + _OTHER
         }
         self.mechanical, self.inverter = self._named(_MECHANICAL), self._named(_INVERTER)
+        self.inverters_may_act = True
         self._disabled: set[str] = set()
         self._regulators = np.array(list(self._found["RegControl"].values()), dtype=int)
         self._windings = [
@@ -52,6 +56,14 @@ class Controls:
         self._taps, self._tap_numbers = self._read_taps(), self._read_tap_numbers()
         self._states = self._read_states()
 
+    def spare(self) -> list[str]:
+        """Keep from acting those whose memory could not be put back; and notes."""
+        self.inverters_may_act = False
+        if self._mode == _STATIC and not self._engine.queued_actions():
+            return []
+        waiting, self.mechanical = self.mechanical, []
+        return note("Not let react, because they run on your simulation's clock", waiting)
+
     def allow(self, *, mechanical: bool, inverter: bool) -> bool:
         """Let only these act, until they have settled; true if that enabled or disabled any."""
         self._engine.configure(ControlMode=_STATIC)
@@ -67,8 +79,7 @@ class Controls:
         for (steps, _), (before, _) in zip(self._read_states(), self._states, strict=True):
             moves += sum(now != then for now, then in zip(steps, before, strict=True))
         engine.clear_control_queue()
-        for kind in _MECHANICAL:
-            engine.read(kind, self._found[kind].values(), "Reset")
+        engine.reset_controls()
         for winding, now, tap in zip(self._windings, self._read_taps(), self._taps, strict=True):
             if now != tap:
                 engine.set_tap(*winding, tap)
@@ -79,6 +90,15 @@ class Controls:
                 engine.set_steps(bank, state[0])
                 engine.switch(f"Capacitor.{bank}", state[1])
         return moves
+
+    def rewind(self) -> None:
+        """Undo an ordinary solve. The controls that `put_back` must not reset are barred first."""
+        if self.mechanical:
+            self.allow(mechanical=True, inverter=True)
+            self.put_back()
+            self.restore()
+            with suppress(ConvergenceError):  # It would hide the error that ended the hold.
+                self._engine.solve(controls=False)
 
     def restore(self) -> None:
         self._disable(set())
@@ -102,4 +122,4 @@ class Controls:
 
     def _read_states(self) -> list[tuple[list[int], list[bool]]]:
         engine = self._engine
-        return [(engine.steps(b), engine.terminal(f"Capacitor.{b}").closed) for b in self._banks]
+        return [(engine.steps(b), engine.closed(f"Capacitor.{b}")) for b in self._banks]

@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from dss_flexbound.core.errors import ConvergenceError, InputError
-from dss_flexbound.core.options import Options
+from dss_flexbound.core.options import EngineName, Options
 from dss_flexbound.core.plant import Plant
 from dss_flexbound.opendss.added_pv import pv_at_penetration
+from dss_flexbound.opendss.bases import work_out_bases
 from dss_flexbound.opendss.devices import DEVICE_KINDS
-from dss_flexbound.opendss.engine import Engine
+from dss_flexbound.opendss.engine import Engine, live_engine
+from dss_flexbound.opendss.live import LiveState
 from dss_flexbound.opendss.loading import load_script
 from dss_flexbound.opendss.survey import NO_RESOURCE, Surveyor
 
@@ -34,22 +36,25 @@ class Feeder:
         self._surveyor = Surveyor(engine, private=private)
         self._time_s: float | None = None
         self._step_solved = False
+        self._model_notes: list[str] = []
         self._additions: list[str] | None = None
 
     @classmethod
-    def open(cls, source: str | PathLike[str] | Any) -> "Feeder":
-        """Run a script in an engine of its own, or take an opendssdirect.py engine as it is."""
+    def open(
+        cls, source: str | PathLike[str] | Any, engine_name: EngineName = "opendssdirect"
+    ) -> "Feeder":
+        """Run a script in an engine of its own, or take either library's live one as it is."""
         if isinstance(source, str | PathLike):
             output = tempfile.mkdtemp(prefix="dss-flexbound-")
             try:
-                engine = load_script(Path(source), Path(output))
+                engine = load_script(Path(source), Path(output), engine_name)
             except BaseException:
                 shutil.rmtree(output, ignore_errors=True)
                 raise
             weakref.finalize(engine, shutil.rmtree, output, ignore_errors=True)
             feeder = cls(engine, private=True)
         else:
-            feeder = cls(Engine(source), private=False)
+            feeder = cls(live_engine(source), private=False)
         feeder._check()
         return feeder
 
@@ -93,11 +98,15 @@ class Feeder:
     def hold(self, options: Options) -> Iterator[Plant]:
         """Solve at the present time, and yield a plant. What it changes is undone on exit."""
         self.add_pv(options)
+        engine = self._engine
+        options = options.model_copy(update={"engine": engine.name})
         with ExitStack() as undo:
-            notes = self._solve(undo)
+            live = None if self._private or self._time_s is not None else LiveState(engine, undo)
+            notes, settled = self._solve(undo, live)
             self._step_solved = True
             undo.callback(self._solve_again)
-            yield self._surveyor.take_hold(options, notes, undo)
+            notes = self._model_notes + notes
+            yield self._surveyor.take_hold(options, notes, undo, settled=settled)
 
     def _check(self) -> None:
         engine = self._engine
@@ -109,6 +118,9 @@ class Feeder:
             bases = engine.base_volts()
         except UnicodeError as error:
             raise InputError("The model has names that are not UTF-8. Save it as UTF-8.") from error
+        if self._private and not any(bases.values()):
+            self._model_notes = work_out_bases(engine)
+            bases = engine.base_volts()
         if not any(bases.values()):
             raise InputError(
                 "The model has no voltage bases. After the last element, add "
@@ -121,19 +133,24 @@ class Feeder:
         if engine.setting("LoadModel") != _POWER_FLOW_LOADS:
             raise InputError("The model's loads are admittances. `Set loadmodel=powerflow`.")
 
-    def _solve(self, undo: ExitStack) -> list[str]:
+    def _solve(self, undo: ExitStack, live: LiveState | None) -> tuple[list[str], bool]:
+        """Notes, and whether this is a live circuit whose controls must stay as they are."""
         engine = self._engine
         own = {name: engine.setting(name) for name in (*_LEAST_LIMITS, "Convergence")}
         undo.callback(engine.configure, **own)
         engine.configure(**{name: max(own[name], least) for name, least in _LEAST_LIMITS.items()})
+        engine.configure(Convergence=_COARSE_TOLERANCE_PU)
+        settled = live is not None and live.is_settled()
+        if live and not settled:
+            live.keep_controls()
         with suppress(ConvergenceError):
             engine.configure(Convergence=_TOLERANCE_PU)
-            engine.solve(controls=True)
-            return []
+            engine.solve(controls=not settled)
+            return [], settled
         # Rounding noise on barely grounded nodes can exceed the fine tolerance.
         engine.configure(Convergence=_COARSE_TOLERANCE_PU)
-        engine.solve(controls=True)
-        return [f"The power flow converges only to {_COARSE_TOLERANCE_PU:g} pu."]
+        engine.solve(controls=not settled)
+        return [f"The power flow converges only to {_COARSE_TOLERANCE_PU:g} pu."], settled
 
     def _solve_again(self) -> None:
         """Leave the engine's voltages in step with its restored powers."""

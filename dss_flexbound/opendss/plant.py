@@ -54,6 +54,7 @@ class HeldCircuit:
         inverter = setpoints is None and bool(self._controls.inverter)
         # A new volt-watt command could not be taken back, and would cap every later dispatch.
         inverter = inverter and not self._panels.commanded.any()
+        inverter = inverter and self._controls.inverters_may_act
         acting = mechanical or inverter
         if acting and self._controls.allow(mechanical=mechanical, inverter=inverter):
             self._nodes = None

@@ -100,6 +100,7 @@ class Panels:
 
     def forget_kvar(self) -> None:
         """The model's controls have written values of their own."""
+        self._engine.expect_edits()
         self._kvar = np.full_like(self._kvar, np.nan)
 
     def delivered_kvar(self) -> Floats:
@@ -186,5 +187,5 @@ class Panels:
         holds_kvar = np.abs(asked_kvar) > 100 * faint_kw
         # A power factor without its kvar is either overruled by `kvar=0`, or idle in the dark.
         for i in np.flatnonzero((asked_kvar == 0) & (np.abs(self._own_pf) != 1)):
-            holds_kvar[i] = self.p_kw[i] > 0 or "pf" not in engine.given(self._names[i])
+            holds_kvar[i] = self.p_kw[i] > 0 or engine.holds_zero_kvar(self._at[i], self._names[i])
         return asked_kvar, holds_kvar

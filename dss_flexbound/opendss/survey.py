@@ -92,8 +92,13 @@ class Surveyor:
         self._engine, self._private = engine, private
         self._survey: Survey | None = None
 
-    def take_hold(self, options: Options, notes: list[str], undo: ExitStack) -> HeldCircuit:
-        """Everything that the plant may change is put back when `undo` closes."""
+    def take_hold(
+        self, options: Options, notes: list[str], undo: ExitStack, *, settled: bool = False
+    ) -> HeldCircuit:
+        """Everything that the plant may change is put back when `undo` closes.
+
+        `settled` says that the controls are in the middle of a user's own simulation.
+        """
         engine, solved_at = self._engine, time.perf_counter()
         volts, admittance = engine.volts(), engine.admittance()
         survey = self._surveyed(energised(admittance, volts))
@@ -106,11 +111,12 @@ class Surveyor:
         undo.callback(panels.restore)
         unreserved_kw = panels.p_kw
         if options.reactive_reserve and panels.reserve(options.reactive_reserve * pv_in):
-            volts, admittance = engine.solve(controls=True), engine.admittance()
+            volts, admittance = engine.solve(controls=not settled), engine.admittance()
             primitives = layout.read_primitives(engine)
             panels.read_output()
         network = layout.network(engine, admittance, primitives, volts)
         controls.remember()
+        notes = notes + controls.spare() if settled else notes
         undo.callback(controls.restore)
 
         def read_drawn_kva() -> Complexes:

@@ -4,18 +4,25 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from dss_flexbound.core.options import EngineName
 from dss_flexbound.core.result import Result
 from dss_flexbound.verifier.verdict import Verdict
 
 
-def verify(feeder: str | PathLike[str] | Any, result: Result | str | PathLike[str]) -> Verdict:
+def verify(
+    feeder: str | PathLike[str] | Any,
+    result: Result | str | PathLike[str],
+    engine: EngineName | None = None,
+) -> Verdict:
     """Search for a split of the result's range that breaks its promise in OpenDSS.
 
     `feeder` is as in `solve`, and `result` is a `Result` or the path of its JSON. Nothing is
     written to disk. Raises `InputError` if the result cannot be read, or is another feeder's.
+    A script runs on `engine`: by default the result's own, if that is installed.
     """
     from threadpoolctl import threadpool_limits
 
+    from dss_flexbound.opendss.engine import is_installed
     from dss_flexbound.opendss.feeder import Feeder
     from dss_flexbound.opendss.script import Replay
     from dss_flexbound.verifier.claim import Claim, options_of
@@ -25,7 +32,9 @@ def verify(feeder: str | PathLike[str] | Any, result: Result | str | PathLike[st
         result = Result.parse(dict(result), "The result")
     else:
         result = Result.read(result)
-    options, opened = options_of(result), Feeder.open(feeder)
+    options = options_of(result)
+    usual: EngineName = options.engine if is_installed(options.engine) else "opendssdirect"
+    opened = Feeder.open(feeder, engine or usual)
     model = Path(feeder) if isinstance(feeder, str | PathLike) else None
     replay = Replay(opened.engine, model, opened.add_pv(options))
     with opened.hold(options) as plant, threadpool_limits(1):

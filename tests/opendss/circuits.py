@@ -1,7 +1,10 @@
 """Small circuits, and checks on them that do not go through the adapter."""
 
+from contextlib import chdir
+
 import numpy as np
 import opendssdirect
+import pytest
 from scipy.sparse import diags_array
 from scipy.sparse.linalg import spsolve
 
@@ -17,18 +20,51 @@ def script(body, pu=1.0):
     return HEAD.format(pu=pu) + body + TAIL
 
 
-def engine(body, pu=1.0):
-    dss = opendssdirect.NewContext()
-    dss.Text.Commands(script(body, pu))
+def engine(body, pu=1.0, name="opendssdirect"):
+    """A live circuit, as a user of either library holds it. EPRI's replaces the one before."""
+    if name == "opendssdirect":
+        dss = opendssdirect.NewContext()
+    else:
+        with chdir("."):
+            dss = pytest.importorskip("py_dss_interface").DSS()
+        dss.text("clear")
+    send(dss, script(body, pu))
     return dss
+
+
+def send(dss, text):
+    for line in filter(None, text.splitlines()):
+        if hasattr(dss, "Text"):
+            dss.Text.Command(line)
+        else:
+            assert not dss.text(line)
+
+
+def total_kva(dss, element):
+    """The kW and kvar that an element draws."""
+    if hasattr(dss, "Text"):
+        dss.Circuit.SetActiveElement(element)
+        return np.reshape(dss.CktElement.Powers(), (-1, 2)).sum(0)
+    dss.circuit.set_active_element(element)
+    return np.reshape(dss.cktelement.powers, (-1, 2)).sum(0)
+
+
+def voltages_pu(dss):
+    if hasattr(dss, "Text"):
+        return dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
+    return dict(zip(dss.circuit.nodes_names, dss.circuit.buses_vmag_pu, strict=True))
 
 
 def solved_pu(dss, names):
     """The named nodes' voltages after a plain solve."""
-    dss.Text.Command("set tolerance=1e-10 maxiterations=200 maxcontroliter=2000")
-    dss.Solution.SolveSnap()
-    assert dss.Solution.Converged()
-    by_name = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
+    send(dss, "set tolerance=1e-10 maxiterations=200 maxcontroliter=2000")
+    if hasattr(dss, "Text"):
+        dss.Solution.SolveSnap()
+        assert dss.Solution.Converged()
+    else:
+        send(dss, "solve")
+        assert dss.solution.converged
+    by_name = voltages_pu(dss)
     return np.array([by_name[name] for name in names])
 
 

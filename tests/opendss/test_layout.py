@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from opendss.circuits import engine, model_error_pu
+from opendss.circuits import model_error_pu
 
 from dss_flexbound.core.options import Options
 from dss_flexbound.opendss.feeder import Feeder
@@ -44,7 +44,7 @@ def worst_error_pu(dss):
 
 @pytest.mark.parametrize("pu", [0.85, 1.0, 1.15])
 @pytest.mark.parametrize("model", MODELS)
-def test_currents_balance_below_within_and_above_the_band(model, pu):
+def test_currents_balance_below_within_and_above_the_band(engine, model, pu):
     body = "".join(f"new {model.format(*entry)}\n" for entry in enumerate(CONNECTIONS))
     assert worst_error_pu(engine(BASE + body, pu)) < (1e-6 if "model=4" in model else 3e-8)
 
@@ -54,16 +54,16 @@ def test_currents_balance_below_within_and_above_the_band(model, pu):
     [
         "new load.wrong bus1=b.1 phases=1 kv=24 kw=900",
         "new reactor.n bus1=b.4 phases=1 r=5 x=0\nnew load.n bus1=b.1.4 phases=1 kv=7.2 kw=500",
-        "new reactor.n bus1=b.4 phases=1 r=5 x=0\nnew load.n bus1=b.1.2.3.4 kw=500 rneut=9",
+        "new reactor.n bus1=b.4 phases=1 r=5 x=0\nnew load.n bus1=b.1.2.3.4 kv=12.47 kw=500 rneut=9",
         "new load.half bus1=c kw=500\nnew line.one bus1=b.1 bus2=c.1 phases=1",
         "new load.open bus1=b kw=500\nopen load.open 1",
     ],
 )
-def test_currents_balance_on_odd_connections(body):
+def test_currents_balance_on_odd_connections(engine, body):
     assert worst_error_pu(engine(BASE + body)) < 3e-8
 
 
-def test_disabled_and_dead_elements_are_no_resources():
+def test_disabled_and_dead_elements_are_no_resources(engine):
     dss = engine(
         BASE + "new load.off bus1=b kw=5 enabled=no\nnew line.spur bus1=b bus2=c\n"
         "new load.dead bus1=c kw=5\nnew pvsystem.dead bus1=c\nopen line.spur 1"

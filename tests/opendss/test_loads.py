@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from opendss.circuits import engine
+from opendss.circuits import total_kva
 
 from dss_flexbound.core.options import Options
 from dss_flexbound.opendss.feeder import Feeder
@@ -13,8 +13,7 @@ new loadshape.kva npts=2 interval=1 mult=[120 40] qmult=[10 20] useactual=yes
 
 
 def drawn(dss):
-    dss.Circuit.SetActiveElement("load.l")
-    return np.array(dss.CktElement.TotalPowers())
+    return total_kva(dss, "load.l")
 
 
 @pytest.mark.parametrize(
@@ -30,8 +29,8 @@ def drawn(dss):
         ("daily=kva\nset year=5", (120, 10), (40, 20)),
     ],
 )
-def test_a_load_follows_its_shape_and_its_dispatch(settings, first, second):
-    dss = engine(f"{SHAPES}new load.l bus1=b kw=100 pf=0.8 {settings}\nset loadmult=0.8")
+def test_a_load_follows_its_shape_and_its_dispatch(engine, settings, first, second):
+    dss = engine(f"{SHAPES}new load.l bus1=b kv=12.47 kw=100 pf=0.8 {settings}\nset loadmult=0.8")
     feeder = Feeder.open(dss)
     for hour, kva in enumerate([first, second], start=1):
         feeder.step_to(3600 * hour, 3600)
@@ -42,3 +41,10 @@ def test_a_load_follows_its_shape_and_its_dispatch(settings, first, second):
                 plant.flow(np.array([share * kva[0]]), None)
                 assert drawn(dss) == pytest.approx(left * np.array(kva), abs=1e-5)
         assert drawn(dss) == pytest.approx(kva, abs=1e-5)
+
+
+def test_a_load_without_a_rating_is_read_as_far_as_the_engine_tells(engine, engine_name):
+    """Both rate it at 7200 V and report 12.47 kV. Only one says whether that was written."""
+    with Feeder.open(engine("new load.l bus1=b kw=100")).hold(Options()) as plant:
+        share = 1 if engine_name == "opendssdirect" else 12470**2 / 3 / 7200**2
+        assert plant.point.resources.p_kw == pytest.approx([-100 * share], rel=1e-12)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from opendss import circuits
 from opendss.circuits import engine, solved_pu
 
 from dss_flexbound.core.errors import ConvergenceError, InputError
@@ -40,18 +41,18 @@ set maxcontroliter=2000
         ("voltvar", [2000, 300], VOLTVAR),
     ],
 )
-def test_a_flow_equals_text_edits(mode, setpoints, edits):
+def test_a_flow_equals_text_edits(engine, mode, setpoints, edits):
     with Feeder.open(engine(DEVICES)).hold(Options(mode=mode)) as plant:
         plant.flow(-DP_KW / 3, plant.point.law.upper)
         flow = plant.flow(DP_KW, setpoints and np.array(setpoints, dtype=float))
-    plain = engine(DEVICES + EDITS + edits)
+    plain = circuits.engine(DEVICES + EDITS + edits)
     assert flow.values == pytest.approx(solved_pu(plain, plant.point.watch.names), abs=3e-7)
     assert flow.load_va == pytest.approx(-1e3 * complex(*plain.Circuit.TotalPower()), rel=1e-4)
     assert flow.q_kvar == pytest.approx([pv.kvar() for pv in plain.PVsystems], abs=0.05)
 
 
 @pytest.mark.parametrize("v_half_pu", [0.05, 0.01, 0.002])
-def test_steep_volt_var_curves_settle(v_half_pu):
+def test_steep_volt_var_curves_settle(engine, v_half_pu):
     options = Options(mode="voltvar", v_min_pu=1 - v_half_pu, v_max_pu=1 + v_half_pu)
     with Feeder.open(engine(DEVICES)).hold(options) as plant:
         point = plant.point
@@ -108,7 +109,7 @@ def test_the_models_invcontrol_acts_only_without_setpoints():
     assert solved_pu(dss, watch.names) == pytest.approx(watch.present, abs=1e-7)
 
 
-def test_protection_does_not_act_on_a_trial():
+def test_protection_does_not_act_on_a_trial(engine):
     dss = engine(DEVICES + MECHANICAL + "new fuse.f monitoredobj=line.feed ratedcurrent=30")
     with Feeder.open(dss).hold(Options()) as plant:
         plant.flow(np.array([-1000, 0, -2500]), None, controls=True)
@@ -117,7 +118,7 @@ def test_protection_does_not_act_on_a_trial():
 
 @pytest.mark.parametrize("controls", [False, True])
 @pytest.mark.parametrize("dp_kw", [-1e5, -1e200])
-def test_a_failed_flow_does_not_spoil_the_next(controls, dp_kw):
+def test_a_failed_flow_does_not_spoil_the_next(engine, controls, dp_kw):
     with Feeder.open(engine(DEVICES + MECHANICAL)).hold(Options()) as plant:
         with pytest.raises(ConvergenceError):
             plant.flow(np.array([0, 0, dp_kw]), None, controls=controls)
@@ -126,6 +127,6 @@ def test_a_failed_flow_does_not_spoil_the_next(controls, dp_kw):
 
 
 @pytest.mark.parametrize("dp_kw", [[0, 0], [0, 0, np.nan]])
-def test_a_malformed_dispatch_is_refused(dp_kw):
+def test_a_malformed_dispatch_is_refused(engine, dp_kw):
     with Feeder.open(engine(DEVICES)).hold(Options()) as plant, pytest.raises(InputError):
         plant.flow(np.array(dp_kw), None)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from opendss.circuits import engine
+from opendss.circuits import send, total_kva
 
 from dss_flexbound.core.options import Options
 from dss_flexbound.opendss.feeder import Feeder
@@ -15,13 +15,13 @@ new loadshape.sun npts=2 interval=12 mult=[1 0]
 """
 
 
-def pv(settings):
-    return engine(f"{CURVES}new pvsystem.p bus1=b kv=12.47 kva=100 pmpp=100 {settings}")
+@pytest.fixture
+def pv(engine):
+    return lambda more: engine(f"{CURVES}new pvsystem.p bus1=b kv=12.47 kva=100 pmpp=100 {more}")
 
 
 def output(dss):
-    dss.Circuit.SetActiveElement("pvsystem.p")
-    return -np.array(dss.CktElement.TotalPowers())
+    return -total_kva(dss, "pvsystem.p")
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def output(dss):
         ),
     ],
 )
-def test_the_whole_active_range_is_delivered(settings, p_kw, p_max_kw):
+def test_the_whole_active_range_is_delivered(pv, settings, p_kw, p_max_kw):
     dss = pv(settings)
     with Feeder.open(dss).hold(Options(mode="q")) as plant:
         found = plant.point.resources
@@ -65,9 +65,9 @@ def test_the_whole_active_range_is_delivered(settings, p_kw, p_max_kw):
         "expcontrol.c vreg=1.01",
     ],
 )
-def test_no_control_of_the_model_overrides_a_dispatch(control):
+def test_no_control_of_the_model_overrides_a_dispatch(pv, control):
     dss = pv("irradiance=0.7 effcurve=eff\nnew xycurve.low npts=2 xarray=[0 2] yarray=[0 0.2]")
-    dss.Text.Command(f"new {control}")
+    send(dss, f"new {control}")
     with Feeder.open(dss).hold(Options(mode="q")) as plant:
         found = plant.point.resources
         for share in (0.1, 0.9, 1, 0):
@@ -76,7 +76,7 @@ def test_no_control_of_the_model_overrides_a_dispatch(control):
             assert output(dss) == pytest.approx([share * found.p_kw[0], -9], abs=1e-5)
 
 
-def test_a_dispatch_beyond_the_bounds_stops_at_the_sun_and_at_zero():
+def test_a_dispatch_beyond_the_bounds_stops_at_the_sun_and_at_zero(pv):
     dss = pv("irradiance=0.7 %pmpp=30")
     with Feeder.open(dss).hold(Options()) as plant:
         for dp_kw, p_kw in [(500, 70), (-500, 0)]:
@@ -100,30 +100,32 @@ def test_a_dispatch_beyond_the_bounds_stops_at_the_sun_and_at_zero():
         "pf=0.9 %pminnovars=20",
     ],
 )
-def test_the_inverter_behaves_after_a_hold_as_if_there_had_been_none(settings, time_s):
-    held, untouched = (pv(f"irradiance=0.9 daily=sun {settings}") for _ in range(2))
+def test_the_inverter_behaves_after_a_hold_as_if_there_had_been_none(pv, settings, time_s):
+    later = "pvsystem.p.irradiance=0.5\nset mode=snapshot tolerance=1e-9\nsolve"
+    untouched = pv(f"irradiance=0.9 daily=sun {settings}")
+    send(untouched, later)
+    expected, held = output(untouched), pv(f"irradiance=0.9 daily=sun {settings}")
     feeder = Feeder.open(held)
     feeder.step_to(time_s, 900)
     for _ in range(2):
         with feeder.hold(Options(mode="q")) as plant:
             plant.flow(-plant.point.resources.p_kw / 2, np.array([-7.0]))
-    for dss in held, untouched:
-        dss.Text.Commands("pvsystem.p.irradiance=0.5\nset mode=snapshot tolerance=1e-9\nsolve")
-    assert output(held) == pytest.approx(output(untouched), abs=1e-5)
+    send(held, later)
+    assert output(held) == pytest.approx(expected, abs=1e-5)
 
 
-def test_an_inverter_that_needs_power_for_vars_gets_no_setpoint():
+def test_an_inverter_that_needs_power_for_vars_gets_no_setpoint(pv):
     with Feeder.open(pv("kva=150 %pminnovars=10")).hold(Options(mode="q")) as plant:
         assert plant.point.law.lower == plant.point.law.upper == 0
         assert "PVSystem.p" in plant.point.notes[0]
 
 
-def test_the_elements_kvar_limits_bound_the_setpoint():
+def test_the_elements_kvar_limits_bound_the_setpoint(pv):
     with Feeder.open(pv("kva=150 kvarmax=10 kvarmaxabs=20")).hold(Options(mode="q")) as plant:
         assert (plant.point.law.lower[0], plant.point.law.upper[0]) == (-20, 10)
 
 
-def test_the_reactive_reserve_curtails_for_the_hold_only():
+def test_the_reactive_reserve_curtails_for_the_hold_only(pv):
     dss = pv("")
     with Feeder.open(dss).hold(Options(mode="q", reactive_reserve=0.6)) as plant:
         point = plant.point
