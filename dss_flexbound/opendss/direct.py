@@ -24,7 +24,7 @@ _INTERFACES = {
 
 
 @contextmanager
-def contained() -> Iterator[None]:
+def _contained() -> Iterator[None]:
     """Keep scripts from changing directory or starting programs; the switches are global."""
     basic = opendssdirect.Basic
     switches = (basic.AllowChangeDir, basic.AllowEditor, basic.AllowDOScmd, basic.AllowForms)
@@ -44,7 +44,7 @@ class DirectEngine(Engine):
     name = "opendssdirect"
 
     def __init__(self, dss: Any = None) -> None:
-        with contained():  # A new context would go back to the directory of the first import.
+        with _contained():  # A new context would go back to the directory of the first import.
             self._dss = opendssdirect.NewContext() if dss is None else dss
         self._property_numbers: dict[str, dict[str, int]] = {}
 
@@ -58,7 +58,7 @@ class DirectEngine(Engine):
         return self._dss.Basic.DataPath()
 
     def commands(self, texts: Iterable[str]) -> str:
-        with contained(), self._translated():
+        with _contained(), self._translated():
             for text in texts:
                 self._dss.Text.Command(text)
             return self._dss.Text.Result()

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,6 +16,8 @@ from dss_flexbound.core.options import EngineName
 from dss_flexbound.opendss.syntax import quoted
 
 TOO_MANY_CONTROL_ITERATIONS = 485
+_ABSURD_VOLTS = 1e9
+"""EPRI's engine can call a solution converged that has run away, or is NaN."""
 _MODULES = {"opendssdirect": "opendssdirect", "py-dss-interface": "py_dss_interface"}
 
 
@@ -45,7 +46,7 @@ class Engine(ABC):
 
     @abstractmethod
     def commands(self, texts: Iterable[str]) -> str:
-        """One at a time, up to the first that fails. Nothing is printed, and the directory stays."""
+        """One at a time, up to the first that fails. It prints nothing and keeps the directory."""
 
     @abstractmethod
     def versions(self) -> dict[str, str]: ...
@@ -163,7 +164,7 @@ class Engine(ABC):
         try:
             self._solve(controls)
             volts = self.volts()
-            if not (self.setting("Converged") and np.isfinite(volts).all()):
+            if not (self.setting("Converged") and (np.abs(volts) < _ABSURD_VOLTS).all()):
                 raise ConvergenceError(
                     f"The power flow did not converge in {self.setting('MaxIterations')} "
                     "iterations. Check the model for loads or generation beyond what the network "
@@ -194,7 +195,7 @@ class Engine(ABC):
 
     @abstractmethod
     def _memory(self) -> Complexes:
-        """The node voltages. The engine moves them whenever it lists its buses, so never keep it."""
+        """The node voltages. The engine moves them when it lists its buses, so never keep it."""
 
     @abstractmethod
     def _solve(self, controls: bool) -> None: ...
@@ -244,9 +245,3 @@ def reported(number: int, message: str) -> EngineError:
             "script solves, or widen the bands of controls that hunt."
         )
     return EngineError(f"OpenDSS reports: {' '.join(message.split())}")
-
-
-def contained() -> AbstractContextManager[None]:
-    from dss_flexbound.opendss import direct
-
-    return direct.contained()

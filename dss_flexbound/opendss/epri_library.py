@@ -40,7 +40,9 @@ class Library:
         """Indexing makes a new pointer, so the user's own keep their declared types."""
         if name not in self._functions:
             self._functions[name] = function = self._handle[name]
-            function.restype, function.argtypes = result, arguments or None
+            function.restype = result
+            if arguments:
+                function.argtypes = arguments
         return self._functions[name]
 
     def integer(self, name: str, action: int, value: int = 0) -> int:

@@ -1,10 +1,12 @@
 """The behaviour of OpenDSS that the adapter relies on."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from opendss.circuits import send, total_kva, voltages_pu
+from opendss.circuits import script, send, total_kva, voltages_pu
 
 from dss_flexbound.core.errors import ConvergenceError, EngineError
 from dss_flexbound.opendss.engine import live_engine, new_engine
@@ -91,3 +93,11 @@ def test_new_engines_share_nothing_with_a_live_one_or_with_each_other(engine, en
     assert float(later.command("get frequency")) == 60
     send(dss, "solve")
     assert total_kva(dss, "load.l") == pytest.approx([900, 300])
+
+
+def test_a_missing_engine_says_how_to_install_it(write_script):
+    code = "import sys; sys.modules['py_dss_interface'] = None; from dss_flexbound.cli import main"
+    arguments = ["solve", write_script(script(LOAD)), "--engine", "py-dss-interface"]
+    run = subprocess.run([sys.executable, "-c", f"{code}; main()", *arguments], capture_output=True)
+    assert (run.returncode, run.stdout) == (2, b"")
+    assert b"dss-flexbound[epri]" in run.stderr

@@ -44,7 +44,9 @@ def worst_error_pu(dss):
 
 @pytest.mark.parametrize("pu", [0.85, 1.0, 1.15])
 @pytest.mark.parametrize("model", MODELS)
-def test_currents_balance_below_within_and_above_the_band(engine, model, pu):
+def test_currents_balance_below_within_and_above_the_band(engine, engine_name, model, pu):
+    if (engine_name, pu) == ("py-dss-interface", 1.15) and "zipv" in model:
+        pytest.skip("EPRI's own `solve` gives NaN voltages on this circuit")
     body = "".join(f"new {model.format(*entry)}\n" for entry in enumerate(CONNECTIONS))
     assert worst_error_pu(engine(BASE + body, pu)) < (1e-6 if "model=4" in model else 3e-8)
 
@@ -54,7 +56,8 @@ def test_currents_balance_below_within_and_above_the_band(engine, model, pu):
     [
         "new load.wrong bus1=b.1 phases=1 kv=24 kw=900",
         "new reactor.n bus1=b.4 phases=1 r=5 x=0\nnew load.n bus1=b.1.4 phases=1 kv=7.2 kw=500",
-        "new reactor.n bus1=b.4 phases=1 r=5 x=0\nnew load.n bus1=b.1.2.3.4 kv=12.47 kw=500 rneut=9",
+        "new reactor.n bus1=b.4 phases=1 r=5 x=0\n"
+        "new load.n bus1=b.1.2.3.4 kv=12.47 kw=500 rneut=9",
         "new load.half bus1=c kw=500\nnew line.one bus1=b.1 bus2=c.1 phases=1",
         "new load.open bus1=b kw=500\nopen load.open 1",
     ],
