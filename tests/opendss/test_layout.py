@@ -62,7 +62,9 @@ def test_currents_balance_below_within_and_above_the_band(engine, engine_name, m
         "new load.open bus1=b kw=500\nopen load.open 1",
     ],
 )
-def test_currents_balance_on_odd_connections(engine, body):
+def test_currents_balance_on_odd_connections(engine, engine_name, body):
+    if engine_name == "py-dss-interface" and "open load" in body:
+        pytest.skip("EPRI's own `solve` reads uninitialised memory at an opened load")
     assert worst_error_pu(engine(BASE + body)) < 3e-8
 
 
