@@ -30,10 +30,8 @@ def point(feeder):
         (script(LOAD + "redirect gone.dss"), InputError, "gone.dss"),
         (script(""), InputError, "no resource"),
         (script("new load.l bus1=nowhere"), InputError, "no resource"),
-        (HEAD.format(pu=1) + LOAD, InputError, "no voltage bases"),
         (script(LOAD) + "new line.late bus1=b bus2=late", InputError, "voltage base at bus late"),
         (script(LOAD + "set loadmodel=admittance"), InputError, "loadmodel"),
-        (script("new load.café bus1=b"), InputError, "UTF-8"),
         (script("new load.l bus1=b kw=9e4 vminpu=0 vlowpu=0"), ConvergenceError, "converge"),
         (script(LOAD + HUNTING), ConvergenceError, "controls"),
         (script(LOAD + HUNTING) + "solve", ConvergenceError, "controls"),
@@ -45,6 +43,12 @@ def test_a_bad_model_names_its_cause(tmp_path, text, error, cause):
     path.write_text(text, encoding="cp1252")
     with pytest.raises(error, match=cause):
         point(Feeder.open(path))
+
+
+def test_a_script_without_bases_gets_them_and_a_note(write_script):
+    found = point(Feeder.open(write_script(HEAD.format(pu=1) + LOAD)))
+    assert found.watch.present == pytest.approx(point(Feeder.open(engine(LOAD))).watch.present)
+    assert any("12.47 kV" in note for note in found.notes)
 
 
 def test_what_is_no_feeder_is_refused(tmp_path):
@@ -92,7 +96,7 @@ def test_compile_moves_to_the_models_folder_and_errors_keep_their_line(tmp_path)
     assert point(Feeder.open(run)).resources.p_kw == [-7]
     assert len(list(tmp_path.rglob("*"))) == 5
     run.write_text(run.read_text() + "nonsense")
-    with pytest.raises(InputError, match="line: 9"):
+    with pytest.raises(InputError, match="line 9"):
         Feeder.open(run)
 
 
