@@ -2,20 +2,25 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from random import Random
 
 import numpy as np
 
-from dss_flexbound.cosim import aggregator, grid, market
+from dss_flexbound.cosim import aggregator, grid, iso
 from dss_flexbound.cosim.keys import Config
 from dss_flexbound.cosim.link import Link, Phase, Seat, join
-from dss_flexbound.cosim.messages import Award, Bid, Range
+from dss_flexbound.cosim.messages import Award, Range
 from dss_flexbound.cosim.rows import Row
 from dss_flexbound.cosim.study import AggregatorSpec, FeederSpec, Study
 
 
 def play(
-    study: Study, seat: Seat, config: Config, record: Callable[[Row], None] = lambda row: None
+    study: Study,
+    seat: Seat,
+    config: Config,
+    record: Callable[[Row], None] = lambda row: None,
+    out: Path | None = None,
 ) -> None:
     """Run one federate to the end of the study. A grid hands its rows to `record`."""
     with join(study, seat, config) as link:
@@ -27,7 +32,7 @@ def play(
                 aggregators = {each.name: each for each in study.aggregators}
                 _play_aggregator(link, study, aggregators[seat.name])
             case "iso":
-                _play_iso(link, study)
+                iso.play_iso(link, study, out)
 
 
 def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row], None]) -> None:
@@ -84,18 +89,3 @@ def _play_aggregator(link: Link, study: Study, spec: AggregatorSpec) -> None:
             rng = Random(f"{study.seed}/{spec.name}/{feeder}/{interval}")
             dispatch = aggregator.split_award(spec.strategy, award_kw, bid, ranges[feeder], rng)
             link.send("dispatch", dispatch, feeder, spec.name)
-
-
-def _play_iso(link: Link, study: Study) -> None:
-    for interval in range(study.intervals):
-        link.advance(interval, Phase.AWARDS)
-        books = {}
-        for feeder in (each.name for each in study.feeders):
-            bids = {
-                sender.name: bid
-                for sender in study.aggregators_on(feeder)
-                if (bid := link.message(Bid, "bid", feeder, sender.name))
-            }
-            books[feeder] = market.Book(link.require(Range, "range", feeder), bids)
-        for feeder, award in market.decide_awards(study, interval, books).items():
-            link.send("award", award, feeder)

@@ -47,6 +47,8 @@ class FeederSpec(Settings):
     model: Path
     solver: Options = Options()
     publish_unverified: bool = False
+    external: bool = False
+    """Whether somebody else starts this federate."""
 
     @cached_property
     def row_of(self) -> RowFinder:
@@ -60,7 +62,10 @@ class AggregatorSpec(Settings):
     resources: tuple[str, ...] = Field(("*",), min_length=1)
     feeders: tuple[str, ...] = ()
     """None named means all."""
+    external: bool = False
     strategy: Strategy = "proportional"
+    function: str | None = None
+    """`module:name` or `file.py:name` of a Python function that replaces the strategy."""
     price_per_mwh: tuple[Price, Price] = (20.0, 60.0)
     """Each device's price is drawn once from between these, unless its table gives one."""
 
@@ -74,6 +79,7 @@ class IsoSpec(Settings):
     price_cap_per_mwh: Price = 1000.0
     stress_test: bool = False
     ignore_range: bool = False
+    external: bool = False
 
     @model_validator(mode="after")
     def _has_a_need(self) -> Self:
@@ -90,6 +96,9 @@ class Study(Settings):
     interval_s: StrictInt = Field(900, ge=10)
     start_s: StrictInt = Field(0, ge=0)
     seed: StrictInt = 0
+    interval_limit_s: float | None = Field(None, gt=0)
+    """Of wall-clock time."""
+    join_limit_s: float = Field(120.0, gt=0)
     feeders: tuple[FeederSpec, ...]
     aggregators: tuple[AggregatorSpec, ...]
     iso: IsoSpec
@@ -189,7 +198,16 @@ def load_study(path: Path | None = None) -> Study:
     feeders = tuple(
         feeder.model_copy(update={"model": _beside(path, feeder.model)}) for feeder in study.feeders
     )
-    return study.model_copy(update={"feeders": feeders})
+    aggregators = tuple(
+        each.model_copy(update={"function": _function_beside(path, each.function)})
+        for each in study.aggregators
+    )
+    return study.model_copy(update={"feeders": feeders, "aggregators": aggregators})
+
+
+def _function_beside(study: Path, function: str | None) -> str | None:
+    file, _, name = (function or "").rpartition(":")
+    return f"{_beside(study, Path(file))}:{name}" if file.endswith(".py") else function
 
 
 def _locate_tables(data: dict[str, Any], study: Path) -> None:
