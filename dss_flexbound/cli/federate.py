@@ -51,10 +51,10 @@ def federate(
 ) -> None:
     """Start one federate of a study and join a running broker.
 
-    Only a grid writes results, and only the ISO takes --ignore-range.
+    A grid and the ISO write results, each to its own folder. Only the ISO takes --ignore-range.
     """
-    if role != "grid" and (out or overwrite):
-        raise click.UsageError("Only a grid writes results. Leave out --out and --overwrite.")
+    if role == "aggregator" and (out or overwrite):
+        raise click.UsageError("An aggregator writes no results. Leave out --out and --overwrite.")
     if role != "iso" and ignore_range:
         raise click.UsageError("Give --ignore-range to the ISO, which clears the market.")
 
@@ -69,11 +69,11 @@ def federate(
     helics_config = load_config(role, config)
     # Python's own handler would not run until HELICS grants the next time, which may be never.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    if role != "grid":
+    if role == "aggregator":
         play(study, seat, helics_config)
         return
     with recording(study, out, overwrite) as folder:
-        play(study, seat, helics_config, folder.add)
+        play(study, seat, helics_config, folder.add, folder.path)
     print_summary(folder)
 
 

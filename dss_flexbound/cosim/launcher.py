@@ -44,7 +44,8 @@ def launch(study: Study, folder: RunFolder, on_row: Callable[[Row], None] | None
     try:
         with private_broker(len(roles)) as broker, ExitStack() as children:
             for role, name in roles:
-                job = Job(study=study, seat=Seat(role, name, broker.address, broker.key))
+                seat = Seat(role, name, broker.address, broker.key)
+                job = Job(study=study, seat=seat, out=folder.path)
                 children.enter_context(_child(job, folder.log_of(name), events))
             for row in _supervise(events, len(roles)):
                 waiting[row.feeder].append(row)

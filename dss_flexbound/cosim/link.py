@@ -80,6 +80,10 @@ class Link:
         news = self._news(label, feeder, "")
         return None if news is None else h.helicsInputGetDouble(news)
 
+    def phasor(self, label: str, feeder: str) -> complex | None:
+        news = self._news(label, feeder, "")
+        return None if news is None else complex(h.helicsInputGetComplex(news))
+
     def text(self, label: str, feeder: str, aggregator: str = "") -> str | None:
         news = self._news(label, feeder, aggregator)
         return None if news is None else h.helicsInputGetString(news)

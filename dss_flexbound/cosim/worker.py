@@ -6,6 +6,7 @@ It reads its job from standard input, and answers on standard output with one re
 import os
 import sys
 import threading
+from pathlib import Path
 from typing import Literal
 
 from dss_flexbound.core.errors import FlexboundError, InputError
@@ -19,6 +20,7 @@ from dss_flexbound.cosim.study import Study
 class Job(Record):
     study: Study
     seat: Seat
+    out: Path
 
 
 class Failure(Record):
@@ -44,7 +46,8 @@ def main() -> int:
         print(report.model_dump_json(), file=channel, flush=True)
 
     try:
-        play(job.study, job.seat, load_config(job.seat.role), lambda row: send(Report(row=row)))
+        config = load_config(job.seat.role)
+        play(job.study, job.seat, config, lambda row: send(Report(row=row)), job.out)
     except FlexboundError as error:
         print(error, file=sys.stderr)
         send(Report(failure=_failure(error)))
