@@ -1,0 +1,147 @@
+"""A federation of 10 feeders and 3 aggregators: its day, HELICS's overhead, and its memory.
+
+    python benchmarks/federation.py
+
+The overhead is the time of an interval in which all 14 federates keep their phases and exchange
+messages of real size, but decide nothing. Memory is that of all processes of a real run.
+"""
+
+import csv
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from importlib.resources import files
+from multiprocessing import get_context
+from pathlib import Path
+
+import click
+import psutil
+
+import dss_flexbound
+from dss_flexbound.cosim import aggregator
+from dss_flexbound.cosim.broker import private_broker
+from dss_flexbound.cosim.keys import ROLES, load_config
+from dss_flexbound.cosim.link import Phase, Seat, join
+from dss_flexbound.cosim.messages import Award, Dispatch, Range
+from dss_flexbound.cosim.study import Study, load_study
+
+DAY = 96
+OWNERS = {"solar": "PVSystem.*", "shops": "Load.shop", "homes": "Load.home"}
+MODEL = """
+new circuit.rural basekv=12.47 pu=1.02
+new line.feed bus1=sourcebus bus2=end r1={ohms} x1=3 r0=9 x0=9 length=1
+new loadshape.day npts=4 interval=6 mult=[0.6 0.8 1 0.7]
+new load.shop bus1=end kv=12.47 kw=300 kvar=90 daily=day
+new load.home bus1=end.1 phases=1 kv=7.2 kw=150 kvar=40 daily=day
+new pvsystem.field bus1=end kv=12.47 kva=3050 pmpp=3000 %pmpp=15
+set voltagebases=[12.47]
+calcvoltagebases
+"""
+
+
+def write_study(folder: Path, feeders: int) -> Path:
+    lines = []
+    for k in range(feeders):
+        (folder / f"f{k}.dss").write_text(MODEL.format(ohms=3 + 0.2 * k))
+        lines += ["[[feeders]]", f'name = "f{k}"', f'model = "f{k}.dss"', 'solver.mode = "q"']
+    for name, pattern in OWNERS.items():
+        lines += ["[[aggregators]]", f'name = "{name}"', f'resources = ["{pattern}"]']
+    need_kw = [share * 2500 * feeders for share in (0.1, 1, -0.05, -0.5) * 6]
+    path = folder / f"study{feeders}.toml"
+    path.write_text("\n".join([*lines, "[iso]", f"need_kw = {need_kw}"]))
+    return path
+
+
+def run(study: Path, intervals: int) -> tuple[list[dict[str, str]], dict[int, float]]:
+    """The rows, and the memory in MB by the number of rows written until then."""
+    table, memory_mb = study.with_suffix("") / "intervals.csv", {}
+    command = [sys.executable, "-m", "dss_flexbound", "run", study, "--out", table.parent]
+    launcher = psutil.Popen([*command, "--intervals", str(intervals)], stdout=subprocess.DEVNULL)
+    while launcher.poll() is None:
+        time.sleep(0.5)
+        try:
+            processes = [launcher, *launcher.children()]
+            rows = table.read_text().count("\n") - 1
+            memory_mb[rows] = sum(each.memory_info().rss for each in processes) / 1e6
+        except (OSError, psutil.Error):
+            continue
+    if launcher.returncode:
+        raise click.ClickException("The run failed.")
+    return list(csv.DictReader(table.read_text().splitlines())), memory_mb
+
+
+def echo(study: Study, seat: Seat, published: Range) -> float:
+    """Play a role without its decisions, and return the seconds per interval."""
+    feeders = [seat.name] if seat.role == "grid" else study.names("grid")
+    bid = aggregator.make_bid(study, study.aggregators[0], feeders[0], published)
+    award = Award(interval=0, total_kw=0, dp_kw=dict.fromkeys(OWNERS, 0.0))
+    dispatch = Dispatch(interval=0, dp_kw={each.name: 1 / 3 for each in published.resources})
+    own = {"bid": [seat.name], "dispatch": [seat.name]}
+    script = {
+        "grid": [(Phase.LIMITS, None, "range", published), (Phase.RESULT, "dispatch", "load", 1j)],
+        "aggregator": [
+            (Phase.BIDS, "range", "bid", bid),
+            (Phase.DISPATCH, "award", "dispatch", dispatch),
+        ],
+        "iso": [(Phase.AWARDS, "bid", "award", award)],
+    }
+    with join(study, seat, load_config(seat.role)) as link:
+        started = time.perf_counter()
+        for interval in range(DAY):
+            for phase, heard, said, message in script[seat.role]:
+                link.advance(interval, phase)
+                for feeder in feeders:
+                    for sender in OWNERS if heard in own else [""] * bool(heard):
+                        assert link.text(heard, feeder, sender)
+                    link.send(said, message, feeder, *own.get(said, []))
+        return (time.perf_counter() - started) / DAY
+
+
+def overhead_s(study: Study) -> float:
+    result = dss_flexbound.solve(files("dss_flexbound.feeders") / "ieee13" / "Master.dss")
+    published = Range(interval=0, **dict(result))
+    roles = [(role, name) for role in ROLES for name in study.names(role)]
+    with (
+        private_broker(len(roles)) as broker,
+        ProcessPoolExecutor(len(roles), get_context("spawn")) as pool,
+    ):
+        seats = [Seat(role, name, broker.address, broker.key) for role, name in roles]
+        return max(
+            job.result() for job in [pool.submit(echo, study, seat, published) for seat in seats]
+        )
+
+
+@click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        study = write_study(Path(folder), 10)
+        click.echo(f"HELICS overhead: {1e3 * overhead_s(load_study(study)):.1f} ms an interval")
+        rows, _ = run(study, DAY)
+        awarded = [row for row in rows if float(row["award_kw"])]
+        at_end = [
+            row
+            for row in awarded
+            if any(
+                abs(float(row["award_kw"]) - float(row[end])) < 0.01
+                for end in ("dp_plus_kw", "dp_minus_kw")
+            )
+        ]
+        feeders = len({row["feeder"] for row in awarded})
+        violations = sum(int(row["violations"]) for row in rows)
+        click.echo(
+            f"A day: {len(rows)} rows, awards on {feeders} feeders, "
+            f"{len(at_end)} at a range's end, {violations} violations"
+        )
+        _, memory_mb = run(write_study(Path(folder), 1), 10 * DAY)
+        early, late = (
+            memory_mb[min(memory_mb, key=lambda rows: abs(rows - at))] for at in (DAY, 9.7 * DAY)
+        )
+        click.echo(
+            f"One feeder's run: {early:.0f} MB after a day, {late / early:.3f} times that after ten"
+        )
+
+
+if __name__ == "__main__":
+    main()
