@@ -1,12 +1,14 @@
 """`dss-flexbound federate`: one federate of a study, at a broker that someone else started."""
 
 import signal
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from dss_flexbound.cli.run import (
+    broker_key_option,
     ignore_range_option,
     intervals_option,
     out_option,
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 @study_argument
 @click.option("--name", help="Which feeder or aggregator, where the study has several.")
 @click.option("--broker", metavar="ADDRESS", help="As HOST:PORT.  [default: 127.0.0.1:23404]")
-@click.option("--broker-key", metavar="KEY", help="The key that the broker was started with.")
+@broker_key_option
 @click.option(
     "--config",
     metavar="FILE",
@@ -51,30 +53,31 @@ def federate(
 ) -> None:
     """Start one federate of a study and join a running broker.
 
-    A grid and the ISO write results, each to its own folder. Only the ISO takes --ignore-range.
+    A grid writes results; the ISO does if it has --out. Only the ISO takes --ignore-range.
     """
     if role == "aggregator" and (out or overwrite):
         raise click.UsageError("An aggregator writes no results. Leave out --out and --overwrite.")
     if role != "iso" and ignore_range:
         raise click.UsageError("Give --ignore-range to the ISO, which clears the market.")
 
-    from dss_flexbound.cosim.federates import play
+    from dss_flexbound.cosim.broker import Venue
     from dss_flexbound.cosim.folder import recording
     from dss_flexbound.cosim.keys import load_config
+    from dss_flexbound.cosim.launcher import launch
     from dss_flexbound.cosim.link import Seat
     from dss_flexbound.cosim.study import load_study
 
     study = load_study(study_file).overridden(intervals, ignore_range)
-    seat = Seat(role, _choose(study, role, name), broker, broker_key)
+    seat = Seat(role, _choose(study, role, name))
     helics_config = load_config(role, config)
-    # Python's own handler would not run until HELICS grants the next time, which may be never.
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    if role == "aggregator":
-        play(study, seat, helics_config)
-        return
-    with recording(study, out, overwrite) as folder:
-        play(study, seat, helics_config, folder.add, folder.path)
-    print_summary(folder)
+    address = broker or helics_config.get("broker_address")
+    venue = Venue(address, broker_key or helics_config.get("broker_key"), outside=True)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # The federate runs as a child: a process that waits inside HELICS cannot act on Ctrl-C.
+    with recording(study, out, overwrite) if out or role == "grid" else nullcontext() as folder:
+        launch(study, folder, seats=[seat], venue=venue, config=helics_config)
+    if folder:
+        print_summary(folder)
 
 
 def _choose(study: "Study", role: "Role", name: str | None) -> str:

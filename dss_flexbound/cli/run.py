@@ -1,12 +1,14 @@
 """`dss-flexbound run`: a whole co-simulation, with a progress bar and a summary."""
 
 import signal
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 if TYPE_CHECKING:
+    from dss_flexbound.cosim.broker import Broker
     from dss_flexbound.cosim.folder import RunFolder
 
 study_argument = click.argument(
@@ -32,6 +34,9 @@ ignore_range_option = click.option(
     is_flag=True,
     help="Let the ISO clear as if the feeders had no limits, to show what the range prevents.",
 )
+broker_key_option = click.option(
+    "--broker-key", metavar="KEY", help="The key that federates must show to the broker."
+)
 
 
 @click.command()
@@ -40,17 +45,42 @@ ignore_range_option = click.option(
 @overwrite_option
 @intervals_option
 @ignore_range_option
+@click.option(
+    "--only", metavar="NAME", multiple=True, help="Start just this federate. Can be repeated."
+)
+@click.option("--broker", metavar="HOST:PORT", help="Join this broker instead of starting one.")
+@click.option(
+    "--listen",
+    metavar="[HOST:]PORT",
+    help="Start the broker here, for others to join.  [default: a free port on 127.0.0.1]",
+)
+@broker_key_option
+@click.option(
+    "--guests",
+    metavar="N",
+    type=click.IntRange(0, 1000),
+    default=0,
+    help="Also wait for N federates that the study does not list, such as a recorder.",
+)
 def run(
     study_file: Path | None,
     out: Path | None,
     overwrite: bool,
     intervals: int | None,
     ignore_range: bool,
+    only: tuple[str, ...],
+    broker: str | None,
+    listen: str | None,
+    broker_key: str | None,
+    guests: int,
 ) -> None:
     """Run a co-simulation of feeders, aggregators and an ISO.
 
     Without a study, it runs the bundled one: a day on the IEEE 13-node feeder with PV.
     """
+    if broker and (listen or guests):
+        raise click.UsageError("--listen and --guests set up a broker, so leave out --broker.")
+
     from dss_flexbound.cosim.study import load_study
 
     study = load_study(study_file).overridden(intervals, ignore_range)
@@ -58,8 +88,22 @@ def run(
     from rich import progress
     from rich.console import Console
 
+    from dss_flexbound.cosim.broker import Venue
     from dss_flexbound.cosim.folder import INTERVALS, recording
-    from dss_flexbound.cosim.launcher import launch
+    from dss_flexbound.cosim.launcher import launch, own_seats
+    from dss_flexbound.cosim.link import seats_of
+
+    seats = own_seats(study, only)
+    venue = Venue(broker or listen, broker_key, outside=bool(broker), guests=guests)
+    awaited = [seat.name for seat in seats_of(study) if seat not in seats]
+    awaited += [f"{guests} more"] if guests else []
+
+    def invite(at: "Broker") -> None:
+        if awaited:
+            key = f", key {at.key}" if at.key and not broker_key else ""
+            click.echo(f"Waiting for {', '.join(awaited)} at {at.address}{key}", err=True)
+        if any(seat.role == "grid" for seat in seats):
+            bar.start()
 
     # A batch scheduler's request to stop is treated like Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -75,8 +119,16 @@ def run(
     task = bar.add_task("", total=study.intervals)
     with recording(study, out, overwrite) as folder:
         try:
-            with bar:
-                launch(study, folder, lambda row: bar.update(task, completed=row.interval + 1))
+            with ExitStack() as stack:
+                stack.callback(lambda: bar.live.is_started and bar.stop())
+                launch(
+                    study,
+                    folder,
+                    lambda row: bar.update(task, completed=row.interval + 1),
+                    seats=seats,
+                    venue=venue,
+                    on_broker=invite,
+                )
         except BaseException:
             if folder.rows:
                 click.echo(f"Finished rows are kept in {folder.path / INTERVALS}.", err=True)
@@ -102,8 +154,9 @@ def print_summary(folder: "RunFolder") -> None:
         if tally.not_passed:
             lines["No secure range"] = f"{share(tally.not_passed)} (see the status column)"
         if tally.flagged:
-            lines["Dispatch flagged"] = f"{share(tally.flagged)} (see the flags column)"
+            lines["Flagged"] = f"{share(tally.flagged)} (see the flags column)"
         click.secho(f"Feeder {feeder}", bold=True)
         for label, text in lines.items():
             click.echo(f"  {label:<23}{text}")
-    click.echo(f"Wrote {folder.path / INTERVALS} in {folder.wall_seconds:.1f} s.")
+    written = folder.path / INTERVALS if folder.rows else folder.path
+    click.echo(f"Wrote {written} in {folder.wall_seconds:.1f} s.")

@@ -1,5 +1,6 @@
 """The three federates: what each sends and reads, and when. The decisions are made elsewhere."""
 
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -7,12 +8,15 @@ from random import Random
 
 import numpy as np
 
-from dss_flexbound.cosim import aggregator, grid, iso
+from dss_flexbound.core.errors import EngineError, FederateError, InputError, SolverError
+from dss_flexbound.cosim import aggregator, grid, iso, strategy
 from dss_flexbound.cosim.keys import Config
 from dss_flexbound.cosim.link import Link, Phase, Seat, join
 from dss_flexbound.cosim.messages import Award, Range
 from dss_flexbound.cosim.rows import Row
-from dss_flexbound.cosim.study import AggregatorSpec, FeederSpec, Study
+from dss_flexbound.cosim.study import ISO_NAME, AggregatorSpec, FeederSpec, Study
+
+_SOLVE_FAILURES = (SolverError, EngineError, ArithmeticError, np.linalg.LinAlgError)
 
 
 def play(
@@ -50,10 +54,22 @@ def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row
         link.advance(interval, Phase.LIMITS)
         time_s = study.clock_s(interval)
         feeder.step_to(time_s, study.interval_s)
+        flags = []
         if (source_pu := link.number("source_voltage", name)) is not None:
-            feeder.set_source_voltage(source_pu)
+            try:
+                feeder.set_source_voltage(source_pu)
+            except InputError as error:
+                flags.append("bad_source_voltage")
+                _log(interval, f"{error} The last good value holds.")
         with feeder.hold(spec.solver) as plant:
-            result = solver.solve(plant)
+            try:
+                result = solver.solve(plant)
+                flags += ["out_of_time"] if grid.ran_out_of_time(result) else []
+            except _SOLVE_FAILURES as error:
+                # The next interval must not start from what this one left half done.
+                result, solver = grid.no_range(plant.point, str(error)), solver_for(spec.solver)
+                flags.append("solve_failed")
+                _log(interval, f"The solve failed, so the range is zero: {error}")
             published = grid.range_to_publish(result, interval, spec.publish_unverified)
             setpoints = grid.setpoints_of(published)
             baseline = plant.flow(np.zeros(len(published.resources)), setpoints)
@@ -68,12 +84,15 @@ def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row
             outcome = grid.apply_dispatch(plant, published, texts, partial(study.owner, name))
             if outcome.flow:
                 link.send("load", complex(outcome.flow.load_va), name)
-            award = link.message(Award, "award", name)
-            record(grid.make_row(name, time_s, plant, published, baseline, award, outcome))
+            award = _award(link, name)
+            if award is None and study.iso.external:
+                flags.append(f"missing:{ISO_NAME}")
+            record(grid.make_row(name, time_s, plant, published, baseline, award, outcome, flags))
 
 
 def _play_aggregator(link: Link, study: Study, spec: AggregatorSpec) -> None:
     feeders = [each.name for each in study.feeders if spec in study.aggregators_on(each.name)]
+    function = strategy.load_function(spec.function) if spec.function else None
     for interval in range(study.intervals):
         link.advance(interval, Phase.BIDS)
         ranges = {feeder: link.require(Range, "range", feeder) for feeder in feeders}
@@ -85,7 +104,25 @@ def _play_aggregator(link: Link, study: Study, spec: AggregatorSpec) -> None:
 
         link.advance(interval, Phase.DISPATCH)
         for feeder, bid in bids.items():
-            award_kw = link.require(Award, "award", feeder).dp_kw.get(spec.name, 0.0)
+            award = _award(link, feeder)
+            award_kw = award.dp_kw.get(spec.name, 0.0) if award else 0.0
+            if function:
+                text = strategy.dispatch_by(function, award_kw, bid, ranges[feeder])
+                link.send("dispatch", text, feeder, spec.name)
+                continue
             rng = Random(f"{study.seed}/{spec.name}/{feeder}/{interval}")
             dispatch = aggregator.split_award(spec.strategy, award_kw, bid, ranges[feeder], rng)
             link.send("dispatch", dispatch, feeder, spec.name)
+
+
+def _award(link: Link, feeder: str) -> Award | None:
+    """One that cannot be read counts as none, and without an award nothing moves."""
+    try:
+        return link.message(Award, "award", feeder)
+    except FederateError as error:
+        _log(link.interval, str(error))
+        return None
+
+
+def _log(interval: int | None, text: str) -> None:
+    print(f"Interval {interval}: {text}", file=sys.stderr)

@@ -1,6 +1,7 @@
 """What the grid federate decides: the range it publishes, and what a dispatch did to the feeder."""
 
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,14 +9,16 @@ from pydantic import ValidationError
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.plant import Flow, Plant
+from dss_flexbound.core.plant import Flow, OperatingPoint, Plant
 from dss_flexbound.core.resources import Resources
-from dss_flexbound.core.result import Result
+from dss_flexbound.core.result import ResourceRange, Result
 from dss_flexbound.cosim.messages import Award, Dispatch, Range
 from dss_flexbound.cosim.rows import Row
 
 SLACK_KW = 0.01
 """How far a dispatch may pass a bound unflagged: others round what they send."""
+_ABSURD_KW = 1e12
+"""More counts as not finite: sums of such numbers overflow."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,40 @@ class Outcome:
     dp_kw: Floats
     flow: Flow | None
     flags: tuple[str, ...]
+    after_controls: Flow | None = None
+
+
+def no_range(point: OperatingPoint, reason: str) -> Result:
+    """What stands in for the result of a solve that failed."""
+    options, resources = point.options, point.resources
+    columns = resources.p_kw.tolist(), resources.p_min_kw.tolist(), resources.p_max_kw.tolist()
+    return Result(
+        status="unverified",
+        mode=options.mode,
+        method=options.method,
+        v_min_pu=options.v_min_pu,
+        v_max_pu=options.v_max_pu,
+        dp_plus_kw=0.0,
+        dp_minus_kw=0.0,
+        available_plus_kw=np.maximum(resources.room_up_kw, 0.0).sum(),
+        available_minus_kw=0.0 - np.maximum(resources.room_down_kw, 0.0).sum(),
+        solve_seconds=time.perf_counter() - point.solved_at,
+        holds_after_controls=False,
+        binding=(),
+        resources=tuple(
+            ResourceRange(name=name, p_kw=p, p_min_kw=low, p_max_kw=high, setpoint=None)
+            for name, p, low, high in zip(resources.names, *columns, strict=True)
+        ),
+        circuit=point.circuit,
+        notes=(*point.notes, f"The solve failed: {reason}"),
+        options=options,
+    )
+
+
+def ran_out_of_time(result: Result) -> bool:
+    """Whether the time limit came before any range had passed the check."""
+    limit_s = result.options.time_limit_s
+    return result.status == "unverified" and limit_s is not None and result.solve_seconds >= limit_s
 
 
 def range_to_publish(result: Result, interval: int, publish_unverified: bool) -> Range:
@@ -58,6 +95,8 @@ def gather_dispatch(
             continue
         if dispatch is None:
             flags.append(f"missing:{aggregator}")
+        elif any(abs(kw) > _ABSURD_KW for kw in dispatch.dp_kw.values()):
+            flags.append(f"malformed:{aggregator}")
         elif dispatch.interval != published.interval:
             flags.append(f"wrong_interval:{aggregator}")
         elif any(name.casefold() not in position for name in dispatch.dp_kw):
@@ -93,10 +132,13 @@ def apply_dispatch(
     """Solve the feeder with the dispatch as it came: what breaks the terms is never clipped."""
     dp_kw, flags = gather_dispatch(published, texts, owner)
     flags += broken_terms(published, plant.point.resources, dp_kw)
+    setpoints, flow = setpoints_of(published), None
     try:
-        return Outcome(dp_kw, plant.flow(dp_kw, setpoints_of(published)), tuple(flags))
+        flow = plant.flow(dp_kw, setpoints)
+        after = plant.flow(dp_kw, setpoints, controls=True, guess_kvar=flow.q_kvar)
     except ConvergenceError:
-        return Outcome(dp_kw, None, (*flags, "no_power_flow"))
+        return Outcome(dp_kw, flow, (*flags, "controls_unsettled" if flow else "no_power_flow"))
+    return Outcome(dp_kw, flow, tuple(flags), after)
 
 
 def make_row(
@@ -107,8 +149,9 @@ def make_row(
     baseline: Flow,
     award: Award | None,
     outcome: Outcome,
+    flags: Sequence[str] = (),
 ) -> Row:
-    flow, watch = outcome.flow, plant.point.watch
+    flow, after, watch = outcome.flow, outcome.after_controls, plant.point.watch
     return Row(
         feeder=feeder,
         interval=published.interval,
@@ -122,11 +165,14 @@ def make_row(
         v_max_pu=flow.values.max() if flow else None,
         violations=watch.violations(flow.values) if flow else None,
         out_of_limits=watch.out_of_limits(flow.values) if flow else None,
-        flags=" ".join(outcome.flags),
+        flags=" ".join([*flags, *outcome.flags]),
         available_plus_kw=published.available_plus_kw,
         available_minus_kw=published.available_minus_kw,
         baseline_load_kw=baseline.load_va.real / 1e3,
         load_kw=flow.load_va.real / 1e3 if flow else None,
         need_kw=award.need_kw if award else None,
         price_per_mwh=award.price_per_mwh if award else None,
+        v_min_after_controls_pu=after.values.min() if after else None,
+        v_max_after_controls_pu=after.values.max() if after else None,
+        tap_operations=after.control_moves if after else None,
     )

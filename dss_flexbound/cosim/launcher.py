@@ -5,23 +5,24 @@ import subprocess
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from tempfile import TemporaryDirectory
 
 from dss_flexbound.core.errors import FederateError, InputError
-from dss_flexbound.cosim.broker import private_broker
+from dss_flexbound.cosim.broker import Broker, Venue
 from dss_flexbound.cosim.folder import RunFolder
-from dss_flexbound.cosim.keys import ROLES
-from dss_flexbound.cosim.link import Seat
+from dss_flexbound.cosim.keys import Config
+from dss_flexbound.cosim.link import Seat, seats_of
 from dss_flexbound.cosim.rows import Row
-from dss_flexbound.cosim.study import Study
+from dss_flexbound.cosim.study import ISO_NAME, Study
+from dss_flexbound.cosim.watchdog import POLL_S, Watchdog
 from dss_flexbound.cosim.worker import Failure, Job, Report
 
-_CAUSE_WAIT_S = 5.0
+_CAUSE_WAIT_S = 3.0
 """How long to wait for the federate that failed, once another has said that it was halted."""
 
 
@@ -29,44 +30,78 @@ _CAUSE_WAIT_S = 5.0
 class _Ended:
     seat: Seat
     exit_code: int
-    log: Path
+    log: Path | None
     halted: bool
 
 
 _Event = Row | Failure | _Ended
 
 
-def launch(study: Study, folder: RunFolder, on_row: Callable[[Row], None] | None = None) -> None:
-    """Run `study` into `folder`. However it ends, finished rows are kept and no process is left."""
-    roles = [(role, name) for role in ROLES for name in study.names(role)]
+def own_seats(study: Study, only: Collection[str] = ()) -> list[Seat]:
+    """Those named, or else all that the study does not leave to somebody else."""
+    seats = seats_of(study)
+    names = [seat.name for seat in seats]
+    if unknown := [name for name in only if name not in names]:
+        raise InputError(f"The study has no federate {unknown[0]!r}. It has {', '.join(names)}.")
+    external = {each.name for each in study.feeders if each.external}
+    external |= {each.name for each in study.aggregators if each.external}
+    external |= {ISO_NAME} if study.iso.external else set()
+    if not (chosen := set(only) or set(names) - external):
+        raise InputError("Every federate of the study is external. Name one with --only.")
+    return [seat for seat in seats if seat.name in chosen]
+
+
+def launch(
+    study: Study,
+    folder: RunFolder | None,
+    on_row: Callable[[Row], None] | None = None,
+    *,
+    seats: Sequence[Seat] = (),
+    venue: Venue | None = None,
+    config: Config | None = None,
+    on_broker: Callable[[Broker], None] | None = None,
+) -> None:
+    """Run `seats` of `study`. However it ends, finished rows are kept and no process is left."""
+    seats, venue = seats or own_seats(study), venue or Venue()
     events: SimpleQueue[_Event] = SimpleQueue()
-    waiting: dict[str, deque[Row]] = {each.name: deque() for each in study.feeders}
+    waiting: dict[str, deque[Row]] = {s.name: deque() for s in seats if s.role == "grid"}
     try:
-        with private_broker(len(roles)) as broker, ExitStack() as children:
-            for role, name in roles:
-                seat = Seat(role, name, broker.address, broker.key)
-                job = Job(study=study, seat=seat, out=folder.path)
-                children.enter_context(_child(job, folder.log_of(name), events))
-            for row in _supervise(events, len(roles)):
+        # The broker hears of a failure before the children go, so that others learn its cause.
+        with ExitStack() as children, ExitStack() as meeting:
+            broker = meeting.enter_context(venue.open(len(seats_of(study)), study.join_limit_s))
+            if on_broker:
+                on_broker(broker)
+            for seat in seats:
+                seat = replace(seat, broker=broker.address, broker_key=broker.key)
+                job = Job(study=study, seat=seat, out=folder and folder.path, config=config)
+                children.enter_context(_child(job, folder and folder.log_of(seat.name), events))
+            watchdog = Watchdog(study, broker, [seat.name for seat in seats])
+            meeting.enter_context(watchdog.running())
+            for row in _supervise(events, len(seats), watchdog):
                 waiting[row.feeder].append(row)
                 # Feeders finish an interval in any order; the file's order is the study's.
-                while all(waiting.values()):
+                while folder and all(waiting.values()):
                     for rows in waiting.values():
                         folder.add(rows.popleft())
                 if on_row:
                     on_row(row)
     finally:
-        _keep_stragglers(events, waiting, folder)
+        if folder:
+            _keep_stragglers(events, waiting, folder)
 
 
-def _supervise(events: SimpleQueue[_Event], running: int) -> Iterator[Row]:
+def _supervise(events: SimpleQueue[_Event], running: int, watchdog: Watchdog) -> Iterator[Row]:
     """Yield rows until all children have ended, or raise the first cause of a failure."""
     halted: str | None = None
     while running:
+        if not halted:
+            watchdog.check()
         try:
-            event = events.get(timeout=_CAUSE_WAIT_S if halted else None)
+            event = events.get(timeout=_CAUSE_WAIT_S if halted else POLL_S)
         except Empty:
-            break
+            if halted:
+                break
+            continue
         match event:
             case Row():
                 yield event
@@ -76,7 +111,8 @@ def _supervise(events: SimpleQueue[_Event], running: int) -> Iterator[Row]:
                 raise (InputError if event.kind == "input" else FederateError)(event.message)
             case _Ended(exit_code=code) if code and not event.halted:
                 how = f"was killed by signal {-code}" if code < 0 else f"crashed (status {code})"
-                raise FederateError(f"The run stopped because {event.seat} {how}. See {event.log}.")
+                see = f" See {event.log}." if event.log else ""
+                raise FederateError(f"The run stopped because {event.seat} {how}.{see}")
             case _Ended():
                 running -= 1
     if halted:
@@ -96,13 +132,13 @@ def _keep_stragglers(
 
 
 @contextmanager
-def _child(job: Job, log: Path, events: SimpleQueue[_Event]) -> Iterator[None]:
+def _child(job: Job, log: Path | None, events: SimpleQueue[_Event]) -> Iterator[None]:
     # The role and name are for whoever reads the process list. -P keeps the working directory
     # off the import path.
     command = [sys.executable, "-P", "-m", "dss_flexbound.cosim.worker"]
     # A killed child cannot remove its temporary files, so it gets a folder that we remove.
     scratch = TemporaryDirectory(prefix="dss-flexbound-", ignore_cleanup_errors=True)
-    with log.open("wb") as log_file:
+    with log.open("wb") if log else nullcontext() as log_file:
         process = subprocess.Popen(
             [*command, job.seat.role, job.seat.name],
             stdin=subprocess.PIPE,

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import helics as h
 
 from dss_flexbound.core.errors import FederateError, FlexboundError, InputError
-from dss_flexbound.cosim.keys import SIDES, Config, Role, fill
+from dss_flexbound.cosim.keys import ROLES, SIDES, Config, Role, fill
 from dss_flexbound.cosim.messages import Message
 from dss_flexbound.cosim.study import Study
 
@@ -44,6 +44,10 @@ class Seat:
         return "the ISO" if self.role == "iso" else f"{self.role} '{self.name}'"
 
 
+def seats_of(study: Study) -> list[Seat]:
+    return [Seat(role, name) for role in ROLES for name in study.names(role)]
+
+
 class Link:
     """Sends and receives by the labels of the config, for a feeder and maybe an aggregator."""
 
@@ -60,7 +64,7 @@ class Link:
     def send(
         self,
         label: str,
-        value: Message | float | complex | list[float],
+        value: Message | str | float | complex | list[float],
         feeder: str,
         aggregator: str = "",
     ) -> None:
@@ -69,6 +73,8 @@ class Link:
         match value:
             case Message():
                 h.helicsPublicationPublishString(publication, value.model_dump_json())
+            case str():
+                h.helicsPublicationPublishString(publication, value)
             case complex():
                 h.helicsPublicationPublishComplex(publication, value.real, value.imag)
             case list():
@@ -86,7 +92,10 @@ class Link:
 
     def text(self, label: str, feeder: str, aggregator: str = "") -> str | None:
         news = self._news(label, feeder, aggregator)
-        return None if news is None else h.helicsInputGetString(news)
+        try:
+            return None if news is None else h.helicsInputGetString(news)
+        except UnicodeDecodeError as error:
+            return error.object.decode(errors="replace")
 
     def message(self, kind: type[M], label: str, feeder: str, aggregator: str = "") -> M | None:
         """This interval's message, if it came."""
@@ -95,7 +104,7 @@ class Link:
         key = fill(self._templates[label], feeder, aggregator)
         try:
             message = kind.parse(json.loads(text), "its content is wrong")
-        except (ValueError, InputError) as error:
+        except (ValueError, RecursionError, InputError) as error:
             raise FederateError(f"Cannot read {key}: {error}. Check its publisher.") from None
         return message if message.interval == self.interval else None
 

@@ -35,6 +35,9 @@ class Row(Record):
     load_kw: Amount | None
     need_kw: Amount | None
     price_per_mwh: Amount | None
+    v_min_after_controls_pu: PerUnit | None
+    v_max_after_controls_pu: PerUnit | None
+    tap_operations: int | None
 
 
 @dataclass

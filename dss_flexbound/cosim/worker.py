@@ -11,7 +11,7 @@ from typing import Literal
 
 from dss_flexbound.core.errors import FlexboundError, InputError
 from dss_flexbound.core.validation import Record
-from dss_flexbound.cosim.keys import load_config
+from dss_flexbound.cosim.keys import Config, load_config
 from dss_flexbound.cosim.link import HaltedError, Seat
 from dss_flexbound.cosim.rows import Row
 from dss_flexbound.cosim.study import Study
@@ -20,7 +20,8 @@ from dss_flexbound.cosim.study import Study
 class Job(Record):
     study: Study
     seat: Seat
-    out: Path
+    out: Path | None
+    config: Config | None
 
 
 class Failure(Record):
@@ -46,10 +47,11 @@ def main() -> int:
         print(report.model_dump_json(), file=channel, flush=True)
 
     try:
-        config = load_config(job.seat.role)
+        config = job.config or load_config(job.seat.role)
         play(job.study, job.seat, config, lambda row: send(Report(row=row)), job.out)
     except FlexboundError as error:
-        print(error, file=sys.stderr)
+        if job.out:  # Without a folder there is no log, and the launcher says it.
+            print(error, file=sys.stderr)
         send(Report(failure=_failure(error)))
         return error.exit_status
     return 0

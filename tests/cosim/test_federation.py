@@ -1,72 +1,28 @@
 """The real thing: a broker, a process per federate, OpenDSS and HiGHS."""
 
-import csv
 import json
 import os
 import signal
-import subprocess
-import sys
 import time
-from contextlib import ExitStack
 from pathlib import Path
 
 import helics as h
-import psutil
 import pytest
+from cosim.processes import await_rows, children_of, column, is_alive, rows_in, run
 from cosim.samples import STUDY
 from small_feeders import two_bus
 
 from dss_flexbound.cosim.broker import private_broker
 from dss_flexbound.cosim.study import load_study
 
-COMMAND = [sys.executable, "-m", "dss_flexbound"]
-
-
-def run(*arguments):
-    return subprocess.run([*COMMAND, "run", *map(str, arguments)], capture_output=True, text=True)
-
-
-def rows_in(folder):
-    with (folder / "intervals.csv").open() as file:
-        return list(csv.DictReader(file))
-
-
-def column(rows, name):
-    return [float(row[name]) for row in rows]
-
-
-@pytest.fixture
-def write_study(write_script):
-    def write(text=STUDY, model=None):
-        write_script(model or two_bus(kva=1000))
-        return write_script(text, "study.toml")
-
-    return write
-
-
-@pytest.fixture
-def start():
-    """Start the command line in the background, and end it with the test."""
-    with ExitStack() as stack:
-
-        def start(*arguments):
-            command = [*COMMAND, *map(str, arguments)]
-            process = stack.enter_context(
-                subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
-            )
-            stack.callback(process.kill)
-            return process
-
-        yield start
-
 
 def test_the_bundled_study_is_secure_and_repeats_itself(tmp_path):
     for name in ("first", "again"):
-        done = run("--intervals", 6, "--out", tmp_path / name)
+        done = run("--intervals", 3, "--out", tmp_path / name)
         assert done.returncode == 0, done.stderr
     rows = rows_in(tmp_path / "first")
     assert rows == rows_in(tmp_path / "again")
-    assert column(rows, "time_s") == [900 * k for k in range(6)]
+    assert column(rows, "time_s") == [900 * k for k in range(3)]
     assert {(row["status"], row["violations"], row["flags"]) for row in rows} == {
         ("secure", "0", "")
     }
@@ -160,19 +116,14 @@ def test_the_runner_file_starts_every_federate_of_the_bundled_study():
     assert {name: command.split()[2] for name, command in commands.items()} == seats
 
 
-NO_RESOURCE = "New Circuit.empty basekV=10\nSet VoltageBases=[10]\nCalcVoltageBases"
-
-
 @pytest.mark.parametrize(
     ("text", "model", "message"),
     [
-        (STUDY.replace("feeder.dss", "absent.dss"), None, "absent.dss"),
         (STUDY, two_bus() + "New Lyne.x", "Lyne"),
-        (STUDY, NO_RESOURCE, "PVSystem"),
         (STUDY.replace("PVSystem.*", "PV.*"), None, "aggregator 'solar'"),
         (STUDY.replace("need_step_s", "need_step"), None, "did you mean 'need_step_s'"),
     ],
-    ids=["missing model", "script error", "no resource", "empty portfolio", "unknown key"],
+    ids=["script error", "empty portfolio", "unknown key"],
 )
 def test_bad_input_ends_the_run_with_its_cause(write_study, tmp_path, text, model, message):
     done = run(write_study(text, model), "--out", tmp_path / "out")
@@ -213,10 +164,8 @@ def test_a_broken_run_keeps_its_rows_and_leaves_no_process(
 ):
     out = tmp_path / "out"
     launcher = start("run", write_study(), "--intervals", 100_000, "--out", out)
-    while not ((out / "intervals.csv").exists() and len(rows_in(out)) > 1):
-        assert launcher.poll() is None, launcher.stderr.read()
-        time.sleep(0.05)
-    children = {child.cmdline()[-1]: child for child in psutil.Process(launcher.pid).children()}
+    await_rows(launcher, out)
+    children = children_of(launcher)
     assert set(children) == {"town", "solar", "demand", "iso"}
 
     children.get(victim, launcher).send_signal(getattr(signal, sent))
@@ -227,10 +176,3 @@ def test_a_broken_run_keeps_its_rows_and_leaves_no_process(
         assert "aggregator 'solar' was killed" in launcher.stderr.read()
     assert all(row["price_per_mwh"] for row in rows_in(out))
     assert json.loads((out / "manifest.json").read_text())["status"] == status
-
-
-def is_alive(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False

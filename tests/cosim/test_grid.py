@@ -84,3 +84,21 @@ def test_a_dispatch_that_breaks_the_terms_is_flagged_and_not_clipped(
     # Behind a resistance, v·(v − 1) = p·R/V², and R/V² is 1e-4 per kW.
     expected_pu = (1 + math.sqrt(1 + 4e-4 * (pv_kw + load_kw))) / 2
     assert outcome.flow.values == pytest.approx(expected_pu, abs=1e-6)
+
+
+def test_a_regulator_reacts_after_the_dispatch(write_script):
+    regulator = """
+        New Transformer.reg buses=[end out] kVs=[10 10] kVAs=[5000 5000] XHL=0.001 %LoadLoss=1e-4
+        New RegControl.reg transformer=reg winding=2 vreg=100 band=1 ptratio=57.735
+        CalcVoltageBases
+    """
+    with Feeder.open(write_script(two_bus() + regulator)).hold(Options()) as plant:
+        bounds = {"p_kw": 0, "p_min_kw": 0, "p_max_kw": 0, "setpoint": None}
+        sent = published(resources=[{"name": n} | bounds for n in plant.point.resources.names])
+        outcome = grid.apply_dispatch(
+            plant, sent, {"solar": message({"PVSystem.roof": 204})}, OWNER
+        )
+        row = grid.make_row("town", 0, plant, sent, outcome.flow, None, outcome)
+    # 204 kW give 1.02 pu, and it takes three taps of 0.625 % to get within 0.5 % of 1 pu.
+    assert (row.v_max_pu, row.tap_operations) == (pytest.approx(1.02, abs=1e-4), 3)
+    assert row.v_min_after_controls_pu == pytest.approx(1.02 * (1 - 3 * 0.00625), abs=1e-4)
