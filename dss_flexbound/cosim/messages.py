@@ -6,6 +6,8 @@ from dss_flexbound.core.result import Direction, Result
 from dss_flexbound.core.validation import Record
 
 SIGN: dict[Direction, float] = {"up": 1.0, "down": -1.0}
+LARGEST = 1e9
+"""The most kW, and the highest price, that the ISO accepts from others."""
 
 
 class Message(Record):
@@ -16,6 +18,12 @@ class Message(Record):
 
 class Range(Message, Result):
     """Grid to all: the result of a solve, as far as it may be used."""
+
+    @property
+    def plausible(self) -> bool:
+        moves_kw = [kw for each in self.binding for kw in each.dp_kw.values()]
+        sizes_kw = [self.dp_plus_kw, -self.dp_minus_kw, *map(abs, moves_kw)]
+        return all(0 <= kw <= LARGEST for kw in sizes_kw)
 
     def limit_kw(self, direction: Direction) -> float:
         """The size of the range in one direction, ≥ 0."""
@@ -44,6 +52,11 @@ class Bid(Message):
     part_up_kw: float = Field(ge=0)
     part_down_kw: float = Field(ge=0)
     offers: tuple[Offer, ...]
+
+    @property
+    def plausible(self) -> bool:
+        figures = [max(each.up_kw, each.down_kw, each.price_per_mwh) for each in self.offers]
+        return max(self.part_up_kw, self.part_down_kw, *figures) <= LARGEST
 
     def part_kw(self, direction: Direction) -> float:
         return self.part_up_kw if direction == "up" else self.part_down_kw

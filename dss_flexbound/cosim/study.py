@@ -18,6 +18,8 @@ from dss_flexbound.core.table import ResourceRow, RowFinder, table_error
 from dss_flexbound.core.text import read_text
 from dss_flexbound.core.validation import Settings
 from dss_flexbound.cosim.keys import Role, check_renames
+from dss_flexbound.cosim.matpower import read_case
+from dss_flexbound.cosim.transmission import Case
 
 ISO_NAME = "iso"
 _TOML_HINT = "Text needs straight quotes, single ones if it holds a backslash."
@@ -49,6 +51,10 @@ class FeederSpec(Settings):
     publish_unverified: bool = False
     external: bool = False
     """Whether somebody else starts this federate."""
+    bus: StrictInt | None = None
+    """Its number in the ISO's transmission case."""
+    copies: float = Field(1.0, gt=0, le=1e6)
+    """How many feeders like this one are at that bus."""
 
     @cached_property
     def row_of(self) -> RowFinder:
@@ -71,20 +77,32 @@ class AggregatorSpec(Settings):
 
 
 class IsoSpec(Settings):
-    """The balancing need, positive where the system is short of power."""
+    """The transmission case, and the balancing need: positive where the system is short."""
 
+    case: Path | None = None
+    load_scale: tuple[Annotated[float, Field(ge=0, le=1e3)], ...] = Field((1.0,), min_length=1)
+    """Multiplies the case's loads; each value holds for `need_step_s`."""
     need_kw: tuple[Power, ...] = ()
     need_step_s: float = Field(3600.0, ge=1)
     need_noise_kw: Power = Field(0.0, ge=0)
     price_cap_per_mwh: Price = 1000.0
     stress_test: bool = False
     ignore_range: bool = False
+    ignore_bids: bool = False
     external: bool = False
 
     @model_validator(mode="after")
     def _has_a_need(self) -> Self:
-        if not (self.need_kw or self.need_noise_kw or self.stress_test):
-            raise ValueError("nothing to clear; give need_kw, need_noise_kw or stress_test = true")
+        if not (
+            self.case or self.need_kw or self.need_noise_kw or self.stress_test or self.external
+        ):
+            raise ValueError(
+                "nothing to clear; give case, need_kw, need_noise_kw or stress_test = true"
+            )
+        if self.case and self.stress_test:
+            raise ValueError("a stress test clears no market; remove case or stress_test")
+        if not self.case and (self.ignore_bids or self.load_scale != (1.0,)):
+            raise ValueError("load_scale and ignore_bids need a transmission case; give case")
         return self
 
 
@@ -139,6 +157,28 @@ class Study(Settings):
                 faults = [(row, fault) for row in rows for fault in row.faults] + strays
                 raise table_error(sorted(faults, key=lambda pair: pair[0].row or 0))
         return self
+
+    @model_validator(mode="after")
+    def _feeders_have_buses(self) -> Self:
+        for feeder in self.feeders:
+            if self.iso.case and feeder.bus is None:
+                raise ValueError(f"feeder '{feeder.name}' needs a bus of the transmission case")
+            placed = feeder.bus is not None or feeder.copies != 1
+            if placed and not (self.iso.case or self.iso.external):
+                raise ValueError(f"the bus and copies of feeder '{feeder.name}' need an [iso] case")
+        return self
+
+    def read_case(self) -> Case | None:
+        """The transmission case, if there is one. It holds every feeder's bus."""
+        if self.iso.case is None:
+            return None
+        case = read_case(self.iso.case)
+        if strays := [each for each in self.feeders if each.bus not in case.load_mw]:
+            places = ", ".join(f"bus {each.bus} (feeder '{each.name}')" for each in strays)
+            raise InputError(
+                f"{self.iso.case} has no {places} in service. Use the numbers in its mpc.bus."
+            )
+        return case
 
     def names(self, role: Role) -> list[str]:
         """Of the federates that play `role`."""
@@ -202,7 +242,11 @@ def load_study(path: Path | None = None) -> Study:
         each.model_copy(update={"function": _function_beside(path, each.function)})
         for each in study.aggregators
     )
-    return study.model_copy(update={"feeders": feeders, "aggregators": aggregators})
+    iso = study.iso.model_copy(update={"case": study.iso.case and _beside(path, study.iso.case)})
+    study = study.model_copy(update={"feeders": feeders, "aggregators": aggregators, "iso": iso})
+    if not iso.external:
+        study.read_case()  # A bad case is bad input, and is told before any process starts.
+    return study
 
 
 def _function_beside(study: Path, function: str | None) -> str | None:

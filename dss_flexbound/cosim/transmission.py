@@ -1,0 +1,101 @@
+"""A transmission system, as far as a DC optimal power flow sees it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Floats
+
+SEGMENTS = 20
+"""Into how many straight pieces a stretch of a curved cost is cut."""
+
+
+@dataclass(frozen=True)
+class PolynomialCost:
+    """$/h as a polynomial in MW, highest power first."""
+
+    coefficients: Floats
+
+    @property
+    def curved(self) -> bool:
+        return bool(self.coefficients[:-2].any())
+
+    def per_h(self, p_mw: float) -> float:
+        return float(np.polyval(self.coefficients, p_mw))
+
+    def slope_per_mwh(self, p_mw: Floats) -> Floats:
+        return np.polyval(np.polyder(self.coefficients), p_mw)
+
+    def corners_mw(self, low_mw: float, high_mw: float) -> Floats:
+        return np.linspace(low_mw, high_mw, SEGMENTS + 1 if self.curved else 2)
+
+
+@dataclass(frozen=True)
+class PiecewiseCost:
+    """$/h through given points. As in MATPOWER, the outer pieces go on beyond them."""
+
+    p_mw: Floats
+    cost_per_h: Floats
+    curved = False
+
+    def per_h(self, p_mw: float) -> float:
+        within_mw = np.clip(p_mw, self.p_mw[0], self.p_mw[-1])
+        beyond = (p_mw - within_mw) * self.slope_per_mwh(np.array([p_mw]))[0]
+        return float(np.interp(within_mw, self.p_mw, self.cost_per_h) + beyond)
+
+    def slope_per_mwh(self, p_mw: Floats) -> Floats:
+        slopes = np.diff(self.cost_per_h) / np.diff(self.p_mw)
+        return slopes[np.searchsorted(self.p_mw[1:-1], p_mw)]
+
+    def corners_mw(self, low_mw: float, high_mw: float) -> Floats:
+        return np.append(self.p_mw, [low_mw, high_mw])
+
+
+@dataclass(frozen=True)
+class Generator:
+    """Always committed. A dispatchable load is one with negative output."""
+
+    number: int
+    bus: int
+    p_min_mw: float
+    p_max_mw: float
+    cost: PolynomialCost | PiecewiseCost
+
+    def segments(self, corners_mw: Floats) -> tuple[Floats, Floats]:
+        """The width in MW and the price of each straight piece, from the least output up."""
+        corners_mw = np.unique(np.clip(corners_mw, self.p_min_mw, self.p_max_mw))
+        return np.diff(corners_mw), self.cost.slope_per_mwh((corners_mw[:-1] + corners_mw[1:]) / 2)
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A line or a transformer."""
+
+    number: int
+    from_bus: int
+    to_bus: int
+    x_pu: float
+    """The reactance times the tap ratio."""
+    shift_deg: float
+    limit_mw: float
+    angle_deg: tuple[float, float]
+    """The least and the most by which `from_bus` may lead `to_bus`."""
+
+    def flow_bounds_mw(self, base_mva: float) -> tuple[float, float]:
+        """What the rating and the limits on the angle leave."""
+        if not self.x_pu:
+            return -self.limit_mw, self.limit_mw
+        by_angle = base_mva * np.radians(np.subtract(self.angle_deg, self.shift_deg)) / self.x_pu
+        return max(by_angle.min(), -self.limit_mw), min(by_angle.max(), self.limit_mw)
+
+
+@dataclass(frozen=True)
+class Case:
+    """All that is in service. Loads and shunts are given for every bus, by its number."""
+
+    base_mva: float
+    load_mw: Mapping[int, float]
+    shunt_mw: Mapping[int, float]
+    generators: tuple[Generator, ...]
+    branches: tuple[Branch, ...]
