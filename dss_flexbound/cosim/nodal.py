@@ -37,7 +37,8 @@ def clear_nodal(
     load_mw = _bus_loads_mw(study, case, interval, baseline_kw)
     blocks, caps_mw, bidders = _blocks(study, books)
     optimum = solve_opf(case, load_mw, study.iso.price_cap_per_mwh, blocks, caps_mw)
-    awards, bid_cost_per_h = {}, {}
+    awards = {}
+    bid_cost_per_h: dict[tuple[str, str], float] = {}
     for feeder in study.feeders:
         assert feeder.bus is not None
         dp_kw = {each.name: 0.0 for each in study.aggregators_on(feeder.name)}
@@ -79,7 +80,8 @@ def _blocks(
     study: Study, books: Mapping[str, Book]
 ) -> tuple[list[Block], list[float], list[tuple[str, str]]]:
     """Each offer either way, the ranges and parts that cap them, and whose each one is."""
-    blocks, caps_mw, bidders = [], [], []
+    blocks, bidders = [], []
+    caps_mw: list[float] = []
     for feeder in study.feeders:
         if study.iso.ignore_bids or (book := books.get(feeder.name)) is None:
             continue

@@ -90,7 +90,7 @@ class _Programme:
         """The columns' values and duals, and the rows' duals."""
         lp = highspy.HighsLp()
         lp.num_col_, lp.num_row_ = len(self.columns), len(row_low)
-        lp.col_cost_, lp.col_lower_, lp.col_upper_ = np.array(self.columns).T.copy()
+        lp.col_cost_, lp.col_lower_, lp.col_upper_ = map(list, zip(*self.columns, strict=True))
         lp.row_lower_, lp.row_upper_ = row_low, row_high
         matrix = lp.a_matrix_
         matrix.start_, matrix.index_, matrix.value_ = self.starts, self.rows, self.weights
