@@ -91,7 +91,7 @@ class _Programme:
         lp = highspy.HighsLp()
         lp.num_col_, lp.num_row_ = len(self.columns), len(row_low)
         lp.col_cost_, lp.col_lower_, lp.col_upper_ = map(list, zip(*self.columns, strict=True))
-        lp.row_lower_, lp.row_upper_ = row_low, row_high
+        lp.row_lower_, lp.row_upper_ = row_low.tolist(), row_high.tolist()
         matrix = lp.a_matrix_
         matrix.start_, matrix.index_, matrix.value_ = self.starts, self.rows, self.weights
         highs = highspy.Highs()
