@@ -76,23 +76,32 @@ def private_broker(
 
 @contextmanager
 def _outside_broker(address: str | None, key: str | None, limit_s: float) -> Iterator[Broker]:
-    """Attend through a core without federates, which the broker neither counts nor waits for."""
+    """Attend through a core without federates, which the broker does not count."""
     host, port = _split(address)
     _await_listener(host, port, limit_s)
     address = f"tcp://{host}:{port}"
-    arguments = f"--observer --broker_address={address} --timeout=5s --loglevel=no_print"
+    arguments = f"--observer --broker_address={address} --timeout=3s --loglevel=no_print"
     arguments += f" --brokerkey={key}" if key else ""
-    connected = False
-    with suppress(h.HelicsException):
-        core = h.helicsCreateCore("zmq", f"flexbound-{secrets.token_hex(8)}", arguments)
-        connected = h.helicsCoreConnect(core)
-    if not connected:
-        raise FederateError(
-            f"The broker at {host}:{port} did not let this program in. "
-            "Check --broker-key, and that the broker uses the zmq core."
-        )
-    with _ending(core, h.helicsCoreGlobalError, h.helicsCoreDisconnect):
-        yield Broker(address, key, _asker(h.helicsQueryCoreExecute, core))
+    cores: list[h.HelicsCore] = []
+
+    def core() -> h.HelicsCore:
+        # Not before it is needed: while such a core is connected, a federation cannot begin.
+        if not cores:
+            name = f"flexbound-{secrets.token_hex(8)}"
+            cores.append(h.helicsCreateCore("zmq", name, arguments))
+            h.helicsCoreConnect(cores[0])
+        return cores[0]
+
+    def halt(_: None, code: int, message: bytes) -> None:
+        h.helicsCoreGlobalError(core(), code, message.decode())
+
+    def leave(_: None) -> None:
+        for each in cores:
+            h.helicsCoreDisconnect(each)
+
+    ask = _asker(lambda query, _: h.helicsQueryCoreExecute(query, core()), None)
+    with _ending(None, halt, leave):
+        yield Broker(address, key, ask)
 
 
 @contextmanager

@@ -25,9 +25,11 @@ def play(
     config: Config,
     record: Callable[[Row], None] = lambda row: None,
     out: Path | None = None,
+    on_begin: Callable[[], None] = lambda: None,
 ) -> None:
     """Run one federate to the end of the study. A grid hands its rows to `record`."""
     with join(study, seat, config) as link:
+        on_begin()
         match seat.role:
             case "grid":
                 feeders = {each.name: each for each in study.feeders}

@@ -34,7 +34,11 @@ class _Ended:
     halted: bool
 
 
-_Event = Row | Failure | _Ended
+class _Begun:
+    """Everybody has joined."""
+
+
+_Event = _Begun | Row | Failure | _Ended
 
 
 def own_seats(study: Study, only: Collection[str] = ()) -> list[Seat]:
@@ -103,6 +107,8 @@ def _supervise(events: SimpleQueue[_Event], running: int, watchdog: Watchdog) ->
                 break
             continue
         match event:
+            case _Begun():
+                watchdog.begin()
             case Row():
                 yield event
             case Failure(kind="halted"):
@@ -159,6 +165,8 @@ def _child(job: Job, log: Path | None, events: SimpleQueue[_Event]) -> Iterator[
             with suppress(ValueError):
                 report = Report.model_validate_json(line)
                 halted = report.failure is not None and report.failure.kind == "halted"
+                if report.begun:
+                    events.put(_Begun())
                 if event := report.row or report.failure:
                     events.put(event)
         events.put(_Ended(job.seat, process.wait(), log, halted))

@@ -24,6 +24,7 @@ class Watchdog:
         self._titles = {seat.name: str(seat) for seat in seats_of(study)}
         self._stop = threading.Event()
         self._joined: list[str] = []
+        self._surveyed = False
         self._interval: int | None = None
         self._busy: list[str] = []
         self._asked: str | None = None
@@ -37,6 +38,10 @@ class Watchdog:
             yield
         finally:
             self._stop.set()
+
+    def begin(self) -> None:
+        """Note that everybody has joined."""
+        self._note_interval(0)
 
     def check(self) -> None:
         """Raise if somebody is overdue."""
@@ -53,7 +58,7 @@ class Watchdog:
                 "Check whether it was killed or lost its connection."
             )
         if self._interval is None:
-            if self._clock_s > self._study.join_limit_s:
+            if self._surveyed:
                 raise FederateError(self._absence())
         elif limit_s and self._clock_s - self._interval_began_s > limit_s + 2 * POLL_S:
             late = [asked] if asked and silent_s > POLL_S else self._busy
@@ -76,14 +81,15 @@ class Watchdog:
         return " and ".join(titles.get(name, f"federate '{name}'") for name in names) or "HELICS"
 
     def _survey(self) -> None:
-        begun = False
-        while not begun:
-            begun = self._ask("root", "isinit") is True
-            if isinstance(names := self._ask("root", "federates"), list):
-                self._joined = names
-            if not begun and self._stop.wait(POLL_S):
+        while self._interval is None and self._clock_s <= self._study.join_limit_s:
+            if self._stop.wait(POLL_S):
                 return
-        self._note_interval(0)
+        # A short run ends before it is worth asking.
+        if self._interval is not None and self._stop.wait(POLL_S):
+            return
+        names = self._ask("root", "federates")
+        self._joined = names if isinstance(names, list) else []
+        self._surveyed = True
         # Children that die are noticed without asking.
         timed = self._study.interval_limit_s is not None
         watched = [name for name in self._joined if timed or name not in self._children]

@@ -30,6 +30,7 @@ class Failure(Record):
 
 
 class Report(Record):
+    begun: bool = False
     row: Row | None = None
     failure: Failure | None = None
 
@@ -48,7 +49,14 @@ def main() -> int:
 
     try:
         config = job.config or load_config(job.seat.role)
-        play(job.study, job.seat, config, lambda row: send(Report(row=row)), job.out)
+        play(
+            job.study,
+            job.seat,
+            config,
+            lambda row: send(Report(row=row)),
+            job.out,
+            lambda: send(Report(begun=True)),
+        )
     except FlexboundError as error:
         if job.out:  # Without a folder there is no log, and the launcher says it.
             print(error, file=sys.stderr)
