@@ -93,7 +93,7 @@ def _outside_broker(address: str | None, key: str | None, limit_s: float) -> Ite
         return cores[0]
 
     def halt(_: None, code: int, message: bytes) -> None:
-        h.helicsCoreGlobalError(core(), code, message.decode())
+        h.helicsCoreGlobalError(core(), code, message)
 
     def leave(_: None) -> None:
         for each in cores:
