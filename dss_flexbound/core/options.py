@@ -30,6 +30,8 @@ class Options(Settings):
     min_power_factor: float = Field(0.9, gt=0, le=1)
     max_reactive_share: float = Field(0.44, ge=0, le=1)
     setpoints: Literal["optimal", "model", "unity"] = "optimal"
+    controls: Literal["frozen", "live"] = "frozen"
+    min_device_share: float = Field(1.0, ge=0, le=1)
     up_weight: float = Field(0.5, ge=0, le=1)
     symmetric: bool = False
     time_limit_s: float | None = Field(None, gt=0)
@@ -58,6 +60,15 @@ class Options(Settings):
             return lambda _: True
         find = RowFinder(row for row in self.resources if row.takes_part)
         return lambda name: find(name) is not None
+
+    @model_validator(mode="after")
+    def _method_can(self) -> Self:
+        beyond = self.controls == "live" or self.min_device_share < 1
+        if beyond and (self.method == "duality" or self.linear):
+            raise ValueError(
+                "only the fast method, on the AC model, goes beyond the paper's problem"
+            )
+        return self
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:

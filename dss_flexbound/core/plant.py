@@ -1,9 +1,10 @@
 """How solvers see a feeder, whichever engine simulates it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.guards import GuardedWatch, Guards
 from dss_flexbound.core.modes import ReactiveLaw
 from dss_flexbound.core.network import Network
 from dss_flexbound.core.options import Options
@@ -30,6 +31,8 @@ class OperatingPoint:
     """What the user should know about how the model was read."""
     solved_at: float
     """`time.perf_counter()` when the engine had solved it, before anything was read."""
+    guards: tuple[Guards, ...] = ()
+    """What else the options ask to keep within limits."""
 
 
 @dataclass(frozen=True)
@@ -68,3 +71,26 @@ class Plant(Protocol):
         volt-var iteration starts. Raises `ConvergenceError` where there is no solution.
         """
         ...
+
+
+class GuardedPlant:
+    """A plant whose guards are watched along with its voltages."""
+
+    def __init__(self, plant: Plant) -> None:
+        self._plant, point = plant, plant.point
+        self.point = replace(point, watch=GuardedWatch.of(point.watch, point.guards), guards=())
+
+    @staticmethod
+    def of(plant: Plant) -> Plant:
+        return GuardedPlant(plant) if plant.point.guards else plant
+
+    def flow(
+        self,
+        dp_kw: Floats,
+        setpoints: Floats | None,
+        *,
+        controls: bool = False,
+        guess_kvar: Floats | None = None,
+    ) -> Flow:
+        flow = self._plant.flow(dp_kw, setpoints, controls=controls, guess_kvar=guess_kvar)
+        return replace(flow, values=self.point.watch.measure(flow.volts))

@@ -43,6 +43,9 @@ class ResourceRange(_Part):
     setpoint: float | None
     mode: Mode | None = None
     """What the setpoint means. A resource table or the model's own settings can mix modes."""
+    own_p_min_kw: float | None = None
+    own_p_max_kw: float | None = None
+    """What the device could do, where `min_device_share` lets the bounds above be narrower."""
 
 
 class Span(_Part):

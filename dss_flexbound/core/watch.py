@@ -25,8 +25,20 @@ class Watch:
     true_upper: Floats
     strict: bool
 
+    @property
+    def voltage_count(self) -> int:
+        """So many of the first rows are voltages."""
+        return len(self.names)
+
+    def phasors(self, volts: Complexes) -> Complexes:
+        return self.matrix @ volts
+
     def measure(self, volts: Complexes) -> Floats:
-        return np.abs(self.matrix @ volts)
+        return np.abs(self.phasors(volts))
+
+    def show(self, row: int, side: int, value: float) -> tuple[str, float]:
+        """What a result calls the upper (0) or lower (1) limit, and the value in its units."""
+        return ("v_max", "v_min")[side], float(value)
 
     @cached_property
     def lower(self) -> Floats:
