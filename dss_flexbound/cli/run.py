@@ -120,7 +120,7 @@ def run(
     with recording(study, out, overwrite) as folder:
         try:
             with ExitStack() as stack:
-                stack.callback(lambda: bar.live.is_started and bar.stop())
+                stack.callback(lambda: bar.stop() if bar.live.is_started else None)
                 launch(
                     study,
                     folder,

@@ -3,11 +3,12 @@
 import re
 import secrets
 import socket
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import helics as h
@@ -33,6 +34,8 @@ class Broker:
     """Keeps the federates of other runs out."""
     ask: Callable[[str, str], Any]
     """Put a HELICS query to a target. It blocks for as long as the target is silent."""
+    halted: threading.Event = field(default_factory=threading.Event)
+    """Set once a federate has passed a failure on. An outside broker may be gone by then."""
 
 
 @dataclass(frozen=True)
@@ -93,15 +96,17 @@ def _outside_broker(address: str | None, key: str | None, limit_s: float) -> Ite
         return cores[0]
 
     def halt(_: None, code: int, message: bytes) -> None:
-        h.helicsCoreGlobalError(core(), code, message)
+        if not broker.halted.is_set():
+            h.helicsCoreGlobalError(core(), code, message)
 
     def leave(_: None) -> None:
         for each in cores:
             h.helicsCoreDisconnect(each)
 
     ask = _asker(lambda query, _: h.helicsQueryCoreExecute(query, core()), None)
+    broker = Broker(address, key, ask)
     with _ending(None, halt, leave):
-        yield Broker(address, key, ask)
+        yield broker
 
 
 @contextmanager

@@ -77,11 +77,15 @@ def launch(
                 on_broker(broker)
             for seat in seats:
                 seat = replace(seat, broker=broker.address, broker_key=broker.key)
-                job = Job(study=study, seat=seat, out=folder and folder.path, config=config)
-                children.enter_context(_child(job, folder and folder.log_of(seat.name), events))
+                job = Job(
+                    study=study, seat=seat, out=folder.path if folder else None, config=config
+                )
+                children.enter_context(
+                    _child(job, folder.log_of(seat.name) if folder else None, events)
+                )
             watchdog = Watchdog(study, broker, [seat.name for seat in seats])
             meeting.enter_context(watchdog.running())
-            for row in _supervise(events, len(seats), watchdog):
+            for row in _supervise(events, len(seats), broker, watchdog):
                 waiting[row.feeder].append(row)
                 # Feeders finish an interval in any order; the file's order is the study's.
                 while folder and all(waiting.values()):
@@ -94,7 +98,9 @@ def launch(
             _keep_stragglers(events, waiting, folder)
 
 
-def _supervise(events: SimpleQueue[_Event], running: int, watchdog: Watchdog) -> Iterator[Row]:
+def _supervise(
+    events: SimpleQueue[_Event], running: int, broker: Broker, watchdog: Watchdog
+) -> Iterator[Row]:
     """Yield rows until all children have ended, or raise the first cause of a failure."""
     halted: str | None = None
     while running:
@@ -106,6 +112,8 @@ def _supervise(events: SimpleQueue[_Event], running: int, watchdog: Watchdog) ->
             if halted:
                 break
             continue
+        if isinstance(event, Failure):
+            broker.halted.set()
         match event:
             case _Begun():
                 watchdog.begin()
