@@ -66,7 +66,7 @@ class AcModel:
         self._to_pairs = operator(reduced.to_pairs, precision)
         self._from_pairs = operator(reduced.from_pairs, precision)
         self._to_watched = operator(reduced.to_watched, precision)
-        phasors = point.watch.matrix @ point.network.volts
+        phasors = point.watch.phasors(point.network.volts)
         self._phasors = np.r_[phasors.real, phasors.imag].astype(precision)[:, None]
         self.setpoints = point.law.present()
         self._setpoints = self.setpoints.astype(precision)

@@ -6,7 +6,7 @@ from dss_flexbound.bilevel.acmodel import AcModel
 from dss_flexbound.bilevel.followers import Climber, Effort, Followers
 from dss_flexbound.bilevel.goal import Deadline
 from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, Problem, row_of, side_of, way_of
-from dss_flexbound.bilevel.rows import Rows
+from dss_flexbound.bilevel.rows import Rows, with_shares
 from dss_flexbound.bilevel.screen import Screen, Splits, linear_splits, probes
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 
@@ -58,6 +58,9 @@ class Adversary:
         """Of the working set."""
         followers = self.followers
         slopes = (followers.by_kvar * followers.response).astype(np.float32)
+        if self.offer.shares is not None:
+            way, room_kw = way_of(followers.key), self.problem.room_kw
+            slopes = with_shares(slopes, followers.gain, followers.price, way, room_kw)
         # Whatever the knapsack says, a budget of zero leads back to the value without dispatch.
         idle = self.probes.values[0, row_of(followers.key)] * SIGN[side_of(followers.key)]
         to_shed = np.minimum(self.excess, followers.bound - idle)
@@ -66,13 +69,15 @@ class Adversary:
 
     def jump_to(self, offer: Offer, followers: Followers, rows: Rows | None) -> None:
         """Take up a working set that was solved under another offer; `face` must follow."""
-        self.screen.rows = self.screen.rows[np.zeros(0, dtype=np.int64)] if rows is None else rows
+        self.screen.rows = Rows.none(len(offer.decisions)) if rows is None else rows
         self._ceiling[:], self._spared = np.inf, False
         self.offer, self.followers = offer, followers
 
     def face(self, offer: Offer, effort: Effort) -> None:
         """Solve the working set under `offer`."""
         self.deadline.enforce()
+        if (offer.shares is None) != (self.offer.shares is None):
+            self.jump_to(offer, self.followers[:0], None)
         climber = Climber(self.problem, self.model, offer, effort)
         samples = _solved(probes(climber, self.probes))
         if len(self.followers):
@@ -170,7 +175,12 @@ class Adversary:
     def _carry_clearance(self, offer: Offer) -> None:
         """What was shown still holds for narrower budgets, and nearly so if few setpoints move."""
         kvar = np.abs(offer.setpoints - self.offer.setpoints) * self.problem.point.law.kvar_per_unit
-        if (offer.budgets_kw > self.offer.budgets_kw).any() or np.count_nonzero(kvar) > _FEW:
+        wider = (self.problem.room_under(offer) > self.problem.room_under(self.offer)).any()
+        if (
+            wider
+            or (offer.budgets_kw > self.offer.budgets_kw).any()
+            or np.count_nonzero(kvar) > _FEW
+        ):
             self._ceiling[:], self._spared = np.inf, False
         elif kvar.any() and np.isfinite(self._ceiling).any():
             self._ceiling += 1.5 * np.repeat(self.model.most_effect_pu(kvar), 4)

@@ -60,7 +60,7 @@ def _jumps(branches: Branches) -> Bools:
 def _reach_pu(point: OperatingPoint, across_volts: Floats) -> Floats:
     """The lowest and highest voltage of each grounded branch that the limits allow."""
     branches, watch = point.network.branches, point.watch
-    entries = watch.matrix.tocoo()
+    entries = watch.matrix[: watch.voltage_count].tocoo()
     extremes = np.tile([0.0, np.inf], (len(point.network.volts) + 1, 1))
     shares = np.c_[watch.lower, watch.upper] / np.maximum(watch.present, 1e-9)[:, None]
     np.maximum.at(extremes[:, 0], entries.col, shares[entries.row, 0])

@@ -1,6 +1,7 @@
 """From a promising offer to a checked one."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
             if passes(adversary, plant, offer):
                 return True
         except (Unsolvable, ConvergenceError):
-            offer = Offer(offer.setpoints, offer.budgets_kw * 0.7)
+            offer = replace(offer, budgets_kw=offer.budgets_kw * 0.7)
             continue
         if adversary.worst_excess <= ACCURACY_PU:
             # Targets were lowered for followers outside the working set, which must join it.
@@ -54,13 +55,14 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
         ):
             if (trimmed_kw[offer.budgets_kw == 0] < 0).any():
                 return False
-            offer = Offer(offer.setpoints, goal.fit(np.maximum(trimmed_kw, 0)))
+            offer = replace(offer, budgets_kw=goal.fit(np.maximum(trimmed_kw, 0)))
             continue
         step = leader.repair(offer, adversary.rows)
         cost_kw = width_kw - step.offer.budgets_kw.sum()
         # Kinks can undo a repair as fast as it is made.
-        vain, repairs = repairs >= _MOST_REPAIRS, repairs + 1
-        if vain or step.shortfall_pu > ACCURACY_PU / 2 or cost_kw > affordable_kw:
+        vain, repairs = repairs >= _MOST_REPAIRS and offer.shares is None, repairs + 1
+        dear = cost_kw > (affordable_kw if offer.shares is None else _SURPRISE * width_kw)
+        if vain or dear or step.shortfall_pu > ACCURACY_PU / 2:
             if searches and cost_kw > _SURPRISE * width_kw:
                 searches -= 1
                 leader.reach = np.maximum(leader.reach, 0.05)
@@ -71,7 +73,7 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
             step = leader.step(offer, adversary.rows, adversary.screen.rows, most_kw)
             stuck = step.shortfall_pu > ACCURACY_PU / 2
             leader.scale_reach(3.0 if stuck else 0.6)
-            if stuck and np.allclose(step.offer.setpoints, offer.setpoints, rtol=0, atol=1e-7):
+            if stuck and np.allclose(step.offer.decisions, offer.decisions, rtol=0, atol=1e-7):
                 leader = None
         offer = step.offer
     return False

@@ -40,6 +40,7 @@ class Followers:
     gain: Floats
     by_kvar: Floats
     response: Floats
+    price: Floats
     by_budget: Floats
     """The slope of the chord to the budget at which the follower meets its target."""
     values: Floats
@@ -77,6 +78,7 @@ class Climber:
 
     def __init__(self, problem: Problem, model: AcModel, offer: Offer, effort: Effort) -> None:
         self.problem, self.model, self.offer, self.effort = problem, model, offer, effort
+        self.room_kw = problem.room_under(offer)
         model.set_setpoints(offer.setpoints)
 
     def start(self, key: Ints, spend_kw: Floats, idle_du: Floats | float = 0.0) -> Followers:
@@ -102,7 +104,7 @@ class Climber:
 
     def _resume(self, old: Followers, turn: Floats, shift: Floats) -> Followers:
         way = way_of(old.key)
-        room, budget = self.problem.room_kw[way], self.offer.budgets_kw[way]
+        room, budget = self.room_kw[way], self.offer.budgets_kw[way]
         gain = old.gain.copy()
         gain[:, self.model.devices.inverters] += old.by_kvar * turn * SIGN[way][:, None]
         kept = np.minimum(old.spend_kw, room)
@@ -145,8 +147,8 @@ class Climber:
     def _rank(self, now: Followers, which: Ints) -> Floats:
         """Fill in `gap` and `by_budget`, and return the knapsacks' solutions."""
         key, gain = now.key[which], now.gain[which]
-        budget, available = self.offer.budgets_kw[way_of(key)], self.problem.available_kw
-        sacks = Knapsacks(gain, self.problem.room_kw[way_of(key)])
+        budget, available = self.offer.budgets_kw[way_of(key)], self.room_kw.sum(axis=1)
+        sacks = Knapsacks(gain, self.room_kw[way_of(key)])
         corner = sacks.spend(budget)
         best = np.einsum("ij,ij->i", gain, corner)
         now.gap[which] = np.maximum(best - np.einsum("ij,ij->i", gain, now.spend_kw[which]), 0)
@@ -154,7 +156,10 @@ class Climber:
         end = np.minimum(sacks.budget_for(best + slack), available[way_of(key)])
         apart = np.abs(end - budget) > 1e-7 * available.sum()
         chord = (sacks.value(end) - best) / np.where(apart, end - budget, 1.0)
-        now.by_budget[which] = np.where(apart, chord, sacks.price(budget * (1 - 1e-6)))
+        now.price[which] = price = sacks.price(budget * (1 - 1e-6))
+        # A chord assumes that the devices' rooms stay as they are.
+        apart &= (slack < 0) | (self.offer.shares is None)
+        now.by_budget[which] = np.where(apart, chord, price)
         return corner
 
     def _solve(self, key: Ints, spend_kw: Floats, du: Floats, adjoint: Floats | None) -> Followers:
@@ -170,6 +175,7 @@ class Climber:
             gain=np.multiply(side * way, flows.by_kw, order="C"),
             by_kvar=side * flows.by_kvar,
             response=flows.response,
+            price=np.zeros(len(key)),
             by_budget=np.zeros(len(key)),
             values=flows.values.astype(np.float32, order="C"),
             q_kvar=flows.q_kvar,

@@ -1,7 +1,7 @@
 """One step of the leader: a linear programme over the setpoints and both budgets.
 
     max  weights·budgets − penalty·t
-    s.t. bound + by_setpoint·Δsetpoints + by_budget·Δbudget ≤ target + t    for each follower
+    s.t. bound + by_decision·Δsetpoints + by_budget·Δbudget ≤ target + t    for each follower
 
 Each setpoint has a move limit of its own, which shrinks when it turns back.
 """
@@ -22,6 +22,8 @@ _MOST_ROUNDS, _ENTERING, _ENTRY_PU = 5, 20, 2e-4
 _SLIGHT_PU, _INSIDE_PU = 2e-3, 1e-3
 _CUT_STEPS = 3
 _PENALTY = 1e4
+_ROOM_WORTH = 1e-3
+"""Of a device's room against the range's: enough that none is narrowed for nothing."""
 _THRIFT = 1e-3
 """The price of reactive power, just enough to keep it from setpoints that gain nothing."""
 
@@ -40,24 +42,39 @@ class Step:
 class Leader:
     """Proposes offers, each within move limits of the one before."""
 
-    def __init__(self, problem: Problem, goal: Goal, reach: Floats | float, lp: WarmLp) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        goal: Goal,
+        reach: Floats | float,
+        lp: WarmLp,
+        narrowing: bool = False,
+    ) -> None:
         law = problem.point.law
         self.problem, self.goal, self._lp = problem, goal, lp
         self._entered = np.zeros(0, dtype=np.int64)
         self._bundle = Bundle(_CUT_STEPS if law.is_pf.any() else 0)
         self._trail: list[tuple[Ints, Floats, Floats]] = []
-        self._free = np.flatnonzero(law.upper > law.lower)
-        self._lower, self._upper = law.lower[self._free], law.upper[self._free]
-        self._unit = np.maximum(-self._lower, self._upper)
         self._unit_kw = max(problem.available_kw.sum(), 1e-9) / _BUDGET_SCALE
-        kvar = self._unit * law.kvar_per_unit[self._free]
+        rooms = problem.room_kw.ravel()[: problem.room_kw.size * narrowing] / self._unit_kw
+        lower = np.r_[law.lower, np.where(rooms > 0, problem.point.options.min_device_share, 1.0)]
+        upper = np.r_[law.upper, np.ones_like(rooms)]
+        self._free = np.flatnonzero(upper > lower)
+        self._is_share = self._free >= len(law.lower)
+        self._lower, self._upper = lower[self._free], upper[self._free]
+        self._unit = np.maximum(-self._lower, self._upper)
+        kvar = self._unit * np.r_[law.kvar_per_unit, 0 * rooms][self._free]
         self._thrift = _THRIFT * kvar / max(kvar.sum(), 1e-9)
+        way = (self._free - len(law.lower)) // problem.room_kw.shape[1]
+        self._rooms = np.r_[0 * law.lower, rooms][self._free] * (way == np.arange(2)[:, None])
+        """(way, decision): the room that each share stands for."""
         self.reach = np.full(len(self._free), reach)
         """The move limits, as shares of each setpoint's largest size."""
         self._held = not self.reach.any()
+        self._may_rise = np.ones(len(self._free), dtype=bool)
         self.growth = 1.4
         """The move limit of the budgets, as a factor."""
-        self._retreat = np.where(law.is_q[self._free], 0.85, 0.6)
+        self._retreat = np.where(np.r_[law.is_q, rooms >= 0][self._free], 0.85, 0.6)
         """Followers are nearly linear in a constant q, and have kinks in the other setpoints."""
         self._last_move = np.zeros(len(self._free))
 
@@ -77,7 +94,9 @@ class Leader:
         earlier = self._bundle.at(offer, solved)
         rows = Rows.join([solved, earlier, estimated[entering]])
         # With nothing left to gain, aim inside the limits: a step along them always overshoots.
-        whole = np.array_equal(offer.budgets_kw, self.goal.fit(self.problem.available_kw))
+        whole = offer.shares is None and np.array_equal(
+            offer.budgets_kw, self.goal.fit(self.problem.available_kw)
+        )
         best = self._solve(offer, rows, offer.budgets_kw, most_kw, _INSIDE_PU) if whole else None
         if best is None or best.x[-1] > 0:
             best = self._solve(offer, rows, least_kw, most_kw)
@@ -123,16 +142,17 @@ class Leader:
     def repair(self, offer: Offer, solved: Rows) -> Step:
         """Narrow the range, or move only the few setpoints on which a violated follower hangs."""
         reach, last_move = self.reach, self._last_move
-        self.reach = np.zeros_like(reach)
+        self.reach, self._may_rise = 1.0 * self._is_share, ~self._is_share
         self._free_up(solved[solved.excess > ACCURACY_PU / 2])
-        step = self.step(offer, solved, solved[np.zeros(0, dtype=np.int64)], offer.budgets_kw)
+        step = self.step(offer, solved, Rows.none(len(offer.decisions)), offer.budgets_kw)
         self.reach, self._last_move = reach, last_move
+        self._may_rise[:] = True
         return step
 
     def _scaled(self, rows: Rows) -> tuple[Floats, Floats, Ints]:
         count = len(self._free)
         matrix = np.zeros((len(rows), count + 3))
-        matrix[:, :count] = rows.by_setpoint[:, self._free] * self._unit
+        matrix[:, :count] = rows.by_decision[:, self._free] * self._unit
         matrix[np.arange(len(rows)), count + way_of(rows.key)] = rows.by_budget * self._unit_kw
         matrix *= _ROW_SCALE
         matrix[:, -1] = -1.0
@@ -141,33 +161,44 @@ class Leader:
     def _solve(
         self, offer: Offer, rows: Rows, least_kw: Floats, most_kw: Floats, inside_pu: float = 0.0
     ) -> Optimum:
-        here = offer.setpoints[self._free]
+        here = offer.decisions[self._free]
         matrix, bounds, names = self._scaled(rows)
         if self.goal.ray is not None:
             across = self.goal.ray[::-1] * [1, -1]
             row, off = np.r_[0 * here, across, 0], across @ offer.budgets_kw / self._unit_kw
             matrix, bounds = np.vstack([row, -row, matrix]), np.r_[-off, off, bounds]
             names = np.r_[-1, -2, names]
+        if offer.shares is not None:
+            spare = (self.problem.room_under(offer).sum(axis=1) - offer.budgets_kw) / self._unit_kw
+            deliverable = np.c_[-self._rooms, np.eye(2), np.zeros(2)]
+            matrix, bounds = np.vstack([deliverable, matrix]), np.r_[spare, bounds]
+            names = np.r_[-(2**40), -(2**41), names]
         lower = np.r_[
             np.maximum((self._lower - here) / self._unit, -self.reach),
             (least_kw - offer.budgets_kw) / self._unit_kw,
             -inside_pu * _ROW_SCALE,
         ]
         upper = np.r_[
-            np.minimum((self._upper - here) / self._unit, self.reach),
+            np.minimum((self._upper - here) / self._unit, self.reach * self._may_rise),
             (most_kw - offer.budgets_kw) / self._unit_kw,
             np.inf,
         ]
-        cost = np.r_[-self._thrift * here / self._unit, self.goal.weights, -_PENALTY]
+        worth = _ROOM_WORTH * self._rooms.sum(axis=0) - self._thrift * here / self._unit
+        cost = np.r_[worth, self.goal.weights, -_PENALTY]
         return self._lp.solve(cost, lower, upper, matrix, bounds, names)
 
     def _offer_of(self, offer: Offer, x: Floats, most_kw: Floats) -> Offer:
-        setpoints = offer.setpoints.copy()
-        moved = setpoints[self._free] + x[:-3] * self._unit
-        setpoints[self._free] = np.clip(moved, self._lower, self._upper)
+        decisions = offer.decisions.copy()
+        moved = decisions[self._free] + x[:-3] * self._unit
+        decisions[self._free] = np.clip(moved, self._lower, self._upper)
+        setpoints, shares = np.split(decisions, [len(offer.setpoints)])
+        moved_to = Offer(
+            setpoints, offer.budgets_kw, shares.reshape(2, -1) if len(shares) else None
+        )
+        most_kw = np.minimum(most_kw, self.problem.room_under(moved_to).sum(axis=1))
         budgets_kw = np.maximum(offer.budgets_kw + x[-3:-1] * self._unit_kw, 0)
         budgets_kw = np.where(budgets_kw > most_kw * (1 - 1e-12), most_kw, budgets_kw)
-        return Offer(setpoints, self.goal.fit(budgets_kw))
+        return replace(moved_to, budgets_kw=self.goal.fit(budgets_kw))
 
     def take_trail(self) -> list[tuple[Ints, Floats, Floats]]:
         """For each step since the last call: the followers that bound, the setpoints, the duals."""
@@ -181,7 +212,7 @@ class Leader:
         """A follower that hangs on one setpoint, its own inverter's, may move that one far."""
         if not len(violated) or not len(self._free) or self._held:
             return
-        pull = np.abs(violated.by_setpoint[:, self._free]) * self._unit
+        pull = np.abs(violated.by_decision[:, self._free]) * self._unit
         own, strongest = pull.argmax(axis=1), pull.max(axis=1) + 1e-30
         needed = 2 * violated.excess / strongest
         alone = (strongest > 0.05 * pull.sum(axis=1)) & (needed < 1)

@@ -9,7 +9,7 @@ import numpy as np
 from dss_flexbound.bilevel.adversary import Adversary
 from dss_flexbound.bilevel.followers import Followers
 from dss_flexbound.bilevel.goal import Deadline, Goal
-from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, row_of, side_of, way_of
+from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, row_of, side_of, way_of
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import OperatingPoint, Plant
 from dss_flexbound.core.result import Binding, Direction, ResourceRange, Result, Status
@@ -54,9 +54,6 @@ def result_of(
     budgets_kw = offer.budgets_kw
     available_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0).sum(axis=1)
     holds = standing.passed and _holds(standing, plant, deadline)
-    setpoints = dict(zip(point.inverters.index.tolist(), offer.setpoints.tolist(), strict=True))
-    modes = dict(zip(setpoints, point.inverters.modes, strict=True))
-    columns = resources.p_kw.tolist(), resources.p_min_kw.tolist(), resources.p_max_kw.tolist()
     return Result(
         status=status,
         mode=options.mode,
@@ -69,17 +66,7 @@ def result_of(
         available_minus_kw=0.0 - available_kw[1],
         holds_after_controls=holds,
         binding=_bindings(standing.binding, point),
-        resources=tuple(
-            ResourceRange(
-                name=name,
-                p_kw=p,
-                p_min_kw=low,
-                p_max_kw=high,
-                setpoint=setpoints.get(k),
-                mode=modes.get(k),
-            )
-            for k, (name, p, low, high) in enumerate(zip(resources.names, *columns, strict=True))
-        ),
+        resources=_resources(point, offer),
         circuit=point.circuit,
         already_out_of_limits=_already_out(point),
         curtailed_kw=point.curtailed_kw,
@@ -89,6 +76,28 @@ def result_of(
         options=options,
         versions={name: version(name) for name in ("dss-flexbound", "highspy")} | point.versions,
         solve_seconds=time.perf_counter() - point.solved_at,
+    )
+
+
+def _resources(point: OperatingPoint, offer: Offer) -> tuple[ResourceRange, ...]:
+    resources, may_narrow = point.resources, point.options.min_device_share < 1
+    setpoints = dict(zip(point.inverters.index.tolist(), offer.setpoints.tolist(), strict=True))
+    modes = dict(zip(setpoints, point.inverters.modes, strict=True))
+    lost = np.zeros(2) if offer.shares is None else 1 - offer.shares
+    p_max_kw = resources.p_max_kw - lost[0] * resources.room_up_kw
+    p_min_kw = resources.p_min_kw + lost[1] * resources.room_down_kw
+    return tuple(
+        ResourceRange(
+            name=name,
+            p_kw=resources.p_kw[k],
+            p_min_kw=min(p_min_kw[k], resources.p_kw[k]),
+            p_max_kw=max(p_max_kw[k], resources.p_kw[k]),
+            setpoint=setpoints.get(k),
+            mode=modes.get(k),
+            own_p_min_kw=resources.p_min_kw[k] if may_narrow else None,
+            own_p_max_kw=resources.p_max_kw[k] if may_narrow else None,
+        )
+        for k, name in enumerate(resources.names)
     )
 
 
@@ -110,11 +119,12 @@ def _bindings(followers: Followers, point: OperatingPoint) -> tuple[Binding, ...
         Binding(
             name=point.watch.names[row_of(key)],
             direction=_DIRECTIONS[way_of(key)],
-            limit=("v_max", "v_min")[side_of(key)],
-            worst=SIGN[side_of(key)] * value,
+            limit=limit,
+            worst=worst,
             dp_kw={names[k]: dp_kw[k] for k in np.flatnonzero(dp_kw)},
         )
         for key, value, dp_kw in zip(followers.key, followers.value, followers.dp_kw, strict=True)
+        for limit, worst in [point.watch.show(row_of(key), side_of(key), abs(value))]
     )
 
 
@@ -136,6 +146,7 @@ def _holds(standing: Standing, plant: Plant, deadline: Deadline) -> bool:
 def _already_out(point: OperatingPoint) -> dict[str, float]:
     watch = point.watch
     excess = np.maximum(watch.present - watch.true_upper, watch.true_lower - watch.present)
+    excess = excess[: watch.voltage_count]
     worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
     return {watch.names[row]: float(watch.present[row]) for row in worst_first}
 

@@ -38,6 +38,13 @@ class Offer:
     setpoints: Floats
     budgets_kw: Floats
     """Δp+ and −Δp−."""
+    shares: Floats | None = None
+    """(way, resource): how much of its own room each device keeps; None where all keep all."""
+
+    @property
+    def decisions(self) -> Floats:
+        """All but the budgets, as one vector."""
+        return self.setpoints if self.shares is None else np.r_[self.setpoints, self.shares.ravel()]
 
 
 class Problem:
@@ -56,7 +63,11 @@ class Problem:
         self.aim = (limit - margin).ravel()
         self.target = self.aim.copy()
         """By key: the aim, lowered wherever OpenDSS shows more than the solver's own model."""
-        self.customer_rows = _customer_rows(point)
+        self.customer_rows = np.r_[_customer_rows(point), watch.voltage_count : len(watch.names)]
+        """The rows that the search keeps an eye on: customers' voltages, and the guards."""
+
+    def room_under(self, offer: Offer) -> Floats:
+        return self.room_kw if offer.shares is None else self.room_kw * offer.shares
 
 
 def _customer_rows(point: OperatingPoint) -> Ints:
@@ -64,7 +75,7 @@ def _customer_rows(point: OperatingPoint) -> Ints:
 
     The two legs of a split-phase service move together, and one stands for both.
     """
-    network, matrix = point.network, point.watch.matrix
+    network, matrix = point.network, point.watch.matrix[: point.watch.voltage_count]
     terminals = np.zeros(len(network.volts) + 1)
     terminals[network.branches.nodes] = 1
     rows = np.flatnonzero(abs(matrix) @ terminals[:-1])

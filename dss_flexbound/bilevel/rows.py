@@ -14,7 +14,7 @@ class Rows:
 
     key: Ints
     excess: Floats
-    by_setpoint: Floats
+    by_decision: Floats
     by_budget: Floats
 
     def __len__(self) -> int:
@@ -22,21 +22,26 @@ class Rows:
 
     def __getitem__(self, which: Ints | Bools) -> "Rows":
         return Rows(
-            self.key[which], self.excess[which], self.by_setpoint[which], self.by_budget[which]
+            self.key[which], self.excess[which], self.by_decision[which], self.by_budget[which]
         )
 
     @staticmethod
+    def none(decisions: int) -> "Rows":
+        slopes = np.zeros((0, decisions), np.float32)
+        return Rows(np.zeros(0, dtype=np.int64), np.zeros(0), slopes, np.zeros(0))
+
+    @staticmethod
     def join(parts: "list[Rows]") -> "Rows":
-        columns = ((part.key, part.excess, part.by_setpoint, part.by_budget) for part in parts)
+        columns = ((part.key, part.excess, part.by_decision, part.by_budget) for part in parts)
         return Rows(*(np.concatenate(column) for column in zip(*columns, strict=True)))
 
     def excess_at(self, here: Offer, there: Offer) -> Floats:
-        moved = (there.setpoints - here.setpoints).astype(self.by_setpoint.dtype)
+        moved = (there.decisions - here.decisions).astype(self.by_decision.dtype)
         widened_kw = (there.budgets_kw - here.budgets_kw)[way_of(self.key)]
-        return self.excess + self.by_setpoint @ moved + self.by_budget * widened_kw
+        return self.excess + self.by_decision @ moved + self.by_budget * widened_kw
 
     def moved(self, here: Offer, there: Offer) -> "Rows":
-        return Rows(self.key, self.excess_at(here, there), self.by_setpoint, self.by_budget)
+        return Rows(self.key, self.excess_at(here, there), self.by_decision, self.by_budget)
 
     @property
     def names(self) -> Ints:
@@ -45,6 +50,15 @@ class Rows:
         first = np.unique(self.key, return_index=True)[1]
         names[first] = self.key[first]
         return names
+
+
+def with_shares(
+    by_setpoint: Floats, gain: Floats, price: Floats, way: Ints, room_kw: Floats
+) -> Floats:
+    """Append the slopes by each device's share: its room times what it gains beyond the price."""
+    slopes = np.zeros((len(gain), *room_kw.shape), np.float32)
+    slopes[np.arange(len(gain)), way] = np.maximum(gain - price[:, None], 0) * room_kw[way]
+    return np.hstack([by_setpoint, slopes.reshape(len(gain), room_kw.size)])
 
 
 class Bundle:
@@ -63,12 +77,12 @@ class Bundle:
         """The rows at `offer`; none claims more there than its follower has shown."""
         if self._kept is None or not len(solved):
             self._life = self._life[:0]
-            return solved[np.zeros(0, dtype=np.int64)]
+            return Rows.none(len(offer.decisions))
         anchor, rows = self._kept
         known = np.isin(rows.key, solved.key)
         rows, self._life = rows[known].moved(anchor, offer), self._life[known]
         now = solved[(rows.key[:, None] == solved.key).argmax(axis=1)]
-        return Rows(rows.key, np.minimum(rows.excess, now.excess), rows.by_setpoint, now.by_budget)
+        return Rows(rows.key, np.minimum(rows.excess, now.excess), rows.by_decision, now.by_budget)
 
     def keep(self, offer: Offer, rows: Rows, binding: Bools) -> None:
         """`rows` are the solved ones, followed by those of `at`."""

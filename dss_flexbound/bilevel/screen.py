@@ -13,7 +13,7 @@ from dss_flexbound.bilevel.followers import Climber, Followers
 from dss_flexbound.bilevel.knapsack import Knapsacks, all_optima
 from dss_flexbound.bilevel.parallel import in_blocks
 from dss_flexbound.bilevel.problem import SIGN, row_of, side_of, way_of
-from dss_flexbound.bilevel.rows import Rows
+from dss_flexbound.bilevel.rows import Rows, with_shares
 from dss_flexbound.core.arrays import Floats, Ints
 
 _REGRET_FACTOR = 1.5
@@ -21,7 +21,7 @@ _HOPE = 0.9
 """Estimated rows only fend off gross violations: cautious ones would stall the search."""
 _SAME_SPLIT_PU = 2e-6
 _IN_SIGHT_PU = 0.02
-_ROW_ENTRIES = 8_000_000
+_ROW_ENTRIES = 12_000_000
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,7 @@ class Screen:
     """Estimates every follower's value, and remembers the regrets from one offer to the next."""
 
     def __init__(self, follower_count: int, inverter_count: int) -> None:
-        none = np.zeros(0, dtype=np.int64)
-        self.rows = Rows(none, np.zeros(0), np.zeros((0, inverter_count), np.float32), np.zeros(0))
+        self.rows = Rows.none(inverter_count)
         """Of the followers that are in sight of their targets, from the linear model."""
         self.lead = np.zeros(follower_count)
         """By key: how far the follower may get beyond the worst value seen."""
@@ -89,8 +88,8 @@ class Screen:
         if keep_rows:
             old = self.rows[~np.isin(row_of(self.rows.key), rows)]
             self.rows = Rows.join([old, *(part for block in blocks for part in block)])
-            if self.rows.by_setpoint.size > _ROW_ENTRIES:
-                most = _ROW_ENTRIES // self.rows.by_setpoint.shape[1]
+            if self.rows.by_decision.size > _ROW_ENTRIES:
+                most = _ROW_ENTRIES // self.rows.by_decision.shape[1]
                 self.rows = self.rows[np.argsort(-self.rows.excess)[:most]]
 
     def distinct(self, key: Ints) -> Ints:
@@ -104,7 +103,7 @@ class Screen:
         by_kw, by_kvar = (
             by.astype(np.float32, copy=False) for by in climber.model.sensitivities(rows)
         )
-        optima = all_optima(by_kw, problem.room_kw, climber.offer.budgets_kw)
+        optima = all_optima(by_kw, climber.room_kw, climber.offer.budgets_kw)
         each, inverters, found = np.arange(len(rows)), point.inverters.index, []
         for way in range(2):
             linear = by_kw @ splits.spend_kw[way].T
@@ -132,21 +131,23 @@ class Screen:
                 response = splits.response[way][nearest[near]]
                 if point.law.is_pf.any():
                     gain = by_kw[near][:, inverters] * (1 - 2 * sign)
-                    room = problem.room_kw[way, inverters].astype(np.float32)
+                    room = climber.room_kw[way, inverters].astype(np.float32)
                     marginal = np.minimum(optima.marginal_kw[way, sign][near, None], room)
                     spend = room * (gain > price[:, None]) + marginal * (gain == price[:, None])
                     spend -= splits.spend_kw[way][:, inverters][nearest[near]]
                     response += spend * (point.law.is_pf * np.float32(SIGN[way]))
                 slopes = (by_kvar[near] * response * (1 - 2 * side)).astype(np.float32, copy=False)
+                if climber.offer.shares is not None:
+                    gain, ways = by_kw[near] * (1 - 2 * sign), np.full(len(near), way)
+                    slopes = with_shares(slopes, gain, price, ways, problem.room_kw)
                 found.append(Rows(key[near], excess[near], slopes, price))
         return found
 
 
 def probes(climber: Climber, last: Followers | None = None) -> Followers:
     """In each way: no dispatch, and the whole budget in proportion to the room."""
-    problem = climber.problem
-    share = climber.offer.budgets_kw / np.maximum(problem.available_kw, 1e-12)
-    even = problem.room_kw * share[:, None]
+    share = climber.offer.budgets_kw / np.maximum(climber.room_kw.sum(axis=1), 1e-12)
+    even = climber.room_kw * np.minimum(share, 1)[:, None]
     spend_kw = np.concatenate([np.zeros_like(even), even])
     return climber.probe(np.array([0, 1, 0, 1]), spend_kw, last)
 
@@ -155,4 +156,4 @@ def linear_splits(climber: Climber, key: Ints) -> Floats:
     """The followers' solutions in the linear model."""
     way = way_of(key)
     gain = climber.model.sensitivities(row_of(key))[0] * SIGN[side_of(key) ^ way][:, None]
-    return Knapsacks(gain, climber.problem.room_kw[way]).spend(climber.offer.budgets_kw[way])
+    return Knapsacks(gain, climber.room_kw[way]).spend(climber.offer.budgets_kw[way])

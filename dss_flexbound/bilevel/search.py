@@ -27,7 +27,7 @@ def approach(adversary: Adversary, offer: Offer, survey: bool, wanted: Ints | No
             adversary.face(offer, ROUGH)
             adversary.recruit(survey, wanted)
         except Unsolvable:
-            offer = Offer((offer.setpoints + known) / 2, offer.budgets_kw * 0.6)
+            offer = Offer((offer.setpoints + known) / 2, offer.budgets_kw * 0.6, offer.shares)
         else:
             return
     raise Unsolvable

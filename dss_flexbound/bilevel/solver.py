@@ -15,14 +15,17 @@ from dss_flexbound.bilevel.judge import judge
 from dss_flexbound.bilevel.leader import Leader
 from dss_flexbound.bilevel.linearmodel import FixedPointModel
 from dss_flexbound.bilevel.lp import WarmLp
+from dss_flexbound.bilevel.narrowing import narrow
 from dss_flexbound.bilevel.outcome import Standing, result_of
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem
 from dss_flexbound.bilevel.search import approach, widen
 from dss_flexbound.bilevel.starts import Explorer, Memory
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError, SolverError
-from dss_flexbound.core.plant import Plant
+from dss_flexbound.core.plant import GuardedPlant, Plant
 from dss_flexbound.core.result import Result
+
+_WORTH_NARROWING = 1.002
 
 
 class FastSolver:
@@ -34,6 +37,7 @@ class FastSolver:
 
     def solve(self, plant: Plant, up_share: float | None = None) -> Result:
         """With `up_share`, Δp+ is that share of the width."""
+        plant = GuardedPlant.of(plant)
         point = plant.point
         memory = self._memory if self._memory and self._memory.fits(point) else None
         kind = FixedPointModel if point.options.linear else AcModel
@@ -69,6 +73,7 @@ class _Attempt:
 
     def run(self) -> None:
         present = self._problem.point.law.present()
+        whole_kw = self.goal.fit(self._problem.available_kw)
         if self._all_available_is_secure(present):
             return
         stop = self.deadline
@@ -86,7 +91,13 @@ class _Attempt:
         if not self.best.passed:
             approach(self._adversary, closest, survey=True)
             self.best = Standing.of(self._adversary, "infeasible")
-        self.bound_kw = self.explorer.bound_kw
+        if self._problem.point.options.min_device_share == 1:
+            self.bound_kw = self.explorer.bound_kw
+        elif self.best.passed and not np.allclose(self.best.offer.budgets_kw, whole_kw):
+            with suppress(Unsolvable):
+                self._secure(
+                    narrow(self._adversary, self.goal, self.best.offer, stop), _WORTH_NARROWING
+                )
 
     def _all_available_is_secure(self, setpoints: Floats) -> bool:
         """Where nothing binds, the inverters are left as they are."""
@@ -109,11 +120,13 @@ class _Attempt:
         widen(self._adversary, Leader(self._problem, self.goal, 0.0, WarmLp()), 15, 1e-3)
         return self._secure(None)
 
-    def _secure(self, leader: Leader | None) -> bool:
+    def _secure(self, leader: Leader | None, least_gain: float = 1.0) -> bool:
         if not secure(self._adversary, self._plant, self.goal, leader):
             return False
         found = Standing.of(self._adversary, "secure")
         worth = self.goal.worth(found.offer.budgets_kw)
-        if not self.best.passed or worth >= self.goal.worth(self.best.offer.budgets_kw):
+        if not self.best.passed or worth >= least_gain * self.goal.worth(
+            self.best.offer.budgets_kw
+        ):
             self.best = found
         return True

@@ -64,7 +64,8 @@ class GuardedWatch(Watch):
         return self.matrix @ volts + np.concatenate(offsets)
 
     def measure(self, volts: Complexes) -> Floats:
-        return np.concatenate([each.measure(volts) for each in (self.voltages, *self.guards)])
+        guarded = (each.measure(volts) for each in self.guards)
+        return np.concatenate([self.voltages.measure(volts), *guarded])
 
     def show(self, row: int, side: int, value: float) -> tuple[str, float]:
         place = row - self.voltage_count
