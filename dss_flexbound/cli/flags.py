@@ -66,6 +66,18 @@ _FLAGS: dict[str, tuple[str, str | None, Any, str]] = {
         ("optimal", "model", "unity"),
         "Optimise them, or hold the model's own settings or unity power factor.",
     ),
+    "controls": (
+        "--controls",
+        None,
+        ("frozen", "live"),
+        "With live, the range also holds once regulators and capacitors have reacted.",
+    ),
+    "min_device_share": (
+        "--min-device-share",
+        "SHARE",
+        1.0,
+        "Each device's own range may be narrowed down to this share of it.",
+    ),
     "up_weight": (
         "--up-weight",
         "SHARE",
