@@ -142,16 +142,24 @@ def _full_dispatches(plant: Plant) -> Iterator[str]:
             f"With every device fully {direction} ({dp_kw.sum():+,.1f} kW) and no new setpoints,"
         )
         try:
-            values = plant.flow(dp_kw, None).values
+            flow = plant.flow(dp_kw, None)
         except ConvergenceError:
             yield f"{start} the power flow has no solution."
             continue
+        values = flow.values
         row = int(watch.excess(values).argmax())
         node = f"{watch.names[row]} at {values[row]:.4f} pu"
         if count := watch.violations(values):
             yield f"{start} limits break at {count:,} of the nodes, worst {node}."
         else:
             yield f"{start} no limit breaks; closest is {node}."
+        for guards in plant.point.guards:
+            measured = guards.measure(flow.volts)
+            for limit, past in zip(
+                guards.limits, (measured > guards.upper, measured < guards.lower), strict=True
+            ):
+                if names := list(dict.fromkeys(guards.names[k] for k in np.flatnonzero(past))):
+                    yield f"That split passes {limit} at {listed(names)}."
 
 
 def _inverters(point: OperatingPoint) -> Iterator[str]:

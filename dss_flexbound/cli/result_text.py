@@ -11,7 +11,9 @@ from dss_flexbound.core.result import Direction, ResourceRange, Result, Span
 
 _MOST_INVERTERS = 20
 _MOST_NODES = 5
+_MOST_NARROWED = 10
 _ROUNDING_KW = 0.05
+_LEAST_CUT_KW = 1e-6
 
 _STATUS = {
     "secure": ("green", "The range passed the check in OpenDSS."),
@@ -51,7 +53,8 @@ def describe(result: Result, show_all: bool = False) -> Group:
     """The verdict, the range, what holds it back, and the setpoints."""
     sections = [_verdict(result)]
     if result.status != "infeasible":
-        sections += [_range(result), _binding(result, show_all), _setpoints(result, show_all)]
+        sections += [_range(result), _binding(result, show_all)]
+        sections += [_narrowed(result, show_all), _setpoints(result, show_all)]
     return stacked(
         *sections,
         _iterations(result),
@@ -96,10 +99,12 @@ def warnings_of(result: Result) -> Iterator[str]:
         yield "The result is unverified: no range passed the check in time. Raise --time-limit."
     elif not result.passed:
         yield f"The result is {result.status}: it promises nothing about the voltages."
+    elif not result.holds_after_controls and result.options.controls == "live":
+        yield "A binding split leaves the limits once regulators and capacitors react."
     elif not result.holds_after_controls:
         yield (
             "The range assumes that regulators and capacitors stay where they are. "
-            "Once they react, a binding split leaves the limits."
+            "Once they react, a binding split leaves the limits. --controls live prevents that."
         )
 
 
@@ -123,6 +128,10 @@ def _terms(result: Result) -> str:
     for verb, places in (("watching only", options.watch), ("ignoring", options.ignore)):
         if places:
             terms.append(f"{verb} {' and '.join(places)}")
+    if options.controls == "live":
+        terms.append("live controls")
+    if options.min_device_share < 1:
+        terms.append(f"device share at least {options.min_device_share:g}")
     if options.add_pv:
         terms.append(f"added PV of {options.add_pv:.0%} of the load")
     return ", ".join([*terms, counted(len(taking_part), "resource")])
@@ -138,8 +147,11 @@ def _range(result: Result) -> Iterator[RenderableType]:
         first = next((entry for entry in result.binding if entry.direction == direction), None)
         if abs(available_kw - dp_kw) < _ROUNDING_KW:
             cause = "the devices"
+        elif first:
+            cause = f"{first.limit} at {first.name}"
         else:
-            cause = f"{first.limit} at {first.name}" if first else "-"
+            cut = any(_cut_kw(each, direction) > _LEAST_CUT_KW for each in result.resources)
+            cause = "the narrowed devices" if cut else "-"
         share = f"{abs(dp_kw / available_kw):.0%}" if available_kw else "-"
         rows.append([direction, f"{dp_kw:+z,.1f}", f"{available_kw:+z,.1f}", share, cause])
     yield table(["", "range kW", "devices could give kW", "share", "limited by"], rows, "lrrrl")
@@ -174,8 +186,46 @@ def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:
     ]
     yield heading("Binding limits")
     rows = [[entry.name, entry.direction, entry.limit, f"{entry.worst:.4f}"] for entry in shown]
-    yield table(["node", "direction", "limit", "worst pu"], rows, "lllr")
+    bands = any(entry.limit.startswith("band_") for entry in shown)
+    what, worst = ("node or control", "worst") if bands else ("node", "worst pu")
+    yield table([what, "direction", "limit", worst], rows, "lllr")
     yield from _left_out(len(result.binding) - len(shown))
+    if bands:
+        yield Text("A control is at the edge of its deadband: a wider range would make it act.")
+
+
+def _narrowed(result: Result, show_all: bool) -> Iterator[RenderableType]:
+    """Who gives up some of their own range, those who give up most first."""
+    if result.options.min_device_share == 1:
+        return
+    directions: tuple[Direction, ...] = ("up", "down")
+    cuts = [
+        (cut_kw, each, direction)
+        for each in result.resources
+        for direction in directions
+        if (cut_kw := _cut_kw(each, direction)) > _LEAST_CUT_KW
+    ]
+    if not cuts:
+        yield Text("No device was narrowed.")
+        return
+    cuts.sort(key=lambda cut: -cut[0])
+    yield heading(f"Narrowed: {counted(len({each.name for _, each, _ in cuts}), 'device')}")
+    up_kw, down_kw = (sum(kw for kw, _, way in cuts if way == one) for one in directions)
+    yield Text(f"Together they give up {up_kw:,.1f} kW up and {down_kw:,.1f} kW down.")
+    rows = []
+    for cut_kw, each, direction in cuts[: None if show_all else _MOST_NARROWED]:
+        kept_kw = abs((each.p_max_kw if direction == "up" else each.p_min_kw) - each.p_kw)
+        own_kw = kept_kw + cut_kw
+        figures = [f"{own_kw:,.2f}", f"{kept_kw:,.2f}", f"{kept_kw / own_kw:.0%}"]
+        rows.append([each.name, direction, *figures])
+    yield table(["device", "direction", "could move kW", "may move kW", "share"], rows, "llrrr")
+    yield from _left_out(len(cuts) - len(rows))
+
+
+def _cut_kw(resource: ResourceRange, direction: Direction) -> float:
+    if direction == "up":
+        return 0.0 if resource.own_p_max_kw is None else resource.own_p_max_kw - resource.p_max_kw
+    return 0.0 if resource.own_p_min_kw is None else resource.p_min_kw - resource.own_p_min_kw
 
 
 def _setpoints(result: Result, show_all: bool) -> Iterator[RenderableType]:

@@ -89,6 +89,7 @@ def _create(path: Path, text: str) -> Path:
 
 
 def _describe(verdict: "Verdict", script: Path | None) -> Iterator[str]:
+    live = verdict.controls == "live"
     word, colour = ("passed", "green") if verdict.passed else ("failed", "red")
     yield f"{verdict.circuit}: {click.style(word, fg=colour, bold=True)}"
     yield (
@@ -99,24 +100,37 @@ def _describe(verdict: "Verdict", script: Path | None) -> Iterator[str]:
         total_kw = sum(verdict.unsolved_dp_kw.values())
         yield f"A split of {total_kw:+z,.1f} kW has no power flow solution; the search ended there."
     if verdict.findings:
-        worst = verdict.findings[0]
+        counted = verdict.findings + (verdict.after_controls if live else ())
+        worst = min(counted, key=lambda each: each.margin)
         yield (
             f"Worst voltage: {worst.worst:.5f} pu at {worst.name}, margin {worst.margin:+z.5f} pu."
         )
         yield f"Violations: {verdict.violations:,}. Out of limits: {verdict.out_of_limits:,}."
-        yield from _table("With regulators and capacitors frozen", verdict.findings)
+        yield from _table(
+            "Before regulators and capacitors react"
+            if live
+            else "With regulators and capacitors frozen",
+            verdict.findings,
+        )
     if verdict.after_controls:
         outcome = "within" if verdict.holds_after_controls else "not within"
         yield from _table(f"Once they have reacted: {outcome} limits", verdict.after_controls)
+    if verdict.deadbands:
+        moves = verdict.control_moves
+        outcome = f"a split sets off up to {moves:,} steps" if moves else "no split moved one"
+        yield from _table(f"Deadbands of the controls: {outcome}", verdict.deadbands, bands=True)
     if script:
         yield f"\nTo see it in OpenDSS, run {script}"
 
 
-def _table(title: str, findings: Sequence["Finding"]) -> Iterator[str]:
+def _table(title: str, findings: Sequence["Finding"], bands: bool = False) -> Iterator[str]:
+    worst, edge, what = ("worst", "edge", "control") if bands else ("worst pu", "promised", "node")
+    wide, digits = max(len(each.limit) for each in findings), 3 if bands else 5
     yield f"\n{click.style(title, bold=True)}"
-    yield "direction    total kW  limit  worst pu  promised    margin  node"
+    yield f"direction    total kW  {'limit':<{wide}}{worst:>10}{edge:>10}    margin  {what}"
     for each in findings:
         yield (
-            f"{each.direction:<9}{each.total_kw:>+z12,.1f}  {each.limit:<5}{each.worst:>10.5f}"
-            f"{each.promised:>10.5f}{each.margin:>+z10.5f}  {each.name}"
+            f"{each.direction:<9}{each.total_kw:>+z12,.1f}  {each.limit:<{wide}}"
+            f"{each.worst:>10.{digits}f}{each.promised:>10.{digits}f}"
+            f"{each.margin:>+z10.{digits}f}  {each.name}"
         )

@@ -1,6 +1,6 @@
 """The search for the splits that do most harm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,11 +36,23 @@ def attack(circuit: Circuit, claim: Claim, directions: list[Trials]) -> None:
     moving = [trials for trials in directions if trials.splits.budget_kw > 0]
     for trials in moving:
         _scatter(trials, claim, rng, flows)
-    aims = [(trials, side) for trials in moving for side in SIDES]
-    followers = [_Follower(circuit, trials, side, flows) for trials, side in aims]
-    for follower, outlook in zip(followers, _look(circuit, rests[0], aims), strict=True):
+    for aim in directions[0].aims:
+        for trials in directions:
+            trials.aim = aim
+        _pursue(circuit, replace(rests[0], aim=aim), directions, rng, flows)
+
+
+def _pursue(
+    circuit: Circuit, rest: Trial, directions: list[Trials], rng: np.random.Generator, flows: int
+) -> None:
+    """Push the quantities of the present aim to both sides, in both directions."""
+    ways = [(each, side) for each in directions if each.splits.budget_kw > 0 for side in SIDES]
+    followers = [_Follower(circuit, trials, side, flows) for trials, side in ways]
+    # Ranking all rows at once is the quicker way for the many voltages.
+    only = list(rest.aim.rows) if rest.aim.rows.start else None
+    for follower, outlook in zip(followers, _look(circuit, rest, ways, only), strict=True):
         follower.sweep(outlook)
-    for follower, (trials, side) in zip(followers, aims, strict=True):
+    for follower, (trials, side) in zip(followers, ways, strict=True):
         follower.polish()
         peak = max(each.peak(either) for each in directions for either in SIDES)
         if trials.peak(side) > peak - 2 * _NEAR_PU:
@@ -67,18 +79,18 @@ def _scatter(trials: Trials, claim: Claim, rng: np.random.Generator, flows: int)
 
 
 def _look(
-    circuit: Circuit, origin: Trial, aims: list[tuple[Trials, Side]], only: list[int] | None = None
+    circuit: Circuit, origin: Trial, ways: list[tuple[Trials, Side]], only: list[int] | None = None
 ) -> list[_Outlook]:
     """Rank the resources for every watched quantity, or `only` for some."""
-    if not aims:
+    if not ways:
         return []
     slopes = Slopes(circuit, origin.dp_kw, origin.flow)
-    gains: list[list[Floats]] = [[] for _ in aims]
+    gains: list[list[Floats]] = [[] for _ in ways]
     for rows in slopes.all_rows() if only is None else slopes.some_rows(only):
-        for gain, (trials, side) in zip(gains, aims, strict=True):
+        for gain, (trials, side) in zip(gains, ways, strict=True):
             merit = side * trials.splits.sign * rows
             gain.append((merit * (trials.splits.greedy(merit) - origin.move_kw)).sum(axis=1))
-    table = np.full((len(aims), len(origin.flow.values)), -np.inf)
+    table = np.full((len(ways), len(origin.flow.values)), -np.inf)
     table[:, only or slice(None)] = [np.concatenate(gain) for gain in gains]
     return [_Outlook(origin, slopes, gain) for gain in table]
 
@@ -94,7 +106,8 @@ class _Follower:
         """The quantities that have come closest to their limits."""
         trials, watch = self._trials, self._circuit.point.watch
         margin = watch.upper - trials.highest if self._side > 0 else trials.lowest - watch.lower
-        return np.argsort(margin)[:_MOST_RANKED_AGAIN].tolist()
+        rows = np.array(trials.aim.rows)
+        return rows[np.argsort(margin[rows])[:_MOST_RANKED_AGAIN]].tolist()
 
     def sweep(self, outlook: _Outlook) -> None:
         """Go for one quantity after another, always the one that is expected to fare worst.
@@ -109,7 +122,7 @@ class _Follower:
         for _ in range(self._flows):
             # The doubled remainder allows for what the slopes underrate.
             hope = np.where(left > _NEGLIGIBLE_PU, expected + left, -np.inf)
-            if trials.count >= stop or hope.max() < trials.peak(side) - _NEAR_PU:
+            if trials.count >= stop or hope.max() < trials.bar(side) - _NEAR_PU:
                 return
             close = hope >= min(hope.max(), trials.peak(side))
             target = int(np.where(close, expected, -np.inf).argmax())
@@ -118,7 +131,7 @@ class _Follower:
             expected = np.where(remainder < left, trial.harm(side) + remainder, expected)
             left = np.minimum(left, remainder)
             left[target] = 0.0
-            if trial is not origin and trial.harm(side)[target] > trials.peak(side) - _NEAR_PU / 2:
+            if trial is not origin and trial.harm(side)[target] > trials.bar(side) - _NEAR_PU / 2:
                 self._climb(target, trial)
 
     def polish(self) -> None:

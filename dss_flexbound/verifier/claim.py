@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Options
 from dss_flexbound.core.plant import OperatingPoint
+from dss_flexbound.core.resources import Resources
 from dss_flexbound.core.result import Direction, ResourceRange, Result
 
 _ROUNDING_KW = 0.05
@@ -53,8 +54,9 @@ class Claim:
 
     @classmethod
     def of(cls, result: Result, point: OperatingPoint) -> "Claim":
-        """Only the range and the setpoints are the result's; the devices are the feeder's."""
-        resources, stated = point.resources, _matched(result, point)
+        """The range, the setpoints and any narrowing are the result's; the rest is the feeder's."""
+        stated = _matched(result, point)
+        resources = _allowed(point, stated)
         inverters = [stated[index] for index in point.inverters.index]
         if unset := [each.name for each in inverters if each.setpoint is None]:
             raise InputError(f"The result has no setpoint for {_some(unset)}. Give a number.")
@@ -107,10 +109,22 @@ def _matched(result: Result, point: OperatingPoint) -> list[ResourceRange]:
     return stated
 
 
+def _allowed(point: OperatingPoint, stated: list[ResourceRange]) -> Resources:
+    """The devices within the result's limits, if it may narrow them, and within their own."""
+    own = point.resources
+    if point.options.min_device_share == 1:
+        return own
+    return replace(
+        own,
+        p_min_kw=np.clip([each.p_min_kw for each in stated], own.p_min_kw, own.p_kw),
+        p_max_kw=np.clip([each.p_max_kw for each in stated], own.p_kw, own.p_max_kw),
+    )
+
+
 def _notes(
     result: Result, point: OperatingPoint, stated: list[ResourceRange], setpoints: Floats
 ) -> Iterator[str]:
-    resources, law = point.resources, point.law
+    own, resources, law = point.resources, _allowed(point, stated), point.law
     if not result.passed:
         yield f"The result calls itself {result.status}."
     for direction, range_kw, room_kw in (
@@ -140,6 +154,13 @@ def _notes(
         if _differs(entry.p_min_kw, low) or _differs(entry.p_max_kw, high)
     ]:
         yield f"The result has other bounds for {_some(others)}. The feeder's were used."
+    share = point.options.min_device_share
+    short_kw = np.maximum(
+        share * own.room_up_kw - resources.room_up_kw,
+        share * own.room_down_kw - resources.room_down_kw,
+    )
+    if cut := [own.names[index] for index in np.flatnonzero(short_kw > _ROUNDING_KW)]:
+        yield f"The result leaves {_some(cut)} less than the promised share of {share:g}."
 
 
 def _differs(stated_kw: float, actual_kw: float) -> bool:

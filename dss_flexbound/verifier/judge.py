@@ -1,17 +1,21 @@
 """From a claim to a verdict."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.plant import OperatingPoint, Plant
+from dss_flexbound.core.plant import GuardedPlant, OperatingPoint, Plant
 from dss_flexbound.core.result import Direction
 from dss_flexbound.core.watch import TOLERANCE_PU
+from dss_flexbound.opendss.loading import quoted
 from dss_flexbound.opendss.script import Replay
+from dss_flexbound.verifier.aims import aims_of
 from dss_flexbound.verifier.attack import attack
 from dss_flexbound.verifier.claim import Claim
+from dss_flexbound.verifier.reaction import blend, react, reaction_commands
 from dss_flexbound.verifier.slopes import Circuit
 from dss_flexbound.verifier.trials import SIDES, NoSolution, Side, Trial, Trials
 from dss_flexbound.verifier.verdict import Finding, Verdict
@@ -20,92 +24,128 @@ _Case = tuple[Direction, Side, Trial]
 
 
 def judge(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
+    aims, plant = aims_of(plant.point), GuardedPlant.of(plant)
     point, watch = plant.point, plant.point.watch
-    directions = [Trials(plant, claim.setpoints, splits) for splits in claim.splits]
+    live = point.options.controls == "live"
+    directions = [Trials(plant, claim.setpoints, splits, aims) for splits in claim.splits]
     unsolved_kw = None
     try:
         attack(Circuit(point, claim.setpoints), claim, directions)
+        for trials in directions:
+            blend(trials)
     except NoSolution as failure:
         unsolved_kw = failure.dp_kw
     cases = _worst_first(
-        [(each.splits.direction, *item) for each in directions for item in each.worst.items()]
+        [
+            (trials.splits.direction, side, trial)
+            for trials in directions
+            for worst in trials.worst_by_aim.values()
+            for side, trial in worst.items()
+        ]
     )
-    findings = tuple(_finding(point, *case) for case in cases)
-    lowest = np.min([each.lowest for each in directions], axis=0)
-    highest = np.max([each.highest for each in directions], axis=0)
+    before = [case for case in cases if case[2].aim.counts]
+    reactions = react(plant, claim.setpoints, directions)
+    after = _worst_first(
+        [
+            max(
+                ((way, side, replace(trial, aim=aim)) for way, trial in reactions.settled),
+                key=_peak,
+            )
+            for aim in aims
+            for side in SIDES
+            if aim.counts and reactions.settled
+        ]
+    )
+    reached = [
+        extreme for each in directions if each.worst for extreme in (each.lowest, each.highest)
+    ]
+    reached += [trial.flow.values for _, trial in reactions.settled if live]
+    values = np.reshape(reached, (-1, len(watch.names)))
+    rows = [row for aim in aims if aim.counts for row in aim.rows]
 
     def count_outside(lower: Floats, upper: Floats) -> int:
-        return int(np.count_nonzero(np.maximum(lower - lowest, highest - upper) > TOLERANCE_PU))
+        outside = np.maximum(lower - values, values - upper) > TOLERANCE_PU
+        return int(np.count_nonzero(outside[:, rows].any(axis=0)))
 
-    violations, script = count_outside(watch.lower, watch.upper), None
-    if violations:
-        worst, trial = findings[0], cases[0][2]
-        flow = plant.flow(trial.dp_kw, claim.setpoints, guess_kvar=trial.flow.q_kvar)
-        title = (
-            f"A split of {worst.total_kw:+z.1f} kW takes {worst.name} to {worst.worst:.5f} pu. "
-            f"The promised {worst.limit} is {worst.promised:.5f} pu."
-        )
-        script = replay.script(title, flow.q_kvar, bus=worst.name.partition(".")[0])
+    script = None
+    if before and _peak(before[0]) > TOLERANCE_PU:
+        script = _violation(plant, claim, replay, before[0], reacted=False)
+    elif live and after and _peak(after[0]) > TOLERANCE_PU:
+        script = _violation(plant, claim, replay, after[0], reacted=True)
     elif unsolved_kw is not None:
-        with suppress(ConvergenceError):
-            plant.flow(unsolved_kw, claim.setpoints)
+        _dispatch(plant, claim, unsolved_kw)
         script = replay.script(f"A split of {unsolved_kw.sum():+z.1f} kW has no steady state.")
+    elif live and reactions.unsettled:
+        trial = reactions.unsettled[0]
+        _dispatch(plant, claim, trial.dp_kw, trial.flow.q_kvar)
+        title = f"The controls do not settle after a split of {trial.dp_kw.sum():+z.1f} kW."
+        script = replay.script(title, trial.flow.q_kvar) + reaction_commands()
 
-    after, settled = _after_controls(plant, claim, cases)
-    unsettled = () if settled else ("Regulators or capacitors do not settle after a worst split.",)
-    holds = settled and unsolved_kw is None and all(f.margin >= -TOLERANCE_PU for f in after)
+    steady = unsolved_kw is None and not reactions.unsettled
+    unsettled = ("Regulators or capacitors do not settle after a worst split.",)
     return Verdict(
-        passed=not violations and unsolved_kw is None,
+        passed=script is None,
         circuit=point.circuit,
+        controls=point.options.controls,
         dp_plus_kw=claim.result.dp_plus_kw,
         dp_minus_kw=claim.result.dp_minus_kw,
-        violations=violations,
+        violations=count_outside(watch.lower, watch.upper),
         out_of_limits=count_outside(watch.true_lower, watch.true_upper),
-        findings=findings,
+        findings=tuple(_finding(point, *case) for case in before),
         unsolved_dp_kw=None if unsolved_kw is None else _by_name(point, unsolved_kw),
-        holds_after_controls=holds,
-        after_controls=after,
+        holds_after_controls=steady and all(_peak(case) <= TOLERANCE_PU for case in after),
+        after_controls=tuple(_finding(point, *case) for case in after),
+        deadbands=tuple(_finding(point, *case) for case in cases if not case[2].aim.counts),
+        control_moves=max((trial.flow.control_moves for _, trial in reactions.settled), default=0),
         splits_tried=sum(each.count for each in directions),
-        notes=(*claim.notes, *unsettled),
+        notes=(*claim.notes, *(unsettled if reactions.unsettled else ())),
         script=script,
     )
 
 
-def _after_controls(
-    plant: Plant, claim: Claim, cases: list[_Case]
-) -> tuple[tuple[Finding, ...], bool]:
-    """The worst on each side once the controls have reacted, and whether they always settled."""
-    reacted: list[_Case] = []
-    settled = True
-    for direction, _, trial in {case[2].dp_kw.tobytes(): case for case in cases}.values():
-        try:
-            flow = plant.flow(
-                trial.dp_kw, claim.setpoints, controls=True, guess_kvar=trial.flow.q_kvar
-            )
-        except ConvergenceError:
-            settled = False
-        else:
-            reacted += [(direction, side, Trial(trial.dp_kw, flow, trial.watch)) for side in SIDES]
-    worst: dict[Side, _Case] = {}
-    for case in _worst_first(reacted):
-        worst.setdefault(case[1], case)
-    return tuple(_finding(plant.point, *case) for case in worst.values()), settled
+def _violation(plant: Plant, claim: Claim, replay: Replay, case: _Case, *, reacted: bool) -> str:
+    """The script that shows it."""
+    worst, trial = _finding(plant.point, *case), case[2]
+    _dispatch(plant, claim, trial.dp_kw, trial.flow.q_kvar)
+    title = (
+        f"A split of {worst.total_kw:+z.1f} kW takes {worst.name} to {worst.worst:.5f} pu"
+        f"{' once the controls have reacted' if reacted else ''}. "
+        f"The promised {worst.limit} is {worst.promised:.5f} pu."
+    )
+    bus = worst.name.partition(".")[0]
+    if not reacted:
+        return replay.script(title, trial.flow.q_kvar, bus=bus)
+    dispatch = replay.script(title, trial.flow.q_kvar)
+    return f"{dispatch}{reaction_commands()}Set Bus={quoted(bus)}\npuVoltages\n"
+
+
+def _dispatch(plant: Plant, claim: Claim, dp_kw: Floats, guess_kvar: Floats | None = None) -> None:
+    """Leave a split in the engine, for the script. Near a step in a load it may not solve again."""
+    with suppress(ConvergenceError):
+        plant.flow(dp_kw, claim.setpoints, guess_kvar=guess_kvar)
+
+
+def _peak(case: _Case) -> float:
+    return case[2].peak(case[1])
 
 
 def _worst_first(cases: list[_Case]) -> list[_Case]:
-    return sorted(cases, key=lambda case: -case[2].harm(case[1]).max())
+    return sorted(cases, key=lambda case: -_peak(case))
 
 
 def _finding(point: OperatingPoint, direction: Direction, side: Side, trial: Trial) -> Finding:
-    watch, harm = point.watch, trial.harm(side)
-    index = int(harm.argmax())
+    watch, row = point.watch, int(trial.harm(side).argmax())
+    limit, worst = watch.show(row, SIDES.index(side), trial.flow.values[row])
+    _, promised = watch.show(
+        row, SIDES.index(side), (watch.upper if side > 0 else watch.lower)[row]
+    )
     return Finding(
-        name=watch.names[index],
+        name=watch.names[row],
         direction=direction,
-        limit="v_max" if side > 0 else "v_min",
-        worst=trial.flow.values[index],
-        promised=(watch.upper if side > 0 else watch.lower)[index],
-        margin=-harm[index],
+        limit=limit,
+        worst=worst,
+        promised=promised,
+        margin=side * (promised - worst),
         total_kw=trial.dp_kw.sum(),
         dp_kw=_by_name(point, trial.dp_kw),
     )

@@ -80,7 +80,7 @@ class Slopes:
         self._j = splu(jacobian, relax=1, panel_size=1)  # A radial network has few dense parts.
         by_p = _diagonals(current(p_factor + 1j * q_factor * q_by_p[device]))
         self._b = circuit.into_nodes @ by_p @ circuit.resource_of
-        self._phase = np.exp(-1j * np.angle(point.watch.matrix @ flow.volts))
+        self._phase = np.exp(-1j * np.angle(point.watch.phasors(flow.volts)))
         self._watched = point.watch.matrix
 
     def change(self, dp_kw: Floats) -> Floats:

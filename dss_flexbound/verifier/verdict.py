@@ -30,6 +30,8 @@ class Verdict(Record):
     format_version: Literal[1] = 1
     passed: bool
     circuit: str
+    controls: Literal["frozen", "live"]
+    """If live, what happens after regulators and capacitors have reacted counts too."""
     dp_plus_kw: float
     dp_minus_kw: float
     violations: int
@@ -43,6 +45,10 @@ class Verdict(Record):
     holds_after_controls: bool
     after_controls: tuple[Finding, ...]
     """The worst of those splits for each limit, once regulators and capacitors have reacted."""
+    deadbands: tuple[Finding, ...]
+    """With live controls, the one that comes closest to acting, for each direction and edge."""
+    control_moves: int
+    """The most tap steps and switchings that one split set off."""
     splits_tried: int
     notes: tuple[str, ...]
     script: str | None = Field(repr=False, exclude=True)

@@ -106,3 +106,21 @@ def test_each_setpoint_is_shown_in_its_own_mode():
     text = text_of(result_with(resources=mixed, options=Options(setpoints="model")))
     assert "a 30.0 60.0 -0.750 0.800 absorbing" in text
     assert "b 30.0 60.0 +12.00" in text
+
+
+def test_it_says_who_was_narrowed_and_by_how_much():
+    own = {"own_p_min_kw": 0, "own_p_max_kw": 60}
+    devices = [inverter("PVSystem.weak", 0, 36) | own, inverter("PVSystem.strong", 0) | own]
+    options = Options(min_device_share=0.1)
+    text = text_of(result_with(resources=devices, options=options))
+    assert "Narrowed: 1 device Together they give up 24.0 kW up and 0.0 kW down." in text
+    assert "PVSystem.weak up 30.00 6.00 20%" in text
+    assert "No device was narrowed." in text_of(result_with(resources=devices[1:], options=options))
+
+
+def test_a_binding_control_is_not_called_a_node():
+    binding = [{"name": "RegControl.a", "direction": "down", "limit": "band_low", "worst": 119}]
+    text = text_of(result_with(binding=binding, options=Options(controls="live")))
+    assert "live controls" in text
+    assert "band_low at RegControl.a" in text
+    assert "worst pu" not in text
