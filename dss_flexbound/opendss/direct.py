@@ -11,7 +11,7 @@ import opendssdirect
 from scipy.sparse import csc_array, csr_array
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
-from dss_flexbound.opendss.engine import Engine, Terminal, reported
+from dss_flexbound.opendss.engine import Engine, Terminal, Wiring, reported
 
 _INTERFACES = {
     "Load": "Loads",
@@ -108,6 +108,13 @@ class DirectEngine(Engine):
         closed, active = self.closed(element), self._dss.CktElement
         nodes = [int(node) - 1 for node in active.NodeRef()[: len(closed)]]
         return Terminal(active.NumPhases(), nodes, closed)
+
+    def wiring(self, element: str) -> Wiring:
+        self._dss.Circuit.SetActiveElement(element)
+        active = self._dss.CktElement
+        nodes = np.array(active.NodeRef(), dtype=int).reshape(-1, active.NumConductors()) - 1
+        admittance = _complex(active.YPrim()).reshape(nodes.size, -1).T
+        return Wiring(active.NumPhases(), nodes, admittance)
 
     def closed(self, element: str) -> list[bool]:
         self._dss.Circuit.SetActiveElement(element)

@@ -31,6 +31,17 @@ class Terminal:
     closed: list[bool]
 
 
+@dataclass(frozen=True)
+class Wiring:
+    """All terminals of an element."""
+
+    phases: int
+    nodes: Ints
+    """By terminal and conductor, numbered as in `Terminal`."""
+    admittance: Complexes
+    """From the voltages of those conductors to the currents into them."""
+
+
 class Engine(ABC):
     """One OpenDSS instance.
 
@@ -90,6 +101,9 @@ class Engine(ABC):
 
     @abstractmethod
     def terminal(self, element: str) -> Terminal: ...
+
+    @abstractmethod
+    def wiring(self, element: str) -> Wiring: ...
 
     @abstractmethod
     def closed(self, element: str) -> list[bool]:

@@ -13,7 +13,13 @@ from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.errors import EngineError
-from dss_flexbound.opendss.engine import TOO_MANY_CONTROL_ITERATIONS, Engine, Terminal, reported
+from dss_flexbound.opendss.engine import (
+    TOO_MANY_CONTROL_ITERATIONS,
+    Engine,
+    Terminal,
+    Wiring,
+    reported,
+)
 from dss_flexbound.opendss.epri_calls import LOAD_NUMBERS, MEMBERS, SELECT, SETTINGS, Call
 from dss_flexbound.opendss.epri_library import Library, private_library, release, undisturbed
 from dss_flexbound.opendss.syntax import quoted
@@ -134,6 +140,20 @@ class EpriEngine(Engine):
         numbers = np.frombuffer(library.array(*Call.ELEMENT_NODES), np.int32)[: len(closed)]
         nodes = [self._places[f"{bus}.{number}"] if number else -1 for number in numbers]
         return Terminal(library.integer(*Call.PHASES), nodes, closed)
+
+    def wiring(self, element: str) -> Wiring:
+        library = self._library
+        self._places = self._places or {name: i for i, name in enumerate(self.node_names())}
+        self._select(element)
+        buses = [bus.partition(".")[0].lower() for bus in library.names(*Call.ELEMENT_BUSES)]
+        numbers = np.frombuffer(library.array(*Call.ELEMENT_NODES), np.int32)
+        nodes = [
+            [self._places[f"{bus}.{number}"] if number else -1 for number in terminal]
+            for bus, terminal in zip(buses, numbers.reshape(len(buses), -1), strict=True)
+        ]
+        admittance = np.frombuffer(library.array(*Call.PRIMITIVE), complex)
+        admittance = admittance.reshape(len(numbers), -1).T
+        return Wiring(library.integer(*Call.PHASES), np.array(nodes), admittance)
 
     def closed(self, element: str) -> list[bool]:
         self._select(element)

@@ -15,6 +15,7 @@ from dss_flexbound.core.options import Options
 from dss_flexbound.core.plant import OperatingPoint
 from dss_flexbound.core.resources import Inverters, Resources
 from dss_flexbound.core.watch import Watch
+from dss_flexbound.opendss.control_guards import control_guards
 from dss_flexbound.opendss.controls import Controls
 from dss_flexbound.opendss.devices import approximated, read_devices
 from dss_flexbound.opendss.engine import Engine
@@ -116,6 +117,8 @@ class Surveyor:
             panels.read_output()
         network = layout.network(engine, admittance, primitives, volts)
         controls.remember()
+        guarded = controls.mechanical if options.controls == "live" else []
+        guards = control_guards(engine, guarded, layout, network.volts)
         notes = notes + controls.spare() if settled else notes
         undo.callback(controls.restore)
 
@@ -152,6 +155,7 @@ class Surveyor:
             versions=dict(survey.versions),
             notes=(*notes, *survey.notes, *remarks),
             solved_at=solved_at,
+            guards=guards,
         )
         return HeldCircuit(engine, point, layout, panels, loads, controls)
 
