@@ -1,10 +1,14 @@
 import os
+import signal
 import textwrap
 from pathlib import Path
 
 import pytest
 
 CHECKOUT = Path(__file__).resolve().parent.parent
+
+# A shell starts background jobs deaf to Ctrl-C, and so would be the processes that tests start.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
