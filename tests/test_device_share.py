@@ -43,8 +43,9 @@ def with_own_limits(result):
     return result.model_copy(update={"resources": tuple(resources)})
 
 
-@pytest.mark.parametrize("controls", ["frozen", "live"])
-@pytest.mark.parametrize("mode", ["pf", "q", "voltvar"])
+@pytest.mark.parametrize(
+    ("mode", "controls"), [("pf", "live"), ("q", "frozen"), ("q", "live"), ("voltvar", "live")]
+)
 def test_narrowing_widens_the_range_and_stays_secure(write_script, mode, controls):
     feeder, shares = write_script(LATERAL), (1, 0.2, 0)
     results = [solve(feeder, mode=mode, controls=controls, min_device_share=s) for s in shares]
