@@ -18,8 +18,8 @@ PRICE_PER_MWH = 25.0
 
 
 def make_bid(published: dict[str, Any], prefix: str) -> dict[str, Any]:
-    """Claim as much of the range as these devices' share of all that is available."""
-    offers = [
+    """Claim as much of the range as these devices' share of all the published room."""
+    everyone = [
         {
             "resource": each["name"],
             "up_kw": each["p_max_kw"] - each["p_kw"],
@@ -27,11 +27,11 @@ def make_bid(published: dict[str, Any], prefix: str) -> dict[str, Any]:
             "price_per_mwh": PRICE_PER_MWH,
         }
         for each in published["resources"]
-        if each["name"].startswith(prefix)
     ]
+    offers = [offer for offer in everyone if offer["resource"].startswith(prefix)]
     bid = {"interval": published["interval"], "offers": offers}
     for way, side in (("up", "plus"), ("down", "minus")):
-        share = published[f"dp_{side}_kw"] / (published[f"available_{side}_kw"] or 1.0)
+        share = published[f"dp_{side}_kw"] / (sum(each[f"{way}_kw"] for each in everyone) or 1.0)
         bid[f"part_{way}_kw"] = abs(share) * sum(offer[f"{way}_kw"] for offer in offers)
     return bid
 

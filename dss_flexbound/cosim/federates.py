@@ -90,6 +90,8 @@ def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row
             if award is None and study.iso.external:
                 flags.append(f"missing:{ISO_NAME}")
             record(grid.make_row(name, time_s, plant, published, baseline, award, outcome, flags))
+        if spec.solver.controls == "live" and outcome.after_controls:
+            feeder.keep_reaction()
 
 
 def _play_aggregator(link: Link, study: Study, spec: AggregatorSpec) -> None:

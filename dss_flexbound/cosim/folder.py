@@ -118,6 +118,11 @@ def _claim(path: Path, overwrite: bool) -> Path:
         raise InputError(
             f"{path} already holds a run's files. Choose another --out, or add --overwrite."
         )
+    if taken:
+        from dss_flexbound.cosim.ledger import COLUMNS
+
+        for name in COLUMNS:  # The new run may have no nodal market to replace them.
+            (path / name).unlink(missing_ok=True)
     path.mkdir(parents=True, exist_ok=True)
     return path
 

@@ -10,8 +10,8 @@ from pydantic import ValidationError
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import Flow, OperatingPoint, Plant
-from dss_flexbound.core.resources import Resources
 from dss_flexbound.core.result import ResourceRange, Result
+from dss_flexbound.core.watch import Watch
 from dss_flexbound.cosim.messages import Award, Dispatch, Range
 from dss_flexbound.cosim.rows import Row
 
@@ -109,10 +109,12 @@ def gather_dispatch(
     return dp_kw, flags
 
 
-def broken_terms(published: Range, resources: Resources, dp_kw: Floats) -> list[str]:
+def broken_terms(published: Range, dp_kw: Floats) -> list[str]:
     """The ways in which a dispatch leaves what the range promises to be safe."""
     total_kw = dp_kw.sum()
-    beyond_kw = np.maximum(dp_kw - resources.room_up_kw, -dp_kw - resources.room_down_kw)
+    up_kw = [each.p_max_kw - each.p_kw for each in published.resources]
+    down_kw = [each.p_kw - each.p_min_kw for each in published.resources]
+    beyond_kw = np.maximum(dp_kw - up_kw, -dp_kw - down_kw)
     broken = {
         "outside_range": not (
             published.dp_minus_kw - SLACK_KW <= total_kw <= published.dp_plus_kw + SLACK_KW
@@ -131,7 +133,7 @@ def apply_dispatch(
 ) -> Outcome:
     """Solve the feeder with the dispatch as it came: what breaks the terms is never clipped."""
     dp_kw, flags = gather_dispatch(published, texts, owner)
-    flags += broken_terms(published, plant.point.resources, dp_kw)
+    flags += broken_terms(published, dp_kw)
     setpoints, flow = setpoints_of(published), None
     try:
         flow = plant.flow(dp_kw, setpoints)
@@ -152,6 +154,8 @@ def make_row(
     flags: Sequence[str] = (),
 ) -> Row:
     flow, after, watch = outcome.flow, outcome.after_controls, plant.point.watch
+    judged = (flow, after) if plant.point.options.controls == "live" else (flow,)
+    violations, out_of_limits = _count_outside(watch, judged)
     return Row(
         feeder=feeder,
         interval=published.interval,
@@ -163,8 +167,8 @@ def make_row(
         dispatched_kw=outcome.dp_kw.sum(),
         v_min_pu=flow.values.min() if flow else None,
         v_max_pu=flow.values.max() if flow else None,
-        violations=watch.violations(flow.values) if flow else None,
-        out_of_limits=watch.out_of_limits(flow.values) if flow else None,
+        violations=violations,
+        out_of_limits=out_of_limits,
         flags=" ".join([*flags, *outcome.flags]),
         available_plus_kw=published.available_plus_kw,
         available_minus_kw=published.available_minus_kw,
@@ -175,4 +179,19 @@ def make_row(
         v_min_after_controls_pu=after.values.min() if after else None,
         v_max_after_controls_pu=after.values.max() if after else None,
         tap_operations=after.control_moves if after else None,
+    )
+
+
+def _count_outside(watch: Watch, flows: Sequence[Flow | None]) -> tuple[int | None, int | None]:
+    """The voltages past their promised, and their true, limits in any of these flows."""
+    values = np.array([flow.values for flow in flows if flow])
+    if len(values) < len(flows):
+        return None, None
+
+    def farthest(lower: Floats, upper: Floats) -> Floats:
+        return np.choose(np.maximum(values - upper, lower - values).argmax(axis=0), values)
+
+    return (
+        watch.violations(farthest(watch.lower, watch.upper)),
+        watch.out_of_limits(farthest(watch.true_lower, watch.true_upper)),
     )

@@ -17,6 +17,8 @@ _OTHER = (
     *("StorageController", "GenDispatcher", "ESPVLControl", "UPFCControl"),
 )
 _OFF, _STATIC = -1, 0
+_BankState = tuple[list[int], list[bool]]
+"""Its steps, and which conductors are closed."""
 
 
 class Controls:
@@ -55,6 +57,7 @@ class Controls:
         self._mode = self._engine.setting("ControlMode")
         self._taps, self._tap_numbers = self._read_taps(), self._read_tap_numbers()
         self._states = self._read_states()
+        self._reached = self._taps, self._states
 
     def spare(self) -> list[str]:
         """Keep from acting those whose memory could not be put back; and notes."""
@@ -76,20 +79,17 @@ class Controls:
         """Undo what regulators and capacitors did, and count their steps."""
         engine = self._engine
         moves = int(np.abs(self._read_tap_numbers() - self._tap_numbers).sum())
-        for (steps, _), (before, _) in zip(self._read_states(), self._states, strict=True):
+        self._reached = self._read_taps(), self._read_states()
+        for (steps, _), (before, _) in zip(self._reached[1], self._states, strict=True):
             moves += sum(now != then for now, then in zip(steps, before, strict=True))
         engine.clear_control_queue()
         engine.reset_controls()
-        for winding, now, tap in zip(self._windings, self._read_taps(), self._taps, strict=True):
-            if now != tap:
-                engine.set_tap(*winding, tap)
-        for bank, now_state, state in zip(
-            self._banks, self._read_states(), self._states, strict=True
-        ):
-            if now_state != state:
-                engine.set_steps(bank, state[0])
-                engine.switch(f"Capacitor.{bank}", state[1])
+        self._move_to(self._taps, self._states)
         return moves
+
+    def redo(self) -> None:
+        """Return to where the last `put_back` found them."""
+        self._move_to(*self._reached)
 
     def rewind(self) -> None:
         """Undo an ordinary solve. The controls that `put_back` must not reset are barred first."""
@@ -114,12 +114,22 @@ class Controls:
         self._disabled = names
         return bool(changed)
 
+    def _move_to(self, taps: list[float], states: list[_BankState]) -> None:
+        engine = self._engine
+        for winding, now, tap in zip(self._windings, self._read_taps(), taps, strict=True):
+            if now != tap:
+                engine.set_tap(*winding, tap)
+        for bank, now_state, state in zip(self._banks, self._read_states(), states, strict=True):
+            if now_state != state:
+                engine.set_steps(bank, state[0])
+                engine.switch(f"Capacitor.{bank}", state[1])
+
     def _read_taps(self) -> list[float]:
         return [self._engine.tap(*winding) for winding in self._windings]
 
     def _read_tap_numbers(self) -> Ints:
         return np.array(self._engine.read("RegControl", self._regulators, "TapNumber"), dtype=int)
 
-    def _read_states(self) -> list[tuple[list[int], list[bool]]]:
+    def _read_states(self) -> list[_BankState]:
         engine = self._engine
         return [(engine.steps(b), engine.closed(f"Capacitor.{b}")) for b in self._banks]

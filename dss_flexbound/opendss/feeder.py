@@ -108,6 +108,10 @@ class Feeder:
             notes = self._model_notes + notes
             yield self._surveyor.take_hold(options, notes, undo, settled=settled)
 
+    def keep_reaction(self) -> None:
+        """After a hold on a script, leave taps and capacitors where its last flow took them."""
+        self._surveyor.keep_reaction()
+
     def _check(self) -> None:
         engine = self._engine
         if engine.circuit() is None:

@@ -159,6 +159,10 @@ class Surveyor:
         )
         return HeldCircuit(engine, point, layout, panels, loads, controls)
 
+    def keep_reaction(self) -> None:
+        if self._survey:
+            self._survey.controls.redo()
+
     def _surveyed(self, live: Bools) -> Survey:
         known, node_names = self._survey, self._engine.node_names()
         if known and known.layout.engine_names == node_names and (known.layout.live == live).all():

@@ -23,10 +23,13 @@ def test_earlier_rows_are_replaced_only_on_request(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     with recording(study(), tmp_path) as folder:
         folder.add(ROW)
+    (tmp_path / "prices.csv").write_text("earlier")
     with pytest.raises(InputError, match="--overwrite"), recording(study(), tmp_path):
         pass
     assert "town" in (tmp_path / "intervals.csv").read_text()
+    assert (tmp_path / "prices.csv").exists()
     with recording(study(), tmp_path, overwrite=True):
+        assert not (tmp_path / "prices.csv").exists()
         assert "town" not in (tmp_path / "intervals.csv").read_text()
     assert (tmp_path / "notes.txt").read_text() == "mine"
 

@@ -2,6 +2,7 @@ import json
 import math
 from functools import partial
 
+import numpy as np
 import pytest
 from cosim.samples import published, study
 from small_feeders import two_bus
@@ -72,9 +73,7 @@ def test_a_dispatch_that_breaks_the_terms_is_flagged_and_not_clipped(
     write_script, pv_kw, load_kw, flags
 ):
     with Feeder.open(write_script(two_bus())).hold(Options()) as plant:
-        names = plant.point.resources.names
-        bounds = {"p_kw": 0, "p_min_kw": 0, "p_max_kw": 0, "setpoint": None}
-        sent = published(resources=[{"name": name} | bounds for name in names])
+        sent = published(resources=grid.no_range(plant.point, "").resources)
         texts = {
             "solar": message({"PVSystem.roof": pv_kw}),
             "demand": message({"Load.house": load_kw}),
@@ -102,3 +101,10 @@ def test_a_regulator_reacts_after_the_dispatch(write_script):
     # 204 kW give 1.02 pu, and it takes three taps of 0.625 % to get within 0.5 % of 1 pu.
     assert (row.v_max_pu, row.tap_operations) == (pytest.approx(1.02, abs=1e-4), 3)
     assert row.v_min_after_controls_pu == pytest.approx(1.02 * (1 - 3 * 0.00625), abs=1e-4)
+
+
+def test_a_dispatch_beyond_a_narrowed_limit_is_flagged():
+    device = {"name": "PVSystem.a", "p_kw": 40, "p_min_kw": 30, "p_max_kw": 45, "setpoint": None}
+    sent = published(resources=[device | {"own_p_min_kw": 0, "own_p_max_kw": 100}])
+    flags = [grid.broken_terms(sent, np.array([kw])) for kw in (5.0, -10.0, 6.0, -11.0)]
+    assert flags == [[], [], ["beyond_device"], ["beyond_device"]]

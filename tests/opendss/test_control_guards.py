@@ -24,6 +24,10 @@ CAP = (
     "New CapControl.k capacitor=k element=Line.l terminal=1 ptratio=60 ctratio=1 "
 )
 EXPORT = "\nNew Generator.g bus1=b kv=12.47 kw=4000 pf=1"
+UNGROUNDED = (
+    "Edit Load.three conn=delta\nEdit Load.one bus1=b.2.3 kv=12.47\n"
+    "New Capacitor.earth bus1=a kv=12.47 kvar=100\nEdit Transformer.t "
+)
 CONTROLS = {
     "plain": REG,
     "compensated": REG + "r=3 x=6 ptphase=2",
@@ -31,11 +35,11 @@ CONTROLS = {
     "highest phase": REG + "ptphase=max",
     "lowest phase": REG + "ptphase=min r=2 x=3",
     "remote": REG + "bus=b.2 ptratio=59",
-    "first house": REG + "r=8 x=8 vlimit=123",
+    "first house": REG + "band=14 vlimit=118",
     "narrow": REG + "band=0.5",
-    "delta": "Edit Transformer.t conns=[delta delta]\n" + REG + "ptratio=104 r=2 x=4",
-    "wye-delta": "Edit Transformer.t conns=[wye delta]\n" + REG + "ptratio=104 r=2 x=4",
-    "last tap": "Edit Transformer.t wdg=2 maxtap=1.0125 mintap=0.9 numtaps=18\n" + REG,
+    "delta": UNGROUNDED + "conns=[delta delta]\n" + REG + "ptratio=104 r=2 x=4",
+    "wye-delta": UNGROUNDED + "conns=[wye delta]\n" + REG + "ptratio=104 r=2 x=4",
+    "last tap": "Edit Transformer.t wdg=2 maxtap=1.0125 mintap=0.9 numtaps=18\n" + REG + "vreg=120",
     "reversible": REG + "band=8 reversible=y revneutral=y revthreshold=50" + EXPORT,
     "cogen": REG + "cogen=y revvreg=121 revband=3 r=1 revr=2 revx=2" + EXPORT,
     "voltage": CAP + "type=voltage on=110 off=118.5 ptphase=3",
