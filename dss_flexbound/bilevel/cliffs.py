@@ -22,6 +22,8 @@ def clear_of_cliffs(adversary: Adversary) -> bool:
         return True
     near = adversary.followers[adversary.excess > -_REACH_PU]
     splits = Followers.join([near, adversary.sample_laterals(_REACH_PU, _SAME_LATERAL_PU, _ROUNDS)])
+    if not len(splits):
+        return True
     needed_pu = model.cliff_margin_pu(splits.dp_kw, splits.du, _REACH_PU)
     rows = np.arange(len(problem.point.watch.names))
     for k in np.flatnonzero(needed_pu):

@@ -124,7 +124,7 @@ def _bindings(followers: Followers, point: OperatingPoint) -> tuple[Binding, ...
             dp_kw={names[k]: dp_kw[k] for k in np.flatnonzero(dp_kw)},
         )
         for key, value, dp_kw in zip(followers.key, followers.value, followers.dp_kw, strict=True)
-        for limit, worst in [point.watch.show(row_of(key), side_of(key), abs(value))]
+        for limit, worst in [point.watch.show(int(row_of(key)), int(side_of(key)), abs(value))]
     )
 
 

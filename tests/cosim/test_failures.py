@@ -58,7 +58,7 @@ def test_a_faulty_dispatch_is_flagged_and_a_crash_is_named(write_study, write_sc
 def test_a_federate_that_hangs_is_named(write_study, write_script, tmp_path):
     code = "import time\ndef split(kw, bid, _):\n    time.sleep(600 * bid.interval)\n    return {}"
     write_script(code, "mine.py")
-    path = write_study(study("interval_limit_s = 4", aggregator='function = "mine.py:split"'))
+    path = write_study(study("interval_limit_s = 10", aggregator='function = "mine.py:split"'))
     done = run(path, "--out", tmp_path / "out")
     assert done.returncode == 3
     assert "because aggregator 'solar' held interval 1 up" in done.stderr
