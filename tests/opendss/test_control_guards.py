@@ -41,6 +41,7 @@ CONTROLS = {
     "wye-delta": UNGROUNDED + "conns=[wye delta]\n" + REG + "ptratio=104 r=2 x=4",
     "last tap": "Edit Transformer.t wdg=2 maxtap=1.0125 mintap=0.9 numtaps=18\n" + REG + "vreg=120",
     "reversible": REG + "band=8 reversible=y revneutral=y revthreshold=50" + EXPORT,
+    "reversed": REG + "band=8 reversible=y revvreg=120 revband=3 revthreshold=50" + EXPORT,
     "cogen": REG + "cogen=y revvreg=121 revband=3 r=1 revr=2 revx=2" + EXPORT,
     "voltage": CAP + "type=voltage on=110 off=118.5 ptphase=3",
     "mean voltage": CAP + "type=voltage on=110 off=118.5 ptphase=avg",
@@ -110,3 +111,10 @@ def test_a_control_that_cannot_be_guarded_is_refused(write_script, engine_name):
         hold(write_script, engine_name, lines),
     ):
         pass
+
+
+def test_a_tap_at_its_end_has_no_limit_on_that_side(write_script, engine_name):
+    with hold(write_script, engine_name, CONTROLS["last tap"]) as plant:
+        (guards,) = plant.point.guards
+    assert guards.present[0] - guards.lower[0] >= 1
+    assert guards.upper[0] * guards.unit[0] == pytest.approx(121 - 120 * MARGIN_PU, abs=1e-3)
