@@ -30,6 +30,8 @@ class Guards:
     """A result shows (value − zero)·unit."""
     exact: Callable[[Complexes], Floats] | None = None
     """The true values at given voltages, where the magnitudes only approximate them."""
+    are_currents: bool = False
+    """Their phasors can point anywhere, and only their upper limits count."""
 
     def measure(self, volts: Complexes) -> Floats:
         return self.exact(volts) if self.exact else np.abs(self.matrix @ volts + self.offset)

@@ -32,6 +32,14 @@ class Options(Settings):
     setpoints: Literal["optimal", "model", "unity"] = "optimal"
     controls: Literal["frozen", "live"] = "frozen"
     min_device_share: float = Field(1.0, ge=0, le=1)
+    thermal: bool = False
+    ratings: Literal["normal", "emergency"] = "normal"
+    load_uncertainty: float = Field(0.0, ge=0, le=1)
+    sun_uncertainty: float = Field(0.0, ge=0, le=1)
+    source_uncertainty: float = Field(0.0, ge=0, le=0.1)
+    uncertainty_budget: float | None = Field(None, ge=0)
+    duration_s: float | None = Field(None, gt=0)
+    """For how long storage must hold any point of its range; by default, the interval."""
     up_weight: float = Field(0.5, ge=0, le=1)
     symmetric: bool = False
     time_limit_s: float | None = Field(None, gt=0)
@@ -54,6 +62,10 @@ class Options(Settings):
     def _one_or_many(cls, value: Any) -> Any:
         return (value,) if isinstance(value, str) else value
 
+    @property
+    def is_uncertain(self) -> bool:
+        return bool(self.load_uncertainty or self.sun_uncertainty or self.source_uncertainty)
+
     def participation(self) -> Callable[[str], bool]:
         """A test of whether the device of that name takes part."""
         if self.resources is None:
@@ -64,6 +76,7 @@ class Options(Settings):
     @model_validator(mode="after")
     def _method_can(self) -> Self:
         beyond = self.controls == "live" or self.min_device_share < 1
+        beyond |= self.thermal or self.is_uncertain
         if beyond and (self.method == "duality" or self.linear):
             raise ValueError(
                 "only the fast method, on the AC model, goes beyond the paper's problem"

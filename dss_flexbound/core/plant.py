@@ -63,12 +63,16 @@ class Plant(Protocol):
         *,
         controls: bool = False,
         guess_kvar: Floats | None = None,
+        error_kw: Floats | None = None,
+        source_error: float = 0.0,
     ) -> Flow:
         """Solve with each resource moved by `dp_kw` from the operating point.
 
         Without `setpoints` the inverters keep the model's own settings. With `controls`,
         regulators and capacitors react, and are put back afterwards. `guess_kvar` is where the
-        volt-var iteration starts. Raises `ConvergenceError` where there is no solution.
+        volt-var iteration starts. `error_kw` adds to the dispatch, past the sun too but not
+        below zero for PV, and `source_error` is a share of all sources' voltage. Raises
+        `ConvergenceError` where there is no solution.
         """
         ...
 
@@ -91,6 +95,15 @@ class GuardedPlant:
         *,
         controls: bool = False,
         guess_kvar: Floats | None = None,
+        error_kw: Floats | None = None,
+        source_error: float = 0.0,
     ) -> Flow:
-        flow = self._plant.flow(dp_kw, setpoints, controls=controls, guess_kvar=guess_kvar)
+        flow = self._plant.flow(
+            dp_kw,
+            setpoints,
+            controls=controls,
+            guess_kvar=guess_kvar,
+            error_kw=error_kw,
+            source_error=source_error,
+        )
         return replace(flow, values=self.point.watch.measure(flow.volts))

@@ -31,6 +31,17 @@ class Binding(_Part):
     worst: float
     dp_kw: dict[str, float] = Field({}, repr=False)
     """By resource; those that do not move are left out."""
+    error_kw: dict[str, float] = Field({}, repr=False)
+    """With `source_error`, the errors within the stated uncertainty that make it worst."""
+    source_error: float = 0.0
+
+
+class AtRisk(_Part):
+    """A limit that uncertainty alone can break, and the wider one that is promised instead."""
+
+    name: str
+    limit: str
+    promised: float
 
 
 class ResourceRange(_Part):
@@ -104,6 +115,7 @@ class Result(_Part):
     circuit: str = ""
     already_out_of_limits: dict[str, float] = Field({}, repr=False)
     """Voltage at the operating point, by node, the worst first."""
+    at_risk: tuple[AtRisk, ...] = Field((), repr=False)
     curtailed_kw: float = 0.0
     linear_bound_kw: float | None = None
     """No setpoints give more in the linear model. It bounds the weighted width."""

@@ -44,6 +44,8 @@ class HeldCircuit:
         *,
         controls: bool = False,
         guess_kvar: Floats | None = None,
+        error_kw: Floats | None = None,
+        source_error: float = 0.0,
     ) -> Flow:
         dp_kw = _checked(dp_kw, len(self.point.resources.names), "dispatch")
         if setpoints is not None:
