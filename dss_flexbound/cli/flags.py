@@ -78,6 +78,33 @@ _FLAGS: dict[str, tuple[str, str | None, Any, str]] = {
         1.0,
         "Each device's own range may be narrowed down to this share of it.",
     ),
+    "thermal": ("--thermal", None, False, "Also keep lines and transformers within their ratings."),
+    "ratings": ("--ratings", None, ("normal", "emergency"), "Which ratings --thermal keeps."),
+    "load_uncertainty": (
+        "--load-uncertainty",
+        "SHARE",
+        0.0,
+        "The range holds when each load is off by up to this share.",
+    ),
+    "sun_uncertainty": ("--sun-uncertainty", "SHARE", 0.0, "The same for each PV system's sun."),
+    "source_uncertainty": (
+        "--source-uncertainty",
+        "SHARE",
+        0.0,
+        "The same for the source voltage.",
+    ),
+    "uncertainty_budget": (
+        "--uncertainty-budget",
+        "N",
+        None,
+        "How many devices may be off at once.  [default: all]",
+    ),
+    "duration_s": (
+        "--duration",
+        "SECONDS",
+        None,
+        "How long storage must hold any point of its range.  [default: the interval]",
+    ),
     "up_weight": (
         "--up-weight",
         "SHARE",
