@@ -10,6 +10,7 @@ from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.layout import Layout, branch_pu
 from dss_flexbound.opendss.loads import Loads
 from dss_flexbound.opendss.pv import Panels
+from dss_flexbound.opendss.sources import Sources
 from dss_flexbound.opendss.voltvar import Secants, settle
 
 _VOLTVAR_TOLERANCE_PU = 2e-7
@@ -29,10 +30,12 @@ class HeldCircuit:
         panels: Panels,
         loads: Loads,
         controls: Controls,
+        sources: Sources,
     ) -> None:
         self.point = point
         self._engine, self._names = engine, layout.names
         self._panels, self._loads, self._controls = panels, loads, controls
+        self._sources = sources
         self._nodes: Ints | None = np.flatnonzero(layout.live)
         self._pv_count = len(layout.pv)
         self._volts = point.network.volts
@@ -50,8 +53,11 @@ class HeldCircuit:
         dp_kw = _checked(dp_kw, len(self.point.resources.names), "dispatch")
         if setpoints is not None:
             setpoints = _checked(setpoints, self._pv_count, "setpoints")
-        self._loads.move(dp_kw[self._pv_count :])
-        p_kw = self._panels.move(dp_kw[: self._pv_count], own_settings=setpoints is None)
+        error_kw = np.zeros_like(dp_kw) if error_kw is None else error_kw
+        error_kw, pv = _checked(error_kw, len(dp_kw), "errors"), slice(self._pv_count)
+        self._sources.move(source_error)
+        self._loads.move((dp_kw + error_kw)[self._pv_count :])
+        p_kw = self._panels.move(dp_kw[pv], own_settings=setpoints is None, error_kw=error_kw[pv])
         mechanical = controls and bool(self._controls.mechanical)
         inverter = setpoints is None and bool(self._controls.inverter)
         # A new volt-watt command could not be taken back, and would cap every later dispatch.
@@ -71,6 +77,7 @@ class HeldCircuit:
 
     def _rewind_inverter_controls(self) -> None:
         """Their last commands outlive them and cannot be written, so have them issued anew."""
+        self._sources.restore()
         self._loads.move(np.zeros_like(self._loads.p_kw))
         self._panels.move(np.zeros(self._pv_count), own_settings=True)
         if self._controls.allow(mechanical=False, inverter=True):

@@ -30,11 +30,13 @@ class Panels:
         self._by_text = (ratings.percent_pmpp <= 0) | ratings.vars_need_power | controlled
         self._cap_kw, self._kvar, self._resting_kw = np.full((3, len(devices)), _OWN)
         self.p_kw, self.q_kvar = self._read("kW"), self._read("kvar")
+        self._irradiance = ratings.irradiance
         self._own_pf = self._read("pf")
 
         panel_kw = engine.variable(_KIND, self._at, _PANEL_KW)
         running = (self.p_kw > 0) | (panel_kw >= ratings.cut_in_kw)
         sun_kw = running * panel_kw * engine.variable(_KIND, self._at, _EFFICIENCY)
+        self._sun_kw = np.where(sun_kw > 0, sun_kw, np.inf)
         limit_kw = ratings.pmpp_kw * ratings.percent_pmpp / 100
         self._unheld_kw = np.minimum(sun_kw, limit_kw)
         self._reach_kw = np.maximum(np.minimum(sun_kw, ratings.kva), self.p_kw)
@@ -79,12 +81,14 @@ class Panels:
         self.p_kw, self.q_kvar = self._read("kW"), self._read("kvar")
         self.p_max_kw = np.maximum(self.p_max_kw, self.p_kw)
 
-    def move(self, dp_kw: Floats, *, own_settings: bool) -> Floats:
+    def move(self, dp_kw: Floats, *, own_settings: bool, error_kw: Floats | float = 0.0) -> Floats:
         """Set the active powers, and return what the sun and the kVA let through."""
         p_kw = np.clip(self.p_kw + dp_kw, 0.0, self._reach_kw)
+        most_kw = np.maximum(self._ratings.kva * np.isfinite(self._sun_kw), p_kw)
+        p_kw = np.clip(p_kw + error_kw, 0.0, most_kw)
         # Output that the model's own kvar holds down would rise under other setpoints.
         steady = own_settings | (self.p_kw >= self._unheld_kw * (1 - 1e-12))
-        self._cap(np.where((dp_kw == 0) & steady, self._resting_kw, p_kw))
+        self._cap(np.where((dp_kw == 0) & (error_kw == 0) & steady, self._resting_kw, p_kw))
         return p_kw
 
     def set_kvar(self, q_kvar: Floats | None) -> None:
@@ -117,6 +121,13 @@ class Panels:
         ratings = self._ratings
         changed = (cap_kw != self._cap_kw) & (ratings.pmpp_kw > 0)
         fast = changed & ~self._by_text
+        # A cap above the sun stands for more sun. Twice as much covers any loss of efficiency.
+        brighter = (cap_kw != _OWN) & (cap_kw > self._sun_kw * (1 + 1e-9))
+        irradiance = ratings.irradiance.copy()
+        irradiance[brighter] *= 2 * cap_kw[brighter] / self._sun_kw[brighter]
+        if (relit := changed & self._by_text & (irradiance != self._irradiance)).any():
+            self._engine.write(_KIND, self._at[relit], Irradiance=irradiance[relit])
+        self._irradiance = irradiance
         # Pmpp·%Pmpp becomes the cap while Pmpp·irradiance, and so efficiency and cut-out, stay.
         limit_kw = ratings.pmpp_kw[fast] * ratings.percent_pmpp[fast] / 100
         scale = np.where(cap_kw[fast] == _OWN, 1.0, np.maximum(cap_kw[fast], _LEAST_KW) / limit_kw)
@@ -124,7 +135,7 @@ class Panels:
             _KIND,
             self._at[fast],
             Pmpp=ratings.pmpp_kw[fast] * scale,
-            Irradiance=ratings.irradiance[fast] / scale,
+            Irradiance=irradiance[fast] / scale,
         )
         for i in np.flatnonzero(changed & self._by_text):
             own = cap_kw[i] == _OWN
@@ -149,7 +160,7 @@ class Panels:
         own = cap_kw == _OWN
         for i, is_own in zip(chosen, own, strict=True):
             engine.edit(self._names[i], "%CutOut", ratings.percent_cut_out[i] if is_own else 0)
-        full = ratings.irradiance[chosen]
+        full = self._irradiance[chosen]
         irradiance, cap_kw = full, np.maximum(cap_kw, _LEAST_KW)
         for _ in range(_DIMMING_ROUNDS):
             engine.write(_KIND, at, Irradiance=irradiance)

@@ -26,6 +26,7 @@ from dss_flexbound.opendss.own_settings import with_own_settings
 from dss_flexbound.opendss.plant import HeldCircuit
 from dss_flexbound.opendss.pv import Panels
 from dss_flexbound.opendss.ratings import Ratings
+from dss_flexbound.opendss.sources import Sources
 from dss_flexbound.opendss.terms import Terms
 from dss_flexbound.opendss.watch_choice import choose_watched
 from dss_flexbound.opendss.watched import watched_voltages
@@ -119,6 +120,11 @@ class Surveyor:
         controls.remember()
         guarded = controls.mechanical if options.controls == "live" else []
         guards = control_guards(engine, guarded, layout, network.volts)
+        if options.thermal:
+            from dss_flexbound.opendss.current_guards import current_guards
+
+            currents, on_ratings = current_guards(engine, layout, network, options)
+            guards, notes = (*guards, currents) if currents else guards, notes + on_ratings
         notes = notes + controls.spare() if settled else notes
         undo.callback(controls.restore)
 
@@ -157,7 +163,9 @@ class Surveyor:
             solved_at=solved_at,
             guards=guards,
         )
-        return HeldCircuit(engine, point, layout, panels, loads, controls)
+        sources = Sources(engine)
+        undo.callback(sources.restore)
+        return HeldCircuit(engine, point, layout, panels, loads, controls, sources)
 
     def keep_reaction(self) -> None:
         if self._survey:
