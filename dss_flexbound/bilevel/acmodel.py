@@ -13,8 +13,9 @@ from dss_flexbound.bilevel.devices import Devices, Loading
 from dss_flexbound.bilevel.elimination import operator
 from dss_flexbound.bilevel.iteration import iterate
 from dss_flexbound.bilevel.jacobian import Jacobian
+from dss_flexbound.bilevel.problem import currents_of
 from dss_flexbound.bilevel.reduction import ReducedNetwork
-from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.core.plant import OperatingPoint
 
 _ADJOINT_TOLERANCE = 300.0
@@ -35,6 +36,7 @@ class Flows:
     by_kw: Floats
     """Of the row's own quantity, by resource, with the reactive power following."""
     by_kvar: Floats
+    by_source: Floats
     response: Floats
     """The inverters' ∂q/∂setpoint."""
     q_kvar: Floats
@@ -55,7 +57,8 @@ class AcModel:
         self.reduced = reduced or ReducedNetwork(point.network, point.watch.matrix)
         self.state_size = self.reduced.to_pairs.shape[0]
         self.is_large = self.state_size >= _LARGE_FROM_STATES
-        self._prepare(np.float32 if self.is_large else np.float64)
+        # A current through a switch is the difference of two nearly equal voltages.
+        self._prepare(np.float32 if self.is_large and not currents_of(point).any() else np.float64)
         if self.devices.precision == np.float32 and not self._rounding_pu() < _SINGLE_ERROR_PU:
             self._prepare(np.float64)
 
@@ -68,6 +71,10 @@ class AcModel:
         self._to_watched = operator(reduced.to_watched, precision)
         phasors = point.watch.phasors(point.network.volts)
         self._phasors = np.r_[phasors.real, phasors.imag].astype(precision)[:, None]
+        driven = point.watch.matrix @ point.network.volts
+        self._driven = np.r_[driven.real, driven.imag].astype(precision)[:, None]
+        self.by_source = (driven * np.exp(-1j * np.angle(phasors))).real
+        """Roughly how each watched quantity follows a share of the sources' voltage."""
         self.setpoints = point.law.present()
         self._setpoints = self.setpoints.astype(precision)
         self._idle_du: Floats = np.zeros((self.state_size, 1), precision)
@@ -93,19 +100,41 @@ class AcModel:
         """By the resources' kW and the inverters' kvar, at the last linearisation."""
         return self._jacobian.sensitivities(rows, self.devices.kvar_per_kw(self.setpoints))
 
+    def phasor_sensitivities(self, rows: Ints) -> Complexes:
+        """Of the phasors themselves, by the resources' kW."""
+        return self._jacobian.phasor_sensitivities(rows, self.devices.kvar_per_kw(self.setpoints))
+
+    def idle_phasors(self) -> Complexes:
+        """Of the watched quantities, under the present setpoints and no dispatch."""
+        re, im = np.split(self._watched(self._forward(self._idle_kw, self._idle_du, 1e-6)[1]), 2)
+        return (re + 1j * im)[:, 0]
+
     def most_effect_pu(self, kvar: Floats) -> Floats:
         """How far each watched quantity can move if inverters change by up to this, either way."""
         return self._jacobian.most_effect_pu(kvar)
 
     def solve(
-        self, dp_kw: Floats, rows: Ints, du: Floats, adjoint: Floats | None, tolerance_pu: float
+        self,
+        dp_kw: Floats,
+        rows: Ints,
+        du: Floats,
+        adjoint: Floats | None,
+        tolerance_pu: float,
+        source: Floats | None = None,
     ) -> Flows:
-        """Solve each dispatch from the given state; with an `adjoint`, differentiate its row."""
+        """Solve each dispatch from the given state; with an `adjoint`, differentiate its row.
+
+        `source` is the share by which each has its sources' voltage raised.
+        """
         devices, law = self.devices, self.point.law
         p_kw = devices.nominal_kw(dp_kw.T)
-        du, change, settled = self._forward(p_kw, self._columns(du), tolerance_pu)
+        du, change, settled = self._forward(p_kw, self._columns(du), tolerance_pu, source)
         du[:, ~settled], change[:, ~settled] = 0.0, 0.0
-        re, im = np.split(self._watched(change), 2)
+        phasors = self._watched(change)
+        if source is not None:
+            phasors += self._driven * source.astype(devices.precision)
+        re, im = np.split(phasors, 2)
+        by_source = np.zeros(len(rows))
         values = np.sqrt(re * re + im * im)
 
         at = devices.load(devices.u0 + du, p_kw, self._setpoints)
@@ -115,6 +144,11 @@ class AcModel:
             own = rows, np.arange(len(rows))
             seeds = self.reduced.magnitude_gradients(rows, re[own], im[own], devices.precision)
             adjoint = self._backward(at, seeds, self._columns(adjoint), tolerance_pu)
+            if source is not None:
+                droop = law.by_voltage(self._setpoints, at.inverter_v_pu.T).T
+                through = devices.pull_back(at, droop)(adjoint) * devices.u0 - adjoint * devices.i0
+                direct = re[own] * self._driven[rows, 0] + im[own] * self._driven[rows + len(re), 0]
+                by_source = direct / np.maximum(values[own], 1e-12) + through.sum(axis=0)
         by_p, by_q = devices.by_nominal_power(at, adjoint)
         by_kvar = by_q[devices.inverters].T
         response = law.by_setpoint(p_kw[devices.inverters].T, at.inverter_v_pu.T)
@@ -123,25 +157,34 @@ class AcModel:
             values=values.T,
             by_kw=by_p.T + by_q.T * devices.kvar_per_kw(self.setpoints),
             by_kvar=by_kvar,
+            by_source=by_source,
             response=np.broadcast_to(response, by_kvar.shape).astype(by_kvar.dtype),
             q_kvar=at.q_kvar[devices.inverters].T,
             du=du.T,
             adjoint=adjoint.T,
         )
 
-    def cliff_margin_pu(self, dp_kw: Floats, du: Floats, reach_pu: float) -> Floats:
+    def cliff_margin_pu(
+        self, dp_kw: Floats, du: Floats, reach_pu: float, source: Floats | None
+    ) -> Floats:
         """How much further from the cliffs each dispatch must stay to have no solution beyond.
 
         Loads within `reach_pu` are pushed over, and the cliffs recede until all have come back.
         """
         devices, bands = self.devices, self.devices.bands
         p_kw, margin_pu = devices.nominal_kw(dp_kw.T), np.zeros(len(dp_kw))
-        du = self._settle(p_kw, self._columns(du), bands.with_cliffs(reach_pu), 1e-3)[0]
+        du = self._settle(p_kw, self._columns(du), bands.with_cliffs(reach_pu), 1e-3, source)[0]
         over = np.arange(len(dp_kw))
         for inwards_pu in np.arange(_CLIFF_STEP_PU / 2, -reach_pu, -_CLIFF_STEP_PU):
             if not len(over):
                 break
-            du = self._settle(p_kw, du, bands.with_cliffs(inwards_pu), 2e-5)[0]
+            du = self._settle(
+                p_kw,
+                du,
+                bands.with_cliffs(inwards_pu),
+                2e-5,
+                None if source is None else source[over],
+            )[0]
             still = bands.over_cliff(
                 devices.load(devices.u0 + du, p_kw, None).branch_v_pu, inwards_pu
             )
@@ -167,26 +210,35 @@ class AcModel:
     def _watched(self, change: Floats) -> Floats:
         return self._phasors + self._to_watched @ change
 
-    def _forward(self, p_kw: Floats, du: Floats, tolerance: float) -> tuple[Floats, Floats, Bools]:
+    def _forward(
+        self, p_kw: Floats, du: Floats, tolerance: float, source: Floats | None = None
+    ) -> tuple[Floats, Floats, Bools]:
         if self.is_exact and self.devices.bands.met.any():
-            du = self._settle(p_kw, du, self.devices.bands.early(), 1e-3)[0]
+            du = self._settle(p_kw, du, self.devices.bands.early(), 1e-3, source)[0]
             tolerance = min(tolerance, 5e-5)
-        return self._settle(p_kw, du, self.devices.band, tolerance)
+        return self._settle(p_kw, du, self.devices.band, tolerance, source)
 
     def _settle(
-        self, p_kw: Floats, du: Floats, band: Floats, tolerance: float
+        self, p_kw: Floats, du: Floats, band: Floats, tolerance: float, source: Floats | None = None
     ) -> tuple[Floats, Floats, Bools]:
         """The pairs' voltages, the kept nodes' voltages, and which columns have converged."""
         devices, jacobian = self.devices, self._jacobian
         change, band = du, band.astype(devices.precision, copy=False)
 
+        # Raising the sources by ε adds ε·(V₀ − Z·i₀) to the voltages.
+        raised: Floats | float = 0.0
+        known = devices.i0
+        if source is not None:
+            raised = devices.u0 * source.astype(devices.precision)
+            known = devices.i0 * (1 + source).astype(devices.precision) - jacobian.slope @ raised
+
         def step(du: Floats) -> Floats:
             nonlocal change
             currents = devices.currents(devices.load(devices.u0 + du, p_kw, self._setpoints, band))
-            currents -= devices.i0
+            currents -= known
             currents -= jacobian.slope @ du
             change = jacobian.lu.solve(self._from_pairs @ currents)
-            return self._to_pairs @ change
+            return self._to_pairs @ change + raised
 
         du, error = iterate(step, du, devices.per_volt, tolerance)
         return du, change, error <= max(tolerance, _STALLED_PU)

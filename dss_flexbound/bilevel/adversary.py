@@ -60,7 +60,9 @@ class Adversary:
         slopes = (followers.by_kvar * followers.response).astype(np.float32)
         if self.offer.shares is not None:
             way, room_kw = way_of(followers.key), self.problem.room_kw
-            slopes = with_shares(slopes, followers.gain, followers.price, way, room_kw)
+            slopes = with_shares(
+                slopes, followers.gain[:, : room_kw.shape[1]], followers.price, way, room_kw
+            )
         # Whatever the knapsack says, a budget of zero leads back to the value without dispatch.
         idle = self.probes.values[0, row_of(followers.key)] * SIGN[side_of(followers.key)]
         to_shed = np.minimum(self.excess, followers.bound - idle)
@@ -149,11 +151,29 @@ class Adversary:
             changed = self._admit(keys, splits)
             if spare:
                 changed = np.union1d(changed, self._try_other_hills(spare, splits))
+                changed = np.union1d(changed, self._turn_currents())
             splits, spare, batch = splits.plus(self.followers[changed]), 0, min(2 * batch, 64)
             self._ceiling[self.followers.key] = self.followers.bound
             self.keep(old | (self.excess > -NEAR_PU))
             if not len(changed) or self.worst_excess > ACCURACY_PU:
                 return self.worst_excess <= ACCURACY_PU
+
+    def worst_values_past_targets(self) -> Floats:
+        """By key, the follower's value where that is past its target; solved until nearly exact."""
+        splits, rows = Splits.of(self.probes), np.arange(len(self._ceiling) // 4)
+        for batch in (4, 8, 8, 16, 16, 32, 32, 0):
+            self.deadline.enforce()
+            self.screen.estimate(self._climber, splits, rows, keep_rows=False)
+            seen, lead = splits.worst_seen(), self.screen.lead
+            vague = (seen + lead > self.problem.target) & (lead > 3 * ACCURACY_PU)
+            vague &= way_of(np.arange(len(seen))) == 0
+            keys = self._outsiders(np.where(vague, lead, -np.inf), 0.0)
+            if not len(keys) or not batch:
+                break
+            rows, keys = np.unique(row_of(keys)), keys[:: 1 + len(keys) // (2 * batch)]
+            start = linear_splits(self._climber, keys)
+            splits = splits.plus(_solved(self._climber.start(keys, start, self.probes.du[0])))
+        return seen + lead / 1.5
 
     def sample_laterals(self, within_pu: float, alike_pu: float, rounds: int) -> Followers:
         """Solved splits that, with the working set's, come close to each tight customer's worst."""
@@ -217,10 +237,19 @@ class Adversary:
         """A quantity that is convex in the split can peak again, far from its first peak."""
         tightest = np.argsort(-self.excess)[:count]
         start = splits.plus(self.followers).worst_split(
-            self.followers.key[tightest], 0.99 * self.offer.budgets_kw
+            self.followers.key[tightest], 0.99 * self.offer.budgets_kw, self.problem.moves.count
         )
-        far = np.abs(start - self.followers.spend_kw[tightest]).sum(axis=1) > 0.05 * start.sum(1)
+        far = np.abs(start - self.followers.spend_kw[tightest]).sum(axis=1) > 0.05 * np.abs(
+            start
+        ).sum(1)
         return self._restart(tightest[far], start[far])
+
+    def _turn_currents(self) -> Ints:
+        """A current that peaked as it flows may by now peak higher in reverse."""
+        which = np.flatnonzero(self.problem.is_current[row_of(self.followers.key)])
+        if not len(which):
+            return which
+        return self._restart(which, linear_splits(self._climber, self.followers.key[which]))
 
     def _restart(self, which: Ints, spend_kw: Floats) -> Ints:
         if not len(which):

@@ -24,13 +24,15 @@ def clear_of_cliffs(adversary: Adversary) -> bool:
     splits = Followers.join([near, adversary.sample_laterals(_REACH_PU, _SAME_LATERAL_PU, _ROUNDS)])
     if not len(splits):
         return True
-    needed_pu = model.cliff_margin_pu(splits.dp_kw, splits.du, _REACH_PU)
+    dp_kw, error_kw, source = splits.dispatch(problem.moves)
+    needed_pu = model.cliff_margin_pu(dp_kw + error_kw, splits.du, _REACH_PU, source)
     rows = np.arange(len(problem.point.watch.names))
     for k in np.flatnonzero(needed_pu):
         key = 4 * rows + splits.key[k] % 4
         harm = SIGN[side_of(splits.key[k])] * splits.values[k]
         slack = problem.aim[key] - harm
         lateral = slack < slack[row_of(splits.key[k])] + _SAME_LATERAL_PU
+        lateral &= rows < problem.point.watch.voltage_count
         target = np.minimum(harm - needed_pu[k], problem.target[key])
         # What stands on its limit without any dispatch is not this lateral's doing.
         lateral &= harm - SIGN[side_of(splits.key[k])] * adversary.probes.values[0] > needed_pu[k]

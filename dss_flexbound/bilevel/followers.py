@@ -6,14 +6,16 @@ or part of the way where the quantity peaks in between (the Frank–Wolfe method
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
 from dss_flexbound.bilevel.acmodel import AcModel
 from dss_flexbound.bilevel.knapsack import Knapsacks
+from dss_flexbound.bilevel.moves import Moves
 from dss_flexbound.bilevel.parallel import in_blocks
 from dss_flexbound.bilevel.problem import SIGN, Offer, Problem, row_of, side_of, way_of
-from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Followers:
 
     key: Ints
     spend_kw: Floats
-    """The split, as each resource's distance from the operating point."""
+    """The move: the split, and any errors."""
     value: Floats
     gap: Floats
     """What the knapsack at this split could still add: a bound, where the quantity is concave."""
@@ -68,9 +70,10 @@ class Followers:
     def bound(self) -> Floats:
         return self.value + self.gap
 
-    @property
-    def dp_kw(self) -> Floats:
-        return self.spend_kw * SIGN[way_of(self.key)][:, None]
+    def dispatch(self, moves: Moves) -> tuple[Floats, Floats, Floats]:
+        """The change in each resource's kW, its error, and the sources' error."""
+        dp_kw = self.spend_kw[:, : moves.count] * SIGN[way_of(self.key)][:, None]
+        return dp_kw, *moves.errors(self.spend_kw)
 
 
 class Climber:
@@ -80,6 +83,10 @@ class Climber:
         self.problem, self.model, self.offer, self.effort = problem, model, offer, effort
         self.room_kw = problem.room_under(offer)
         model.set_setpoints(offer.setpoints)
+
+    @cached_property
+    def idle_phasors(self) -> Complexes:
+        return self.model.idle_phasors()
 
     def start(self, key: Ints, spend_kw: Floats, idle_du: Floats | float = 0.0) -> Followers:
         """Climb from the given splits; their power flows start from `idle_du`."""
@@ -107,9 +114,10 @@ class Climber:
         room, budget = self.room_kw[way], self.offer.budgets_kw[way]
         gain = old.gain.copy()
         gain[:, self.model.devices.inverters] += old.by_kvar * turn * SIGN[way][:, None]
-        kept = np.minimum(old.spend_kw, room)
-        kept *= np.minimum(budget / np.maximum(kept.sum(axis=1), 1e-12), 1.0)[:, None]
-        spend = np.where(old.inside[:, None], kept, Knapsacks(gain, room).spend(budget))
+        moves, kept = self.problem.moves, old.spend_kw.copy()
+        split = np.minimum(kept[:, : moves.count], room, out=kept[:, : moves.count])
+        split *= np.minimum(budget / np.maximum(split.sum(axis=1), 1e-12), 1.0)[:, None]
+        spend = np.where(old.inside[:, None], kept, moves.best(gain, room, budget))
         new = self._solve(old.key, spend, old.du + shift, old.adjoint)
         return self._climb(replace(new, inside=old.inside.copy()))
 
@@ -148,10 +156,11 @@ class Climber:
         """Fill in `gap` and `by_budget`, and return the knapsacks' solutions."""
         key, gain = now.key[which], now.gain[which]
         budget, available = self.offer.budgets_kw[way_of(key)], self.room_kw.sum(axis=1)
-        sacks = Knapsacks(gain, self.room_kw[way_of(key)])
-        corner = sacks.spend(budget)
-        best = np.einsum("ij,ij->i", gain, corner)
-        now.gap[which] = np.maximum(best - np.einsum("ij,ij->i", gain, now.spend_kw[which]), 0)
+        moves = self.problem.moves
+        sacks = Knapsacks(gain[:, : moves.count], self.room_kw[way_of(key)])
+        corner = np.hstack([sacks.spend(budget), moves.worst_errors(gain[:, moves.count :])])
+        best = np.einsum("ij,ij->i", gain[:, : moves.count], corner[:, : moves.count])
+        now.gap[which] = np.maximum(np.einsum("ij,ij->i", gain, corner - now.spend_kw[which]), 0)
         slack = np.nan_to_num(self.problem.target[key] - now.bound[which])
         end = np.minimum(sacks.budget_for(best + slack), available[way_of(key)])
         apart = np.abs(end - budget) > 1e-7 * available.sum()
@@ -165,14 +174,19 @@ class Climber:
     def _solve(self, key: Ints, spend_kw: Floats, du: Floats, adjoint: Floats | None) -> Followers:
         way, side = SIGN[way_of(key)][:, None], SIGN[side_of(key)][:, None]
         tolerance = self.effort.flow_tolerance_pu
-        flows = self.model.solve(way * spend_kw, row_of(key), du, adjoint, tolerance)
+        moves, source = self.problem.moves, None
+        dp_kw = way * spend_kw[:, : moves.count]
+        if moves.uncertainty:
+            error_kw, source = moves.errors(spend_kw)
+            dp_kw += error_kw
+        flows = self.model.solve(dp_kw, row_of(key), du, adjoint, tolerance, source)
         return Followers(
             key=key.copy(),
             spend_kw=spend_kw.copy(),
             value=side[:, 0] * flows.values[np.arange(len(key)), row_of(key)],
             gap=np.zeros(len(key)),
             inside=np.zeros(len(key), dtype=bool),
-            gain=np.multiply(side * way, flows.by_kw, order="C"),
+            gain=moves.gain(side * flows.by_kw, side[:, 0] * flows.by_source, way),
             by_kvar=side * flows.by_kvar,
             response=flows.response,
             price=np.zeros(len(key)),

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from dss_flexbound.bilevel.devices import Devices, Loading
 from dss_flexbound.bilevel.elimination import operator
 from dss_flexbound.bilevel.reduction import ReducedNetwork
-from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.arrays import Complexes, Floats, Ints
 
 _REMEMBERED_ENTRIES = 24_000_000
 _DROOP_REACH_PU = 0.02
@@ -49,6 +49,15 @@ class Jacobian:
         by_kw = by_q * kvar_per_kw.astype(by_q.dtype)
         by_kw += by_p
         return by_kw, by_q.take(self._devices.inverters, axis=1)
+
+    def phasor_sensitivities(self, rows: Ints, kvar_per_kw: Floats) -> Complexes:
+        """(rows, resources), by one transposed solve for each part of the phasor."""
+        parts, one = [], np.ones(len(rows))
+        for re, im in ((one, 0 * one), (0 * one, one)):
+            seeds = self._reduced.magnitude_gradients(rows, re, im, self._devices.precision)
+            by_p, by_q = np.split(self._injections @ self.lu.solve(seeds, transposed=True), 2)
+            parts.append((by_p + by_q * kvar_per_kw[:, None]).T.astype(np.float32))
+        return np.ascontiguousarray(parts[0] + 1j * parts[1])
 
     def most_effect_pu(self, kvar: Floats) -> Floats:
         """Σ |∂y/∂q|·kvar over the inverters, by one plain solve for each that has any."""

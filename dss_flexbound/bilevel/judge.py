@@ -1,6 +1,7 @@
 """The AC check of an offer that was found some other way. It changes nothing."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -37,5 +38,5 @@ def judge(
             if not passed:
                 adversary.recruit(survey=True)
     found = Standing.of(adversary, "secure" if passed else "unverified")
-    standing = Standing(found.status, offer, found.tightest, found.binding)
+    standing = replace(found, offer=offer)
     return result_of(standing, plant, Goal.of(plant.point.options), bound_kw, Deadline())

@@ -9,10 +9,11 @@ import numpy as np
 from dss_flexbound.bilevel.adversary import Adversary
 from dss_flexbound.bilevel.followers import Followers
 from dss_flexbound.bilevel.goal import Deadline, Goal
-from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, row_of, side_of, way_of
+from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, Problem, row_of, side_of, way_of
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import OperatingPoint, Plant
-from dss_flexbound.core.result import Binding, Direction, ResourceRange, Result, Status
+from dss_flexbound.core.result import AtRisk, Binding, Direction, ResourceRange, Result, Status
+from dss_flexbound.core.watch import TOLERANCE_PU
 
 _BINDS_WITHIN_PU = 2e-4
 _OUT_OF_TIME = (
@@ -30,13 +31,14 @@ class Standing:
     offer: Offer
     tightest: Followers
     binding: Followers
+    problem: Problem
 
     @staticmethod
     def of(adversary: Adversary, status: Status) -> "Standing":
         tightest = _tightest(adversary)
         binds = tightest.bound > adversary.problem.target[tightest.key] - _BINDS_WITHIN_PU
         splits = tightest if len(tightest) else adversary.probes[2:]
-        return Standing(status, adversary.offer, splits, tightest[binds])
+        return Standing(status, adversary.offer, splits, tightest[binds], adversary.problem)
 
     @property
     def passed(self) -> bool:
@@ -49,7 +51,9 @@ def result_of(
     """`secure` becomes `degraded` where limits were relaxed."""
     point, offer, status = plant.point, standing.offer, standing.status
     options, resources = point.options, point.resources
-    if status == "secure" and _already_out(point) and not options.strict:
+    at_risk = _at_risk(standing.problem)
+    overloaded = (standing.problem.is_current & (point.watch.present >= point.watch.upper)).any()
+    if status == "secure" and (_already_out(point) or at_risk or overloaded) and not options.strict:
         status = "degraded"
     budgets_kw = offer.budgets_kw
     available_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0).sum(axis=1)
@@ -65,10 +69,11 @@ def result_of(
         available_plus_kw=available_kw[0],
         available_minus_kw=0.0 - available_kw[1],
         holds_after_controls=holds,
-        binding=_bindings(standing.binding, point),
+        binding=_bindings(standing.binding, standing.problem),
         resources=_resources(point, offer),
         circuit=point.circuit,
         already_out_of_limits=_already_out(point),
+        at_risk=at_risk,
         curtailed_kw=point.curtailed_kw,
         linear_bound_kw=bound_kw,
         gap=1 - goal.worth(budgets_kw) / bound_kw if bound_kw else None,
@@ -113,32 +118,56 @@ def _tightest(adversary: Adversary) -> Followers:
     return followers[order[np.sort(first)]]
 
 
-def _bindings(followers: Followers, point: OperatingPoint) -> tuple[Binding, ...]:
-    names = point.resources.names
-    return tuple(
-        Binding(
-            name=point.watch.names[row_of(key)],
-            direction=_DIRECTIONS[way_of(key)],
-            limit=limit,
-            worst=worst,
-            dp_kw={names[k]: dp_kw[k] for k in np.flatnonzero(dp_kw)},
+def _bindings(followers: Followers, problem: Problem) -> tuple[Binding, ...]:
+    watch, names = problem.point.watch, problem.point.resources.names
+    dp_kw, error_kw, source = followers.dispatch(problem.moves)
+    bindings = []
+    for k, key in enumerate(followers.key):
+        limit, worst = watch.show(int(row_of(key)), int(side_of(key)), abs(followers.value[k]))
+        bindings.append(
+            Binding(
+                name=watch.names[row_of(key)],
+                direction=_DIRECTIONS[way_of(key)],
+                limit=limit,
+                worst=worst,
+                dp_kw={names[j]: dp_kw[k, j] for j in np.flatnonzero(dp_kw[k])},
+                error_kw={names[j]: error_kw[k, j] for j in np.flatnonzero(error_kw[k])},
+                source_error=source[k],
+            )
         )
-        for key, value, dp_kw in zip(followers.key, followers.value, followers.dp_kw, strict=True)
-        for limit, worst in [point.watch.show(int(row_of(key)), int(side_of(key)), abs(value))]
-    )
+    return tuple(bindings)
+
+
+def _at_risk(problem: Problem) -> tuple[AtRisk, ...]:
+    """An element with several rows is listed with its highest."""
+    watch, found = problem.point.watch, {}
+    keys = np.flatnonzero(problem.at_risk)
+    for key in keys[np.argsort(problem.limit[keys])]:
+        limit, promised = watch.show(int(row_of(key)), int(side_of(key)), abs(problem.limit[key]))
+        name = watch.names[row_of(key)]
+        found[name, limit] = AtRisk(name=name, limit=limit, promised=promised)
+    return tuple(reversed(found.values()))
 
 
 def _holds(standing: Standing, plant: Plant, deadline: Deadline) -> bool:
     """Whether these splits stay within limits once regulators and capacitors have reacted."""
-    splits = standing.tightest
-    for dp_kw, q_kvar in zip(splits.dp_kw, splits.q_kvar, strict=True):
+    splits, limit = standing.tightest, standing.problem.limit.reshape(-1, 4)[:, :2]
+    moves = zip(*splits.dispatch(standing.problem.moves), splits.q_kvar, strict=True)
+    for dp_kw, error_kw, source, q_kvar in moves:
         if deadline.passed:
             return False
         try:
-            flow = plant.flow(dp_kw, standing.offer.setpoints, controls=True, guess_kvar=q_kvar)
+            flow = plant.flow(
+                dp_kw,
+                standing.offer.setpoints,
+                controls=True,
+                guess_kvar=q_kvar,
+                error_kw=error_kw,
+                source_error=source,
+            )
         except ConvergenceError:
             return False
-        if plant.point.watch.violations(flow.values):
+        if (flow.values[:, None] * SIGN - limit).max() > TOLERANCE_PU:
             return False
     return True
 

@@ -9,11 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.bilevel.moves import Moves
+from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.core.guards import GuardedWatch
 from dss_flexbound.core.plant import OperatingPoint
 
 SIGN = np.array([1.0, -1.0])
 """By way (up, down) and by side (highest, lowest)."""
+
+_MANY_GUARDS = 600
 
 ACCURACY_PU = 1e-5
 """The solver aims this far inside each limit, and accepts a miss of the same size."""
@@ -51,23 +55,41 @@ class Problem:
     """The followers' room and targets."""
 
     def __init__(self, point: OperatingPoint, margin_pu: float = ACCURACY_PU) -> None:
-        self.point = point
+        self.point, self.moves = point, Moves(point)
         resources, watch = point.resources, point.watch
         self.room_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0)
         self.available_kw = self.room_kw.sum(axis=1)
         limit = np.stack([watch.upper, -watch.lower] * 2, axis=1)
         headroom = limit - watch.present[:, None] * np.tile(SIGN, 2)
         self.limit = limit.ravel()
+        self.at_risk = np.zeros(len(self.limit), dtype=bool)
+        self.is_current = currents_of(point)
         # A quantity that stands on its limit needs room for rounding, and has none to give.
         margin = np.where(headroom < 0, margin_pu, np.minimum(headroom - 2e-6, margin_pu))
         self.aim = (limit - margin).ravel()
         self.target = self.aim.copy()
         """By key: the aim, lowered wherever OpenDSS shows more than the solver's own model."""
-        self.customer_rows = np.r_[_customer_rows(point), watch.voltage_count : len(watch.names)]
+        guards = np.arange(watch.voltage_count, len(watch.names))
+        if len(guards) > _MANY_GUARDS:
+            guards = guards[~self.is_current[guards] | (watch.present > 0.7 * watch.upper)[guards]]
+        self.customer_rows = np.r_[_customer_rows(point), guards]
         """The rows that the search keeps an eye on: customers' voltages, and the guards."""
+
+    def relax(self, key: Ints, reached: Floats) -> None:
+        """Aim no lower than what these followers reach anyway."""
+        self.aim[key] = self.target[key] = reached
+        self.at_risk[key] = reached > self.limit[key] + ACCURACY_PU
+        self.limit[key] = np.maximum(self.limit[key], reached)
 
     def room_under(self, offer: Offer) -> Floats:
         return self.room_kw if offer.shares is None else self.room_kw * offer.shares
+
+
+def currents_of(point: OperatingPoint) -> Bools:
+    """By row."""
+    guards = point.watch.guards if isinstance(point.watch, GuardedWatch) else ()
+    flags = [np.full(len(each.names), each.are_currents) for each in guards]
+    return np.concatenate([np.zeros(point.watch.voltage_count, dtype=bool), *flags])
 
 
 def _customer_rows(point: OperatingPoint) -> Ints:

@@ -17,10 +17,15 @@ def replays_agree(adversary: Adversary, plant: Plant) -> bool:
     """Replay the tightest splits in OpenDSS, and lower the targets where it shows more."""
     problem = adversary.problem
     splits = Followers.join([adversary.probes, adversary.followers[np.argsort(-adversary.excess)]])
+    dp_kw, error_kw, source = splits.dispatch(problem.moves)
     distinct: dict[bytes, int] = {}
-    for k, dp_kw in enumerate(splits.dp_kw):
-        distinct.setdefault((np.round(dp_kw, 6) + 0.0).tobytes(), k)
-    swings = _swings(splits) if adversary.model.devices.bands.cliff.any() else []
+    for k, move in enumerate(np.c_[dp_kw, error_kw, source]):
+        distinct.setdefault((np.round(move, 6) + 0.0).tobytes(), k)
+    swings = (
+        _swings(splits, problem.point.watch.voltage_count)
+        if adversary.model.devices.bands.cliff.any()
+        else []
+    )
     enough = len(swings) + max(_REPLAYS, _REPLAY_WORK // adversary.model.state_size)
     # Where a load model jumps, OpenDSS differs by far more than it takes to stay clear of that.
     lowest = problem.target - _FIRST_CORRECTION_PU - (problem.aim - problem.target)
@@ -31,12 +36,18 @@ def replays_agree(adversary: Adversary, plant: Plant) -> bool:
             break
         adversary.deadline.enforce()
         one = splits[k : k + 1]
-        flow = plant.flow(one.dp_kw[0], adversary.offer.setpoints, guess_kvar=one.q_kvar[0])
+        flow = plant.flow(
+            dp_kw[k],
+            adversary.offer.setpoints,
+            guess_kvar=one.q_kvar[0],
+            error_kw=error_kw[k],
+            source_error=source[k],
+        )
         error = flow.values - one.values[0]
         # Where loads jump, the model has taken the outer solution, and may rightly show more.
         unforeseen = np.abs(error) if not jumps else error * np.sign(flow.values - idle)
         largest_error = max(largest_error, float(unforeseen.max()))
-        ways = way_of(one.key).tolist() if one.spend_kw.any() else [0, 1]
+        ways = way_of(one.key).tolist() if dp_kw[k].any() else [0, 1]
         for way, side in ((way, side) for way in ways for side in range(2)):
             key = 4 * np.arange(len(error)) + 2 * way + side
             room = problem.aim[key] - SIGN[side] * flow.values
@@ -52,11 +63,10 @@ def replays_agree(adversary: Adversary, plant: Plant) -> bool:
     return agreed
 
 
-def _swings(splits: Followers) -> list[int]:
+def _swings(splits: Followers, voltages: int) -> list[int]:
     """From each extreme to the other, and from rest to both: where OpenDSS overshoots most."""
-    lowest = int(splits.values.min(axis=1).argmin())
-    highest = int(splits.values.max(axis=1).argmax())
-    furthest = int(
-        (splits.values - splits.values[lowest])[:, splits.values[lowest].argmin()].argmax()
-    )
+    values = splits.values[:, :voltages]
+    lowest = int(values.min(axis=1).argmin())
+    highest = int(values.max(axis=1).argmax())
+    furthest = int((values - values[lowest])[:, values[lowest].argmin()].argmax())
     return [0, lowest, furthest, lowest, highest, 0, highest]

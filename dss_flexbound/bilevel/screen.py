@@ -9,14 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dss_flexbound.bilevel.currents import Currents
 from dss_flexbound.bilevel.followers import Climber, Followers
-from dss_flexbound.bilevel.knapsack import Knapsacks, all_optima
+from dss_flexbound.bilevel.knapsack import all_optima
 from dss_flexbound.bilevel.parallel import in_blocks
 from dss_flexbound.bilevel.problem import SIGN, row_of, side_of, way_of
 from dss_flexbound.bilevel.rows import Rows, with_shares
 from dss_flexbound.core.arrays import Floats, Ints
 
 _REGRET_FACTOR = 1.5
+_CURRENT_FACTOR = 1.25
 _HOPE = 0.9
 """Estimated rows only fend off gross violations: cautious ones would stall the search."""
 _SAME_SPLIT_PU = 2e-6
@@ -54,14 +56,14 @@ class Splits:
         ends = [end for v in self.values for end in (v.max(axis=0), -v.min(axis=0))]
         return np.stack(ends, axis=1, dtype=float).ravel()
 
-    def worst_split(self, key: Ints, least_kw: Floats | None = None) -> Floats:
-        """For each follower the worst split, among those that spend `least_kw` by way."""
+    def worst_split(self, key: Ints, least_kw: Floats | None = None, count: int = 0) -> Floats:
+        """For each follower the worst split, among those that spend `least_kw` on `count`."""
         spend_kw = np.empty((len(key), self.spend_kw[0].shape[1]))
         for way, (splits, values) in enumerate(zip(self.spend_kw, self.values, strict=True)):
             mine = way_of(key) == way
             harm = values[:, row_of(key[mine])] * SIGN[side_of(key[mine])]
             if least_kw is not None:
-                harm[splits.sum(axis=1) < least_kw[way]] = -np.inf
+                harm[splits[:, :count].sum(axis=1) < least_kw[way]] = -np.inf
             spend_kw[mine] = splits[harm.argmax(axis=0)]
         return spend_kw
 
@@ -79,9 +81,12 @@ class Screen:
 
     def estimate(self, climber: Climber, splits: Splits, rows: Ints, keep_rows: bool) -> None:
         """Work out `lead` anew for all followers of `rows`, and `rows` if it is wanted."""
+        size, is_current = climber.model.state_size // 4 + 1, climber.problem.is_current[rows]
+        currents, rows = rows[is_current], rows[~is_current]
+        if len(currents):
+            in_blocks(lambda k: self._currents(climber, splits, currents[k]), len(currents), size)
         if not len(rows):
             return
-        size = climber.model.state_size // 4 + 1
         blocks = in_blocks(
             lambda k: self._estimate(climber, splits, rows[k], keep_rows), len(rows), size
         )
@@ -96,6 +101,25 @@ class Screen:
         """Keep the first of each set of followers that share a split."""
         return key[np.sort(np.unique(self._likeness[key], return_index=True)[1])]
 
+    def _currents(self, climber: Climber, splits: Splits, rows: Ints) -> None:
+        currents = Currents(climber, rows)
+        for way in range(2):
+            key, harm = 4 * rows + 2 * way, splits.values[way][:, rows].T
+            worst = harm.max(axis=1)
+            # Currents rise as voltages sag, which the linear model does not know.
+            lead = np.maximum(_CURRENT_FACTOR * currents.ceiling(way) - worst, 0)
+            self._likeness[key] = -key
+            near = np.flatnonzero(worst + lead > climber.problem.target[key])
+            if len(near):
+                by_move = currents.by_move(way, near)
+                known = np.abs(currents.idle[near, None] + by_move @ splits.spend_kw[way].T)
+                regret = np.maximum(currents.worst(way, near)[1] - known.max(axis=1), 0)
+                behind = worst[near] - harm[near, known.argmax(axis=1)]
+                lead[near] = np.maximum(_REGRET_FACTOR * regret - behind, 0.5 * regret + behind)
+                grade = np.round(np.log1p(lead[near] / _SAME_SPLIT_PU) * 50).astype(np.int64)
+                self._likeness[key[near]] = (grade << 32) + 4 * known.argmax(axis=1) + 2 * way
+            self.lead[key] = lead
+
     def _estimate(
         self, climber: Climber, splits: Splits, rows: Ints, keep_rows: bool
     ) -> list[Rows]:
@@ -104,13 +128,23 @@ class Screen:
             by.astype(np.float32, copy=False) for by in climber.model.sensitivities(rows)
         )
         optima = all_optima(by_kw, climber.room_kw, climber.offer.budgets_kw)
+        moves, by_source = problem.moves, climber.model.by_source[rows]
+        erring = np.zeros((2, len(rows)))
+        if moves.uncertainty:
+            by_error = np.c_[by_kw, by_source]
+            erring = np.array(
+                [(s * by_error * moves.worst_errors(s * by_error)).sum(axis=1) for s in SIGN]
+            )
         each, inverters, found = np.arange(len(rows)), point.inverters.index, []
         for way in range(2):
-            linear = by_kw @ splits.spend_kw[way].T
+            gain = (
+                moves.gain(by_kw, by_source, SIGN[way]) * SIGN[way] if moves.uncertainty else by_kw
+            )
+            linear = gain @ splits.spend_kw[way].T
             values = splits.values[way][:, rows].T
             for side in range(2):
                 sign, key = side ^ way, 4 * rows + 2 * way + side
-                regret = optima.value[way, sign][:, None] - SIGN[sign] * linear
+                regret = (optima.value[way, sign] + erring[side])[:, None] - SIGN[sign] * linear
                 harm = SIGN[side] * values
                 nearest, worst = regret.argmin(axis=1), harm.argmax(axis=1)
                 least = np.maximum(regret[each, nearest], 0)
@@ -148,12 +182,17 @@ def probes(climber: Climber, last: Followers | None = None) -> Followers:
     """In each way: no dispatch, and the whole budget in proportion to the room."""
     share = climber.offer.budgets_kw / np.maximum(climber.room_kw.sum(axis=1), 1e-12)
     even = climber.room_kw * np.minimum(share, 1)[:, None]
-    spend_kw = np.concatenate([np.zeros_like(even), even])
+    spend_kw = climber.problem.moves.of_splits(np.concatenate([np.zeros_like(even), even]))
     return climber.probe(np.array([0, 1, 0, 1]), spend_kw, last)
 
 
 def linear_splits(climber: Climber, key: Ints) -> Floats:
     """The followers' solutions in the linear model."""
-    way = way_of(key)
-    gain = climber.model.sensitivities(row_of(key))[0] * SIGN[side_of(key) ^ way][:, None]
-    return Knapsacks(gain, climber.room_kw[way]).spend(climber.offer.budgets_kw[way])
+    moves, rows, way, side = climber.problem.moves, row_of(key), way_of(key), SIGN[side_of(key)]
+    by_kw = climber.model.sensitivities(rows)[0] * side[:, None]
+    gain = moves.gain(by_kw, climber.model.by_source[rows] * side, SIGN[way][:, None])
+    best = moves.best(gain, climber.room_kw[way], climber.offer.budgets_kw[way])
+    for each in range(2):
+        if len(mine := np.flatnonzero(climber.problem.is_current[rows] & (way == each))):
+            best[mine] = Currents(climber, rows[mine]).worst(each, np.arange(len(mine)))[0]
+    return best

@@ -18,6 +18,7 @@ from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.narrowing import narrow
 from dss_flexbound.bilevel.outcome import Standing, result_of
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem
+from dss_flexbound.bilevel.risk import relax_what_is_at_risk
 from dss_flexbound.bilevel.search import approach, widen
 from dss_flexbound.bilevel.starts import Explorer, Memory
 from dss_flexbound.core.arrays import Floats
@@ -72,6 +73,7 @@ class _Attempt:
         self.bound_kw: float | None = None
 
     def run(self) -> None:
+        relax_what_is_at_risk(self._adversary)
         present = self._problem.point.law.present()
         whole_kw = self.goal.fit(self._problem.available_kw)
         if self._all_available_is_secure(present):
