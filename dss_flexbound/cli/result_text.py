@@ -7,7 +7,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from dss_flexbound.cli.text_parts import bullets, counted, heading, stacked, table
-from dss_flexbound.core.result import Direction, ResourceRange, Result, Span
+from dss_flexbound.core.result import Binding, Direction, ResourceRange, Result, Span
 
 _MOST_INVERTERS = 20
 _MOST_NODES = 5
@@ -24,6 +24,8 @@ _STATUS = {
     "unverified": ("red", "The range did not pass the check in OpenDSS. Do not rely on it."),
     "infeasible": ("red", "No setpoints keep the limits, even with no dispatch."),
 }
+_AT_RISK = "Limits that uncertainty alone can break get no worse than it makes them."
+_RATINGS = {"rating": "rating", "default_rating": "default rating"}
 _FIXED = {"model": "the model's own setpoints", "unity": "unity power factor"}
 
 
@@ -59,6 +61,7 @@ def describe(result: Result, show_all: bool = False) -> Group:
         *sections,
         _iterations(result),
         _out_of_limits(result, show_all),
+        _at_risk(result, show_all),
         bullets("Why there is little range, and what to do", result.advice),
         _notes(result),
     )
@@ -106,10 +109,31 @@ def warnings_of(result: Result) -> Iterator[str]:
             "The range assumes that regulators and capacitors stay where they are. "
             "Once they react, a binding split leaves the limits. --controls live prevents that."
         )
+    yield from _default_ratings(result)
+
+
+def _default_ratings(result: Result) -> Iterator[str]:
+    names = dict.fromkeys(each.name for each in result.binding if each.limit == "default_rating")
+    lines = [name for name in names if name.startswith("Line.")]
+    transformers = [name for name in names if name not in lines]
+    normal = result.options.ratings == "normal"
+    for elements, default, key in (
+        (lines, *(("400 A", "normamps") if normal else ("600 A", "emergamps"))),
+        (transformers, *(("110% of kVA", "normhkVA") if normal else ("150% of kVA", "emerghkVA"))),
+    ):
+        if elements:
+            more = f" and {len(elements) - 1} more" if len(elements) > 1 else ""
+            yield (
+                f"OpenDSS's default rating of {default} limits the range at {elements[0]}{more}. "
+                f"If the true rating differs, set {key} in the model."
+            )
 
 
 def _verdict(result: Result) -> Iterator[RenderableType]:
     colour, meaning = _STATUS[result.status]
+    if result.status == "degraded" and result.at_risk:
+        kept = meaning if result.already_out_of_limits else _STATUS["secure"][1]
+        meaning = f"{kept} {_AT_RISK}"
     yield Text.assemble((result.circuit, "bold"), ": ", (result.status, f"bold {colour}"))
     yield Text(meaning)
     yield Text(f"{_terms(result)}, {result.solve_seconds:.2f} s")
@@ -132,6 +156,19 @@ def _terms(result: Result) -> str:
         terms.append("live controls")
     if options.min_device_share < 1:
         terms.append(f"device share at least {options.min_device_share:g}")
+    if options.thermal:
+        terms.append(f"{options.ratings} ratings")
+    for what, share in (
+        ("loads", options.load_uncertainty),
+        ("sun", options.sun_uncertainty),
+        ("source", options.source_uncertainty),
+    ):
+        if share:
+            terms.append(f"{what} within {100 * share:g}%")
+    if options.is_uncertain and options.uncertainty_budget is not None:
+        terms.append(f"at most {options.uncertainty_budget:g} off at once")
+    if options.duration_s:
+        terms.append(f"held for {options.duration_s:g} s")
     if options.add_pv:
         terms.append(f"added PV of {options.add_pv:.0%} of the load")
     return ", ".join([*terms, counted(len(taking_part), "resource")])
@@ -148,7 +185,7 @@ def _range(result: Result) -> Iterator[RenderableType]:
         if abs(available_kw - dp_kw) < _ROUNDING_KW:
             cause = "the devices"
         elif first:
-            cause = f"{first.limit} at {first.name}"
+            cause = f"{_RATINGS.get(first.limit, first.limit)} at {first.name}"
         else:
             cut = any(_cut_kw(each, direction) > _LEAST_CUT_KW for each in result.resources)
             cause = "the narrowed devices" if cut else "-"
@@ -185,13 +222,24 @@ def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:
         ]
     ]
     yield heading("Binding limits")
-    rows = [[entry.name, entry.direction, entry.limit, f"{entry.worst:.4f}"] for entry in shown]
+    rows = [_binding_cells(entry) for entry in shown]
     bands = any(entry.limit.startswith("band_") for entry in shown)
     what, worst = ("node or control", "worst") if bands else ("node", "worst pu")
+    if any(entry.limit in _RATINGS for entry in shown):
+        what, worst = "node or element", "worst"
     yield table([what, "direction", "limit", worst], rows, "lllr")
     yield from _left_out(len(result.binding) - len(shown))
     if bands:
         yield Text("A control is at the edge of its deadband: a wider range would make it act.")
+
+
+def _binding_cells(entry: Binding) -> list[str]:
+    return [entry.name, entry.direction, *_limit_cells(entry.limit, entry.worst)]
+
+
+def _limit_cells(limit: str, value: float) -> list[str]:
+    """A current is shown as its loading."""
+    return [_RATINGS[limit], f"{value:.1%}"] if limit in _RATINGS else [limit, f"{value:.4f}"]
 
 
 def _narrowed(result: Result, show_all: bool) -> Iterator[RenderableType]:
@@ -293,6 +341,16 @@ def _out_of_limits(result: Result, show_all: bool) -> Iterator[RenderableType]:
     yield heading(f"Already out of limits: {counted(len(nodes), 'node')}")
     yield table(["node", "now pu"], [[name, f"{v_pu:.4f}"] for name, v_pu in shown], "lr")
     yield from _left_out(len(nodes) - len(shown))
+
+
+def _at_risk(result: Result, show_all: bool) -> Iterator[RenderableType]:
+    if not result.at_risk:
+        return
+    shown = result.at_risk[: None if show_all else _MOST_NODES]
+    yield heading(f"At risk from uncertainty alone: {counted(len(result.at_risk), 'limit')}")
+    rows = [[each.name, *_limit_cells(each.limit, each.promised)] for each in shown]
+    yield table(["where", "limit", "promised instead"], rows, "llr")
+    yield from _left_out(len(result.at_risk) - len(shown))
 
 
 def _notes(result: Result) -> Iterator[RenderableType]:

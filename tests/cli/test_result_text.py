@@ -124,3 +124,40 @@ def test_a_binding_control_is_not_called_a_node():
     assert "live controls" in text
     assert "band_low at RegControl.a" in text
     assert "worst pu" not in text
+
+
+def loaded(name, limit):
+    return {"name": name, "direction": "down", "limit": limit, "worst": 0.9996}
+
+
+def test_a_binding_element_shows_its_loading():
+    result = result_with(binding=[loaded("Line.l1", "rating")], options=Options(thermal=True))
+    text = text_of(result)
+    assert "normal ratings" in text
+    assert "25% rating at Line.l1" in text
+    assert "Line.l1 down rating 100.0%" in text
+    assert not list(warnings_of(result))
+
+
+@pytest.mark.parametrize(
+    ("name", "ratings", "default", "key"),
+    [
+        ("Line.l1", "normal", "400 A", "normamps"),
+        ("Line.l1", "emergency", "600 A", "emergamps"),
+        ("Transformer.t1", "normal", "110% of kVA", "normhkVA"),
+    ],
+)
+def test_a_binding_default_rating_is_warned_of(name, ratings, default, key):
+    options = Options(thermal=True, ratings=ratings)
+    (warning,) = warnings_of(result_with(binding=[loaded(name, "default_rating")], options=options))
+    assert all(part in warning for part in (name, default, key))
+
+
+def test_limits_at_risk_show_what_is_promised_instead():
+    at_risk = [{"name": "66.1", "limit": "v_min", "promised": 0.9471}]
+    options = Options(load_uncertainty=0.05, uncertainty_budget=3)
+    text = text_of(result_with(status="degraded", at_risk=at_risk, options=options))
+    assert "loads within 5%, at most 3 off at once" in text
+    assert "At risk from uncertainty alone: 1 limit" in text
+    assert "66.1 v_min 0.9471" in text
+    assert "already out of limits" not in text
