@@ -124,7 +124,7 @@ class Surveyor:
             from dss_flexbound.opendss.current_guards import current_guards
 
             currents, on_ratings = current_guards(engine, layout, network, options)
-            guards, notes = (*guards, currents) if currents else guards, notes + on_ratings
+            guards, notes = (*guards, *currents), notes + on_ratings
         notes = notes + controls.spare() if settled else notes
         undo.callback(controls.restore)
 
