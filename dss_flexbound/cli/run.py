@@ -151,6 +151,9 @@ def print_summary(folder: "RunFolder") -> None:
         }
         if tally.out_of_limits > tally.violating:
             lines["Outside true limits"] = share(tally.out_of_limits)
+        if tally.max_loading is not None:
+            lines["Highest loading"] = f"{tally.max_loading:.1%} of a rating"
+            lines["Overloads"] = share(tally.overloaded) if tally.overloaded else "none"
         if tally.not_passed:
             lines["No secure range"] = f"{share(tally.not_passed)} (see the status column)"
         if tally.flagged:

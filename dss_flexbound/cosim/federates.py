@@ -43,6 +43,7 @@ def play(
 
 def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row], None]) -> None:
     # Only this role pays for loading an engine.
+    from dss_flexbound.cosim.truth import TruePlant
     from dss_flexbound.methods import solver_for
     from dss_flexbound.opendss.feeder import Feeder
 
@@ -51,11 +52,19 @@ def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row
         Feeder.open(spec.model, spec.solver.engine),
         solver_for(spec.solver),
     )
+    # With a delay, `feeder` is the solver's view, and a second copy keeps the true time.
+    delay = spec.view.delay_intervals
+    punctual = Feeder.open(spec.model, spec.solver.engine) if delay else None
     senders = [each.name for each in study.aggregators_on(name)]
     for interval in range(study.intervals):
         link.advance(interval, Phase.LIMITS)
         time_s = study.clock_s(interval)
-        feeder.step_to(time_s, study.interval_s)
+        now = None
+        if punctual:
+            punctual.step_to(time_s, study.interval_s)
+            with punctual.hold(spec.solver) as plant:
+                now = plant.point.resources
+        feeder.step_to(study.clock_s(max(interval - delay, 0)), study.interval_s)
         flags = []
         if (source_pu := link.number("source_voltage", name)) is not None:
             try:
@@ -74,7 +83,9 @@ def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row
                 _log(interval, f"The solve failed, so the range is zero: {error}")
             published = grid.range_to_publish(result, interval, spec.publish_unverified)
             setpoints = grid.setpoints_of(published)
-            baseline = plant.flow(np.zeros(len(published.resources)), setpoints)
+            rng = Random(f"{study.seed}/view/{name}/{interval}")
+            truth = TruePlant.behind(plant, spec.view, rng, now)
+            baseline = truth.flow(np.zeros(len(published.resources)), setpoints)
             link.send("dp_plus", published.dp_plus_kw, name)
             link.send("dp_minus", published.dp_minus_kw, name)
             link.send("range", published, name)
@@ -83,7 +94,7 @@ def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row
 
             link.advance(interval, Phase.RESULT)
             texts = {sender: link.text("dispatch", name, sender) for sender in senders}
-            outcome = grid.apply_dispatch(plant, published, texts, partial(study.owner, name))
+            outcome = grid.apply_dispatch(truth, published, texts, partial(study.owner, name))
             if outcome.flow:
                 link.send("load", complex(outcome.flow.load_va), name)
             award = _award(link, name)

@@ -1,4 +1,4 @@
-"""The folder that a run writes: `manifest.json`, `intervals.csv` and `logs/`."""
+"""The folder that a run writes: `manifest.json`, `intervals.csv`, `energy.csv` and `logs/`."""
 
 import csv
 import time
@@ -10,12 +10,16 @@ from pathlib import Path
 from typing import Literal
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.sheet import text_cell
 from dss_flexbound.core.validation import Record
 from dss_flexbound.cosim.rows import Row, Tally
 from dss_flexbound.cosim.study import Study
 
 MANIFEST = "manifest.json"
 INTERVALS = "intervals.csv"
+ENERGY = "energy.csv"
+_COLUMNS = [name for name in Row.model_fields if name != "energy_kwh"]
+_ENERGY_COLUMNS = ("feeder", "interval", "end_s", "resource", "energy_kwh")
 
 RunStatus = Literal["running", "finished", "failed", "interrupted"]
 
@@ -40,6 +44,7 @@ class RunFolder:
         self.study = study
         self.tallies: dict[str, Tally] = {}
         self._started = time.monotonic()
+        self._has_energy = False
 
     @property
     def rows(self) -> int:
@@ -55,11 +60,13 @@ class RunFolder:
         return self.path / "logs" / f"{federate}.log"
 
     def add(self, row: Row) -> None:
-        self._write_line("a", row.model_dump().values())
+        self._write(INTERVALS, "a", [[getattr(row, name) for name in _COLUMNS]])
+        if row.energy_kwh:
+            self._add_energy(row)
         self.tallies.setdefault(row.feeder, Tally(self.study.interval_s / 3600)).add(row)
 
     def begin(self) -> None:
-        self._write_line("w", Row.model_fields)
+        self._write(INTERVALS, "w", [_COLUMNS])
         self.mark("running")
 
     def mark(self, status: RunStatus, error: str | None = None) -> None:
@@ -77,10 +84,19 @@ class RunFolder:
             draft.write_text(manifest.model_dump_json(indent=2) + "\n", encoding="utf-8")
             draft.replace(self.path / MANIFEST)
 
-    def _write_line(self, mode: str, cells: Iterable[object]) -> None:
-        path = self.path / INTERVALS
+    def _add_energy(self, row: Row) -> None:
+        if not self._has_energy:
+            self._write(ENERGY, "w", [_ENERGY_COLUMNS])
+            self._has_energy = True
+        when = (row.feeder, row.interval, row.time_s + self.study.interval_s)
+        energies = row.energy_kwh.items()
+        lines = [(*when, text_cell(name), round(kwh, 4) + 0.0) for name, kwh in energies]
+        self._write(ENERGY, "a", lines)
+
+    def _write(self, name: str, mode: str, lines: Iterable[Iterable[object]]) -> None:
+        path = self.path / name
         with _writing(self.path), path.open(mode, encoding="utf-8", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerow(cells)
+            csv.writer(file, lineterminator="\n").writerows(lines)
 
 
 @contextmanager
@@ -121,7 +137,7 @@ def _claim(path: Path, overwrite: bool) -> Path:
     if taken:
         from dss_flexbound.cosim.ledger import COLUMNS
 
-        for name in COLUMNS:  # The new run may have no nodal market to replace them.
+        for name in (*COLUMNS, ENERGY):  # The new run may write none to replace them.
             (path / name).unlink(missing_ok=True)
     path.mkdir(parents=True, exist_ok=True)
     return path

@@ -11,8 +11,8 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import Flow, OperatingPoint, Plant
 from dss_flexbound.core.result import ResourceRange, Result
-from dss_flexbound.core.watch import Watch
 from dss_flexbound.cosim.messages import Award, Dispatch, Range
+from dss_flexbound.cosim.promise import count_overloads, count_voltages
 from dss_flexbound.cosim.rows import Row
 
 SLACK_KW = 0.01
@@ -153,9 +153,13 @@ def make_row(
     outcome: Outcome,
     flags: Sequence[str] = (),
 ) -> Row:
-    flow, after, watch = outcome.flow, outcome.after_controls, plant.point.watch
-    judged = (flow, after) if plant.point.options.controls == "live" else (flow,)
-    violations, out_of_limits = _count_outside(watch, judged)
+    flow, after, point = outcome.flow, outcome.after_controls, plant.point
+    judged = (flow, after) if point.options.controls == "live" else (flow,)
+    violations = out_of_limits = max_loading = overloads = None
+    if all(judged):
+        flows = [each for each in judged if each]
+        violations, out_of_limits = count_voltages(point.watch, published.at_risk, flows)
+        max_loading, overloads = count_overloads(point.guards, published.at_risk, flows)
     return Row(
         feeder=feeder,
         interval=published.interval,
@@ -179,19 +183,6 @@ def make_row(
         v_min_after_controls_pu=after.values.min() if after else None,
         v_max_after_controls_pu=after.values.max() if after else None,
         tap_operations=after.control_moves if after else None,
-    )
-
-
-def _count_outside(watch: Watch, flows: Sequence[Flow | None]) -> tuple[int | None, int | None]:
-    """The voltages past their promised, and their true, limits in any of these flows."""
-    values = np.array([flow.values for flow in flows if flow])
-    if len(values) < len(flows):
-        return None, None
-
-    def farthest(lower: Floats, upper: Floats) -> Floats:
-        return np.choose(np.maximum(values - upper, lower - values).argmax(axis=0), values)
-
-    return (
-        watch.violations(farthest(watch.lower, watch.upper)),
-        watch.out_of_limits(farthest(watch.true_lower, watch.true_upper)),
+        max_loading=max_loading,
+        overloads=overloads,
     )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field
 
 from dss_flexbound.core.result import Status
 from dss_flexbound.core.validation import Record
@@ -38,6 +38,10 @@ class Row(Record):
     v_min_after_controls_pu: PerUnit | None
     v_max_after_controls_pu: PerUnit | None
     tap_operations: int | None
+    max_loading: PerUnit | None = None
+    overloads: int | None = None
+    energy_kwh: dict[str, float] = Field({})
+    """By device, at the end of the interval. It goes to `energy.csv`."""
 
 
 @dataclass
@@ -56,6 +60,8 @@ class Tally:
     violating: int = 0
     out_of_limits: int = 0
     flagged: int = 0
+    max_loading: float | None = None
+    overloaded: int = 0
 
     def add(self, row: Row) -> None:
         available_kw = row.available_plus_kw - row.available_minus_kw
@@ -71,3 +77,6 @@ class Tally:
         self.violating += row.violations != 0
         self.out_of_limits += row.out_of_limits != 0
         self.flagged += bool(row.flags)
+        if row.max_loading is not None:
+            self.max_loading = max(self.max_loading or 0.0, row.max_loading)
+        self.overloaded += bool(row.overloads)

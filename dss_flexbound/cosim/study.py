@@ -42,12 +42,22 @@ Price = Annotated[float, Field(ge=0, le=1e9)]
 Power = Annotated[float, Field(ge=-1e12, le=1e12)]
 
 
+class ViewSpec(Settings):
+    """How the true feeder differs from what its solver sees. Noise is a share, at most."""
+
+    load_noise: float = Field(0.0, ge=0, le=1)
+    sun_noise: float = Field(0.0, ge=0, le=1)
+    source_noise: float = Field(0.0, ge=0, le=0.1)
+    delay_intervals: StrictInt = Field(0, ge=0)
+
+
 class FeederSpec(Settings):
     """One OpenDSS model, and the rules under which its range is found."""
 
     name: Name
     model: Path
     solver: Options = Options()
+    view: ViewSpec = ViewSpec()
     publish_unverified: bool = False
     external: bool = False
     """Whether somebody else starts this federate."""

@@ -8,7 +8,8 @@ from dss_flexbound.cosim.folder import recording
 from dss_flexbound.cosim.rows import Row
 
 ROW = Row(
-    **dict.fromkeys(Row.model_fields, 0) | {"feeder": "town", "status": "secure", "flags": ""}
+    **dict.fromkeys(Row.model_fields, 0)
+    | {"feeder": "town", "status": "secure", "flags": "", "energy_kwh": {}}
 )
 
 
@@ -32,6 +33,20 @@ def test_earlier_rows_are_replaced_only_on_request(tmp_path):
         assert not (tmp_path / "prices.csv").exists()
         assert "town" not in (tmp_path / "intervals.csv").read_text()
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_energy_has_its_own_file_only_where_there_is_any(tmp_path):
+    with recording(study(), tmp_path) as folder:
+        folder.add(ROW.model_copy(update={"energy_kwh": {"Storage.a": 1.5, "Storage.b": 2.0}}))
+    assert (tmp_path / "energy.csv").read_text().splitlines() == [
+        "feeder,interval,end_s,resource,energy_kwh",
+        "town,0,900,Storage.a,1.5",
+        "town,0,900,Storage.b,2.0",
+    ]
+    assert "energy" not in (tmp_path / "intervals.csv").read_text()
+    with recording(study(), tmp_path, overwrite=True) as folder:
+        folder.add(ROW)
+    assert not (tmp_path / "energy.csv").exists()
 
 
 def test_a_run_that_failed_without_a_row_can_be_retried(tmp_path):

@@ -1,0 +1,80 @@
+import math
+from dataclasses import replace
+from random import Random
+
+import numpy as np
+import pytest
+from cosim.samples import published
+from small_feeders import two_bus
+
+from dss_flexbound.core.options import Options
+from dss_flexbound.core.result import AtRisk
+from dss_flexbound.cosim import grid
+from dss_flexbound.cosim.study import ViewSpec
+from dss_flexbound.cosim.truth import TruePlant
+from dss_flexbound.opendss.feeder import Feeder
+
+STILL = np.zeros(2)
+
+
+def end_pu(injected_kw):
+    """Behind a resistance, v·(v − 1) = p·R/V², and R/V² is 1e-4 per kW."""
+    return (1 + math.sqrt(1 + 4e-4 * injected_kw)) / 2
+
+
+def row_of(plant, dp_kw, **changes):
+    flow = plant.flow(np.array(dp_kw, dtype=float), None)
+    outcome = grid.Outcome(STILL, flow, ())
+    return grid.make_row("town", 0, plant, published(**changes), flow, None, outcome)
+
+
+@pytest.fixture
+def feeder(write_script):
+    return Feeder.open(write_script(two_bus()))
+
+
+@pytest.mark.parametrize(
+    ("view", "lowest", "highest"),
+    [
+        ({"load_noise": 0.1}, end_pu(-50), end_pu(50)),
+        ({"sun_noise": 0.1}, end_pu(-100), 1.0),
+        ({"source_noise": 0.01}, 0.99, 1.01),
+    ],
+)
+def test_noise_fills_its_bounds_and_repeats_with_its_seed(feeder, view, lowest, highest):
+    with feeder.hold(Options()) as plant:
+        truths = [TruePlant.behind(plant, ViewSpec(**view), Random(s)) for s in [*range(60), 0]]
+        volts_pu = [truth.flow(STILL, None).values[0] for truth in truths]
+    assert lowest - 1e-6 <= min(volts_pu) < lowest + 2e-3
+    assert highest - 2e-3 < max(volts_pu) <= highest + 1e-6
+    assert volts_pu[-1] == pytest.approx(volts_pu[0], abs=1e-7)
+
+
+@pytest.mark.parametrize(("pv_kw", "injected_kw"), [(0, -100), (150, 50), (400, 100)])
+def test_a_late_view_misses_the_present_load_and_sun(feeder, pv_kw, injected_kw):
+    """The load has risen from 500 to 600 kW, and the sun has fallen from 1000 to 700 kW."""
+    with feeder.hold(Options()) as plant:
+        now = replace(
+            plant.point.resources, p_kw=np.array([500, -600]), p_max_kw=np.array([700, -480])
+        )
+        row = row_of(TruePlant.behind(plant, ViewSpec(), Random(0), now), [pv_kw, 0])
+    assert row.v_max_pu == pytest.approx(end_pu(injected_kw), abs=2e-6)
+
+
+@pytest.mark.parametrize(("promised", "count"), [(1.025, 0), (1.015, 3)])
+def test_a_node_at_risk_is_judged_by_the_published_limit(feeder, promised, count):
+    with feeder.hold(Options(v_max_pu=1.01)) as plant:
+        at_risk = [
+            AtRisk(name=n, limit="v_max", promised=promised) for n in plant.point.watch.names
+        ]
+        row = row_of(plant, [204, 0], at_risk=at_risk)
+    assert (row.violations, row.out_of_limits, row.overloads) == (count, 3, None)
+
+
+@pytest.mark.parametrize(("pv_kw", "overloads"), [(101, 0), (204, 1)])
+def test_rows_hold_the_loading_with_thermal_limits(write_script, pv_kw, overloads):
+    feeder = Feeder.open(write_script(two_bus() + "Edit Line.line NormAmps=10"))
+    with feeder.hold(Options(thermal=True)) as plant:
+        row = row_of(plant, [pv_kw, 0])
+    amps = pv_kw / (math.sqrt(3) * 10 * end_pu(pv_kw))
+    assert (row.max_loading, row.overloads) == (pytest.approx(amps / 10, abs=1e-4), overloads)
