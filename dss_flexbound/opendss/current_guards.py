@@ -83,9 +83,12 @@ def _transformers(engine: Engine, column: Ints, options: Options) -> Iterator[_R
     for name in [*engine.elements("Transformer"), *engine.elements("AutoTrans")]:
         (rated_kva,), kvas, kvs = map(_numbers, engine.properties(name, rating, "kvas", "kvs"))
         wiring = engine.wiring(name)
-        windings, count = wiring.nodes.shape
-        if name.startswith("AutoTrans."):  # Its other rows hold no currents of terminals.
-            windings = 1
+        nodes = column[wiring.nodes]
+        windings, count = nodes.shape
+        if name.startswith("AutoTrans."):
+            # Only the series winding carries a terminal's current. It ends on the second
+            # terminal, which EPRI's engine does not report.
+            nodes[0, wiring.phases :], windings = nodes[1, : wiring.phases], 1
         share = rated_kva / kvas[0] if kvas[0] > 0 else 0.0
         rows = [wiring.admittance[:0]]
         for winding in range(windings):
@@ -95,7 +98,7 @@ def _transformers(engine: Engine, column: Ints, options: Options) -> Iterator[_R
             if amps > 0:
                 rows.append(wiring.admittance[winding * count :][: wiring.phases] / amps)
         by_default = math.isclose(share, default_share, rel_tol=1e-4)
-        yield _Rated(name, column[wiring.nodes.ravel()], np.concatenate(rows), by_default)
+        yield _Rated(name, nodes.ravel(), np.concatenate(rows), by_default)
 
 
 def _numbers(text: str) -> list[float]:
