@@ -107,14 +107,15 @@ def _resources(point: OperatingPoint, offer: Offer) -> tuple[ResourceRange, ...]
 
 
 def _tightest(adversary: Adversary) -> Followers:
-    """One follower of each way and side: the first that a wider range would break."""
+    """Of each way and side, the voltage and the guard that a wider range would break first."""
     followers = adversary.followers
     slack = np.maximum(-adversary.excess, 0) + ACCURACY_PU
     to_spare_kw = slack / np.maximum(followers.by_budget, 1e-30)
     order = np.lexsort((-adversary.excess, to_spare_kw, slack > _BINDS_WITHIN_PU))
     if adversary.worst_excess > ACCURACY_PU:
         order = np.argsort(-adversary.excess)
-    first = np.unique(followers.key[order] % 4, return_index=True)[1]
+    is_guard = row_of(followers.key) >= adversary.problem.point.watch.voltage_count
+    first = np.unique((followers.key % 4 + 4 * is_guard)[order], return_index=True)[1]
     return followers[order[np.sort(first)]]
 
 

@@ -1,0 +1,60 @@
+"""What each option does to the width and the time, against a plain solve in the same run.
+
+    python benchmarks/options.py --case ieee123_pv --mode q
+
+Each cell is the width over the plain width, and then the time over the plain time.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+from solve import CASES, MODES, print_row
+
+import dss_flexbound
+
+OPTIONS: dict[str, dict[str, Any]] = {
+    "--controls live": {"controls": "live"},
+    "--min-device-share 0": {"min_device_share": 0},
+    "--thermal": {"thermal": True},
+    "--load-uncertainty 0.05": {"load_uncertainty": 0.05},
+}
+
+
+@click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
+@click.option("--case", "cases", multiple=True, default=CASES, show_default=True)
+@click.option("--mode", "modes", multiple=True, default=["q"], type=click.Choice(MODES))
+@click.option("--keep", type=click.Path(path_type=Path), help="A folder for the results.")
+@click.option(
+    "--corpus",
+    envvar="FLEXBOUND_CORPUS",
+    default=Path(__file__).resolve().parents[2] / "shared",
+    type=click.Path(exists=True, path_type=Path, resolve_path=True),
+    help="The folder that holds cases/.",
+)
+def main(cases: tuple[str, ...], modes: tuple[str, ...], keep: Path | None, corpus: Path) -> None:
+    print_row("case", "mode", "plain width kW", "plain s", *(f"`{flag}`" for flag in OPTIONS))
+    print_row("---", "---", *["--:"] * (2 + len(OPTIONS)))
+    for case, mode in ((case, mode) for case in cases for mode in modes):
+        script = corpus / "cases" / f"{case}.dss"
+        plain = dss_flexbound.solve(script, mode=mode)
+        cells = []
+        for keywords in OPTIONS.values():
+            result = dss_flexbound.solve(script, mode=mode, **keywords)
+            width, time = (
+                result.width_kw / plain.width_kw,
+                result.solve_seconds / plain.solve_seconds,
+            )
+            cells.append(f"{width:.0%}, {time:.1f}×" if result.passed else result.status)
+            if keep:
+                keep.mkdir(parents=True, exist_ok=True)
+                (keep / f"{case}-{mode}-{next(iter(keywords))}.json").write_text(
+                    result.to_json(), "utf-8"
+                )
+        print_row(
+            f"`{case}`", f"`{mode}`", f"{plain.width_kw:,.0f}", f"{plain.solve_seconds:.1f}", *cells
+        )
+
+
+if __name__ == "__main__":
+    main()
