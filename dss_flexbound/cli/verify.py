@@ -101,10 +101,15 @@ def _describe(verdict: "Verdict", script: Path | None) -> Iterator[str]:
         yield f"A split of {total_kw:+z,.1f} kW has no power flow solution; the search ended there."
     if verdict.findings:
         counted = verdict.findings + (verdict.after_controls if live else ())
-        worst = min(counted, key=lambda each: each.margin)
+        worst = min((each for each in counted if each.is_voltage), key=lambda each: each.margin)
         yield (
             f"Worst voltage: {worst.worst:.5f} pu at {worst.name}, margin {worst.margin:+z.5f} pu."
         )
+        if worst.error_kw or worst.source_error:
+            yield (
+                f"It comes with errors of {sum(worst.error_kw.values()):+z,.1f} kW in all, "
+                f"and {worst.source_error:+z.2%} at the source."
+            )
         yield f"Violations: {verdict.violations:,}. Out of limits: {verdict.out_of_limits:,}."
         yield from _table(
             "Before regulators and capacitors react"
@@ -125,10 +130,13 @@ def _describe(verdict: "Verdict", script: Path | None) -> Iterator[str]:
 
 def _table(title: str, findings: Sequence["Finding"], bands: bool = False) -> Iterator[str]:
     worst, edge, what = ("worst", "edge", "control") if bands else ("worst pu", "promised", "node")
-    wide, digits = max(len(each.limit) for each in findings), 3 if bands else 5
+    if not bands and not all(each.is_voltage for each in findings):
+        worst, what = "worst", "node or element"
+    wide = max(len(each.limit) for each in findings)
     yield f"\n{click.style(title, bold=True)}"
     yield f"direction    total kW  {'limit':<{wide}}{worst:>10}{edge:>10}    margin  {what}"
     for each in findings:
+        digits = 5 if each.is_voltage else 3
         yield (
             f"{each.direction:<9}{each.total_kw:>+z12,.1f}  {each.limit:<{wide}}"
             f"{each.worst:>10.{digits}f}{each.promised:>10.{digits}f}"

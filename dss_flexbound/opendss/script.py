@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from statistics import mode
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.plant import OperatingPoint
@@ -10,6 +11,7 @@ from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.loading import quoted
 
 _Settings = dict[str, float | str]
+_OTHERS = ("Load", "Storage", "Vsource")
 
 
 def edit_command(element: str, settings: _Settings) -> str:
@@ -31,7 +33,8 @@ class Replay:
         self._pmpp_kw = {
             name: float(*engine.properties(name, "Pmpp")) for name in engine.elements("PVSystem")
         }
-        names = [*self._pmpp_kw, *engine.elements("Load")]
+        names = [*self._pmpp_kw, *(name for kind in _OTHERS for name in engine.elements(kind))]
+        self._v_max_pu = {name: engine.properties(name, "Vmaxpu")[0] for name in self._pmpp_kw}
         self._own = {name: self._settings(name) for name in names}
 
     def start_from(self, point: OperatingPoint) -> None:
@@ -75,23 +78,44 @@ class Replay:
                 for name, value in zip(inverters, kvar if q_kvar is None else q_kvar, strict=True)
             ),
             "",
+            *self._approach(),
             "Solve",
         ]
         if bus is not None:
             lines += [f"Set Bus={quoted(bus)}", "puVoltages"]
         return "\n".join([*lines, ""])
 
+    def _approach(self) -> Iterator[str]:
+        """An iterate that overshoots a PV system's Vmaxpu can leave OpenDSS in a cycle."""
+        if not self._v_max_pu:
+            return
+        usual = mode(self._v_max_pu.values())
+        yield "! Come near the solution first, so that OpenDSS does not cycle around Vmaxpu."
+        yield from ("BatchEdit PVSystem..* Vmaxpu=2", "Solve")
+        yield f"BatchEdit PVSystem..* Vmaxpu={usual}"
+        for name, own in self._v_max_pu.items():
+            if own != usual:
+                yield edit_command(name, {"Vmaxpu": own})
+
     def _edits(self) -> Iterator[str]:
         for name, own in self._own.items():
             now = self._settings(name)
-            changed = {key: value for key, value in now.items() if not _same(value, own[key])}
-            if changed and name not in self._pmpp_kw:  # kW alone would rescale kvar.
+            changed = {
+                key: value for key, value in now.items() if not _same(value, own.get(key, ""))
+            }
+            if changed and "kvar" in now:  # kW alone would rescale kvar.
                 changed |= {"kW": now["kW"], "kvar": now["kvar"]}
             if changed:
                 yield edit_command(name, changed)
 
     def _settings(self, name: str) -> _Settings:
-        if name not in self._pmpp_kw:
+        kind = name.partition(".")[0].lower()
+        if kind == "vsource":
+            return {"pu": float(*self._engine.properties(name, "pu"))}
+        if kind == "storage":
+            state, kw = self._engine.properties(name, "State", "kW")
+            return {"State": state} if state.lower() == "idling" else {"kW": float(kw)}
+        if kind == "load":
             kw, kvar, status = self._engine.properties(name, "kW", "kvar", "status")
             return {"kW": float(kw), "kvar": float(kvar), "status": status}
         keys = ("Pmpp", "%Pmpp", "irradiance", "%CutOut")

@@ -14,6 +14,7 @@ class Aim:
     rows: range
     counts: bool
     """Whether passing a limit breaks the promise. Leaving a deadband only moves a control."""
+    are_currents: bool = False
 
 
 def aims_of(point: OperatingPoint) -> list[Aim]:
@@ -22,5 +23,6 @@ def aims_of(point: OperatingPoint) -> list[Aim]:
     for guards in point.guards:
         if guards.names:
             start = aims[-1].rows.stop
-            aims.append(Aim(range(start, start + len(guards.names)), guards.limits != _DEADBAND))
+            rows = range(start, start + len(guards.names))
+            aims.append(Aim(rows, guards.limits != _DEADBAND, guards.are_currents))
     return aims

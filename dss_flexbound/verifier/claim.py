@@ -12,6 +12,7 @@ from dss_flexbound.core.options import Options
 from dss_flexbound.core.plant import OperatingPoint
 from dss_flexbound.core.resources import Resources
 from dss_flexbound.core.result import Direction, ResourceRange, Result
+from dss_flexbound.verifier.doubt import Errors
 
 _ROUNDING_KW = 0.05
 _OTHER_VOLTAGE_PU = 1e-3
@@ -49,7 +50,7 @@ class Claim:
     result: Result
     setpoints: Floats
     splits: tuple[Splits, ...]
-    binding_dp_kw: tuple[Floats, ...]
+    binding: tuple[tuple[Floats, Errors], ...]
     notes: tuple[str, ...]
 
     @classmethod
@@ -67,8 +68,15 @@ class Claim:
             Splits("down", down_kw, min(-result.dp_minus_kw, down_kw.sum())),
         )
         keys = [name.lower() for name in resources.names]
-        moves = [{name.lower(): kw for name, kw in each.dp_kw.items()} for each in result.binding]
-        binding = tuple(np.array([move.get(key, 0.0) for key in keys]) for move in moves)
+
+        def in_order(by_name: dict[str, float]) -> Floats:
+            by_key = {name.lower(): kw for name, kw in by_name.items()}
+            return np.array([by_key.get(key, 0.0) for key in keys])
+
+        binding = tuple(
+            (in_order(each.dp_kw), Errors(in_order(each.error_kw), each.source_error))
+            for each in result.binding
+        )
         return cls(result, setpoints, splits, binding, (*_notes(result, point, stated, setpoints),))
 
 

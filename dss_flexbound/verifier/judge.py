@@ -15,9 +15,11 @@ from dss_flexbound.opendss.script import Replay
 from dss_flexbound.verifier.aims import aims_of
 from dss_flexbound.verifier.attack import attack
 from dss_flexbound.verifier.claim import Claim
+from dss_flexbound.verifier.doubt import Doubt, Errors
+from dss_flexbound.verifier.promise import promise_of
 from dss_flexbound.verifier.reaction import blend, react, reaction_commands
 from dss_flexbound.verifier.slopes import Circuit
-from dss_flexbound.verifier.trials import SIDES, NoSolution, Side, Trial, Trials
+from dss_flexbound.verifier.trials import SIDES, NoSolution, Side, Trial, Trials, flow_of
 from dss_flexbound.verifier.verdict import Finding, Verdict
 
 _Case = tuple[Direction, Side, Trial]
@@ -27,20 +29,22 @@ def judge(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
     aims, plant = aims_of(plant.point), GuardedPlant.of(plant)
     point, watch = plant.point, plant.point.watch
     live = point.options.controls == "live"
-    directions = [Trials(plant, claim.setpoints, splits, aims) for splits in claim.splits]
-    unsolved_kw = None
+    promise = promise_of(plant, claim.result.at_risk, Doubt(point))
+    directions = [Trials(plant, claim.setpoints, splits, aims, promise) for splits in claim.splits]
+    unsolved = None
     try:
         attack(Circuit(point, claim.setpoints), claim, directions)
         for trials in directions:
             blend(trials)
     except NoSolution as failure:
-        unsolved_kw = failure.dp_kw
+        unsolved = failure
     cases = _worst_first(
         [
             (trials.splits.direction, side, trial)
             for trials in directions
             for worst in trials.worst_by_aim.values()
             for side, trial in worst.items()
+            if side > 0 or not trial.aim.are_currents
         ]
     )
     before = [case for case in cases if case[2].aim.counts]
@@ -53,7 +57,7 @@ def judge(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
             )
             for aim in aims
             for side in SIDES
-            if aim.counts and reactions.settled
+            if aim.counts and reactions.settled and (side > 0 or not aim.are_currents)
         ]
     )
     reached = [
@@ -65,23 +69,23 @@ def judge(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
 
     def count_outside(lower: Floats, upper: Floats) -> int:
         outside = np.maximum(lower - values, values - upper) > TOLERANCE_PU
-        return int(np.count_nonzero(outside[:, rows].any(axis=0)))
+        return len({watch.names[row] for row in np.compress(outside[:, rows].any(axis=0), rows)})
 
     script = None
     if before and _peak(before[0]) > TOLERANCE_PU:
         script = _violation(plant, claim, replay, before[0], reacted=False)
     elif live and after and _peak(after[0]) > TOLERANCE_PU:
         script = _violation(plant, claim, replay, after[0], reacted=True)
-    elif unsolved_kw is not None:
-        _dispatch(plant, claim, unsolved_kw)
-        script = replay.script(f"A split of {unsolved_kw.sum():+z.1f} kW has no steady state.")
+    elif unsolved is not None:
+        _dispatch(plant, claim, unsolved.dp_kw, unsolved.errors)
+        script = replay.script(f"A split of {unsolved.dp_kw.sum():+z.1f} kW has no steady state.")
     elif live and reactions.unsettled:
         trial = reactions.unsettled[0]
-        _dispatch(plant, claim, trial.dp_kw, trial.flow.q_kvar)
+        _dispatch(plant, claim, trial.dp_kw, trial.errors, trial.flow.q_kvar)
         title = f"The controls do not settle after a split of {trial.dp_kw.sum():+z.1f} kW."
         script = replay.script(title, trial.flow.q_kvar) + reaction_commands()
 
-    steady = unsolved_kw is None and not reactions.unsettled
+    steady = unsolved is None and not reactions.unsettled
     unsettled = ("Regulators or capacitors do not settle after a worst split.",)
     return Verdict(
         passed=script is None,
@@ -89,16 +93,16 @@ def judge(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
         controls=point.options.controls,
         dp_plus_kw=claim.result.dp_plus_kw,
         dp_minus_kw=claim.result.dp_minus_kw,
-        violations=count_outside(watch.lower, watch.upper),
+        violations=count_outside(promise.lower, promise.upper),
         out_of_limits=count_outside(watch.true_lower, watch.true_upper),
         findings=tuple(_finding(point, *case) for case in before),
-        unsolved_dp_kw=None if unsolved_kw is None else _by_name(point, unsolved_kw),
+        unsolved_dp_kw=None if unsolved is None else _by_name(point, unsolved.dp_kw),
         holds_after_controls=steady and all(_peak(case) <= TOLERANCE_PU for case in after),
         after_controls=tuple(_finding(point, *case) for case in after),
         deadbands=tuple(_finding(point, *case) for case in cases if not case[2].aim.counts),
         control_moves=max((trial.flow.control_moves for _, trial in reactions.settled), default=0),
         splits_tried=sum(each.count for each in directions),
-        notes=(*claim.notes, *(unsettled if reactions.unsettled else ())),
+        notes=(*claim.notes, *promise.notes, *(unsettled if reactions.unsettled else ())),
         script=script,
     )
 
@@ -106,23 +110,27 @@ def judge(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
 def _violation(plant: Plant, claim: Claim, replay: Replay, case: _Case, *, reacted: bool) -> str:
     """The script that shows it."""
     worst, trial = _finding(plant.point, *case), case[2]
-    _dispatch(plant, claim, trial.dp_kw, trial.flow.q_kvar)
+    _dispatch(plant, claim, trial.dp_kw, trial.errors, trial.flow.q_kvar)
+    figure = "{:.5f} pu" if worst.is_voltage else "{:.5g}"
+    erring = ", with the worst errors," if worst.error_kw or worst.source_error else ""
     title = (
-        f"A split of {worst.total_kw:+z.1f} kW takes {worst.name} to {worst.worst:.5f} pu"
+        f"A split of {worst.total_kw:+z.1f} kW{erring} takes {worst.name} "
+        f"to {figure.format(worst.worst)}"
         f"{' once the controls have reacted' if reacted else ''}. "
-        f"The promised {worst.limit} is {worst.promised:.5f} pu."
+        f"The promised {worst.limit} is {figure.format(worst.promised)}."
     )
-    bus = worst.name.partition(".")[0]
-    if not reacted:
-        return replay.script(title, trial.flow.q_kvar, bus=bus)
-    dispatch = replay.script(title, trial.flow.q_kvar)
-    return f"{dispatch}{reaction_commands()}Set Bus={quoted(bus)}\npuVoltages\n"
+    script = replay.script(title, trial.flow.q_kvar) + (reaction_commands() if reacted else "")
+    if worst.is_voltage:
+        return f"{script}Set Bus={quoted(worst.name.partition('.')[0])}\npuVoltages\n"
+    return f"{script}Select {quoted(worst.name)}\nCurrents\n"
 
 
-def _dispatch(plant: Plant, claim: Claim, dp_kw: Floats, guess_kvar: Floats | None = None) -> None:
+def _dispatch(
+    plant: Plant, claim: Claim, dp_kw: Floats, errors: Errors, guess_kvar: Floats | None = None
+) -> None:
     """Leave a split in the engine, for the script. Near a step in a load it may not solve again."""
     with suppress(ConvergenceError):
-        plant.flow(dp_kw, claim.setpoints, guess_kvar=guess_kvar)
+        flow_of(plant, claim.setpoints, dp_kw, errors, guess_kvar)
 
 
 def _peak(case: _Case) -> float:
@@ -137,7 +145,7 @@ def _finding(point: OperatingPoint, direction: Direction, side: Side, trial: Tri
     watch, row = point.watch, int(trial.harm(side).argmax())
     limit, worst = watch.show(row, SIDES.index(side), trial.flow.values[row])
     _, promised = watch.show(
-        row, SIDES.index(side), (watch.upper if side > 0 else watch.lower)[row]
+        row, SIDES.index(side), (trial.promise.upper if side > 0 else trial.promise.lower)[row]
     )
     return Finding(
         name=watch.names[row],
@@ -148,6 +156,8 @@ def _finding(point: OperatingPoint, direction: Direction, side: Side, trial: Tri
         margin=side * (promised - worst),
         total_kw=trial.dp_kw.sum(),
         dp_kw=_by_name(point, trial.dp_kw),
+        error_kw=_by_name(point, trial.errors.kw),
+        source_error=trial.errors.source,
     )
 
 

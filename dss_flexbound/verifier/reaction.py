@@ -9,7 +9,7 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import Plant
 from dss_flexbound.core.result import Direction
-from dss_flexbound.verifier.trials import SIDES, Trial, Trials
+from dss_flexbound.verifier.trials import SIDES, Trial, Trials, flow_of
 
 _BLENDS = (0.25, 0.5, 0.75)
 _MOST_BLENDED = 4
@@ -34,7 +34,8 @@ def blend(trials: Trials) -> None:
     for mover in _movers(trials)[:_MOST_BLENDED]:
         for side, share in product(SIDES, _BLENDS):
             worst = trials.worst_by_aim[trials.aims[0]][side]
-            trials.run(mover.move_kw + share * (worst.move_kw - mover.move_kw), mover)
+            move_kw = mover.move_kw + share * (worst.move_kw - mover.move_kw)
+            trials.run(move_kw, mover, mover.errors.toward(worst.errors, share))
 
 
 def react(plant: Plant, setpoints: Floats, directions: list[Trials]) -> Reactions:
@@ -44,11 +45,13 @@ def react(plant: Plant, setpoints: Floats, directions: list[Trials]) -> Reaction
     for trials in directions:
         worst = [trial for by_side in trials.worst_by_aim.values() for trial in by_side.values()]
         for trial in (*worst, *_movers(trials)[:most]):
-            chosen.setdefault((trial.dp_kw + 0.0).tobytes(), (trials.splits.direction, trial))
+            chosen.setdefault(trial.key, (trials.splits.direction, trial))
     reactions = Reactions()
     for direction, trial in chosen.values():
         try:
-            flow = plant.flow(trial.dp_kw, setpoints, controls=True, guess_kvar=trial.flow.q_kvar)
+            flow = flow_of(
+                plant, setpoints, trial.dp_kw, trial.errors, trial.flow.q_kvar, controls=True
+            )
         except ConvergenceError:
             reactions.unsettled.append(trial)
         else:
@@ -72,4 +75,4 @@ def _movers(trials: Trials) -> list[Trial]:
     """Splits that leave a band: by turns the furthest for a control, and a worst for a voltage."""
     straining = sorted(trials.straining.items(), key=lambda item: -item[1].peak(item[0][1]))
     turns = zip_longest(trials.furthest.values(), (trial for _, trial in straining))
-    return list({each.dp_kw.tobytes(): each for turn in turns for each in turn if each}.values())
+    return list({each.key: each for turn in turns for each in turn if each}.values())

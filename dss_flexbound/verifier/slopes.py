@@ -8,6 +8,7 @@ C·dx. So the slopes are C·J⁻¹·B.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import block_array, csr_array, diags_array
@@ -71,7 +72,8 @@ class Slopes:
 
         unit = u / (np.abs(u) * branches.rated_volts)
         by_v = current(kva.real * p_by_v + 1j * kva.imag * q_by_v)
-        turn = -current(kva.real * p_factor + 1j * kva.imag * q_factor) / u.conj()
+        injected = current(kva.real * p_factor + 1j * kva.imag * q_factor)
+        turn = -injected / u.conj()
         by_u = _diagonals(by_v * unit.real + turn, by_v * unit.imag - 1j * turn)
         if droop.any():
             by_mean = _diagonals(current(1j * q_factor * droop[device]))
@@ -82,13 +84,33 @@ class Slopes:
         self._b = circuit.into_nodes @ by_p @ circuit.resource_of
         self._phase = np.exp(-1j * np.angle(point.watch.phasors(flow.volts)))
         self._watched = point.watch.matrix
+        self._circuit, self._volts, self._injected = circuit, flow.volts, injected
+
+    @cached_property
+    def by_source(self) -> Floats:
+        """Of every watched quantity, by the share by which the sources' voltage rises."""
+        circuit = self._circuit
+        # What the devices do not inject, the sources do, and in proportion to their voltage.
+        fed = circuit.point.network.admittance @ self._volts - circuit.across.T @ self._injected
+        return self._respond(np.r_[fed.real, fed.imag][:, None])[:, 0]
+
+    def sizes(self, room_kw: Floats, error_kw: Floats) -> Floats:
+        """Of each phasor's slopes, whatever their angle: the largest, and two weighted sums."""
+        sizes = np.zeros((3, len(self._phase)))
+        for block in _blocks(len(room_kw)):
+            real, imag = np.split(self._j.solve(self._b[:, block].toarray()), 2)
+            size = np.abs(self._watched @ (real + 1j * imag))
+            sizes[0] = np.maximum(sizes[0], size.max(axis=1))
+            sizes[1:] += size @ room_kw[block], size @ error_kw[block]
+        return sizes
 
     def change(self, dp_kw: Floats) -> Floats:
         """Of every watched quantity, for a further move."""
         return self._respond((self._b @ dp_kw)[:, None])[:, 0]
 
-    def rows(self, watched: list[int] | slice) -> Floats:
-        c = self._phase[watched] * self._watched[watched].toarray().T
+    def rows(self, watched: list[int] | slice, turn: complex = 1) -> Floats:
+        """With a `turn` of −j, the slopes at right angles to each phasor."""
+        c = turn * self._phase[watched] * self._watched[watched].toarray().T
         return (self._b.T @ self._j.solve(np.vstack([c.real, -c.imag]), trans="T")).T
 
     def some_rows(self, watched: list[int]) -> Iterator[Floats]:

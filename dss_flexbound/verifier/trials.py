@@ -10,9 +10,10 @@ import numpy as np
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import Flow, Plant
-from dss_flexbound.core.watch import Watch
 from dss_flexbound.verifier.aims import Aim
 from dss_flexbound.verifier.claim import Splits
+from dss_flexbound.verifier.doubt import Doubt, Errors
+from dss_flexbound.verifier.promise import Promise
 
 Side = Literal[1, -1]
 """Towards the upper limits, or the lower ones."""
@@ -22,18 +23,28 @@ SIDES: tuple[Side, ...] = (1, -1)
 @dataclass(frozen=True)
 class Trial:
     dp_kw: Floats
+    errors: Errors
     flow: Flow
-    watch: Watch
+    promise: Promise
     aim: Aim
 
     @property
     def move_kw(self) -> Floats:
         return np.abs(self.dp_kw)
 
+    @property
+    def change_kw(self) -> Floats:
+        """How far each resource truly is from the operating point."""
+        return self.dp_kw + self.errors.kw
+
+    @property
+    def key(self) -> bytes:
+        return (np.r_[self.dp_kw, self.errors.kw, self.errors.source] + 0.0).tobytes()
+
     def harm(self, side: Side) -> Floats:
         """How far each quantity is past its promised limit on one side; −∞ outside the aim."""
         rows = slice(self.aim.rows.start, self.aim.rows.stop)
-        limit = self.watch.upper if side > 0 else self.watch.lower
+        limit = self.promise.upper if side > 0 else self.promise.lower
         harm = np.full(len(limit), -np.inf)
         harm[rows] = side * (self.flow.values[rows] - limit[rows])
         return harm
@@ -45,14 +56,35 @@ class Trial:
 class NoSolution(Exception):
     """A split has no power flow solution, which ends the search."""
 
-    def __init__(self, dp_kw: Floats) -> None:
-        self.dp_kw = dp_kw
+    def __init__(self, dp_kw: Floats, errors: Errors) -> None:
+        self.dp_kw, self.errors = dp_kw, errors
+
+
+def flow_of(
+    plant: Plant,
+    setpoints: Floats,
+    dp_kw: Floats,
+    errors: Errors,
+    guess_kvar: Floats | None = None,
+    controls: bool = False,
+) -> Flow:
+    return plant.flow(
+        dp_kw,
+        setpoints,
+        controls=controls,
+        guess_kvar=guess_kvar,
+        error_kw=errors.kw if errors.kw.any() else None,
+        source_error=errors.source,
+    )
 
 
 class Trials:
     """Tries the splits of one direction. Every trial is held against every limit."""
 
-    def __init__(self, plant: Plant, setpoints: Floats, splits: Splits, aims: list[Aim]) -> None:
+    def __init__(
+        self, plant: Plant, setpoints: Floats, splits: Splits, aims: list[Aim], promise: Promise
+    ) -> None:
+        self.promise, self.doubt = promise, Doubt(plant.point)
         self._plant, self._setpoints, self.splits = plant, setpoints, splits
         self.aims, self.aim = aims, aims[0]
         self.count = 0
@@ -65,13 +97,21 @@ class Trials:
         self.highest = -self.lowest
 
     @property
+    def varies(self) -> bool:
+        return self.splits.budget_kw > 0 or self.doubt.exists
+
+    @property
     def worst(self) -> dict[Side, Trial]:
         """For the present aim."""
         return self.worst_by_aim[self.aim]
 
-    def run(self, move_kw: Floats, near: Trial | None = None) -> Trial:
+    def run(
+        self, move_kw: Floats, near: Trial | None = None, errors: Errors | None = None
+    ) -> Trial:
+        """Without `errors`, those of the `near` trial are kept."""
+        errors = errors or (near.errors if near else self.doubt.none)
         dp_kw = self.splits.sign * self.splits.clip(move_kw)
-        trial = Trial(dp_kw, self._flow(dp_kw, near), self._plant.point.watch, self.aim)
+        trial = Trial(dp_kw, errors, self._flow(dp_kw, errors, near), self.promise, self.aim)
         self.lowest = np.minimum(self.lowest, trial.flow.values)
         self.highest = np.maximum(self.highest, trial.flow.values)
         views = [replace(trial, aim=aim) for aim in self.aims]
@@ -104,10 +144,10 @@ class Trials:
             if voltages.peak(side) >= self.straining.get(key, voltages).peak(side):
                 self.straining[key] = voltages
 
-    def _flow(self, dp_kw: Floats, near: Trial | None) -> Flow:
+    def _flow(self, dp_kw: Floats, errors: Errors, near: Trial | None) -> Flow:
         self.count += 1
         # The second attempt starts afresh, so that a poor start is not taken for a collapse.
         for guess_kvar in (near.flow.q_kvar if near else None, None):
             with suppress(ConvergenceError):
-                return self._plant.flow(dp_kw, self._setpoints, guess_kvar=guess_kvar)
-        raise NoSolution(dp_kw)
+                return flow_of(self._plant, self._setpoints, dp_kw, errors, guess_kvar)
+        raise NoSolution(dp_kw, errors)

@@ -22,6 +22,13 @@ class Finding(Record):
     total_kw: float
     dp_kw: dict[str, float] = Field(repr=False)
     """By resource; those that do not move are left out."""
+    error_kw: dict[str, float] = Field({}, repr=False)
+    """With `source_error`, the errors within the stated uncertainty that add to the split."""
+    source_error: float = 0.0
+
+    @property
+    def is_voltage(self) -> bool:
+        return self.limit in ("v_max", "v_min")
 
 
 class Verdict(Record):
@@ -35,7 +42,7 @@ class Verdict(Record):
     dp_plus_kw: float
     dp_minus_kw: float
     violations: int
-    """Watched nodes that some split takes past the promised limits."""
+    """Watched nodes and rated elements that some split takes past the promised limits."""
     out_of_limits: int
     """The same, against the true limits."""
     findings: tuple[Finding, ...]
