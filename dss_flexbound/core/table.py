@@ -10,15 +10,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationError, model_serializer, model_validator
+from pydantic import Field, ValidationError, field_validator, model_serializer, model_validator
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.sheet import Sheet, read_number, read_text_cell, text_cell
 from dss_flexbound.core.text import read_text
 from dss_flexbound.core.validation import Settings
 
-_NUMBERS = ("p_min_kw", "p_max_kw", "flex", "price_per_mwh")
-_COLUMNS = ("name", "takes_part", *_NUMBERS[:3], "mode", "aggregator", "price_per_mwh")
+VEHICLE_COLUMNS = ("arrival", "departure", "energy_kwh", "charge_kw", "discharge_kw")
+_NUMBERS = ("p_min_kw", "p_max_kw", "flex", "price_per_mwh", *VEHICLE_COLUMNS[2:])
+_GENERAL = ("name", "takes_part", *_NUMBERS[:3], "mode", "aggregator", "price_per_mwh")
+_COLUMNS = (*_GENERAL, *VEHICLE_COLUMNS)
+_CLOCK = re.compile(r"(\d\d?)(?::([0-5]\d)(?::([0-5]\d))?)?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
 _FOR_THE_READER = ("bus", "p_kw", "note")
 _OTHER_HEADINGS = {
     "resource": "name",
@@ -44,10 +47,28 @@ class ResourceRow(Settings):
     mode: Mode | None = None
     aggregator: str | None = None
     price_per_mwh: float | None = Field(None, ge=0, le=1e9)
+    arrival: str | None = None
+    departure: str | None = None
+    """Times of day, as 18:30. With `energy_kwh` they make a load into a vehicle."""
+    energy_kwh: float | None = Field(None, ge=0, le=1e9)
+    charge_kw: float | None = Field(None, gt=0, le=1e9)
+    """By default the load's kW."""
+    discharge_kw: float | None = Field(None, ge=0, le=1e9)
     row: int | None = None
     """In the file that it was read from."""
     faults: tuple[str, ...] = ()
     """Found on reading. They wait for those that only the feeder shows, to be reported together."""
+
+    @property
+    def is_vehicle(self) -> bool:
+        return None not in (self.arrival, self.departure, self.energy_kwh)
+
+    @field_validator("arrival", "departure")
+    @classmethod
+    def _is_time_of_day(cls, text: str | None) -> str | None:
+        if text is not None:
+            seconds_of_day(text)
+        return text
 
     @model_validator(mode="after")
     def _bounds_in_order(self) -> Self:
@@ -70,6 +91,17 @@ class RowFinder:
     def __call__(self, device: str) -> ResourceRow | None:
         key = device.casefold()
         return self._rows.get(key) or self._rows.get(key.partition(".")[2])
+
+
+def seconds_of_day(text: str) -> float:
+    """Of 18, 18:30, 18:30:00 or 6:30 PM."""
+    if match := _CLOCK.fullmatch(text.strip()):
+        hour, minute, second = (int(part or 0) for part in match.groups()[:3])
+        if match[4] and 1 <= hour <= 12:
+            return 3600.0 * (hour % 12 + 12 * (match[4].lower() == "p")) + 60 * minute + second
+        if not match[4] and (hour, minute, second) <= (24, 0, 0):
+            return 3600.0 * (hour % 24) + 60 * minute + second
+    raise ValueError("not a time of day; write it as 18:30")
 
 
 def table_error(faults: Iterable[tuple[ResourceRow, str]]) -> InputError:
@@ -118,7 +150,8 @@ def read_table(path: str | PathLike[str]) -> tuple[ResourceRow, ...]:
 
 def write_table(path: str | PathLike[str], rows: Iterable[Mapping[str, Any]]) -> None:
     """Write a new file, with the mark by which spreadsheets know UTF-8."""
-    columns = (*_COLUMNS, "bus", "p_kw")
+    rows = list(rows)
+    columns = (*(_COLUMNS if any(row.get("arrival") for row in rows) else _GENERAL), "bus", "p_kw")
     text = io.StringIO()
     csv.writer(text).writerows([columns, *([_cell(row.get(c)) for c in columns] for row in rows)])
     try:

@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.core.options import EngineName, Options
 from dss_flexbound.core.plant import Plant
@@ -17,15 +18,18 @@ from dss_flexbound.opendss.added_pv import pv_at_penetration
 from dss_flexbound.opendss.bases import work_out_bases
 from dss_flexbound.opendss.devices import DEVICE_KINDS
 from dss_flexbound.opendss.engine import Engine, live_engine
+from dss_flexbound.opendss.ledger import Ledger
 from dss_flexbound.opendss.live import LiveState
 from dss_flexbound.opendss.loading import load_script
 from dss_flexbound.opendss.survey import NO_RESOURCE, Surveyor
+from dss_flexbound.opendss.vehicles import Chargers, read_vehicles
 
 _TOLERANCE_PU, _COARSE_TOLERANCE_PU = 1e-8, 1e-6
 _LEAST_LIMITS = {"MaxIterations": 200, "MaxControlIterations": 200, "MinIterations": 2}
 _SNAPSHOT, _PEAK_DAY, _TIME = 0, 5, 16
 _SHAPE_MODES = {"daily": 1, "yearly": 2, "duty": 6}
 _POWER_FLOW_LOADS = 1
+_DEFAULT_DURATION_S = 900.0
 
 
 class Feeder:
@@ -35,7 +39,8 @@ class Feeder:
         self._engine, self._private = engine, private
         self._surveyor = Surveyor(engine, private=private)
         self._time_s: float | None = None
-        self._step_solved = False
+        self._step_s, self._step_solved = _DEFAULT_DURATION_S, False
+        self._ledger = Ledger(engine)
         self._model_notes: list[str] = []
         self._additions: list[str] | None = None
 
@@ -68,11 +73,27 @@ class Feeder:
         if self._time_s is None:
             if engine.setting("Mode") not in _SHAPE_MODES.values():
                 self._set_mode(self._shape_mode())
-        elif self._step_solved and time_s > self._time_s:
-            engine.finish_step()
+            self._ledger = Ledger(engine)
+        elif time_s > self._time_s:
+            if self._step_solved:
+                engine.finish_step()
+            self._ledger.advance(self._time_s, self._step_s, time_s)
         hour, seconds = divmod(time_s, 3600)
         engine.configure(StepSize=step_s, Hour=int(hour), Seconds=seconds)
-        self._time_s, self._step_solved = time_s, False
+        self._time_s, self._step_s, self._step_solved = time_s, step_s, False
+
+    def commit(self, plant: Plant, dp_kw: Floats) -> None:
+        """Have stored energy and the vehicles' needs follow this dispatch at the next `step_to`."""
+        resources = plant.point.resources
+        p_kw = (resources.p_kw + dp_kw).tolist()
+        self._ledger.committed_kw = dict(zip(resources.names, p_kw, strict=True))
+
+    def energy_kwh(self) -> dict[str, float]:
+        """At the start of this step: what storage holds, and what vehicles still need.
+
+        Vehicles are known from the first hold on. After departure, the figure is what was missed.
+        """
+        return self._ledger.energy_kwh()
 
     def set_source_voltage(self, pu: float) -> None:
         if not (math.isfinite(pu) and 0 < pu < 2):
@@ -102,22 +123,44 @@ class Feeder:
         options = options.model_copy(update={"engine": engine.name})
         with ExitStack() as undo:
             live = None if self._private or self._time_s is not None else LiveState(engine, undo)
+            duration_s = options.duration_s or self._step_s
+            chargers = self._plug_in(options, duration_s, undo)
             notes, settled = self._solve(undo, live)
             self._step_solved = True
             undo.callback(self._solve_again)
             notes = self._model_notes + notes
-            yield self._surveyor.take_hold(options, notes, undo, settled=settled)
+            plant = self._surveyor.take_hold(
+                options, notes, undo, chargers, duration_s, settled=settled
+            )
+            self._ledger.stores = plant.stores
+            if self._time_s is None:  # The clock is the user's, and so is the energy.
+                undo.callback(setattr, self._ledger, "stores", [])
+            yield plant
 
     def keep_reaction(self) -> None:
         """After a hold on a script, leave taps and capacitors where its last flow took them."""
         self._surveyor.keep_reaction()
+
+    def _plug_in(self, options: Options, duration_s: float, undo: ExitStack) -> Chargers:
+        """Before the solve, so that regulators see the vehicles at their baseline."""
+        engine, time_s = self._engine, self._time_s
+        if time_s is None:
+            time_s = 3600 * engine.setting("Hour") + engine.setting("Seconds")
+            self._ledger = Ledger(engine)
+        self._ledger.admit(read_vehicles(engine, options), time_s)
+        chargers = Chargers(engine, self._ledger.needs_kwh, time_s, duration_s)
+        if chargers.names:
+            undo.callback(self._solve_again)
+            undo.callback(chargers.restore)
+            chargers.plug_in()
+        return chargers
 
     def _check(self) -> None:
         engine = self._engine
         if engine.circuit() is None:
             raise InputError("The model has no circuit. Give the script that has `New Circuit`.")
         try:
-            if not [*engine.elements("Load"), *engine.elements("PVSystem")]:
+            if not any(engine.elements(kind) for kind in ("Load", "PVSystem", "Storage")):
                 raise InputError(NO_RESOURCE)
             bases = engine.base_volts()
         except UnicodeError as error:

@@ -1,6 +1,6 @@
 """Which nodes are energised and how the devices hang on them; from that, the `Network`."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,9 +29,16 @@ def branch_pu(branches: Branches, volts: Complexes) -> Floats:
 
 
 class Layout:
-    """The devices on energised nodes: first PV, then loads, then those that are no resources."""
+    """The devices on energised nodes: PV, storage, loads, then those that are no resources."""
 
-    def __init__(self, node_names: list[str], live: Bools, devices: list[Device]) -> None:
+    def __init__(
+        self,
+        node_names: list[str],
+        live: Bools,
+        devices: list[Device],
+        storage: Collection[str] = (),
+    ) -> None:
+        """`storage` names the elements of that kind that are to be resources."""
         self.engine_names, self.live = node_names, live
         self.names = [name for name, alive in zip(node_names, live, strict=True) if alive]
         self.bus_names, self.bus = np.unique(
@@ -40,15 +47,17 @@ class Layout:
         # One more entry at the end, so that −1 stays ground.
         self._renumber: list[int] = [*np.where(live, live.cumsum() - 1, GROUND).tolist(), GROUND]
         self.pv: list[Device] = []
+        self.storage: list[Device] = []
         self.loads: list[Device] = []
         self.others: list[Device] = []
         for device in devices:
             if ends := self._ends(device):
                 groups = {"PVSystem": self.pv, "Load": self.loads}
+                groups |= {"Storage": self.storage} if device.name in storage else {}
                 whole = len(ends) == len(device.pairs)
                 (groups.get(device.kind, self.others) if whole else self.others).append(device)
-        self.devices = self.pv + self.loads + self.others
-        self.resource_count = len(self.pv) + len(self.loads)
+        self.devices = self.pv + self.storage + self.loads + self.others
+        self.resource_count = len(self.devices) - len(self.others)
         self._tabulate_branches()
         self._tabulate_primitives()
 

@@ -11,6 +11,8 @@ from dss_flexbound.opendss.layout import Layout, branch_pu
 from dss_flexbound.opendss.loads import Loads
 from dss_flexbound.opendss.pv import Panels
 from dss_flexbound.opendss.sources import Sources
+from dss_flexbound.opendss.storage import Store
+from dss_flexbound.opendss.vehicles import Chargers
 from dss_flexbound.opendss.voltvar import Secants, settle
 
 _VOLTVAR_TOLERANCE_PU = 2e-7
@@ -31,11 +33,17 @@ class HeldCircuit:
         loads: Loads,
         controls: Controls,
         sources: Sources,
+        stores: list[Store],
+        chargers: Chargers,
     ) -> None:
         self.point = point
         self._engine, self._names = engine, layout.names
         self._panels, self._loads, self._controls = panels, loads, controls
-        self._sources = sources
+        self._sources, self._chargers, self.stores = sources, chargers, stores
+        place = {name: k for k, name in enumerate(point.resources.names)}
+        # A vehicle on a dead bus is no resource, and takes the zero that `_move` appends.
+        self._vehicles = np.array([place.get(name, -1) for name in chargers.names], dtype=int)
+        self._inverter_count = len(point.inverters.index)
         self._nodes: Ints | None = np.flatnonzero(layout.live)
         self._pv_count = len(layout.pv)
         self._volts = point.network.volts
@@ -52,12 +60,11 @@ class HeldCircuit:
     ) -> Flow:
         dp_kw = _checked(dp_kw, len(self.point.resources.names), "dispatch")
         if setpoints is not None:
-            setpoints = _checked(setpoints, self._pv_count, "setpoints")
+            setpoints = _checked(setpoints, self._inverter_count, "setpoints")
         error_kw = np.zeros_like(dp_kw) if error_kw is None else error_kw
-        error_kw, pv = _checked(error_kw, len(dp_kw), "errors"), slice(self._pv_count)
+        error_kw = _checked(error_kw, len(dp_kw), "errors")
         self._sources.move(source_error)
-        self._loads.move((dp_kw + error_kw)[self._pv_count :])
-        p_kw = self._panels.move(dp_kw[pv], own_settings=setpoints is None, error_kw=error_kw[pv])
+        p_kw = self._move(dp_kw, error_kw, own_settings=setpoints is None)
         mechanical = controls and bool(self._controls.mechanical)
         inverter = setpoints is None and bool(self._controls.inverter)
         # A new volt-watt command could not be taken back, and would cap every later dispatch.
@@ -75,11 +82,31 @@ class HeldCircuit:
                 self._rewind_inverter_controls()
         return Flow(self.point.watch.measure(self._volts), self._volts, q_kvar, load_va, moves)
 
+    def _move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
+        """Set every active power, and return those of the inverters."""
+        total_kw, pv = np.append(dp_kw + error_kw, 0.0), slice(self._pv_count)
+        self._chargers.move(total_kw[self._vehicles])
+        total_kw[self._vehicles] = 0.0
+        self._loads.move(total_kw[self._inverter_count : -1])
+        p_kw = self._panels.move(dp_kw[pv], own_settings=own_settings, error_kw=error_kw[pv])
+        stores = enumerate(self.stores, start=self._pv_count)
+        moved_kw = [each.move(float(total_kw[k]), own_settings=own_settings) for k, each in stores]
+        return np.append(p_kw, moved_kw)
+
+    def _set_kvar(self, q_kvar: Floats | None) -> None:
+        self._panels.set_kvar(None if q_kvar is None else q_kvar[: self._pv_count])
+        for k, store in enumerate(self.stores, start=self._pv_count):
+            store.set_kvar(None if q_kvar is None else float(q_kvar[k]))
+
+    def _delivered_kvar(self) -> Floats:
+        of_storage = [store.delivered_kvar() for store in self.stores]
+        return np.append(self._panels.delivered_kvar(), of_storage)
+
     def _rewind_inverter_controls(self) -> None:
         """Their last commands outlive them and cannot be written, so have them issued anew."""
         self._sources.restore()
-        self._loads.move(np.zeros_like(self._loads.p_kw))
-        self._panels.move(np.zeros(self._pv_count), own_settings=True)
+        still_kw = np.zeros_like(self.point.resources.p_kw)
+        self._move(still_kw, still_kw, own_settings=True)
         if self._controls.allow(mechanical=False, inverter=True):
             self._nodes = None
         self._engine.solve(controls=True)
@@ -91,20 +118,22 @@ class HeldCircuit:
         """Solve, and return the inverters' reactive power."""
         law = self.point.law
         if setpoints is None:
-            self._panels.set_kvar(None)
+            self._set_kvar(None)
             self._solve(acting)
-            return self._panels.delivered_kvar()
+            return self._delivered_kvar()
         q_kvar = law.kvar(setpoints, p_kw, self._inverter_pu(self.point.network.volts))
         if not np.any(setpoints[law.is_voltvar]):
-            self._panels.set_kvar(q_kvar)
+            self._set_kvar(q_kvar)
             self._solve(acting)
         else:
             if guess_kvar is not None and np.isfinite(guess_kvar).all():
                 q_kvar = np.where(law.is_voltvar, guess_kvar, q_kvar)
             q_kvar = self._follow_curves(p_kw, setpoints, q_kvar, acting)
         within = np.all((law.lower <= setpoints) & (setpoints <= law.upper))
-        certain = within and np.all(p_kw <= self._panels.p_max_kw)
-        return q_kvar if certain else self._panels.delivered_kvar()
+        resources, stores = self.point.resources, slice(self._pv_count, self._inverter_count)
+        peak_kw = np.maximum(resources.p_max_kw[stores], -resources.p_min_kw[stores])
+        certain = within and np.all(np.abs(p_kw) <= np.append(self._panels.p_max_kw, peak_kw))
+        return q_kvar if certain else self._delivered_kvar()
 
     def _follow_curves(
         self, p_kw: Floats, setpoints: Floats, q_kvar: Floats, acting: bool
@@ -115,7 +144,7 @@ class HeldCircuit:
         tolerance = _VOLTVAR_TOLERANCE_PU * np.maximum(slope, 1e-3 * slope.max())
 
         def respond(trial_kvar: Floats) -> Floats:
-            self._panels.set_kvar(trial_kvar)
+            self._set_kvar(trial_kvar)
             return law.kvar(setpoints, p_kw, self._inverter_pu(self._solve(False)))
 
         if not acting:
@@ -160,7 +189,7 @@ class HeldCircuit:
     def _inverter_pu(self, volts: Complexes) -> Floats:
         branches = self.point.network.branches
         total = np.bincount(branches.device, branch_pu(branches, volts))
-        return (total / np.bincount(branches.device))[: self._pv_count]
+        return (total / np.bincount(branches.device))[: self._inverter_count]
 
 
 def _checked(values: Floats, count: int, what: str) -> Floats:

@@ -1,7 +1,9 @@
 """Reading the operating point of a solved circuit."""
 
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +29,9 @@ from dss_flexbound.opendss.plant import HeldCircuit
 from dss_flexbound.opendss.pv import Panels
 from dss_flexbound.opendss.ratings import Ratings
 from dss_flexbound.opendss.sources import Sources
+from dss_flexbound.opendss.storage import Store, has_thresholds, with_storage
 from dss_flexbound.opendss.terms import Terms
+from dss_flexbound.opendss.vehicles import Chargers
 from dss_flexbound.opendss.watch_choice import choose_watched
 from dss_flexbound.opendss.watched import watched_voltages
 
@@ -35,29 +39,38 @@ NO_RESOURCE = (
     "The feeder has no resource to move. Add an enabled Load or PVSystem on an energised bus."
 )
 _NO_VARS = "No reactive setpoint, because of %PminNoVars, %PminkvarMax or VarFollowInverter"
+_UNFIT = "Left as in the model, because of an inverter control, %CutIn, %CutOut or a %Pmin setting"
+_EASED = "Cut back to the power that its energy and ratings can hold for the duration"
+_OUT_OF_REACH = "Charging at full power, which will not meet the need by departure"
 _COMMANDED = "Held at the output that the model's InvControl allows now"
 
 
 class Survey:
     """What is known of a circuit for as long as nobody edits it and the same nodes are live."""
 
-    def __init__(self, engine: Engine, node_names: list[str], live: Bools) -> None:
-        self._engine = engine
+    def __init__(
+        self, engine: Engine, node_names: list[str], live: Bools, storage: list[str]
+    ) -> None:
+        """`storage` names the elements of that kind that are asked to take part."""
+        self._engine, self.storage = engine, storage
+        self.controls = Controls(engine)
+        governed = dict(zip(storage, self.controls.governs(storage), strict=True))
+        unfit = [name for name in storage if governed[name] or has_thresholds(engine, name)]
         devices = read_devices(engine)
-        self.layout = layout = Layout(node_names, live, devices)
+        self.layout = layout = Layout(node_names, live, devices, set(storage) - set(unfit))
         if not layout.resource_count:
             raise InputError(NO_RESOURCE)
-        self.names = tuple(device.name for device in layout.pv + layout.loads)
+        self.names = tuple(device.name for device in layout.pv + layout.storage + layout.loads)
         self.ratings = Ratings.read(engine, layout.pv)
         self.kw_shaped = follow_kw_shapes(engine, layout.loads)
-        self.controls = Controls(engine)
         self._watched: tuple[tuple[str, ...], csr_array] | None = None
         movable = set(self.names)
-        self._cut_off = cut_off = [
-            d.name for d in devices if d.kind in ("Load", "PVSystem") and d.name not in movable
-        ]
+        asked = [d.name for d in devices if d.kind in ("Load", "PVSystem") or d.name in storage]
+        self._cut_off = [name for name in asked if name not in movable]
+        cut_off = [name for name in self._cut_off if name not in unfit]
         self.notes = [
             *note("Not resources, because a phase is dead", cut_off),
+            *note(_UNFIT, unfit),
             *note("Approximated in the search, exact in the check", approximated(engine, devices)),
         ]
 
@@ -95,7 +108,14 @@ class Surveyor:
         self._survey: Survey | None = None
 
     def take_hold(
-        self, options: Options, notes: list[str], undo: ExitStack, *, settled: bool = False
+        self,
+        options: Options,
+        notes: list[str],
+        undo: ExitStack,
+        chargers: Chargers,
+        duration_s: float,
+        *,
+        settled: bool = False,
     ) -> HeldCircuit:
         """Everything that the plant may change is put back when `undo` closes.
 
@@ -103,7 +123,8 @@ class Surveyor:
         """
         engine, solved_at = self._engine, time.perf_counter()
         volts, admittance = engine.volts(), engine.admittance()
-        survey = self._surveyed(energised(admittance, volts))
+        storage = list(filter(options.participation(), engine.elements("Storage")))
+        survey = self._surveyed(energised(admittance, volts), storage)
         layout, controls = survey.layout, survey.controls
         primitives = layout.read_primitives(engine)
         terms = survey.terms(options, layout.nominal_load_kva(primitives))
@@ -112,7 +133,21 @@ class Surveyor:
         panels = Panels(engine, layout.pv, survey.ratings, controlled=bool(controls.inverter))
         undo.callback(panels.restore)
         unreserved_kw = panels.p_kw
-        if options.reactive_reserve and panels.reserve(options.reactive_reserve * pv_in):
+        stores = [Store(engine, d.name, d.position, options, duration_s) for d in layout.storage]
+        for store in stores:
+            undo.callback(store.restore)
+        eased = [store.name for store in stores if store.ease()]
+        notes = notes + note(_EASED, eased) + note(_OUT_OF_REACH, chargers.out_of_reach)
+
+        def read_drawn_kva() -> Complexes:
+            engine.admittance()
+            return layout.nominal_load_kva(layout.read_primitives(engine))
+
+        grown = bool(chargers.names) and int(engine.command("get year")) != 0
+        if grown:
+            _offset_growth(chargers, layout, read_drawn_kva)
+        reserved = options.reactive_reserve and panels.reserve(options.reactive_reserve * pv_in)
+        if reserved or eased or grown:
             volts, admittance = engine.solve(controls=not settled), engine.admittance()
             primitives = layout.read_primitives(engine)
             panels.read_output()
@@ -128,16 +163,16 @@ class Surveyor:
         notes = notes + controls.spare() if settled else notes
         undo.callback(controls.restore)
 
-        def read_drawn_kva() -> Complexes:
-            engine.admittance()
-            return layout.nominal_load_kva(layout.read_primitives(engine))
-
         loads = Loads(engine, layout.loads, layout.nominal_load_kva(primitives))
         undo.callback(loads.restore)
         loads.pin(survey.kw_shaped, read_drawn_kva)
 
-        resources = _resources(survey.names, panels, loads, options.load_flex)
-        resources, remarks = terms.bound(resources, len(layout.pv))
+        resources = _resources(survey.names, panels, stores, loads, options.load_flex)
+        physical = np.array([not name.startswith("Load.") for name in survey.names])
+        if chargers.names:
+            resources = _with_vehicles(resources, chargers)
+            physical |= np.isin(survey.names, chargers.names)
+        resources, remarks = terms.bound(resources, physical)
         inverters = _inverters(survey.ratings, panels, terms, options)
         own = ~pv_in | (options.setpoints == "model")
         if own.any():
@@ -149,6 +184,8 @@ class Surveyor:
         if not own.all():
             remarks += _setpoint_notes(survey.names, panels, controls)
         remarks += note_where(_COMMANDED, survey.names, panels.commanded)
+        modes = terms.modes[len(layout.pv) :][: len(stores)]
+        inverters = with_storage(inverters, stores, modes, options)
         point = OperatingPoint(
             circuit=engine.circuit() or "",
             options=options,
@@ -165,30 +202,61 @@ class Surveyor:
         )
         sources = Sources(engine)
         undo.callback(sources.restore)
-        return HeldCircuit(engine, point, layout, panels, loads, controls, sources)
+        return HeldCircuit(
+            engine, point, layout, panels, loads, controls, sources, stores, chargers
+        )
 
     def keep_reaction(self) -> None:
         if self._survey:
             self._survey.controls.redo()
 
-    def _surveyed(self, live: Bools) -> Survey:
+    def _surveyed(self, live: Bools, storage: list[str]) -> Survey:
         known, node_names = self._survey, self._engine.node_names()
-        if known and known.layout.engine_names == node_names and (known.layout.live == live).all():
+        if (
+            known
+            and known.storage == storage
+            and known.layout.engine_names == node_names
+            and (known.layout.live == live).all()
+        ):
             return known
-        survey = Survey(self._engine, node_names, live)
+        survey = Survey(self._engine, node_names, live, storage)
         self._survey = survey if self._private else None
         return survey
 
 
-def _resources(names: tuple[str, ...], panels: Panels, loads: Loads, load_flex: float) -> Resources:
+def _resources(
+    names: tuple[str, ...], panels: Panels, stores: list[Store], loads: Loads, load_flex: float
+) -> Resources:
     room_kw = load_flex * np.abs(loads.p_kw)
     return Resources(
         names=names,
-        p_kw=np.concatenate([panels.p_kw, loads.p_kw]),
-        q_kvar=np.concatenate([panels.q_kvar, loads.q_kvar]),
-        p_min_kw=np.concatenate([np.zeros_like(panels.p_kw), loads.p_kw - room_kw]),
-        p_max_kw=np.concatenate([panels.p_max_kw, loads.p_kw + room_kw]),
+        p_kw=np.concatenate([panels.p_kw, [s.p_kw for s in stores], loads.p_kw]),
+        q_kvar=np.concatenate([panels.q_kvar, [s.q_kvar for s in stores], loads.q_kvar]),
+        p_min_kw=np.concatenate(
+            [np.zeros_like(panels.p_kw), [s.p_min_kw for s in stores], loads.p_kw - room_kw]
+        ),
+        p_max_kw=np.concatenate(
+            [panels.p_max_kw, [s.p_max_kw for s in stores], loads.p_kw + room_kw]
+        ),
     )
+
+
+def _with_vehicles(resources: Resources, chargers: Chargers) -> Resources:
+    _, at, which = np.intersect1d(resources.names, chargers.names, return_indices=True)
+    p_kw, low, high = np.array([resources.p_kw, resources.p_min_kw, resources.p_max_kw])
+    p_kw[at] = chargers.p_kw[which]
+    low[at], high[at] = chargers.p_min_kw[which], chargers.p_max_kw[which]
+    return replace(resources, p_kw=p_kw, p_min_kw=low, p_max_kw=high)
+
+
+def _offset_growth(
+    chargers: Chargers, layout: Layout, read_drawn_kva: Callable[[], Complexes]
+) -> None:
+    """See what the engine makes of 1 kW."""
+    chargers.move(-1.0 - chargers.p_kw)
+    drawn_kw = dict(zip((d.name for d in layout.loads), read_drawn_kva().real, strict=True))
+    chargers.growth = np.array([drawn_kw.get(name, 1.0) for name in chargers.names])
+    chargers.move(np.zeros_like(chargers.p_kw))
 
 
 def _inverters(ratings: Ratings, panels: Panels, terms: Terms, options: Options) -> Inverters:

@@ -10,7 +10,7 @@ from dss_flexbound.core.arrays import Bools, Floats
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Mode, Options
 from dss_flexbound.core.resources import Resources
-from dss_flexbound.core.table import ResourceRow, table_error
+from dss_flexbound.core.table import VEHICLE_COLUMNS, ResourceRow, table_error
 from dss_flexbound.opendss.notes import note_where
 
 _OUTSIDE = "Outside the bounds in the resource table, and so only moved towards them"
@@ -52,8 +52,8 @@ class Terms:
             modes=tuple(row.mode or options.mode for row in rows),
         )
 
-    def bound(self, resources: Resources, pv_count: int) -> tuple[Resources, list[str]]:
-        """Narrow the bounds of PV and replace those of loads; and notes.
+    def bound(self, resources: Resources, physical: Bools) -> tuple[Resources, list[str]]:
+        """Narrow the bounds that are `physical` and replace those of plain loads; and notes.
 
         Bounds always hold the present power, since no dispatch must be an allowed dispatch.
         """
@@ -62,10 +62,9 @@ class Terms:
         by_flex = p_kw + np.outer([-1, 1], self.flex * np.abs(p_kw))
         bounds = np.where(np.isnan(by_flex), own, by_flex)
         bounds = np.where(np.isnan(given), bounds, given)
-        is_pv = np.arange(len(p_kw)) < pv_count
-        low, high = np.where(is_pv, np.clip(bounds, *own), bounds)
+        low, high = np.where(physical, np.clip(bounds, *own), bounds)
         # A load that draws nothing has no power factor to move along.
-        moves = self.takes_part & (is_pv | (p_kw != 0))
+        moves = self.takes_part & (physical | (p_kw != 0))
         outside = moves & ((self.p_min_kw > p_kw + 1e-6) | (self.p_max_kw < p_kw - 1e-6))
         bounded = replace(
             resources,
@@ -97,7 +96,7 @@ def _matched(
                 found.append(f"listed before{f', in row {first}' if first else ''}; keep one row")
             case [name]:
                 listed[name] = row
-                found += _misfits(row, name.startswith("PVSystem."), name in injecting)
+                found += _misfits(row, name.partition(".")[0], name in injecting)
             case several:
                 found.append(f"could be {' or '.join(several)}; write the class too")
         faults += [(row, fault) for fault in found]
@@ -109,22 +108,29 @@ def _matched(
 def _unknown(name: str, known: dict[str, list[str]], hint: bool) -> str:
     if not name:
         return "the name is missing"
-    if name.casefold().startswith(("generator.", "storage.")):
-        return "only a Load or a PVSystem can be a resource; delete the row"
+    if name.casefold().startswith("generator."):
+        return "only a Load, a PVSystem or a Storage can be a resource; delete the row"
     close = get_close_matches(name[:80].casefold(), known, n=1, cutoff=0.8) if hint else []
     remedy = f"did you mean {known[close[0]][0]}?" if close else "`inspect` lists them"
-    return f"the feeder has no such enabled Load or PVSystem; {remedy}"
+    return f"the feeder has no such enabled Load, PVSystem or Storage; {remedy}"
 
 
-def _misfits(row: ResourceRow, is_pv: bool, injects: bool) -> Iterator[str]:
+def _misfits(row: ResourceRow, kind: str, injects: bool) -> Iterator[str]:
     bounds_kw = [kw for kw in (row.p_min_kw, row.p_max_kw) if kw is not None]
-    if is_pv:
+    if any(getattr(row, column) is not None for column in VEHICLE_COLUMNS):
+        if kind != "Load":
+            yield f"only a Load can be a vehicle; leave {', '.join(VEHICLE_COLUMNS)} empty"
+        elif not row.is_vehicle and not row.faults:
+            yield "a vehicle needs all of arrival, departure and energy_kwh"
+    if kind == "Storage":
+        return
+    if kind == "PVSystem":
         if any(kw < 0 for kw in bounds_kw):
             yield "power is counted as injection, so the bounds of PV cannot be negative"
         return
     if row.mode:
         yield "a load has no mode; leave the cell empty"
-    if not injects and any(kw > 0 for kw in bounds_kw):
+    if not (injects or row.discharge_kw) and any(kw > 0 for kw in bounds_kw):
         yield (
             "power is counted as injection, so the bounds of a load are negative: "
             "one that draws 80 to 120 kW has p_min_kw -120 and p_max_kw -80"
