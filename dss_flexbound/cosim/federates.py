@@ -64,7 +64,7 @@ def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row
             punctual.step_to(time_s, study.interval_s)
             with punctual.hold(spec.solver) as plant:
                 now = plant.point.resources
-        feeder.step_to(study.clock_s(max(interval - delay, 0)), study.interval_s)
+        feeder.step_to(study.clock_s(interval - delay), study.interval_s)
         flags = []
         if (source_pu := link.number("source_voltage", name)) is not None:
             try:
@@ -100,9 +100,13 @@ def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row
             award = _award(link, name)
             if award is None and study.iso.external:
                 flags.append(f"missing:{ISO_NAME}")
-            record(grid.make_row(name, time_s, plant, published, baseline, award, outcome, flags))
+            row = grid.make_row(name, time_s, plant, published, baseline, award, outcome, flags)
+            feeder.commit(plant, outcome.dp_kw)
         if spec.solver.controls == "live" and outcome.after_controls:
             feeder.keep_reaction()
+        # The energy follows when the clock moves on.
+        feeder.step_to(study.clock_s(interval + 1 - delay), study.interval_s)
+        record(row.model_copy(update={"energy_kwh": feeder.energy_kwh()}))
 
 
 def _play_aggregator(link: Link, study: Study, spec: AggregatorSpec) -> None:

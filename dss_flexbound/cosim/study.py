@@ -178,6 +178,22 @@ class Study(Settings):
                 raise ValueError(f"the bus and copies of feeder '{feeder.name}' need an [iso] case")
         return self
 
+    @model_validator(mode="after")
+    def _delays_are_possible(self) -> Self:
+        for feeder in self.feeders:
+            delay_s = feeder.view.delay_intervals * self.interval_s
+            if delay_s > self.start_s:
+                raise ValueError(
+                    f"the view of feeder '{feeder.name}' would begin before its shapes do; "
+                    f"set start_s to at least {delay_s}"
+                )
+            if delay_s and any(row.is_vehicle for row in feeder.solver.resources or ()):
+                raise ValueError(
+                    f"a delay would make the vehicles of feeder '{feeder.name}' leave late; "
+                    "remove them or delay_intervals"
+                )
+        return self
+
     def read_case(self) -> Case | None:
         """The transmission case, if there is one. It holds every feeder's bus."""
         if self.iso.case is None:

@@ -1,12 +1,15 @@
+import csv
 import math
 from dataclasses import replace
 from random import Random
 
 import numpy as np
 import pytest
-from cosim.samples import published
+from cosim.processes import column, rows_in, run
+from cosim.samples import STUDY, published, study
 from small_feeders import two_bus
 
+from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Options
 from dss_flexbound.core.result import AtRisk
 from dss_flexbound.cosim import grid
@@ -78,3 +81,37 @@ def test_rows_hold_the_loading_with_thermal_limits(write_script, pv_kw, overload
         row = row_of(plant, [pv_kw, 0])
     amps = pv_kw / (math.sqrt(3) * 10 * end_pu(pv_kw))
     assert (row.max_loading, row.overloads) == (pytest.approx(amps / 10, abs=1e-4), overloads)
+
+
+@pytest.mark.parametrize(("start_s", "remedy"), [(900, "at least 1800"), (1800, "leave late")])
+def test_a_delay_needs_room_and_no_vehicles(start_s, remedy):
+    car = {"name": "car", "arrival": "18:00", "departure": "7:00", "energy_kwh": 9}
+    town = {"name": "town", "model": "a.dss", "solver": {"resources": [car]}}
+    with pytest.raises(InputError, match=remedy):
+        study(start_s=start_s, feeders=[town | {"view": {"delay_intervals": 2}}])
+
+
+def test_a_late_run_simulates_the_present_and_its_energy_follows(write_study, tmp_path):
+    additions = """
+        New LoadShape.rise npts=4 minterval=15 mult=[1 1.1 1.2 1.3]
+        Edit Load.house daily=rise
+        New Storage.cell bus1=end kV=10 kWrated=100 kVA=100 kWhrated=400 %stored=50
+        ~ %EffCharge=80 %EffDischarge=50 %IdlingkW=0
+    """
+    text = STUDY.replace(
+        '.dss"', '.dss"\nview = { delay_intervals = 1 }\nsolver = { setpoints = "unity" }'
+    )
+    text = text.replace('["PVSystem.*"]', '["Storage.*"]').replace(
+        "5000, -5000, 30, -30", "40, -40"
+    )
+    path = write_study(f"start_s = 1800\n{text}", two_bus() + additions)
+    done = run(path, "--intervals", 2, "--out", tmp_path / "out")
+    assert done.returncode == 0, done.stderr
+    rows = rows_in(tmp_path / "out")
+    assert column(rows, "dispatched_kw") == [40, -40]
+    # The view has 500 and 550 kW of load, and the truth 550 and 600.
+    expected_kw = [kw / end_pu(-kw) for kw in (50, 100)]
+    assert column(rows, "baseline_load_kw") == pytest.approx(expected_kw, abs=0.01)
+    with (tmp_path / "out" / "energy.csv").open() as file:
+        stored_kwh = column(csv.DictReader(file), "energy_kwh")
+    assert stored_kwh == pytest.approx([200 - 10 / 0.5, 180 + 10 * 0.8], abs=1e-3)
