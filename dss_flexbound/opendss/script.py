@@ -113,8 +113,10 @@ class Replay:
         if kind == "vsource":
             return {"pu": float(*self._engine.properties(name, "pu"))}
         if kind == "storage":
-            state, kw = self._engine.properties(name, "State", "kW")
-            return {"State": state} if state.lower() == "idling" else {"kW": float(kw)}
+            rule, state, kw = self._engine.properties(name, "DispMode", "State", "kW")
+            if state.lower() == "idling":
+                return {"DispMode": rule, "State": state}
+            return {"DispMode": rule, "kW": float(kw)}
         if kind == "load":
             kw, kvar, status = self._engine.properties(name, "kW", "kvar", "status")
             return {"kW": float(kw), "kvar": float(kvar), "status": status}

@@ -188,3 +188,14 @@ def test_no_file_is_overwritten(solved, run, work):
     assert "violation-2.dss" in run(feeder, result | {"dp_plus_kw": 400}).stdout
     assert run(feeder, result | {"dp_plus_kw": 400}, "--script", str(mine)).exit_code == 2
     assert mine.read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("state", "edits"), [("kW=-40", {"dp_plus_kw": 900}), ("State=idling", {"dp_minus_kw": -900})]
+)
+def test_the_script_dispatches_storage(write_script, run, state, edits):
+    battery = "New Storage.bank bus1=end kV=10 kWrated=200 kVA=250 kWhrated=2000 %stored=60"
+    feeder = write_script(f"{two_bus(x_ohm=5)}{battery} {state}\nSolve")
+    result = solve(feeder, duration_s=900).model_dump()
+    assert "Storage.bank" in [each["name"] for each in result["resources"]]
+    assert_fails_and_replays(run(feeder, result | edits, "--json"))
