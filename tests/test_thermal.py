@@ -93,12 +93,7 @@ def test_loadings_are_the_engines_currents_over_the_ratings(write_script, engine
     ("branch", "options", "rated_kw"),
     [
         (LINE + "normamps=30 emergamps=40", {"mode": "pf"}, 30 * KW_PER_AMP),
-        pytest.param(
-            LINE + "normamps=30 emergamps=40",
-            {"mode": "q"},
-            30 * KW_PER_AMP,
-            marks=pytest.mark.xfail(reason="the search keeps needless kvar, which costs width"),
-        ),
+        (LINE + "normamps=30 emergamps=40", {"mode": "q"}, 30 * KW_PER_AMP),
         (LINE + "normamps=30 emergamps=40", {"mode": "voltvar"}, 30 * KW_PER_AMP),
         (LINE + "normamps=30 emergamps=40", {"ratings": "emergency"}, 40 * KW_PER_AMP),
         (TRANSFORMER + "kVAs=[500 500] normhkVA=600", {}, 600),

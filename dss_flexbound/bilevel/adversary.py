@@ -7,7 +7,7 @@ from dss_flexbound.bilevel.followers import Climber, Effort, Followers
 from dss_flexbound.bilevel.goal import Deadline
 from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, Problem, row_of, side_of, way_of
 from dss_flexbound.bilevel.rows import Rows, with_shares
-from dss_flexbound.bilevel.screen import Screen, Splits, linear_splits, probes
+from dss_flexbound.bilevel.screen import REGRET_FACTOR, Screen, Splits, linear_splits, probes
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 
 ROUGH = Effort(flow_tolerance_pu=2e-4, gap_pu=5e-5, steps=1)
@@ -101,7 +101,7 @@ class Adversary:
         seen = splits.worst_seen() - self.problem.target
         expected = seen.copy()
         expected[screen.rows.key] = np.maximum(screen.rows.excess, seen[screen.rows.key])
-        rows = row_of(_leading(self._outsiders(expected, -5 * NEAR_PU), _REFRESHED))
+        rows = row_of(_leading(self.outsiders(expected, -5 * NEAR_PU), _REFRESHED))
         if survey:
             self._linearise(_ROUGH_DRIFT_PU)
             self._surveys += 1
@@ -112,9 +112,9 @@ class Adversary:
             rows = np.r_[rows, customers, others]
         screen.estimate(self._climber, splits, np.unique(rows), keep_rows=True)
         likely = np.where(
-            np.isin(row_of(np.arange(len(seen))), rows), seen + screen.lead / 1.5, seen
+            np.isin(row_of(np.arange(len(seen))), rows), seen + screen.lead / REGRET_FACTOR, seen
         )
-        keys = _leading(screen.distinct(self._outsiders(likely, 0.0)), _RECRUITS)
+        keys = _leading(screen.distinct(self.outsiders(likely, 0.0)), _RECRUITS)
         if wanted is not None:
             keys = np.union1d(keys, np.setdiff1d(wanted, self.followers.key))
         self._admit(keys, splits)
@@ -134,19 +134,17 @@ class Adversary:
         self._spared |= thorough
         batch = 8
         while True:
-            self.deadline.enforce()
             seen = splits.worst_seen() - self.problem.target
             unclear = self._ceiling - self.problem.target > ACCURACY_PU
             in_doubt = (wanted.ravel() & unclear) | (seen > ACCURACY_PU)
             rows = np.unique(row_of(np.flatnonzero(in_doubt)))
-            self.screen.estimate(self._climber, splits, rows, keep_rows=False)
-            doubt = seen + self.screen.lead
+            doubt = seen + self.leads(splits, rows)
             self._ceiling[in_doubt] = (doubt + self.problem.target)[in_doubt]
-            keys = self._outsiders(np.where(in_doubt, doubt, -np.inf), ACCURACY_PU)
+            keys = self.outsiders(np.where(in_doubt, doubt, -np.inf), ACCURACY_PU)
             # One of a set of twins usually clears the rest; those that remain are solved together.
             keys = _leading(self.screen.distinct(keys) if batch < 64 else keys, batch)
             if spare:
-                keys = np.union1d(keys, self._outsiders(doubt, -20 * NEAR_PU)[:spare])
+                keys = np.union1d(keys, self.outsiders(doubt, -20 * NEAR_PU)[:spare])
             old = np.arange(len(self.followers) + len(keys)) < len(self.followers)
             changed = self._admit(keys, splits)
             if spare:
@@ -158,39 +156,16 @@ class Adversary:
             if not len(changed) or self.worst_excess > ACCURACY_PU:
                 return self.worst_excess <= ACCURACY_PU
 
-    def worst_values_past_targets(self) -> Floats:
-        """By key, the follower's value where that is past its target; solved until nearly exact."""
-        splits, rows = Splits.of(self.probes), np.arange(len(self._ceiling) // 4)
-        for batch in (4, 8, 8, 16, 16, 32, 32, 0):
-            self.deadline.enforce()
-            self.screen.estimate(self._climber, splits, rows, keep_rows=False)
-            seen, lead = splits.worst_seen(), self.screen.lead
-            vague = (seen + lead > self.problem.target) & (lead > 3 * ACCURACY_PU)
-            vague &= way_of(np.arange(len(seen))) == 0
-            keys = self._outsiders(np.where(vague, lead, -np.inf), 0.0)
-            if not len(keys) or not batch:
-                break
-            rows, keys = np.unique(row_of(keys)), keys[:: 1 + len(keys) // (2 * batch)]
-            start = linear_splits(self._climber, keys)
-            splits = splits.plus(_solved(self._climber.start(keys, start, self.probes.du[0])))
-        return seen + lead / 1.5
+    def solve(self, keys: Ints) -> Followers:
+        """Solve followers from their linear solutions, without adding them to the working set."""
+        start = linear_splits(self._climber, keys)
+        return _solved(self._climber.start(keys, start, self.probes.du[0]))
 
-    def sample_laterals(self, within_pu: float, alike_pu: float, rounds: int) -> Followers:
-        """Solved splits that, with the working set's, come close to each tight customer's worst."""
-        splits, found = Splits.of(self.probes).plus(self.followers), [self.followers[:0]]
-        rows = self.problem.customer_rows
-        for _ in range(rounds):
-            self.screen.estimate(self._climber, splits, rows, keep_rows=False)
-            doubt = splits.worst_seen() - self.problem.target + self.screen.lead
-            unlike = np.isin(row_of(np.arange(len(doubt))), rows) & (self.screen.lead > alike_pu)
-            keys = self._outsiders(np.where(unlike, doubt, -np.inf), -within_pu)
-            if not len(keys):
-                break
-            rows, keys = np.unique(row_of(keys)), keys[:: 1 + len(keys) // 8]
-            start = linear_splits(self._climber, keys)
-            found.append(_solved(self._climber.start(keys, start, self.probes.du[0])))
-            splits = splits.plus(found[-1])
-        return Followers.join(found)
+    def leads(self, splits: Splits, rows: Ints) -> Floats:
+        """By key: how far beyond `splits` a follower may get. Only those of `rows` are fresh."""
+        self.deadline.enforce()
+        self.screen.estimate(self._climber, splits, rows, keep_rows=False)
+        return self.screen.lead
 
     def _carry_clearance(self, offer: Offer) -> None:
         """What was shown still holds for narrower budgets, and nearly so if few setpoints move."""
@@ -212,7 +187,7 @@ class Adversary:
             self.model.linearise()
             self._linearised_idle = idle
 
-    def _outsiders(self, excess: Floats, above: float) -> Ints:
+    def outsiders(self, excess: Floats, above: float) -> Ints:
         """The keys outside the working set whose excess is over `above`, the worst first."""
         chosen = excess > above
         chosen[self.followers.key] = False
@@ -223,8 +198,7 @@ class Adversary:
         """Solve `keys`, and restart whoever a known split beats. Returns the places changed."""
         before = len(self.followers)
         if len(keys):
-            new = self._climber.start(keys, linear_splits(self._climber, keys), self.probes.du[0])
-            self.followers = Followers.join([self.followers, _solved(new)])
+            self.followers = Followers.join([self.followers, self.solve(keys)])
         seen, effort = splits.worst_seen()[self.followers.key], self._climber.effort
         near = seen > self.problem.target[self.followers.key] - NEAR_PU
         beaten = np.flatnonzero(near & (seen > self.followers.bound + 2 * effort.gap_pu))

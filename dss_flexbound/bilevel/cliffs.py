@@ -5,6 +5,7 @@ import numpy as np
 from dss_flexbound.bilevel.adversary import Adversary
 from dss_flexbound.bilevel.followers import Followers
 from dss_flexbound.bilevel.problem import SIGN, row_of, side_of
+from dss_flexbound.bilevel.screen import Splits
 
 _REACH_PU = 0.012
 """How far a lateral is taken to fall, at most, once its loads have jumped."""
@@ -21,7 +22,7 @@ def clear_of_cliffs(adversary: Adversary) -> bool:
     if not (model.is_exact and problem.point.law.has_droop and model.devices.bands.cliff.any()):
         return True
     near = adversary.followers[adversary.excess > -_REACH_PU]
-    splits = Followers.join([near, adversary.sample_laterals(_REACH_PU, _SAME_LATERAL_PU, _ROUNDS)])
+    splits = Followers.join([near, *_other_laterals(adversary)])
     if not len(splits):
         return True
     dp_kw, error_kw, source = splits.dispatch(problem.moves)
@@ -39,3 +40,20 @@ def clear_of_cliffs(adversary: Adversary) -> bool:
         adversary.lower_targets(key[lateral], target[lateral])
         needed_pu[k] *= lateral.any()
     return not needed_pu.any()
+
+
+def _other_laterals(adversary: Adversary) -> list[Followers]:
+    """Splits that, with the working set's, come close to each tight customer's worst."""
+    splits, found = Splits.of(adversary.probes).plus(adversary.followers), []
+    rows = adversary.problem.customer_rows
+    for _ in range(_ROUNDS):
+        lead = adversary.leads(splits, rows)
+        doubt = splits.worst_seen() - adversary.problem.target + lead
+        unlike = np.isin(row_of(np.arange(len(doubt))), rows) & (lead > _SAME_LATERAL_PU)
+        keys = adversary.outsiders(np.where(unlike, doubt, -np.inf), -_REACH_PU)
+        if not len(keys):
+            break
+        rows = np.unique(row_of(keys))
+        found.append(adversary.solve(keys[:: 1 + len(keys) // 8]))
+        splits = splits.plus(found[-1])
+    return found

@@ -53,7 +53,8 @@ class Leader:
         law = problem.point.law
         self.problem, self.goal, self._lp = problem, goal, lp
         self._entered = np.zeros(0, dtype=np.int64)
-        self._bundle = Bundle(_CUT_STEPS if law.is_pf.any() else 0)
+        curved = problem.is_current.any()
+        self._bundle = Bundle(_CUT_STEPS if curved or law.is_pf.any() else 0)
         self._trail: list[tuple[Ints, Floats, Floats]] = []
         self._unit_kw = max(problem.available_kw.sum(), 1e-9) / _BUDGET_SCALE
         rooms = problem.room_kw.ravel()[: problem.room_kw.size * narrowing] / self._unit_kw
@@ -74,7 +75,7 @@ class Leader:
         self._may_rise = np.ones(len(self._free), dtype=bool)
         self.growth = 1.4
         """The move limit of the budgets, as a factor."""
-        self._retreat = np.where(np.r_[law.is_q, rooms >= 0][self._free], 0.85, 0.6)
+        self._retreat = np.where(np.r_[law.is_q & ~curved, rooms >= 0][self._free], 0.85, 0.6)
         """Followers are nearly linear in a constant q, and have kinks in the other setpoints."""
         self._last_move = np.zeros(len(self._free))
 

@@ -31,8 +31,9 @@ class Moves:
     def gain(self, by_kw: Floats, by_source: Floats, way_sign: Floats | float) -> Floats:
         """The derivative by a move."""
         if not self.uncertainty:
-            return np.multiply(by_kw, way_sign, order="C")
-        return np.hstack([by_kw * way_sign, by_kw, by_source[:, None]])
+            return np.multiply(by_kw, way_sign, order="C", dtype=by_kw.dtype)
+        parts = by_kw * np.asarray(way_sign, by_kw.real.dtype), by_kw, by_source[:, None]
+        return np.hstack(parts, dtype=by_kw.dtype)
 
     def worst_errors(self, gain: Floats) -> Floats:
         """The part of a move after the split that gains most; `gain` is that part's."""
@@ -43,6 +44,17 @@ class Moves:
             sacks = Knapsacks(gain[:, :-1] * error_kw, np.ones(self.count))
             error_kw *= sacks.spend(np.full(len(gain), bounds.budget))
         return np.c_[error_kw, bounds.source * np.sign(gain[:, -1])]
+
+    def error_swings(self, by_kw: Floats, by_source: Floats) -> Floats:
+        """(side, rows): how far errors alone can raise and lower each linear quantity."""
+        if not (bounds := self.uncertainty):
+            return np.zeros((2, len(by_kw)))
+        if bounds.budget < self.count:
+            gains = np.c_[by_kw, by_source], -np.c_[by_kw, by_source]
+            return np.array([(gain * self.worst_errors(gain)).sum(axis=1) for gain in gains])
+        half = np.abs(by_kw) @ (bounds.above_kw + bounds.below_kw).astype(by_kw.dtype) / 2
+        middle = by_kw @ (bounds.above_kw - bounds.below_kw).astype(by_kw.dtype) / 2
+        return half + bounds.source * np.abs(by_source) + np.array([middle, -middle])
 
     def best(self, gain: Floats, room_kw: Floats, budget_kw: Floats) -> Floats:
         split = Knapsacks(gain[:, : self.count], room_kw).spend(budget_kw)

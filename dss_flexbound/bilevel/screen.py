@@ -17,7 +17,7 @@ from dss_flexbound.bilevel.problem import SIGN, row_of, side_of, way_of
 from dss_flexbound.bilevel.rows import Rows, with_shares
 from dss_flexbound.core.arrays import Floats, Ints
 
-_REGRET_FACTOR = 1.5
+REGRET_FACTOR = 1.5
 _CURRENT_FACTOR = 1.25
 _HOPE = 0.9
 """Estimated rows only fend off gross violations: cautious ones would stall the search."""
@@ -115,7 +115,7 @@ class Screen:
                 known = np.abs(currents.idle[near, None] + by_move @ splits.spend_kw[way].T)
                 regret = np.maximum(currents.worst(way, near)[1] - known.max(axis=1), 0)
                 behind = worst[near] - harm[near, known.argmax(axis=1)]
-                lead[near] = np.maximum(_REGRET_FACTOR * regret - behind, 0.5 * regret + behind)
+                lead[near] = np.maximum(REGRET_FACTOR * regret - behind, 0.5 * regret + behind)
                 grade = np.round(np.log1p(lead[near] / _SAME_SPLIT_PU) * 50).astype(np.int64)
                 self._likeness[key[near]] = (grade << 32) + 4 * known.argmax(axis=1) + 2 * way
             self.lead[key] = lead
@@ -129,28 +129,20 @@ class Screen:
         )
         optima = all_optima(by_kw, climber.room_kw, climber.offer.budgets_kw)
         moves, by_source = problem.moves, climber.model.by_source[rows]
-        erring = np.zeros((2, len(rows)))
-        if moves.uncertainty:
-            by_error = np.c_[by_kw, by_source]
-            erring = np.array(
-                [(s * by_error * moves.worst_errors(s * by_error)).sum(axis=1) for s in SIGN]
-            )
+        erring = moves.error_swings(by_kw, by_source)
         each, inverters, found = np.arange(len(rows)), point.inverters.index, []
         for way in range(2):
-            gain = (
-                moves.gain(by_kw, by_source, SIGN[way]) * SIGN[way] if moves.uncertainty else by_kw
-            )
-            linear = gain @ splits.spend_kw[way].T
+            linear = moves.gain(by_kw, by_source, SIGN[way]) @ splits.spend_kw[way].T
             values = splits.values[way][:, rows].T
             for side in range(2):
                 sign, key = side ^ way, 4 * rows + 2 * way + side
-                regret = (optima.value[way, sign] + erring[side])[:, None] - SIGN[sign] * linear
+                regret = (optima.value[way, sign] + erring[side])[:, None] - SIGN[side] * linear
                 harm = SIGN[side] * values
                 nearest, worst = regret.argmin(axis=1), harm.argmax(axis=1)
                 least = np.maximum(regret[each, nearest], 0)
                 behind = harm[each, worst] - harm[each, nearest]
                 # Where another split does worse than the linear model's own, it ranks wrongly.
-                lead = np.maximum(_REGRET_FACTOR * least - behind, 0.5 * least + behind)
+                lead = np.maximum(REGRET_FACTOR * least - behind, 0.5 * least + behind)
                 self.lead[key] = lead
                 # Followers that differ by the same amount from the same split are near twins.
                 grade = np.round(np.log1p(lead / _SAME_SPLIT_PU) * 50).astype(np.int64)

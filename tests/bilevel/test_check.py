@@ -49,10 +49,14 @@ def test_a_wider_offer_does_not_pass(write_script):
         assert not passes(adversary, plant, Offer(setpoints, budgets_kw * [1.01, 1]))
 
 
-@pytest.mark.parametrize("mode", ["pf", "q", "voltvar"])
-def test_no_follower_that_the_screen_skips_breaks_the_range(corpus, mode):
+@pytest.mark.parametrize(
+    "options",
+    [{"mode": "pf"}, {"mode": "q", "load_uncertainty": 0.03}, {"mode": "voltvar"}],
+    ids=["pf", "uncertain q", "voltvar"],
+)
+def test_no_follower_that_the_screen_skips_breaks_the_range(corpus, options):
     script = corpus / "cases/ieee123_pv.dss"
-    result = dss_flexbound.solve(script, mode=mode)
+    result = dss_flexbound.solve(script, **options)
     setpoints = np.array([r.setpoint for r in result.resources if r.setpoint is not None])
     offer = Offer(setpoints, np.array([result.dp_plus_kw, -result.dp_minus_kw]))
     with Feeder.open(script).hold(result.options) as plant:
