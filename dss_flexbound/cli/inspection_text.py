@@ -42,8 +42,10 @@ def _voltages(found: Inspection) -> Iterator[RenderableType]:
 
 def _resources(found: Inspection) -> Iterator[RenderableType]:
     rows = []
-    for kind in ("PVSystem", "Load"):
+    for kind in ("PVSystem", "Storage", "Load"):
         group = [each for each in found.resources if each.name.startswith(f"{kind}.")]
+        if kind == "Storage" and not group:
+            continue
         now, low, high = (
             sum(getattr(each, key) for each in group) for key in ("p_kw", "p_min_kw", "p_max_kw")
         )
