@@ -1,11 +1,11 @@
 """One small model of each kind of network: sensitivities by finite differences, range by verify."""
 
 import pytest
+from sensitivities import assert_model_follows_opendss
 
 import dss_flexbound
 from dss_flexbound import Options
 from dss_flexbound.opendss.feeder import Feeder
-from sensitivities import assert_model_follows_opendss
 
 SOURCE = "new circuit.kind basekv=12.47 pu=1.02 mvasc3=200 mvasc1=180\n"
 LINE = "r1=1.5 x1=1.8 r0=3 x0=5 c1=9 c0=4 length=1"
