@@ -76,9 +76,7 @@ def inspect(feeder: str | PathLike[str] | Any, **options: Any) -> Inspection:
     with opened.hold(rules) as plant:
         point, watch = plant.point, plant.point.watch
         resources, takes_part = point.resources, rules.participation()
-        excess = np.maximum(watch.present - watch.true_upper, watch.true_lower - watch.present)
-        worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
-        outside = {watch.names[row]: watch.present[row] for row in worst_first}
+        outside = watch.already_out()
         return Inspection(
             circuit=point.circuit,
             buses=len(np.unique(point.network.bus)),

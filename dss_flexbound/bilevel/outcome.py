@@ -50,13 +50,12 @@ def result_of(
 ) -> Result:
     """`secure` becomes `degraded` where limits were relaxed."""
     point, offer, status = plant.point, standing.offer, standing.status
-    options, resources = point.options, point.resources
+    options, already_out = point.options, point.watch.already_out()
     at_risk = _at_risk(standing.problem)
     overloaded = (standing.problem.is_current & (point.watch.present >= point.watch.upper)).any()
-    if status == "secure" and (_already_out(point) or at_risk or overloaded) and not options.strict:
+    if status == "secure" and (already_out or at_risk or overloaded) and not options.strict:
         status = "degraded"
-    budgets_kw = offer.budgets_kw
-    available_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0).sum(axis=1)
+    budgets_kw, available_kw = offer.budgets_kw, standing.problem.available_kw
     holds = standing.passed and _holds(standing, plant, deadline)
     return Result(
         status=status,
@@ -72,7 +71,7 @@ def result_of(
         binding=_bindings(standing.binding, standing.problem),
         resources=_resources(point, offer),
         circuit=point.circuit,
-        already_out_of_limits=_already_out(point),
+        already_out_of_limits=already_out,
         at_risk=at_risk,
         curtailed_kw=point.curtailed_kw,
         linear_bound_kw=bound_kw,
@@ -171,14 +170,6 @@ def _holds(standing: Standing, plant: Plant, deadline: Deadline) -> bool:
         if (flow.values[:, None] * SIGN - limit).max() > TOLERANCE_PU:
             return False
     return True
-
-
-def _already_out(point: OperatingPoint) -> dict[str, float]:
-    watch = point.watch
-    excess = np.maximum(watch.present - watch.true_upper, watch.true_lower - watch.present)
-    excess = excess[: watch.voltage_count]
-    worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
-    return {watch.names[row]: float(watch.present[row]) for row in worst_first}
 
 
 def _notes(point: OperatingPoint) -> list[str]:

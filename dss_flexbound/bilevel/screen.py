@@ -101,6 +101,15 @@ class Screen:
         """Keep the first of each set of followers that share a split."""
         return key[np.sort(np.unique(self._likeness[key], return_index=True)[1])]
 
+    def _rate(self, key: Ints, nearest: Ints, regret: Floats, behind: Floats) -> Floats:
+        """Note which followers are alike, and return their leads."""
+        # Where another split does worse than the linear model's own, it ranks wrongly.
+        lead = np.maximum(REGRET_FACTOR * regret - behind, 0.5 * regret + behind)
+        # Followers that differ by the same amount from the same split are near twins.
+        grade = np.round(np.log1p(lead / _SAME_SPLIT_PU) * 50).astype(np.int64)
+        self._likeness[key] = (grade << 32) + 4 * nearest + key % 4
+        return lead
+
     def _currents(self, climber: Climber, splits: Splits, rows: Ints) -> None:
         currents = Currents(climber, rows)
         for way in range(2):
@@ -115,9 +124,7 @@ class Screen:
                 known = np.abs(currents.idle[near, None] + by_move @ splits.spend_kw[way].T)
                 regret = np.maximum(currents.worst(way, near)[1] - known.max(axis=1), 0)
                 behind = worst[near] - harm[near, known.argmax(axis=1)]
-                lead[near] = np.maximum(REGRET_FACTOR * regret - behind, 0.5 * regret + behind)
-                grade = np.round(np.log1p(lead[near] / _SAME_SPLIT_PU) * 50).astype(np.int64)
-                self._likeness[key[near]] = (grade << 32) + 4 * known.argmax(axis=1) + 2 * way
+                lead[near] = self._rate(key[near], known.argmax(axis=1), regret, behind)
             self.lead[key] = lead
 
     def _estimate(
@@ -141,12 +148,7 @@ class Screen:
                 nearest, worst = regret.argmin(axis=1), harm.argmax(axis=1)
                 least = np.maximum(regret[each, nearest], 0)
                 behind = harm[each, worst] - harm[each, nearest]
-                # Where another split does worse than the linear model's own, it ranks wrongly.
-                lead = np.maximum(REGRET_FACTOR * least - behind, 0.5 * least + behind)
-                self.lead[key] = lead
-                # Followers that differ by the same amount from the same split are near twins.
-                grade = np.round(np.log1p(lead / _SAME_SPLIT_PU) * 50).astype(np.int64)
-                self._likeness[key] = (grade << 32) + 4 * nearest + 2 * way + side
+                self.lead[key] = self._rate(key, nearest, least, behind)
                 if not keep_rows:
                     continue
                 excess = (

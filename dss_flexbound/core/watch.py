@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from dss_flexbound.core.arrays import Bools, Complexes, Floats
+from dss_flexbound.core.arrays import Complexes, Floats
 
 TOLERANCE_PU = 1e-4
 """How far past its limit a quantity must be to count as a violation."""
@@ -49,10 +49,11 @@ class Watch:
     def upper(self) -> Floats:
         return self.true_upper if self.strict else np.maximum(self.true_upper, self.present)
 
-    @cached_property
-    def relaxed(self) -> Bools:
-        """Where the promised limits are wider than the true ones."""
-        return (self.lower < self.true_lower) | (self.upper > self.true_upper)
+    def already_out(self) -> dict[str, float]:
+        """The voltages outside their true limits at the operating point, the worst first."""
+        excess = self._true_excess(self.present)[: self.voltage_count]
+        worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
+        return {self.names[row]: float(self.present[row]) for row in worst_first}
 
     def excess(self, values: Floats) -> Floats:
         """How far each value is past its promised limits; negative inside them."""
@@ -62,5 +63,7 @@ class Watch:
         return int(np.count_nonzero(self.excess(values) > TOLERANCE_PU))
 
     def out_of_limits(self, values: Floats) -> int:
-        excess = np.maximum(values - self.true_upper, self.true_lower - values)
-        return int(np.count_nonzero(excess > TOLERANCE_PU))
+        return int(np.count_nonzero(self._true_excess(values) > TOLERANCE_PU))
+
+    def _true_excess(self, values: Floats) -> Floats:
+        return np.maximum(values - self.true_upper, self.true_lower - values)

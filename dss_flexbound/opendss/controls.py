@@ -16,6 +16,7 @@ _OTHER = (
     *("SwtControl", "Fuse", "Recloser", "Relay"),
     *("StorageController", "GenDispatcher", "ESPVLControl", "UPFCControl"),
 )
+NOT_MECHANICAL = _INVERTER + _OTHER
 _OFF, _STATIC = -1, 0
 _BankState = tuple[list[int], list[bool]]
 """Its steps, and which conductors are closed."""

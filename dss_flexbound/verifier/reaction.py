@@ -9,14 +9,11 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import Plant
 from dss_flexbound.core.result import Direction
+from dss_flexbound.opendss.controls import NOT_MECHANICAL
 from dss_flexbound.verifier.trials import SIDES, Trial, Trials, flow_of
 
 _BLENDS = (0.25, 0.5, 0.75)
 _MOST_BLENDED = 4
-_IDLE_CONTROLS = (
-    *("InvControl", "ExpControl", "SwtControl", "Fuse", "Recloser", "Relay"),
-    *("StorageController", "GenDispatcher", "ESPVLControl", "UPFCControl"),
-)
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,7 @@ def reaction_commands() -> str:
     lines = [
         "",
         "! Regulators and capacitors react, and no other control does.",
-        *(f"BatchEdit {kind}..* enabled=no" for kind in _IDLE_CONTROLS),
+        *(f"BatchEdit {kind}..* enabled=no" for kind in NOT_MECHANICAL),
         "Set ControlMode=static",
         "Solve",
     ]
