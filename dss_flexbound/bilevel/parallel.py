@@ -19,8 +19,14 @@ def in_blocks(work: Callable[[slice], T], count: int, entries_each: int) -> list
     """
     blocks = max(1, -(-count // max(_NARROWEST, _BLOCK_ENTRIES // entries_each)))
     parts = [slice(count * k // blocks, count * (k + 1) // blocks) for k in range(blocks)]
-    threads = min(blocks, _MOST_THREADS, os.cpu_count() or 1)
+    threads = min(blocks, _MOST_THREADS, _cores())
     if threads == 1:
         return [work(part) for part in parts]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, parts))
+
+
+def _cores() -> int:
+    """OMP_NUM_THREADS is how a sweep or a batch scheduler tells a process its share."""
+    share = os.environ.get("OMP_NUM_THREADS", "")
+    return (int(share) if share.isdecimal() else 0) or os.cpu_count() or 1

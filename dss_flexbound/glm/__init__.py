@@ -6,8 +6,9 @@ from os import PathLike
 from pathlib import Path
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.glm.convert import convert
+from dss_flexbound.glm.convert import ONLY_OBSERVES, convert
 from dss_flexbound.glm.parser import parse
+from dss_flexbound.glm.tokens import Scanner
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,11 @@ class Imported:
     skipped: dict[str, tuple[str, ...]]
     """The objects that were not converted, by reason."""
     warnings: tuple[str, ...]
+
+    @property
+    def lost(self) -> int:
+        """How many of the skipped objects are more than recorders and the like."""
+        return sum(len(items) for why, items in self.skipped.items() if why != ONLY_OBSERVES)
 
 
 def import_glm(
@@ -32,6 +38,13 @@ def import_glm(
     master = Path(out) / "Master.dss"
     _write(master, conversion.text.encode("ascii"), overwrite)
     return Imported(master, conversion.buses, conversion.skipped, conversion.warnings)
+
+
+def source_words(path: Path) -> list[str]:
+    """All that the conversion of a file depends on, at a fraction of its cost."""
+    scanner = Scanner()
+    words = [token.text for token in scanner.scan(path)]
+    return [path.stem, *words, *(f"{key}={value}" for key, value in scanner.macros.items())]
 
 
 def _write(master: Path, data: bytes, overwrite: bool) -> None:

@@ -31,6 +31,7 @@ _LIBRARY = (
     *(f"{kind}_conductor" for kind in LINES),
     "line_spacing",
 )
+ONLY_OBSERVES = "it only observes the simulation"
 _OBSERVERS = (
     *("recorder", "multi_recorder", "group_recorder", "collector", "histogram", "voltdump"),
     *("currdump", "billdump", "impedance_dump", "assert", "double_assert", "complex_assert"),
@@ -70,7 +71,7 @@ def convert(model: Model, path: Path) -> Conversion:
         _attempt(_add_node, script, node, skipped)
     for item in model.objects:
         if item.kind in _OBSERVERS:
-            skipped[item] = "it only observes the simulation"
+            skipped[item] = ONLY_OBSERVES
         elif item.kind not in (*NODES, *_LINKS, *_LIBRARY):
             skipped[item] = "its class is not converted"
     try:
