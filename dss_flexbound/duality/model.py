@@ -36,7 +36,7 @@ def single_level(
     By weak duality, the dual constraints alone allow the same ranges and setpoints. Without
     `primal` the model holds only those, and has far fewer products.
     """
-    point, options, base_kw = problem.point, problem.point.options, _base_kw(problem)
+    point, base_kw = problem.point, _base_kw(problem)
     model = pyo.ConcreteModel(name="flexibility")
     model.base_kw = pyo.Param(initialize=base_kw)
     model.dp_plus = pyo.Var(bounds=(0.0, float(problem.available_kw[UP]) / base_kw))
@@ -48,7 +48,7 @@ def single_level(
 
     up, down = problem.weights.tolist()
     model.width = pyo.Objective(expr=up * model.dp_plus - down * model.dp_minus, sense=pyo.maximize)
-    up_share = 0.5 if up_share is None and options.symmetric else up_share
+    up_share = problem.up_share(up_share)
     if up_share is not None:
         model.shape = pyo.Constraint(
             expr=(1 - up_share) * model.dp_plus == -up_share * model.dp_minus

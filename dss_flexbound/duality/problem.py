@@ -70,6 +70,10 @@ class Problem:
         up_weight = self.point.options.up_weight
         return 2 * np.maximum([up_weight, 1 - up_weight], _LEAST_WEIGHT)
 
+    def up_share(self, asked: float | None) -> float | None:
+        """The share of the width that Δp+ must have, if any."""
+        return 0.5 if asked is None and self.point.options.symmetric else asked
+
     def name_of(self, follower: Follower) -> tuple[str, Direction, str]:
         direction: Direction = "up" if follower.direction == UP else "down"
         return self.point.watch.names[follower.row], direction, ("v_max", "v_min")[follower.side]

@@ -43,7 +43,7 @@ class _Run:
     def __init__(self, problem: Problem, up_share: float | None) -> None:
         point = problem.point
         self._problem = problem
-        self._up_share = 0.5 if up_share is None and point.options.symmetric else up_share
+        self._up_share = problem.up_share(up_share)
         self._deadline = point.solved_at + (point.options.time_limit_s or math.inf)
         self._offer = Offer(np.clip(point.law.present(), problem.lower, problem.upper), np.zeros(2))
         self._limits_kw: dict[Follower, float] = {}

@@ -1,11 +1,11 @@
 """Voltage bases for a model that gives none."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator
 
 from dss_flexbound.opendss.engine import Engine
+from dss_flexbound.opendss.syntax import items, numbers
 
 _SAME_RATING, _SAME_LEVEL = 1.01, 1.11
 
@@ -46,18 +46,11 @@ def _ratio(a: float, b: float) -> float:
 def _ratings(engine: Engine) -> Iterator[tuple[int, float]]:
     """The phases and the line-to-line kV of each source and winding."""
     for source in engine.elements("Vsource"):
-        phases, kv = engine.properties(source, "phases", "basekv")
-        yield int(phases), float(kv) * (math.sqrt(3) if int(phases) == 1 else 1)
+        phases, base_kv = engine.properties(source, "phases", "basekv")
+        yield int(phases), float(base_kv) * (math.sqrt(3) if int(phases) == 1 else 1)
     for transformer in (*engine.elements("Transformer"), *engine.elements("AutoTrans")):
         phases, kvs, buses = engine.properties(transformer, "phases", "kvs", "buses")
-        for kv, bus in zip(_items(kvs), _items(buses), strict=False):
+        for kv, bus in zip(numbers(kvs), items(buses), strict=False):
             live_nodes = {"1", "2", "3"}.intersection(bus.split(".")[1:3])
             to_neutral = int(phases) == 1 and len(live_nodes) < 2
-            yield int(phases), float(kv) * (math.sqrt(3) if to_neutral else 1)
-
-
-def _items(array: str) -> list[str]:
-    listed = array.strip("[]() ")
-    return [
-        item.strip() for item in re.split("," if "," in listed else " ", listed) if item.strip()
-    ]
+            yield int(phases), kv * (math.sqrt(3) if to_neutral else 1)

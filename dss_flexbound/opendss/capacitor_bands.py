@@ -90,7 +90,7 @@ class _Switch:
 
     def _by_power_factor(self, on: float, off: float) -> list[Band]:
         """A power factor is passed where the kvar pass a multiple of the kW."""
-        bank_kvar = sum(map(float, self._bank.words("kvar")))
+        bank_kvar = sum(self._bank.numbers("kvar"))
         on_slope, off_slope = (
             math.copysign(math.tan(math.acos(abs(factor))), factor)
             for given, default in zip((on, off), _DEFAULT_POWER_FACTORS, strict=True)

@@ -1,25 +1,44 @@
 """Which of the model's controls may act, and putting back what they moved."""
 
-import re
 from contextlib import suppress
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Ints
-from dss_flexbound.core.errors import ConvergenceError
+from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.notes import note
+from dss_flexbound.opendss.syntax import array, edit_command, items, word
 
-_MECHANICAL = ("RegControl", "CapControl")
-_INVERTER = ("InvControl", "ExpControl")
-_OTHER = (
-    *("SwtControl", "Fuse", "Recloser", "Relay"),
-    *("StorageController", "GenDispatcher", "ESPVLControl", "UPFCControl"),
-)
-NOT_MECHANICAL = _INVERTER + _OTHER
-_OFF, _STATIC = -1, 0
+_MECHANICAL_KINDS = ("RegControl", "CapControl")
+INVERTER_KINDS = ("InvControl", "ExpControl")
+_SWITCH_KINDS = ("SwtControl", "Fuse", "Recloser", "Relay")
+OTHER_KINDS = (*_SWITCH_KINDS, "StorageController", "GenDispatcher", "ESPVLControl", "UPFCControl")
+OFF, STATIC = -1, 0
 _BankState = tuple[list[int], list[bool]]
 """Its steps, and which conductors are closed."""
+
+
+def enabled_controls(engine: Engine, kinds: tuple[str, ...]) -> list[str]:
+    """Also where the model has switched all controls off."""
+    return [name for kind in kinds for name in engine.elements(kind)]
+
+
+def refuse_regulated_autos(engine: Engine) -> None:
+    """Call this before a solve. One engine then leaves the tap; the other corrupts its memory."""
+    autos = {name.partition(".")[2].lower() for name in engine.elements("AutoTrans")}
+    for name in engine.elements("RegControl") if autos else ():
+        if (unit := engine.properties(name, "transformer")[0]).lower() in autos:
+            raise InputError(
+                f"{name} moves AutoTrans.{unit}, which OpenDSS does not simulate reliably. "
+                "Disable that control and set the tap, or model the unit as a Transformer."
+            )
+
+
+def followers_of(engine: Engine, control: str) -> list[str]:
+    """The inverters under an inverter control. One without a list takes all."""
+    listed = items(*engine.properties(control, "derlist"))
+    return listed or [*engine.elements("PVSystem"), *engine.elements("Storage")]
 
 
 class Controls:
@@ -27,12 +46,12 @@ class Controls:
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        acting = engine.setting("ControlMode") != _OFF
+        acting = engine.setting("ControlMode") != OFF
         self._found = {
             kind: engine.elements(kind) if acting else {}
-            for kind in _MECHANICAL + _INVERTER + _OTHER
+            for kind in _MECHANICAL_KINDS + INVERTER_KINDS + OTHER_KINDS
         }
-        self.mechanical, self.inverter = self._named(_MECHANICAL), self._named(_INVERTER)
+        self.mechanical, self.inverter = self._named(_MECHANICAL_KINDS), self._named(INVERTER_KINDS)
         self.inverters_may_act = True
         self._disabled: set[str] = set()
         self._regulators = np.array(list(self._found["RegControl"].values()), dtype=int)
@@ -46,12 +65,31 @@ class Controls:
         )
 
     def governs(self, names: list[str]) -> Bools:
-        """Which of these PV systems follow an inverter control. One without a list takes all."""
-        listed: set[str] = set()
-        for control in self.inverter:
-            members = re.findall(r"[^\s,\[\]]+", self._engine.properties(control, "derlist")[0])
-            listed.update(member.lower() for member in members or names)
+        """Which of these inverters follow an inverter control."""
+        engine = self._engine
+        listed = {each.lower() for name in self.inverter for each in followers_of(engine, name)}
         return np.array([name.lower() in listed for name in names], dtype=bool)
+
+    def reconfigured(self) -> set[str]:
+        """The branches whose admittance a control can change, in lower case."""
+        switches = self._named(_SWITCH_KINDS)
+        names = [self._engine.properties(name, "SwitchedObj")[0] for name in switches]
+        names += [f"Transformer.{transformer}" for transformer, _ in self._windings]
+        return {name.lower() for name in names}
+
+    def position_commands(self) -> list[str]:
+        """They put the taps and the capacitors that have a control where they are now."""
+        commands = [
+            edit_command(f"Transformer.{transformer}", {"Wdg": winding, "Tap": tap})
+            for (transformer, winding), tap in zip(self._windings, self._read_taps(), strict=True)
+        ]
+        for bank, (steps, closed) in zip(self._banks, self._read_states(), strict=True):
+            commands.append(edit_command(name := f"Capacitor.{bank}", {"States": array(steps)}))
+            commands += [
+                f"{'Close' if is_closed else 'Open'} {word(name)} 1 {conductor}"
+                for conductor, is_closed in enumerate(closed, start=1)
+            ]
+        return commands
 
     def remember(self) -> None:
         """Take the present taps and capacitor states as those to return to."""
@@ -63,15 +101,15 @@ class Controls:
     def spare(self) -> list[str]:
         """Keep from acting those whose memory could not be put back; and notes."""
         self.inverters_may_act = False
-        if self._mode == _STATIC and not self._engine.queued_actions():
+        if self._mode == STATIC and not self._engine.queued_actions():
             return []
         waiting, self.mechanical = self.mechanical, []
         return note("Not let react, because they run on your simulation's clock", waiting)
 
     def allow(self, *, mechanical: bool, inverter: bool) -> bool:
         """Let only these act, until they have settled; true if that enabled or disabled any."""
-        self._engine.configure(ControlMode=_STATIC)
-        barred = self._named(_OTHER)
+        self._engine.configure(ControlMode=STATIC)
+        barred = self._named(OTHER_KINDS)
         barred += [] if mechanical else self.mechanical
         barred += [] if inverter else self.inverter
         return self._disable(set(barred))

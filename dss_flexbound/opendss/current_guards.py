@@ -1,8 +1,8 @@
 """Guards that keep the currents of lines and transformers within their ratings."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,9 +14,11 @@ from dss_flexbound.core.options import Options
 from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.layout import Layout
 from dss_flexbound.opendss.notes import note
+from dss_flexbound.opendss.syntax import numbers
 
 RATED = 0.05
 """What a current at its rating comes to: about as far as a voltage in pu may swing."""
+_KINDS = ("Line", "Transformer", "AutoTrans")
 _NO_LIMIT = -1.0
 _SAME_AT_BOTH_ENDS = 2e-4
 """A line whose shunt current is below this share of its rating is watched at one end."""
@@ -34,75 +36,93 @@ class _Rated:
     nodes: Ints
     per_volt: Complexes
     by_default: bool
+    shunt: Complexes | None = None
+    """Of a line: the same for the difference between its ends."""
+
+    @cached_property
+    def energised(self) -> bool:
+        return bool(self.nodes.max() != GROUND)
+
+    @cached_property
+    def _near_end(self) -> "_Rated":
+        return replace(self, per_volt=self.per_volt[: len(self.per_volt) // 2], shunt=None)
+
+    def at(self, volts: Complexes) -> "_Rated":
+        """The rows worth watching at these voltages, the last of which is that of ground."""
+        if self.shunt is None or np.abs(self.shunt @ volts[self.nodes]).max() >= _SAME_AT_BOTH_ENDS:
+            return self
+        return self._near_end
 
 
-def current_guards(
-    engine: Engine, layout: Layout, network: Network, options: Options
-) -> tuple[tuple[Guards, ...], list[str]]:
-    """The guards and the notes. Ratings at OpenDSS's defaults have a `Guards` of their own."""
-    if not options.thermal:
-        return (), []
-    # One more entry at the end of each, so that −1 stays ground.
-    column = np.append(np.where(layout.live, layout.live.cumsum() - 1, GROUND), GROUND)
-    volts = np.append(network.volts, 0)
-    found = [*_lines(engine, column, volts, options), *_transformers(engine, column, options)]
-    live = [each for each in found if each.nodes.max() != GROUND]
-    groups: dict[str, list[_Rated]] = {"rating": [], "default_rating": []}
-    for each in live:
-        if len(each.per_volt):
-            groups["default_rating" if each.by_default else "rating"].append(each)
-    guards = tuple(
-        _scaled(group, limit, network.volts, options.strict)
-        for limit, group in groups.items()
-        if group
-    )
-    unrated = [each.name for each in live if not len(each.per_volt)]
-    rule = "" if options.strict else ", and may get no worse"
-    return guards, [
-        *note(f"Already overloaded{rule}", _overloaded(guards)),
-        *note("Current not watched, because the rating is zero", unrated),
-    ]
+class RatedBranches:
+    """The lines and transformers of a survey. Reading them is slow, so each is read once."""
+
+    def __init__(self, engine: Engine, layout: Layout, reconfigured: set[str]) -> None:
+        """`reconfigured` names, in lower case, those that a control can change at any time."""
+        self._engine, self._column, self._reconfigured = engine, layout.renumbered, reconfigured
+        self._names = [name for kind in _KINDS for name in engine.elements(kind)]
+        self._known: dict[tuple[str, str], _Rated] = {}
+
+    def guards(self, network: Network, options: Options) -> tuple[tuple[Guards, ...], list[str]]:
+        """And the notes. Ratings at OpenDSS's defaults have a `Guards` of their own."""
+        volts = np.append(network.volts, 0)
+        found = (self._rated(name, options.ratings) for name in self._names)
+        live = [each.at(volts) for each in found if each.energised]
+        groups: dict[str, list[_Rated]] = {"rating": [], "default_rating": []}
+        for each in live:
+            if len(each.per_volt):
+                groups["default_rating" if each.by_default else "rating"].append(each)
+        guards = tuple(
+            _scaled(group, limit, network.volts, options.strict)
+            for limit, group in groups.items()
+            if group
+        )
+        unrated = [each.name for each in live if not len(each.per_volt)]
+        rule = "" if options.strict else ", and may get no worse"
+        return guards, [
+            *note(f"Already overloaded{rule}", _overloaded(guards)),
+            *note("Current not watched, because the rating is zero", unrated),
+        ]
+
+    def _rated(self, name: str, ratings: str) -> _Rated:
+        if (name, ratings) not in self._known or name.lower() in self._reconfigured:
+            read = _line if name.startswith("Line.") else _transformer
+            self._known[name, ratings] = read(self._engine, name, self._column, ratings)
+        return self._known[name, ratings]
 
 
-def _lines(engine: Engine, column: Ints, volts: Complexes, options: Options) -> Iterator[_Rated]:
-    rating, default_amps = _LINE_AMPS[options.ratings]
-    for name in engine.elements("Line"):
-        amps = float(engine.properties(name, rating)[0] or 0)
-        wiring = engine.wiring(name)
-        nodes, rows = column[wiring.nodes.ravel()], wiring.admittance
-        count = len(rows) // 2
-        shunt_amps = np.abs((rows[:count] + rows[count:]) @ volts[nodes]).max()
-        if shunt_amps < _SAME_AT_BOTH_ENDS * amps:
-            rows = rows[:count]
-        yield _Rated(name, nodes, rows / amps if amps > 0 else rows[:0], amps == default_amps)
+def _line(engine: Engine, name: str, column: Ints, ratings: str) -> _Rated:
+    rating, default_amps = _LINE_AMPS[ratings]
+    amps = float(engine.properties(name, rating)[0] or 0)
+    wiring = engine.wiring(name)
+    nodes, rows = column[wiring.nodes.ravel()], wiring.admittance
+    if amps <= 0:
+        return _Rated(name, nodes, rows[:0], by_default=False)
+    near, far = np.split(rows / amps, 2)
+    return _Rated(name, nodes, rows / amps, amps == default_amps, shunt=near + far)
 
 
-def _transformers(engine: Engine, column: Ints, options: Options) -> Iterator[_Rated]:
+def _transformer(engine: Engine, name: str, column: Ints, ratings: str) -> _Rated:
     """OpenDSS rates the first winding. The others may carry the same share of their own kVA."""
-    rating, default_share = _NAMEPLATE_SHARE[options.ratings]
-    for name in [*engine.elements("Transformer"), *engine.elements("AutoTrans")]:
-        (rated_kva,), kvas, kvs = map(_numbers, engine.properties(name, rating, "kvas", "kvs"))
-        wiring = engine.wiring(name)
-        nodes = column[wiring.nodes]
-        windings, count = nodes.shape
-        if name.startswith("AutoTrans."):
-            # Only the series winding carries a terminal's current. It ends on the second
-            # terminal, which EPRI's engine does not report.
-            nodes[0, wiring.phases :], windings = nodes[1, : wiring.phases], 1
-        share = rated_kva / kvas[0] if kvas[0] > 0 else 0.0
-        rows = [wiring.admittance[:0]]
-        for winding in range(windings):
-            # Wye or delta, these are the currents of the leads, and kV is between phases.
-            phase_kv = kvs[winding] / (math.sqrt(3) if wiring.phases in (2, 3) else 1)
-            amps = share * kvas[winding] / wiring.phases / phase_kv
-            if amps > 0:
-                rows.append(wiring.admittance[winding * count :][: wiring.phases] / amps)
-        by_default = math.isclose(share, default_share, rel_tol=1e-4)
-        yield _Rated(name, nodes.ravel(), np.concatenate(rows), by_default)
-
-
-def _numbers(text: str) -> list[float]:
-    return [float(word) for word in text.strip("[]() ").replace(",", " ").split()]
+    rating, default_share = _NAMEPLATE_SHARE[ratings]
+    (rated_kva,), kvas, kvs = map(numbers, engine.properties(name, rating, "kvas", "kvs"))
+    wiring = engine.wiring(name)
+    nodes = column[wiring.nodes]
+    windings, count = nodes.shape
+    if name.startswith("AutoTrans."):
+        # Only the series winding carries a terminal's current. It ends on the second
+        # terminal, which EPRI's engine does not report.
+        nodes[0, wiring.phases :], windings = nodes[1, : wiring.phases], 1
+    share = rated_kva / kvas[0] if kvas[0] > 0 else 0.0
+    rows = [wiring.admittance[:0]]
+    for winding in range(windings):
+        # Wye or delta, these are the currents of the leads, and kV is between phases.
+        phase_kv = kvs[winding] / (math.sqrt(3) if wiring.phases in (2, 3) else 1)
+        amps = share * kvas[winding] / wiring.phases / phase_kv
+        if amps > 0:
+            rows.append(wiring.admittance[winding * count :][: wiring.phases] / amps)
+    by_default = math.isclose(share, default_share, rel_tol=1e-4)
+    return _Rated(name, nodes.ravel(), np.concatenate(rows), by_default)
 
 
 def _scaled(elements: list[_Rated], limit: str, volts: Complexes, strict: bool) -> Guards:

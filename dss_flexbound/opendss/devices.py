@@ -1,11 +1,11 @@
 """The loads, PV, generators and storage of a circuit: what does not change as time passes."""
 
 import math
-import re
 from dataclasses import dataclass
 
 from dss_flexbound.opendss.dependence import Dependence, load_dependence, source_dependence
 from dss_flexbound.opendss.engine import Engine
+from dss_flexbound.opendss.syntax import is_yes, numbers
 
 DEVICE_KINDS = ("PVSystem", "Load", "Generator", "Storage")
 _UNMODELLED_KINDS = ("IndMach012", "VCCS", "UPFC", "VSConverter")
@@ -52,10 +52,6 @@ def approximated(engine: Engine, devices: list[Device]) -> list[str]:
     return [device.name for device in devices if not device.exact] + others
 
 
-def is_yes(text: str) -> bool:
-    return text[:1].lower() in ("y", "t")
-
-
 def _read_device(engine: Engine, kind: str, name: str, position: int) -> Device | None:
     terminal = engine.terminal(name)
     if not all(terminal.closed):
@@ -91,7 +87,7 @@ def _load_behaviour(
         watts, kvars, curve = engine.properties(name, "cvrwatts", "cvrvars", "cvrcurve")
         cvr, exact = (float(watts), float(kvars)), not curve
     elif model == 8:
-        zipv = tuple(map(float, re.findall(r"[^\s,\[\]]+", engine.properties(name, "zipv")[0])))
+        zipv = tuple(numbers(*engine.properties(name, "zipv")))
         exact = zipv[6] < _ZIP_CUTOFF_OF_CONCERN_PU
     v_low_pu = float(*engine.properties(name, "vlowpu"))
     return load_dependence(model, band_pu, v_low_pu, cvr, zipv), exact

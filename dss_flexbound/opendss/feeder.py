@@ -16,16 +16,18 @@ from dss_flexbound.core.options import EngineName, Options
 from dss_flexbound.core.plant import Plant
 from dss_flexbound.opendss.added_pv import pv_at_penetration
 from dss_flexbound.opendss.bases import work_out_bases
+from dss_flexbound.opendss.controls import refuse_regulated_autos
 from dss_flexbound.opendss.devices import DEVICE_KINDS
-from dss_flexbound.opendss.engine import Engine, live_engine
+from dss_flexbound.opendss.engine import Engine, is_installed, live_engine
 from dss_flexbound.opendss.ledger import Ledger
 from dss_flexbound.opendss.live import LiveState
-from dss_flexbound.opendss.loading import load_script
-from dss_flexbound.opendss.survey import NO_RESOURCE, Surveyor
+from dss_flexbound.opendss.loading import LEAST_LIMITS, load_script
+from dss_flexbound.opendss.survey import NO_RESOURCE
+from dss_flexbound.opendss.surveyor import Surveyor
 from dss_flexbound.opendss.vehicles import Chargers, read_vehicles
 
 _TOLERANCE_PU, _COARSE_TOLERANCE_PU = 1e-8, 1e-6
-_LEAST_LIMITS = {"MaxIterations": 200, "MaxControlIterations": 200, "MinIterations": 2}
+_LEAST_LIMITS = LEAST_LIMITS | {"MinIterations": 2}
 _SNAPSHOT, _PEAK_DAY, _TIME = 0, 5, 16
 _SHAPE_MODES = {"daily": 1, "yearly": 2, "duty": 6}
 _POWER_FLOW_LOADS = 1
@@ -43,6 +45,8 @@ class Feeder:
         self._ledger = Ledger(engine)
         self._model_notes: list[str] = []
         self._additions: list[str] | None = None
+        self.scripts: frozenset[Path] = frozenset()
+        """The files that the model was read from; none for a live circuit."""
 
     @classmethod
     def open(
@@ -52,16 +56,28 @@ class Feeder:
         if isinstance(source, str | PathLike):
             output = tempfile.mkdtemp(prefix="dss-flexbound-")
             try:
-                engine = load_script(Path(source), Path(output), engine_name)
+                model = load_script(Path(source), Path(output), engine_name)
             except BaseException:
                 shutil.rmtree(output, ignore_errors=True)
                 raise
-            weakref.finalize(engine, shutil.rmtree, output, ignore_errors=True)
-            feeder = cls(engine, private=True)
+            weakref.finalize(model.engine, shutil.rmtree, output, ignore_errors=True)
+            feeder = cls(model.engine, private=True)
+            feeder.scripts, feeder._model_notes = model.scripts, model.notes
         else:
             feeder = cls(live_engine(source), private=False)
         feeder._check()
         return feeder
+
+    @classmethod
+    def reopen(
+        cls,
+        source: str | PathLike[str] | Any,
+        options: Options,
+        engine_name: EngineName | None = None,
+    ) -> "Feeder":
+        """For a result with these options: by default in its own engine, if that is installed."""
+        usual: EngineName = options.engine if is_installed(options.engine) else "opendssdirect"
+        return cls.open(source, engine_name or usual)
 
     @property
     def engine(self) -> Engine:
@@ -162,11 +178,12 @@ class Feeder:
         try:
             if not any(engine.elements(kind) for kind in ("Load", "PVSystem", "Storage")):
                 raise InputError(NO_RESOURCE)
+            refuse_regulated_autos(engine)
             bases = engine.base_volts()
         except UnicodeError as error:
             raise InputError("The model has names that are not UTF-8. Save it as UTF-8.") from error
         if self._private and not any(bases.values()):
-            self._model_notes = work_out_bases(engine)
+            self._model_notes += work_out_bases(engine)
             bases = engine.base_volts()
         if not any(bases.values()):
             raise InputError(

@@ -4,8 +4,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import SuperLU, splu
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.core.network import GROUND, Branches, Network
@@ -20,6 +21,12 @@ def energised(admittance: csr_array, volts: Complexes) -> Bools:
     """By island, because a live neutral can sit at exactly zero."""
     _, island = connected_components(admittance != 0, directed=False)
     return np.isin(island, island[np.abs(volts) > _ENERGISED_VOLTS])
+
+
+def factorised(admittance: csr_array) -> SuperLU:
+    """With a leak to ground, which keeps Y regular where only a device touches a node."""
+    leak = diags_array(1e-13 * np.abs(admittance.diagonal()) + 1e-9)
+    return splu((admittance + leak).tocsc())
 
 
 def branch_pu(branches: Branches, volts: Complexes) -> Floats:
@@ -44,8 +51,9 @@ class Layout:
         self.bus_names, self.bus = np.unique(
             [name.rpartition(".")[0] for name in self.names], return_inverse=True
         )
-        # One more entry at the end, so that −1 stays ground.
-        self._renumber: list[int] = [*np.where(live, live.cumsum() - 1, GROUND).tolist(), GROUND]
+        self.renumbered: Ints = np.append(np.where(live, live.cumsum() - 1, GROUND), GROUND)
+        """From the engine's nodes to the energised ones. The last entry keeps −1 as ground."""
+        self._renumber: list[int] = self.renumbered.tolist()
         self.pv: list[Device] = []
         self.storage: list[Device] = []
         self.loads: list[Device] = []

@@ -1,33 +1,62 @@
 """Running a user's script without side effects."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 
 from dss_flexbound.core.errors import ConvergenceError, EngineError, InputError
+from dss_flexbound.opendss.controls import refuse_regulated_autos
 from dss_flexbound.opendss.engine import Engine, new_engine
+from dss_flexbound.opendss.notes import note
 from dss_flexbound.opendss.reader import Command, located, read_commands
 from dss_flexbound.opendss.syntax import fields, quoted
 
 __all__ = ["load_script", "quoted"]
 
-_LEAST_LIMITS = {"MaxIterations": 200, "MaxControlIterations": 200}
+LEAST_LIMITS = {"MaxIterations": 200, "MaxControlIterations": 200}
+_USER_MODELS = {"Generator": "6", "PVSystem": "3", "Storage": "3"}
+_NO_LIBRARY = "Studied without the library that UserModel, ShaftModel or DynaDLL names"
 
 
-def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -> Engine:
-    """A new engine that holds the script's model. Only `scratch` is written to."""
+@dataclass(frozen=True)
+class Model:
+    engine: Engine
+    scripts: frozenset[Path]
+    """Those that its commands came from."""
+    notes: list[str]
+
+
+def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -> Model:
+    """The script's model, in a new engine. Only `scratch` is written to."""
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"The feeder {path} {problem}. Give the path of its master .dss script.")
     commands = read_commands(path, scratch)
+    lost = {each.lost_library: each for each in commands if each.lost_library}
     engine = new_engine(engine_name, scratch)
     for solves, batch in groupby(commands, lambda command: command.text.startswith("solve")):
+        if solves and engine.circuit():
+            _refuse_user_models(engine, lost.values())
+            refuse_regulated_autos(engine)
         _run(engine, list(batch), solves=solves)
+    _refuse_user_models(engine, lost.values())
     if _bases_left_unapplied(commands) and engine.circuit():
         with suppress(EngineError):  # The model then counts as one without bases.
             engine.command("calcvoltagebases")
-    return engine
+    scripts = frozenset(command.path for command in commands)
+    return Model(engine, scripts, note(_NO_LIBRARY, list(lost)))
+
+
+def _refuse_user_models(engine: Engine, stripped: Iterable[Command]) -> None:
+    """A device whose very power comes from its library cannot do without it."""
+    lines = {command.lost_library.lower(): command for command in stripped}
+    for kind, model in _USER_MODELS.items() if lines and engine.circuit() else ():
+        for name in engine.elements(kind):
+            if (line := lines.get(name.lower())) and engine.properties(name, "model") == [model]:
+                problem = f"{name} needs its UserModel, and no library is run. Give it `model=1`."
+                raise InputError(located(line.path, line.line, problem))
 
 
 def _run(engine: Engine, batch: list[Command], *, solves: bool) -> None:
@@ -57,8 +86,8 @@ def _solve(engine: Engine, options: str) -> None:
     """With room to converge. If it still does not, our own solve of the whole model says so."""
     if options:
         engine.command(f"set{options}")
-    own = {name: engine.setting(name) for name in _LEAST_LIMITS}
-    engine.configure(**{name: max(own[name], least) for name, least in _LEAST_LIMITS.items()})
+    own = {name: engine.setting(name) for name in LEAST_LIMITS}
+    engine.configure(**{name: max(own[name], least) for name, least in LEAST_LIMITS.items()})
     try:
         engine.command("solve")
     except ConvergenceError:

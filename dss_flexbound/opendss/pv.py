@@ -6,7 +6,7 @@ from dss_flexbound.core.arrays import Bools, Floats, Ints
 from dss_flexbound.opendss.devices import Device
 from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.layout import positions
-from dss_flexbound.opendss.ratings import Ratings
+from dss_flexbound.opendss.ratings import Ratings, kvar_per_kw
 
 _KIND = "PVSystem"
 _PANEL_KW, _EFFICIENCY = 2, 4
@@ -63,8 +63,7 @@ class Panels:
     @property
     def asked_setpoints(self) -> Floats:
         """The model's kvar, or its power factor as kvar/kW, before any limit of the element."""
-        pf = np.where(self._own_pf != 0, self._own_pf, 1.0)
-        gamma = np.sqrt(np.maximum(1 - pf**2, 0.0)) / pf
+        gamma = [kvar_per_kw(pf) for pf in self._own_pf.tolist()]
         return np.where(self._holds_kvar, self._own_kvar, gamma)
 
     def reserve(self, share: Floats) -> bool:

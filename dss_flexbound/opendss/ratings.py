@@ -1,18 +1,30 @@
 """The nameplates and settings of PV systems."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Floats
-from dss_flexbound.opendss.devices import Device, is_yes
+from dss_flexbound.opendss.devices import Device
 from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.layout import positions
+from dss_flexbound.opendss.syntax import is_yes
 
 _PROPERTIES = (
     *("%Pmpp", "%CutIn", "%CutOut", "kvarMax", "kvarMaxAbs"),
     *("%PminNoVars", "%PminkvarMax", "VarFollowInverter"),
 )
+
+
+def power_factor(gamma: float) -> float:
+    """OpenDSS's signed power factor for q = γ·p: negative where q and p have opposite signs."""
+    return (-1.0 if gamma < 0 else 1.0) / math.hypot(1.0, gamma)
+
+
+def kvar_per_kw(pf: float) -> float:
+    """The inverse of `power_factor`. OpenDSS takes 0 for 1."""
+    return math.sqrt(max(1 - pf**2, 0.0)) / pf if pf else 0.0
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from dss_flexbound.opendss.vocabulary import named, spelt_out
 
 _LONGEST_EXPANSION = 1_000_000
 _PLAIN_NEW = re.compile(r"new[ \t]+((\w+)\.[\w.-]+)(?:[ \t]+[a-z%]|$)", re.IGNORECASE)
+_NEEDS_A_LOOK = re.compile("@|file|debugtrace|usermodel")
 _VARIABLE = re.compile(r"(?<!\w)@\w+")
 _ARRAY_FILES = ("file", "sngfile", "dblfile")
 
@@ -24,6 +25,8 @@ class Command:
     """Starts with the command's full name, in lower case."""
     path: Path
     line: int
+    lost_library: str = ""
+    """The element whose library of its own the line named, and this command does not."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class _Reader:
         self._element = ""
         self._continuable = False
         """Whether the engine's active element is sure to be `_element`."""
+        self._lost_library = ""
 
     def read(self, master: Path) -> list[Command]:
         commands = []
@@ -63,9 +67,10 @@ class _Reader:
                 self._folder = script.return_to or script.path.parent
                 continue
             number, line = numbered
+            self._lost_library = ""
             try:
                 if text := self._translate(line):
-                    commands.append(Command(text, script.path, number))
+                    commands.append(Command(text, script.path, number, self._lost_library))
             except (InputError, OSError) as error:
                 raise InputError(located(script.path, number, error)) from None
         return commands
@@ -82,7 +87,7 @@ class _Reader:
     def _translate(self, line: str) -> str | None:
         # Nearly all lines of a large model need no closer look.
         plain = _PLAIN_NEW.match(line)
-        if plain and "@" not in line and "file" not in line.lower():
+        if plain and not _NEEDS_A_LOOK.search(line.lower()):
             kind = plain[2].lower()
             if kind not in vocabulary.CLASSES_WITH_FILES and kind != "circuit":
                 self._element, self._continuable = plain[1], True
@@ -159,7 +164,7 @@ class _Reader:
         if not self._continuable:
             return self._edit("edit", self._element, given)
         settings = list(self._settings(given))
-        return _joined("more", settings) if settings else None
+        return _joined("more", settings) if settings or self._lost_library else None
 
     def _edit(self, verb: str, name: str, given: list[Field]) -> str:
         if not name:
@@ -184,6 +189,8 @@ class _Reader:
                     yield field
             elif field.name not in vocabulary.OUTWARD_PROPERTIES:
                 yield self._with_array_file(field)
+            elif field.name in vocabulary.LIBRARY_PROPERTIES and field.value.lower() != "none":
+                self._lost_library = self._element
 
     def _with_array_file(self, field: Field) -> Field:
         """Any array may be given as `(file=name column=2 header=yes)`."""

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from dss_flexbound.opendss.engine import Engine
-from dss_flexbound.opendss.sensing import Band, Properties, Sensors, unguardable
+from dss_flexbound.opendss.sensing import Band, Properties, Sensors
 
 _AT_END_PU = 1e-9
 
@@ -24,8 +24,6 @@ class _Regulator:
         self._sensors = sensors
         self._control = control = Properties(engine, name)
         unit = control.text("transformer")
-        if f"autotrans.{unit}" in map(str.lower, engine.elements("AutoTrans")):
-            raise unguardable(name, "it moves an AutoTrans")
         transformer = Properties(engine, f"Transformer.{unit}")
         self._in_service = transformer.flag("enabled")
         if not self._in_service:
@@ -41,7 +39,7 @@ class _Regulator:
         self._can_lower = self._tap > least + _AT_END_PU
 
         delta = [word.startswith(("d", "ll")) for word in transformer.words("conns")]
-        kvs = [float(word) for word in transformer.words("kvs")]
+        kvs = transformer.numbers("kvs")
         self._delta, phases = delta[terminal], wiring.phases
         self._ratio = control.number("ptratio")
         base_volts = 1e3 * kvs[terminal] / (1 if self._delta or phases == 1 else math.sqrt(3))

@@ -11,6 +11,7 @@ from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.opendss.engine import Engine, Wiring
 from dss_flexbound.opendss.layout import Layout
+from dss_flexbound.opendss.syntax import is_yes, items, numbers
 
 _POWER_SWING = 0.02
 """What the span of a power comes to, once scaled. Small, so that |1 + x| stays near 1 + Re x."""
@@ -60,10 +61,13 @@ class Properties:
         return self._engine.properties(self._element, name)[0].strip().lower()
 
     def words(self, name: str) -> list[str]:
-        return self.text(name).strip("[]()").replace(",", " ").split()
+        return items(self.text(name))
+
+    def numbers(self, name: str) -> list[float]:
+        return numbers(self.text(name))
 
     def flag(self, name: str) -> bool:
-        return self.text(name).startswith(("y", "t"))
+        return is_yes(self.text(name))
 
     def number(self, name: str) -> float:
         try:
@@ -78,8 +82,7 @@ class Sensors:
 
     def __init__(self, layout: Layout, volts: Complexes) -> None:
         self._volts, self._names = volts, layout.engine_names
-        # One more entry at the end, so that −1 stays ground.
-        self._column = np.append(np.where(layout.live, layout.live.cumsum() - 1, -1), -1)
+        self._column = layout.renumbered
 
     def bus_nodes(self, bus: str) -> dict[str, int]:
         """The engine's nodes of a bus, by their number as text."""

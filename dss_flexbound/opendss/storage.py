@@ -1,7 +1,6 @@
 """What storage can do at the operating point; moving it away from there, and back."""
 
 import math
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,8 @@ from dss_flexbound.core.energy import Battery, battery_range_kw
 from dss_flexbound.core.options import Mode, Options
 from dss_flexbound.core.resources import Inverters
 from dss_flexbound.opendss.engine import Engine
-from dss_flexbound.opendss.syntax import quoted
+from dss_flexbound.opendss.ratings import kvar_per_kw
+from dss_flexbound.opendss.syntax import numbers, quoted
 
 _STORED_KWH = 1
 """The number of the element's state variable."""
@@ -41,6 +41,7 @@ class Store:
         self.inject_max_kvar, self.absorb_max_kvar = self._numbers("kvarMax", "kvarMaxAbs")
         self.battery, self.stored_kwh = self._battery(rated_kw), stored_kwh(engine, position)
         self.p_kw, self.q_kvar, self._own_pf = self._numbers("kW", "kvar", "pf")
+        self._own_gamma = kvar_per_kw(self._own_pf)
         self._own = engine.properties(name, *_DISPATCH)
         self._written_kw: float | None = None
         self._written_kvar: float | None = None
@@ -98,11 +99,6 @@ class Store:
         self._engine.edit(self.name, "kWhStored", energy_kwh)
         self._engine.edit(self.name, "State", self._own[_DISPATCH.index("State")])
 
-    @property
-    def _own_gamma(self) -> float:
-        pf = self._own_pf or 1.0
-        return math.sqrt(max(1 - pf**2, 0.0)) / pf
-
     def _most_kw_as_set(self) -> float:
         """The power at which the model's own setting reaches a limit of the inverter."""
         if self._own_kvar is not None:
@@ -149,7 +145,7 @@ class Store:
         if curve.lower() in ("", "none"):
             return battery
         x, y = (
-            [float(word) for word in re.findall(r"[^\s,\[\]()]+", self._engine.command(question))]
+            numbers(self._engine.command(question))
             for question in (f"? {quoted(f'XYCurve.{curve}.{axis}Array')}" for axis in "XY")
         )
         if len(x) > 1 and x[0] > 0:  # The engine continues the first segment down to no power.

@@ -1,12 +1,16 @@
-"""How OpenDSS splits a line into names and values."""
+"""The text of OpenDSS commands: how it splits into names and values, and how it is written."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from dss_flexbound.core.errors import InputError
 
+Settings = dict[str, float | str]
+"""OpenDSS applies them in this order."""
+
+_PLAIN = re.compile(r"[\w.-]+")
 _QUOTES = {'"': '"', "'": "'", "[": "]", "{": "}", "(": ")"}
 _SYNTAX = re.compile(r"""[\s,=!/"'[{(]""")
 # A quote that is left open runs to the end of the line.
@@ -58,6 +62,40 @@ def quoted(path: Path | str) -> str:
     raise InputError(f"OpenDSS cannot read the path {path}. Rename it without quotes or brackets.")
 
 
+def edit_command(element: str, settings: Settings) -> str:
+    return f"Edit {word(element)} {_written(settings)}"
+
+
+def new_command(element: str, settings: Settings) -> str:
+    return f"New {word(element)} {_written(settings)}"
+
+
+def word(name: str) -> str:
+    """A name as one value: in quotes, unless it is plain."""
+    return name if _PLAIN.fullmatch(name) else quoted(name)
+
+
+def array(values: Iterable[float | str]) -> str:
+    """Of numbers or names."""
+    inner = " ".join(word(each) if isinstance(each, str) else _text(each) for each in values)
+    return quoted(inner) if "]" in inner else f"[{inner}]"
+
+
+def items(array_text: str) -> list[str]:
+    """The values in an array as the engine reports it: between commas, or else between blanks."""
+    inner = array_text.strip("[]() ")
+    parts = (part.strip(' "') for part in inner.split("," if "," in inner else None))
+    return list(filter(None, parts))
+
+
+def numbers(array_text: str) -> list[float]:
+    return [float(each) for item in items(array_text) for each in item.split()]
+
+
+def is_yes(text: str) -> bool:
+    return text[:1].lower() in ("y", "t")
+
+
 def command_lines(text: str) -> list[tuple[int, str]]:
     """The lines that are neither blank nor comments, with their numbers."""
     # Joined files carry byte-order marks, and pasted text carries no-break spaces.
@@ -69,6 +107,14 @@ def command_lines(text: str) -> list[tuple[int, str]]:
         elif line and not line.startswith(("!", "//")):
             found.append((number, line))
     return found
+
+
+def _written(settings: Settings) -> str:
+    return " ".join(f"{name}={_text(value)}" for name, value in settings.items())
+
+
+def _text(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:z.12g}"
 
 
 def _tokens(line: str) -> Iterator[tuple[str, str]]:

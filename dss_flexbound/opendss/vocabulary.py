@@ -31,7 +31,8 @@ OUTWARD_OPTIONS = _words("""
     opendssviewer dssvinstalled gisinstalled giscoords giscolor gisthickness pypath parallel cpu
     activeactor concatenatereports adiakoptics num_subcircuits coverage
 """)
-OUTWARD_PROPERTIES = _words("debugtrace usermodel userdata shaftmodel shaftdata dynadll dynadata")
+LIBRARY_PROPERTIES = _words("usermodel shaftmodel dynadll")
+OUTWARD_PROPERTIES = (*LIBRARY_PROPERTIES, "debugtrace", "userdata", "shaftdata", "dynadata")
 FILE_PROPERTIES = _words("csvfile pqcsvfile sngfile dblfile")
 INWARD_ACTIONS = {
     "loadshape": ("n",),

@@ -4,14 +4,13 @@ import math
 from itertools import combinations
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
-from scipy.sparse.linalg import splu
+from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Bools, Floats
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.network import Network
 from dss_flexbound.opendss.engine import Engine
-from dss_flexbound.opendss.layout import Layout
+from dss_flexbound.opendss.layout import Layout, factorised
 from dss_flexbound.opendss.notes import listed
 
 _PHASE_PU = 0.3
@@ -78,11 +77,7 @@ def _floating(network: Network, is_phase: Bools, base: Floats) -> Bools:
     direction = fed * np.exp(1j * np.angle(network.volts))
     total = np.bincount(bus, direction.real) + 1j * np.bincount(bus, direction.imag)
     between = fed * (direction - (total / np.maximum(count, 1))[bus])
-    # The leak keeps Y regular where only a device touches a node.
-    leak = diags_array(1e-13 * np.abs(y.diagonal()) + 1e-9)
     currents = np.column_stack([fed, between]) / base[:, None]
     response = np.zeros((len(count), 2))
-    np.maximum.at(
-        response, bus[is_phase], np.abs(splu((y + leak).tocsc()).solve(currents))[is_phase]
-    )
+    np.maximum.at(response, bus[is_phase], np.abs(factorised(y).solve(currents))[is_phase])
     return (response[:, 0] > _FLOATING_RATIO * response[:, 1]) & (count > 1)

@@ -22,21 +22,18 @@ def verify(
     """
     from threadpoolctl import threadpool_limits
 
-    from dss_flexbound.opendss.engine import is_installed
+    from dss_flexbound.core.matching import options_of, read_result
+    from dss_flexbound.opendss.edits import Edits
     from dss_flexbound.opendss.feeder import Feeder
-    from dss_flexbound.opendss.script import Replay
-    from dss_flexbound.verifier.claim import Claim, options_of
+    from dss_flexbound.opendss.replay_script import Replay
+    from dss_flexbound.verifier.claim import Claim
     from dss_flexbound.verifier.judge import judge
 
-    if isinstance(result, Result):  # `model_copy` edits without validating.
-        result = Result.parse(dict(result), "The result")
-    else:
-        result = Result.read(result)
+    result = read_result(result)
     options = options_of(result)
-    usual: EngineName = options.engine if is_installed(options.engine) else "opendssdirect"
-    opened = Feeder.open(feeder, engine or usual)
+    opened = Feeder.reopen(feeder, options, engine)
     model = Path(feeder) if isinstance(feeder, str | PathLike) else None
-    replay = Replay(opened.engine, model, opened.add_pv(options))
+    additions, edits = opened.add_pv(options), Edits(opened.engine)
     with opened.hold(options) as plant, threadpool_limits(1):
-        replay.start_from(plant.point)
+        replay = Replay(opened.engine, edits, plant.point, additions, model)
         return judge(plant, Claim.of(result, plant.point), replay)

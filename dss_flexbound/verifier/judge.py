@@ -10,14 +10,13 @@ from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import GuardedPlant, OperatingPoint, Plant
 from dss_flexbound.core.result import Direction
 from dss_flexbound.core.watch import TOLERANCE_PU
-from dss_flexbound.opendss.loading import quoted
-from dss_flexbound.opendss.script import Replay
+from dss_flexbound.opendss.replay_script import Replay
 from dss_flexbound.verifier.aims import aims_of
 from dss_flexbound.verifier.attack import attack
 from dss_flexbound.verifier.claim import Claim
 from dss_flexbound.verifier.doubt import Doubt, Errors
 from dss_flexbound.verifier.promise import promise_of
-from dss_flexbound.verifier.reaction import blend, react, reaction_commands
+from dss_flexbound.verifier.reaction import blend, react
 from dss_flexbound.verifier.slopes import Circuit
 from dss_flexbound.verifier.trials import SIDES, NoSolution, Side, Trial, Trials, flow_of
 from dss_flexbound.verifier.verdict import Finding, Verdict
@@ -83,7 +82,7 @@ def judge(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
         trial = reactions.unsettled[0]
         _dispatch(plant, claim, trial.dp_kw, trial.errors, trial.flow.q_kvar)
         title = f"The controls do not settle after a split of {trial.dp_kw.sum():+z.1f} kW."
-        script = replay.script(title, trial.flow.q_kvar) + reaction_commands()
+        script = replay.script(title, trial.flow.q_kvar, reacting=True)
 
     steady = unsolved is None and not reactions.unsettled
     unsettled = ("Regulators or capacitors do not settle after a worst split.",)
@@ -119,10 +118,8 @@ def _violation(plant: Plant, claim: Claim, replay: Replay, case: _Case, *, react
         f"{' once the controls have reacted' if reacted else ''}. "
         f"The promised {worst.limit} is {figure.format(worst.promised)}."
     )
-    script = replay.script(title, trial.flow.q_kvar) + (reaction_commands() if reacted else "")
-    if worst.is_voltage:
-        return f"{script}Set Bus={quoted(worst.name.partition('.')[0])}\npuVoltages\n"
-    return f"{script}Select {quoted(worst.name)}\nCurrents\n"
+    node, element = (worst.name, None) if worst.is_voltage else (None, worst.name)
+    return replay.script(title, trial.flow.q_kvar, reacting=reacted, node=node, element=element)
 
 
 def _dispatch(

@@ -9,7 +9,6 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import Plant
 from dss_flexbound.core.result import Direction
-from dss_flexbound.opendss.controls import NOT_MECHANICAL
 from dss_flexbound.verifier.trials import SIDES, Trial, Trials, flow_of
 
 _BLENDS = (0.25, 0.5, 0.75)
@@ -54,18 +53,6 @@ def react(plant: Plant, setpoints: Floats, directions: list[Trials]) -> Reaction
         else:
             reactions.settled.append((direction, replace(trial, flow=flow)))
     return reactions
-
-
-def reaction_commands() -> str:
-    """To follow a replay with frozen controls."""
-    lines = [
-        "",
-        "! Regulators and capacitors react, and no other control does.",
-        *(f"BatchEdit {kind}..* enabled=no" for kind in NOT_MECHANICAL),
-        "Set ControlMode=static",
-        "Solve",
-    ]
-    return "\n".join([*lines, ""])
 
 
 def _movers(trials: Trials) -> list[Trial]:

@@ -24,7 +24,7 @@ NO_EPRI = importlib.util.find_spec("py_dss_interface") is None
     ]
 )
 def load(request, tmp_path_factory):
-    return lambda path: load_script(path, tmp_path_factory.mktemp("scratch"), request.param)
+    return lambda path: load_script(path, tmp_path_factory.mktemp("scratch"), request.param).engine
 
 
 @pytest.fixture
@@ -195,3 +195,29 @@ new transformer.y phases=1 buses=[c.2 y.2] kvs=[2.4 0.12]
 def test_levels_that_are_listed_but_not_applied_are_used(load, write_script):
     engine = load(write_script(HEAD.format(pu=1) + LOAD + "set voltageb=[12]"))
     assert engine.base_volts()["b"] == pytest.approx(12e3 / 3**0.5)
+
+
+def test_a_library_that_is_left_out_is_noted_or_refused(write_script):
+    body = LOAD + "new generator.g bus1=a kw=50 model={}\n~ usermodel=governor\n"
+    with Feeder.open(write_script(script(body.format(1)))).hold(Options()) as plant:
+        (note,) = plant.point.notes
+    assert note.startswith("Studied without the library")
+    assert note.endswith(": generator.g.")
+    for ending in ("", "solve"):
+        with pytest.raises(InputError, match=r"line 7: Generator\.g needs its UserModel"):
+            Feeder.open(write_script(script(body.format(6)) + ending))
+
+
+def test_a_model_in_a_read_only_folder_loads(engine_name, write_script):
+    reports = "new energymeter.m line.feed\nsolve\nexport voltages\nshow powers\nsave circuit"
+    master = write_script(script(LOAD + "~ kv=12.47") + reports, "model/master.dss")
+    folder = master.parent
+    master.chmod(0o444)
+    folder.chmod(0o555)
+    touched_ns = folder.stat().st_mtime_ns  # Root may write anyway, and would leave this mark.
+    try:
+        with Feeder.open(master, engine_name).hold(Options()) as plant:
+            assert plant.point.resources.p_kw.tolist() == [-500]
+    finally:
+        folder.chmod(0o755)
+    assert (list(folder.iterdir()), folder.stat().st_mtime_ns) == ([master], touched_ns)

@@ -199,3 +199,19 @@ def test_the_script_dispatches_storage(write_script, run, state, edits):
     result = solve(feeder, duration_s=900).model_dump()
     assert "Storage.bank" in [each["name"] for each in result["resources"]]
     assert_fails_and_replays(run(feeder, result | edits, "--json"))
+
+
+def test_the_script_charges_a_vehicle_behind_a_regulator(write_script, run):
+    # The model has the charger at its full power, which would leave the regulator on another tap.
+    feeder = write_script(f"""{MIXED}
+        Edit Line.first bus1=held
+        New Transformer.reg buses=[source held] kVs=[4.16 4.16] kVAs=[9000 9000] XHL=0.01
+        New RegControl.reg transformer=reg winding=2 bus=far.2 ptratio=20 vreg=120 band=3
+        CalcVoltageBases
+    """)
+    car = {"name": "mill", "arrival": "22:00", "departure": "04:00", "energy_kwh": 200}
+    result = solve(feeder, resources=[car]).model_dump()
+    edits = {"dp_minus_kw": -500, "v_min_pu": 0.99, "v_max_pu": 1.1}
+    outcome = run(feeder, result | edits, "--json")
+    assert json.loads(outcome.stdout)["findings"][0]["dp_kw"] == {"Load.mill": pytest.approx(-500)}
+    assert_fails_and_replays(outcome)

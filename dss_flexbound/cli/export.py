@@ -1,0 +1,32 @@
+"""`dss-flexbound export`: a result's setpoints as an OpenDSS script or a table."""
+
+from pathlib import Path
+
+import click
+
+_FILE = click.Path(path_type=Path, readable=False)
+
+
+@click.command()
+@click.argument("feeder", metavar="FEEDER.dss", type=_FILE)
+@click.argument("result", metavar="RESULT.json", type=_FILE)
+@click.option(
+    "--out",
+    metavar="FILE",
+    type=_FILE,
+    required=True,
+    help="Ends in .dss or .csv. Of existing files, only an earlier export is replaced.",
+)
+def export(feeder: Path, result: Path, out: Path) -> None:
+    """Write a result's setpoints as an OpenDSS script or a table.
+
+    Redirect the script after your model: it sets each inverter's power factor, kvar or volt-var
+    curve, and freezes regulators and capacitors. RESULT.json is the output of `solve --json`.
+    """
+    from rich.console import Console
+
+    from dss_flexbound.export import export_setpoints
+
+    with Console(stderr=True).status("Exporting"):
+        export_setpoints(feeder, result, out)
+    click.echo(f"Wrote {out}")
