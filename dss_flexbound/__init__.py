@@ -9,10 +9,21 @@ if TYPE_CHECKING:
     from dss_flexbound.api import Solver, solve, tradeoff
     from dss_flexbound.core.options import Options
     from dss_flexbound.core.result import Result
+    from dss_flexbound.cosim.run import Run
+    from dss_flexbound.export import export_setpoints
     from dss_flexbound.glm import import_glm
     from dss_flexbound.inspection import inspect
     from dss_flexbound.methods import duality_model
+    from dss_flexbound.report.comparison import plot_sweep
+    from dss_flexbound.report.feeder_map import plot_map
+    from dss_flexbound.report.market import plot_prices, plot_revenues
+    from dss_flexbound.report.page import write_report
+    from dss_flexbound.report.profile import plot_linearity, plot_profile
+    from dss_flexbound.report.ranges import plot_range
     from dss_flexbound.report.tradeoff import plot_tradeoff
+    from dss_flexbound.report.voltages import plot_voltages
+    from dss_flexbound.runs import run
+    from dss_flexbound.sweep.runner import run_sweep
     from dss_flexbound.verifier import verify
 
 __all__ = [
@@ -20,28 +31,54 @@ __all__ = [
     "InputError",
     "Options",
     "Result",
+    "Run",
     "Solver",
     "duality_model",
+    "export_setpoints",
     "import_glm",
     "inspect",
+    "plot_linearity",
+    "plot_map",
+    "plot_prices",
+    "plot_profile",
+    "plot_range",
+    "plot_revenues",
+    "plot_sweep",
     "plot_tradeoff",
+    "plot_voltages",
+    "run",
+    "run_sweep",
     "solve",
     "tradeoff",
     "verify",
+    "write_report",
 ]
 
 # Imported on first use, so that the command line's help does not wait for them.
 _HOMES = {
     "Options": "core.options",
     "Result": "core.result",
+    "Run": "cosim.run",
     "Solver": "api",
     "duality_model": "methods",
+    "export_setpoints": "export",
     "import_glm": "glm",
     "inspect": "inspection",
+    "plot_linearity": "report.profile",
+    "plot_map": "report.feeder_map",
+    "plot_prices": "report.market",
+    "plot_profile": "report.profile",
+    "plot_range": "report.ranges",
+    "plot_revenues": "report.market",
+    "plot_sweep": "report.comparison",
     "plot_tradeoff": "report.tradeoff",
+    "plot_voltages": "report.voltages",
+    "run": "runs",
+    "run_sweep": "sweep.runner",
     "solve": "api",
     "tradeoff": "api",
     "verify": "verifier",
+    "write_report": "report.page",
 }
 
 

@@ -15,7 +15,7 @@ def solve(feeder: str | PathLike[str] | Any, **options: Any) -> Result:
     `feeder` is the path of an OpenDSS script, or a live circuit in opendssdirect.py or
     py-dss-interface, which is left as it was. The keywords are the fields of `Options`.
     """
-    return Solver(feeder, **options).solve()
+    return Solver(feeder, **options).solve(snapshot=True)
 
 
 class Solver:
@@ -32,10 +32,16 @@ class Solver:
         self._feeder = Feeder.open(feeder, self._options.engine)
         self._method = solver_for(self._options)
 
-    def solve(self) -> Result:
-        """The range of the feeder as it is now, checked as thoroughly as a first one."""
+    def solve(self, *, snapshot: bool = False) -> Result:
+        """The range of the feeder as it is now, checked as thoroughly as a first one.
+
+        With `snapshot`, the result also holds the voltages that its figures need.
+        """
+        from dss_flexbound.snapshots import with_snapshot
+
         with self._feeder.hold(self._options) as plant:
-            return self._method.solve(plant)
+            result = self._method.solve(plant)
+            return with_snapshot(result, plant, self._feeder) if snapshot else result
 
 
 def tradeoff(

@@ -22,7 +22,7 @@ from dss_flexbound.duality.followers import Choices
 from dss_flexbound.duality.problem import DOWN, SIGN, UP, Follower, problem_of
 from dss_flexbound.opendss.feeder import Feeder
 from dss_flexbound.opendss.loading import quoted
-from dss_flexbound.report.paper import plot_iterations, plot_voltages, plot_worst_case
+from dss_flexbound.report.paper import plot_iterations, plot_node_extremes, plot_worst_case
 
 MODES = ("pf", "q", "voltvar")
 MOST_REPLAYED_NODES = 125
@@ -165,7 +165,7 @@ def _draw(published: Sequence[tuple[Result, WorstVoltages]], folder: Path) -> No
         for (result, found), column in zip(published, axes.T, strict=True):
             for side, limit_pu in enumerate((result.v_max_pu, result.v_min_pu)):
                 curves = found.linear_pu[side], found.nonlinear_pu[side]
-                plot_voltages(found.names, *curves, limit_pu, column[side])
+                plot_node_extremes(found.names, *curves, limit_pu, column[side])
                 column[side].set_ylabel(f"{('Highest', 'Lowest')[side]} voltage (pu)")
 
 

@@ -9,7 +9,10 @@ import click
 
 from dss_flexbound.core.errors import FlexboundError
 
-_COMMANDS = ("run", "solve", "verify", "inspect", "tradeoff", "sweep", "import-glm", "federate")
+_COMMANDS = (
+    *("run", "solve", "verify", "inspect", "tradeoff", "sweep"),
+    *("report", "export", "import-glm", "federate"),
+)
 """In the order of the help. Each lives under its own name in the module of that name."""
 
 _INTERRUPTED = 130

@@ -61,11 +61,11 @@ def federate(
         raise click.UsageError("Give --ignore-range to the ISO, which clears the market.")
 
     from dss_flexbound.cosim.broker import Venue
-    from dss_flexbound.cosim.folder import recording
     from dss_flexbound.cosim.keys import load_config
     from dss_flexbound.cosim.launcher import launch
     from dss_flexbound.cosim.link import Seat
     from dss_flexbound.cosim.study import load_study
+    from dss_flexbound.runs import reporting
 
     study = load_study(study_file).overridden(intervals, ignore_range)
     seat = Seat(role, _choose(study, role, name))
@@ -74,7 +74,7 @@ def federate(
     venue = Venue(address, broker_key or helics_config.get("broker_key"), outside=True)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # The federate runs as a child: a process that waits inside HELICS cannot act on Ctrl-C.
-    with recording(study, out, overwrite) if out or role == "grid" else nullcontext() as folder:
+    with reporting(study, out, overwrite) if out or role == "grid" else nullcontext() as folder:
         launch(study, folder, seats=[seat], venue=venue, config=helics_config)
     if folder:
         print_summary(folder)

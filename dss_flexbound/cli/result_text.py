@@ -6,27 +6,22 @@ from collections.abc import Callable, Iterator, Sequence
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from dss_flexbound.cli.text_parts import bullets, counted, heading, stacked, table
-from dss_flexbound.core.result import Binding, Direction, ResourceRange, Result, Span
+from dss_flexbound.cli.text_parts import bullets, heading, stacked, table
+from dss_flexbound.core.result import LEAST_CUT_KW, RATINGS, ResourceRange, Result, Span
+from dss_flexbound.core.snapshot import DIRECTIONS
+from dss_flexbound.report.wording import (
+    binding_cells,
+    counted,
+    limit_cells,
+    meaning_of,
+    notes_of,
+    terms_of,
+)
 
 _MOST_INVERTERS = 20
 _MOST_NODES = 5
 _MOST_NARROWED = 10
-_ROUNDING_KW = 0.05
-_LEAST_CUT_KW = 1e-6
-
-_STATUS = {
-    "secure": ("green", "The range passed the check in OpenDSS."),
-    "degraded": (
-        "yellow",
-        "The range passed the check in OpenDSS. Nodes already out of limits get no worse.",
-    ),
-    "unverified": ("red", "The range did not pass the check in OpenDSS. Do not rely on it."),
-    "infeasible": ("red", "No setpoints keep the limits, even with no dispatch."),
-}
-_AT_RISK = "Limits that uncertainty alone can break get no worse than it makes them."
-_RATINGS = {"rating": "rating", "default_rating": "default rating"}
-_FIXED = {"model": "the model's own setpoints", "unity": "unity power factor"}
+_COLOURS = {"secure": "green", "degraded": "yellow"}
 
 
 def _power_factor(gamma: float) -> str:
@@ -63,7 +58,7 @@ def describe(result: Result, show_all: bool = False) -> Group:
         _out_of_limits(result, show_all),
         _at_risk(result, show_all),
         bullets("Why there is little range, and what to do", result.advice),
-        _notes(result),
+        bullets("Notes", notes_of(result)),
     )
 
 
@@ -86,7 +81,7 @@ def describe_curve(curve: Sequence[Result]) -> Group:
         meaning = "Each range has setpoints of its own; --json lists them."
     return Group(
         Text.assemble((widest.circuit, "bold"), ": trade-off between up and down"),
-        Text(_terms(widest)),
+        Text(terms_of(widest)),
         Text(),
         table(["up kW", "down kW", "width kW", "status", ""], rows, "rrrll"),
         Text(),
@@ -94,101 +89,18 @@ def describe_curve(curve: Sequence[Result]) -> Group:
     )
 
 
-def warnings_of(result: Result) -> Iterator[str]:
-    """What must reach the user even where the output goes to a file."""
-    if result.status == "infeasible" and result.options.strict:
-        yield "No range keeps the limits. Widen --vmin and --vmax, or leave out --strict."
-    elif result.status == "unverified" and result.options.time_limit_s and not result.width_kw:
-        yield "The result is unverified: no range passed the check in time. Raise --time-limit."
-    elif not result.passed:
-        yield f"The result is {result.status}: it promises nothing about the voltages."
-    elif not result.holds_after_controls and result.options.controls == "live":
-        yield "A binding split leaves the limits once regulators and capacitors react."
-    elif not result.holds_after_controls:
-        yield (
-            "The range assumes that regulators and capacitors stay where they are. "
-            "Once they react, a binding split leaves the limits. --controls live prevents that."
-        )
-    yield from _default_ratings(result)
-
-
-def _default_ratings(result: Result) -> Iterator[str]:
-    names = dict.fromkeys(each.name for each in result.binding if each.limit == "default_rating")
-    lines = [name for name in names if name.startswith("Line.")]
-    transformers = [name for name in names if name not in lines]
-    normal = result.options.ratings == "normal"
-    for elements, default, key in (
-        (lines, *(("400 A", "normamps") if normal else ("600 A", "emergamps"))),
-        (transformers, *(("110% of kVA", "normhkVA") if normal else ("150% of kVA", "emerghkVA"))),
-    ):
-        if elements:
-            more = f" and {len(elements) - 1} more" if len(elements) > 1 else ""
-            yield (
-                f"OpenDSS's default rating of {default} limits the range at {elements[0]}{more}. "
-                f"If the true rating differs, set {key} in the model."
-            )
-
-
 def _verdict(result: Result) -> Iterator[RenderableType]:
-    colour, meaning = _STATUS[result.status]
-    if result.status == "degraded" and result.at_risk:
-        kept = meaning if result.already_out_of_limits else _STATUS["secure"][1]
-        meaning = f"{kept} {_AT_RISK}"
+    colour = _COLOURS.get(result.status, "red")
     yield Text.assemble((result.circuit, "bold"), ": ", (result.status, f"bold {colour}"))
-    yield Text(meaning)
-    yield Text(f"{_terms(result)}, {result.solve_seconds:.2f} s")
-
-
-def _terms(result: Result) -> str:
-    options, takes_part = result.options, result.options.participation()
-    taking_part = [each for each in result.resources if takes_part(each.name)]
-    modes = sorted({each.mode for each in taking_part if each.mode}) or [result.mode]
-    terms = [
-        _FIXED.get(options.setpoints, f"{modes[0]} mode" if len(modes) == 1 else "mixed modes"),
-        f"limits {result.v_min_pu:g} to {result.v_max_pu:g} pu",
-    ]
-    if options.limits:
-        terms[-1] += f" except at {counted(len(options.limits), 'place')}"
-    for verb, places in (("watching only", options.watch), ("ignoring", options.ignore)):
-        if places:
-            terms.append(f"{verb} {' and '.join(places)}")
-    if options.controls == "live":
-        terms.append("live controls")
-    if options.min_device_share < 1:
-        terms.append(f"device share at least {options.min_device_share:g}")
-    if options.thermal:
-        terms.append(f"{options.ratings} ratings")
-    for what, share in (
-        ("loads", options.load_uncertainty),
-        ("sun", options.sun_uncertainty),
-        ("source", options.source_uncertainty),
-    ):
-        if share:
-            terms.append(f"{what} within {100 * share:g}%")
-    if options.is_uncertain and options.uncertainty_budget is not None:
-        terms.append(f"at most {options.uncertainty_budget:g} off at once")
-    if options.duration_s:
-        terms.append(f"held for {options.duration_s:g} s")
-    if options.add_pv:
-        terms.append(f"added PV of {options.add_pv:.0%} of the load")
-    return ", ".join([*terms, counted(len(taking_part), "resource")])
+    yield Text(meaning_of(result))
+    yield Text(f"{terms_of(result)}, {result.solve_seconds:.2f} s")
 
 
 def _range(result: Result) -> Iterator[RenderableType]:
-    sides: list[tuple[Direction, float, float]] = [
-        ("up", result.dp_plus_kw, result.available_plus_kw),
-        ("down", result.dp_minus_kw, result.available_minus_kw),
-    ]
     rows = []
-    for direction, dp_kw, available_kw in sides:
-        first = next((entry for entry in result.binding if entry.direction == direction), None)
-        if abs(available_kw - dp_kw) < _ROUNDING_KW:
-            cause = "the devices"
-        elif first:
-            cause = f"{_RATINGS.get(first.limit, first.limit)} at {first.name}"
-        else:
-            cut = any(_cut_kw(each, direction) > _LEAST_CUT_KW for each in result.resources)
-            cause = "the narrowed devices" if cut else "-"
+    for direction in DIRECTIONS:
+        dp_kw, available_kw = result.range_kw(direction)
+        cause = result.limited_by(direction) or "-"
         share = f"{abs(dp_kw / available_kw):.0%}" if available_kw else "-"
         rows.append([direction, f"{dp_kw:+z,.1f}", f"{available_kw:+z,.1f}", share, cause])
     yield table(["", "range kW", "devices could give kW", "share", "limited by"], rows, "lrrrl")
@@ -216,16 +128,16 @@ def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:
         return
     shown = [
         entry
-        for direction in ("up", "down")
+        for direction in DIRECTIONS
         for entry in [each for each in result.binding if each.direction == direction][
             : None if show_all else _MOST_NODES
         ]
     ]
     yield heading("Binding limits")
-    rows = [_binding_cells(entry) for entry in shown]
+    rows = [binding_cells(entry) for entry in shown]
     bands = any(entry.limit.startswith("band_") for entry in shown)
     what, worst = ("node or control", "worst") if bands else ("node", "worst pu")
-    if any(entry.limit in _RATINGS for entry in shown):
+    if any(entry.limit in RATINGS for entry in shown):
         what, worst = "node or element", "worst"
     yield table([what, "direction", "limit", worst], rows, "lllr")
     yield from _left_out(len(result.binding) - len(shown))
@@ -233,32 +145,22 @@ def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:
         yield Text("A control is at the edge of its deadband: a wider range would make it act.")
 
 
-def _binding_cells(entry: Binding) -> list[str]:
-    return [entry.name, entry.direction, *_limit_cells(entry.limit, entry.worst)]
-
-
-def _limit_cells(limit: str, value: float) -> list[str]:
-    """A current is shown as its loading."""
-    return [_RATINGS[limit], f"{value:.1%}"] if limit in _RATINGS else [limit, f"{value:.4f}"]
-
-
 def _narrowed(result: Result, show_all: bool) -> Iterator[RenderableType]:
     """Who gives up some of their own range, those who give up most first."""
     if result.options.min_device_share == 1:
         return
-    directions: tuple[Direction, ...] = ("up", "down")
     cuts = [
         (cut_kw, each, direction)
         for each in result.resources
-        for direction in directions
-        if (cut_kw := _cut_kw(each, direction)) > _LEAST_CUT_KW
+        for direction in DIRECTIONS
+        if (cut_kw := each.cut_kw(direction)) > LEAST_CUT_KW
     ]
     if not cuts:
         yield Text("No device was narrowed.")
         return
     cuts.sort(key=lambda cut: -cut[0])
     yield heading(f"Narrowed: {counted(len({each.name for _, each, _ in cuts}), 'device')}")
-    up_kw, down_kw = (sum(kw for kw, _, way in cuts if way == one) for one in directions)
+    up_kw, down_kw = (sum(kw for kw, _, way in cuts if way == one) for one in DIRECTIONS)
     yield Text(f"Together they give up {up_kw:,.1f} kW up and {down_kw:,.1f} kW down.")
     rows = []
     for cut_kw, each, direction in cuts[: None if show_all else _MOST_NARROWED]:
@@ -268,12 +170,6 @@ def _narrowed(result: Result, show_all: bool) -> Iterator[RenderableType]:
         rows.append([each.name, direction, *figures])
     yield table(["device", "direction", "could move kW", "may move kW", "share"], rows, "llrrr")
     yield from _left_out(len(cuts) - len(rows))
-
-
-def _cut_kw(resource: ResourceRange, direction: Direction) -> float:
-    if direction == "up":
-        return 0.0 if resource.own_p_max_kw is None else resource.own_p_max_kw - resource.p_max_kw
-    return 0.0 if resource.own_p_min_kw is None else resource.p_min_kw - resource.own_p_min_kw
 
 
 def _setpoints(result: Result, show_all: bool) -> Iterator[RenderableType]:
@@ -348,16 +244,9 @@ def _at_risk(result: Result, show_all: bool) -> Iterator[RenderableType]:
         return
     shown = result.at_risk[: None if show_all else _MOST_NODES]
     yield heading(f"At risk from uncertainty alone: {counted(len(result.at_risk), 'limit')}")
-    rows = [[each.name, *_limit_cells(each.limit, each.promised)] for each in shown]
+    rows = [[each.name, *limit_cells(each.limit, each.promised)] for each in shown]
     yield table(["where", "limit", "promised instead"], rows, "llr")
     yield from _left_out(len(result.at_risk) - len(shown))
-
-
-def _notes(result: Result) -> Iterator[RenderableType]:
-    notes = list(result.notes)
-    if result.curtailed_kw > 0:
-        notes.insert(0, f"The reactive reserve curtails {result.curtailed_kw:,.1f} kW of output.")
-    yield from bullets("Notes", notes)
 
 
 def _left_out(count: int) -> Iterator[Text]:

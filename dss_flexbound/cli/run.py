@@ -89,9 +89,10 @@ def run(
     from rich.console import Console
 
     from dss_flexbound.cosim.broker import Venue
-    from dss_flexbound.cosim.folder import INTERVALS, recording
+    from dss_flexbound.cosim.folder import INTERVALS
     from dss_flexbound.cosim.launcher import launch, own_seats
     from dss_flexbound.cosim.link import seats_of
+    from dss_flexbound.runs import reporting
 
     seats = own_seats(study, only)
     venue = Venue(broker or listen, broker_key, outside=bool(broker), guests=guests)
@@ -117,7 +118,7 @@ def run(
         refresh_per_second=4,
     )
     task = bar.add_task("", total=study.intervals)
-    with recording(study, out, overwrite) as folder:
+    with reporting(study, out, overwrite) as folder:
         try:
             with ExitStack() as stack:
                 stack.callback(lambda: bar.stop() if bar.live.is_started else None)
@@ -137,29 +138,15 @@ def run(
 
 
 def print_summary(folder: "RunFolder") -> None:
-    from dss_flexbound.cosim.folder import INTERVALS
+    from dss_flexbound.cosim.folder import INTERVALS, REPORT
+    from dss_flexbound.cosim.run import Run
+    from dss_flexbound.report.source import Day
+    from dss_flexbound.report.summary import Summary
 
-    for feeder, tally in folder.tallies.items():
-        share = f"in {{}} of {tally.intervals} intervals".format
-        lines = {
-            "Grid limits the range": share(tally.limited),
-            "Dispatched": f"{tally.up_kwh:,.0f} kWh up, {tally.down_kwh:,.0f} kWh down",
-            "Voltages": (
-                f"{tally.v_min_pu:.4f} to {tally.v_max_pu:.4f} pu" if tally.v_max_pu else "unsolved"
-            ),
-            "Violations": share(tally.violating) if tally.violating else "none",
-        }
-        if tally.out_of_limits > tally.violating:
-            lines["Outside true limits"] = share(tally.out_of_limits)
-        if tally.max_loading is not None:
-            lines["Highest loading"] = f"{tally.max_loading:.1%} of a rating"
-            lines["Overloads"] = share(tally.overloaded) if tally.overloaded else "none"
-        if tally.not_passed:
-            lines["No secure range"] = f"{share(tally.not_passed)} (see the status column)"
-        if tally.flagged:
-            lines["Flagged"] = f"{share(tally.flagged)} (see the flags column)"
+    finished = Run(folder.path)
+    for feeder in finished.feeders:
         click.secho(f"Feeder {feeder}", bold=True)
-        for label, text in lines.items():
-            click.echo(f"  {label:<23}{text}")
+        for label, text in Summary.of(Day.of(finished, feeder)).lines().items():
+            click.echo(f"  {label:<24}{text}")
     written = folder.path / INTERVALS if folder.rows else folder.path
-    click.echo(f"Wrote {written} in {folder.wall_seconds:.1f} s.")
+    click.echo(f"Wrote {written} in {folder.wall_seconds:.1f} s. Open {folder.path / REPORT}.")

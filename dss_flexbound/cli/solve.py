@@ -23,7 +23,8 @@ def solve(feeder: Path, show_all: bool, as_json: bool, **flags: Any) -> None:
     from rich.console import Console
 
     from dss_flexbound import api
-    from dss_flexbound.cli.result_text import describe, warnings_of
+    from dss_flexbound.cli.result_text import describe
+    from dss_flexbound.report.wording import warnings_of
 
     options = parse_flags(flags)
     progress = Console(stderr=True)

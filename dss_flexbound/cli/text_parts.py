@@ -7,6 +7,8 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from dss_flexbound.report.wording import counted as counted
+
 
 def stacked(*sections: Iterable[RenderableType]) -> Group:
     """The sections that hold anything, with an empty line between them."""
@@ -36,7 +38,3 @@ def bullets(title: str, lines: Sequence[str]) -> Iterator[RenderableType]:
 
 def heading(title: str) -> Text:
     return Text(title, style="bold")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

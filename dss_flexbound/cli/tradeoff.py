@@ -44,7 +44,8 @@ def tradeoff(feeder: Path, points: int, plot: Path | None, as_json: bool, **flag
     from rich.console import Console
 
     from dss_flexbound import api
-    from dss_flexbound.cli.result_text import describe, describe_curve, warnings_of
+    from dss_flexbound.cli.result_text import describe, describe_curve
+    from dss_flexbound.report.wording import warnings_of
 
     options = parse_flags(flags).model_dump(exclude_unset=True)
     if plot:

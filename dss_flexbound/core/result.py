@@ -2,27 +2,33 @@
 
 import json
 from os import PathLike
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
-from pydantic import ConfigDict, Field, computed_field
+from pydantic import Field, computed_field
 
 from dss_flexbound.core.advice import advice_on
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Mode, Options
+from dss_flexbound.core.snapshot import Direction as Direction
+from dss_flexbound.core.snapshot import Snapshot
 from dss_flexbound.core.text import read_text
-from dss_flexbound.core.validation import Record
+from dss_flexbound.core.validation import OpenRecord
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Status = Literal["secure", "degraded", "unverified", "infeasible"]
-Direction = Literal["up", "down"]
 Ending = Literal["optimal", "unproved", "time_limit", "infeasible"]
 
+DEVICES = "the devices"
+"""What limits a range that is all that they can give."""
+RATINGS = {"rating": "rating", "default_rating": "default rating"}
+"""The limits on currents, as people read them."""
+LEAST_CUT_KW = 1e-6
+_ROUNDING_KW = 0.05
 
-class _Part(Record):
-    # Other programs add keys of their own, as the `range` publication adds `interval`.
-    model_config = ConfigDict(extra="ignore")
 
-
-class Binding(_Part):
+class Binding(OpenRecord):
     """A limit that holds the range back, and the split that reaches it."""
 
     name: str
@@ -36,7 +42,7 @@ class Binding(_Part):
     source_error: float = 0.0
 
 
-class AtRisk(_Part):
+class AtRisk(OpenRecord):
     """A limit that uncertainty alone can break, and the wider one that is promised instead."""
 
     name: str
@@ -44,7 +50,7 @@ class AtRisk(_Part):
     promised: float
 
 
-class ResourceRange(_Part):
+class ResourceRange(OpenRecord):
     """One device's power, its bounds and, for an inverter, the setpoint that it must hold."""
 
     name: str
@@ -58,19 +64,25 @@ class ResourceRange(_Part):
     own_p_max_kw: float | None = None
     """What the device could do, where `min_device_share` lets the bounds above be narrower."""
 
+    def cut_kw(self, direction: Direction) -> float:
+        """How much of its own range it gives up."""
+        if direction == "up":
+            return 0.0 if self.own_p_max_kw is None else self.own_p_max_kw - self.p_max_kw
+        return 0.0 if self.own_p_min_kw is None else self.p_min_kw - self.own_p_min_kw
 
-class Span(_Part):
+
+class Span(OpenRecord):
     dp_plus_kw: float
     dp_minus_kw: float
 
 
-class FollowerName(_Part):
+class FollowerName(OpenRecord):
     name: str
     direction: Direction
     limit: str
 
 
-class Iteration(_Part):
+class Iteration(OpenRecord):
     """One solve of the leader's problem, with the followers that were new to it."""
 
     added: tuple[FollowerName, ...]
@@ -81,7 +93,7 @@ class Iteration(_Part):
     """The share of the solver's bound that this range lacks."""
 
 
-class DualityRecord(_Part):
+class DualityRecord(OpenRecord):
     """How the published method reached its range."""
 
     ending: Ending
@@ -94,7 +106,7 @@ class DualityRecord(_Part):
     """The part of the range that the inverter constraints let the devices give."""
 
 
-class Result(_Part):
+class Result(OpenRecord):
     """How far a feeder's total injection may rise and fall, and on what terms."""
 
     format_version: Literal[1] = 1
@@ -125,6 +137,7 @@ class Result(_Part):
     notes: tuple[str, ...] = ()
     options: Options = Options()
     versions: dict[str, str] = Field({}, repr=False)
+    snapshot: Snapshot | None = Field(None, repr=False)
 
     @classmethod
     def read(cls, path: str | PathLike[str]) -> Self:
@@ -134,7 +147,7 @@ class Result(_Part):
             data = json.loads(read_text(path, "result"))
         except (ValueError, RecursionError) as error:
             raise InputError(f"{source} is not JSON: {error}. {remedy}") from None
-        if not isinstance(data, dict) or not data.keys() & {"status", "resources"}:
+        if not isinstance(data, dict) or not data.keys() & {"dp_plus_kw", "resources"}:
             raise InputError(f"{source} holds no range. {remedy}")
         if isinstance(version := data.get("format_version"), int) and version > 1:
             raise InputError(
@@ -165,5 +178,41 @@ class Result(_Part):
     def width_kw(self) -> float:
         return self.dp_plus_kw - self.dp_minus_kw
 
+    def range_kw(self, direction: Direction) -> tuple[float, float]:
+        """The end of the range, and what the devices could give that way."""
+        if direction == "up":
+            return self.dp_plus_kw, self.available_plus_kw
+        return self.dp_minus_kw, self.available_minus_kw
+
+    def limited_by(self, direction: Direction) -> str:
+        """What ends the range that way, such as "v_max at 675.2"; empty where nothing is known."""
+        dp_kw, available_kw = self.range_kw(direction)
+        if abs(available_kw - dp_kw) < _ROUNDING_KW:
+            return DEVICES
+        for entry in self.binding:
+            if entry.direction == direction:
+                return f"{RATINGS.get(entry.limit, entry.limit)} at {entry.name}"
+        narrowed = any(each.cut_kw(direction) > LEAST_CUT_KW for each in self.resources)
+        return "the narrowed devices" if narrowed else ""
+
+    def require_snapshot(self) -> Snapshot:
+        if self.snapshot is None:
+            raise InputError(
+                "This result holds no node voltages. Use one from `solve`, or from "
+                "`Solver.solve(snapshot=True)`."
+            )
+        return self.snapshot
+
+    def to_pandas(
+        self, part: Literal["resources", "binding", "nodes"] = "resources"
+    ) -> "DataFrame":
+        """A table with a row for each resource, binding limit or watched node."""
+        from dss_flexbound.core.frames import frame_of
+
+        return frame_of(self, part)
+
     def to_json(self) -> str:
-        return self.model_dump_json(indent=2)
+        """The snapshot comes last, on one line: indented, it would bury the rest."""
+        rest = self.model_dump_json(indent=2, exclude={"snapshot"}).removesuffix("\n}")
+        snapshot = self.snapshot.model_dump_json() if self.snapshot else "null"
+        return f'{rest},\n  "snapshot": {snapshot}\n}}'

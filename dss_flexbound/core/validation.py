@@ -29,6 +29,12 @@ class Record(BaseModel):
             raise InputError(separator.join([f"{source}:", *faults])) from None
 
 
+class OpenRecord(Record):
+    """A record to which other programs, and later releases, may add keys."""
+
+    model_config = ConfigDict(extra="ignore")
+
+
 class Settings(Record):
     """A record whose misspelt keys are answered with the nearest right one."""
 

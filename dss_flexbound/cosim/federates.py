@@ -33,7 +33,7 @@ def play(
         match seat.role:
             case "grid":
                 feeders = {each.name: each for each in study.feeders}
-                _play_grid(link, study, feeders[seat.name], record)
+                _play_grid(link, study, feeders[seat.name], record, out)
             case "aggregator":
                 aggregators = {each.name: each for each in study.aggregators}
                 _play_aggregator(link, study, aggregators[seat.name])
@@ -41,8 +41,11 @@ def play(
                 iso.play_iso(link, study, out)
 
 
-def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row], None]) -> None:
+def _play_grid(
+    link: Link, study: Study, spec: FeederSpec, record: Callable[[Row], None], out: Path | None
+) -> None:
     # Only this role pays for loading an engine.
+    from dss_flexbound.cosim.tightest import Tightest
     from dss_flexbound.cosim.truth import TruePlant
     from dss_flexbound.methods import solver_for
     from dss_flexbound.opendss.feeder import Feeder
@@ -55,6 +58,7 @@ def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row
     # With a delay, `feeder` is the solver's view, and a second copy keeps the true time.
     delay = spec.view.delay_intervals
     punctual = Feeder.open(spec.model, spec.solver.engine) if delay else None
+    tightest = Tightest(out, name, feeder) if out else None
     senders = [each.name for each in study.aggregators_on(name)]
     for interval in range(study.intervals):
         link.advance(interval, Phase.LIMITS)
@@ -91,6 +95,8 @@ def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row
             link.send("range", published, name)
             link.send("setpoints", [] if setpoints is None else setpoints.tolist(), name)
             link.send("baseline_load", complex(baseline.load_va), name)
+            if tightest and "solve_failed" not in flags:
+                tightest.consider(result, plant, time_s)
 
             link.advance(interval, Phase.RESULT)
             texts = {sender: link.text("dispatch", name, sender) for sender in senders}
@@ -106,7 +112,7 @@ def _play_grid(link: Link, study: Study, spec: FeederSpec, record: Callable[[Row
             feeder.keep_reaction()
         # The energy follows when the clock moves on.
         feeder.step_to(study.clock_s(interval + 1 - delay), study.interval_s)
-        record(row.model_copy(update={"energy_kwh": feeder.energy_kwh()}))
+        record(Row(**dict(row) | {"energy_kwh": feeder.energy_kwh()}))
 
 
 def _play_aggregator(link: Link, study: Study, spec: AggregatorSpec) -> None:

@@ -1,6 +1,7 @@
-"""The folder that a run writes: `manifest.json`, `intervals.csv`, `energy.csv` and `logs/`."""
+"""The folder that a run writes, and its manifest."""
 
 import csv
+import io
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,20 +12,33 @@ from typing import Literal
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.sheet import text_cell
-from dss_flexbound.core.validation import Record
-from dss_flexbound.cosim.rows import Row, Tally
+from dss_flexbound.core.validation import OpenRecord
+from dss_flexbound.cosim.rows import Row
 from dss_flexbound.cosim.study import Study
 
 MANIFEST = "manifest.json"
 INTERVALS = "intervals.csv"
-ENERGY = "energy.csv"
-_COLUMNS = [name for name in Row.model_fields if name != "energy_kwh"]
-_ENERGY_COLUMNS = ("feeder", "interval", "end_s", "resource", "energy_kwh")
+REPORT = "report.html"
+_TIGHTEST = "tightest"
+_MARKET_COLUMNS = {
+    "market.csv": "load_mw generation_mw flexibility_mw shed_mw spilled_mw congested_branches "
+    "generation_cost flexibility_cost shedding_cost system_cost flags",
+    "prices.csv": "bus price_per_mwh load_mw shed_mw spilled_mw",
+    "branches.csv": "branch from_bus to_bus flow_mw limit_mw congestion_per_mwh",
+    "awards.csv": "feeder aggregator bus copies award_kw price_per_mwh revenue bid_cost",
+}
+TABLES = {
+    INTERVALS: [name for name in Row.model_fields if name not in ("setpoints", "energy_kwh")],
+    "setpoints.csv": ["feeder", "interval", "time_s", "resource", "mode", "setpoint"],
+    "energy.csv": ["feeder", "interval", "end_s", "resource", "energy_kwh"],
+    **{name: ["interval", "time_s", *text.split()] for name, text in _MARKET_COLUMNS.items()},
+}
+"""The columns of each file."""
 
 RunStatus = Literal["running", "finished", "failed", "interrupted"]
 
 
-class Manifest(Record):
+class Manifest(OpenRecord):
     """What was run, with what, and how it ended. Its version is that of the whole folder."""
 
     format_version: Literal[1] = 1
@@ -36,19 +50,27 @@ class Manifest(Record):
     study: Study
 
 
+class Tables:
+    """Appends to a folder's CSV files. Each is begun anew by its first rows."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._begun = folder, set[str]()
+
+    def add(self, name: str, rows: Iterable[Iterable[object]]) -> None:
+        """In one piece, so that a kill leaves no half row."""
+        text, is_new = io.StringIO(), name not in self._begun
+        csv.writer(text, lineterminator="\n").writerows([TABLES[name], *rows] if is_new else rows)
+        with _writing(self._folder), (self._folder / name).open("wb" if is_new else "ab") as file:
+            file.write(text.getvalue().encode())
+        self._begun.add(name)
+
+
 class RunFolder:
     """Takes rows as they come, and keeps each on disk at once."""
 
     def __init__(self, path: Path, study: Study) -> None:
-        self.path = path
-        self.study = study
-        self.tallies: dict[str, Tally] = {}
-        self._started = time.monotonic()
-        self._has_energy = False
-
-    @property
-    def rows(self) -> int:
-        return sum(tally.intervals for tally in self.tallies.values())
+        self.path, self.study, self.rows = path, study, 0
+        self._tables, self._started = Tables(path), time.monotonic()
 
     @property
     def wall_seconds(self) -> float:
@@ -60,13 +82,19 @@ class RunFolder:
         return self.path / "logs" / f"{federate}.log"
 
     def add(self, row: Row) -> None:
-        self._write(INTERVALS, "a", [[getattr(row, name) for name in _COLUMNS]])
+        self._tables.add(INTERVALS, [[getattr(row, name) for name in TABLES[INTERVALS]]])
+        self.rows += 1
+        if row.setpoints:
+            when = (row.feeder, row.interval, row.time_s)
+            held = [(*when, text_cell(name), *each) for name, each in row.setpoints.items()]
+            self._tables.add("setpoints.csv", held)
         if row.energy_kwh:
-            self._add_energy(row)
-        self.tallies.setdefault(row.feeder, Tally(self.study.interval_s / 3600)).add(row)
+            when = (row.feeder, row.interval, row.time_s + self.study.interval_s)
+            stored = [(*when, text_cell(name), kwh) for name, kwh in row.energy_kwh.items()]
+            self._tables.add("energy.csv", stored)
 
     def begin(self) -> None:
-        self._write(INTERVALS, "w", [_COLUMNS])
+        self._tables.add(INTERVALS, [])
         self.mark("running")
 
     def mark(self, status: RunStatus, error: str | None = None) -> None:
@@ -79,24 +107,7 @@ class RunFolder:
             versions={package: version(package) for package in packages},
             study=self.study,
         )
-        draft = self.path / f"{MANIFEST}.part"
-        with _writing(self.path):
-            draft.write_text(manifest.model_dump_json(indent=2) + "\n", encoding="utf-8")
-            draft.replace(self.path / MANIFEST)
-
-    def _add_energy(self, row: Row) -> None:
-        if not self._has_energy:
-            self._write(ENERGY, "w", [_ENERGY_COLUMNS])
-            self._has_energy = True
-        when = (row.feeder, row.interval, row.time_s + self.study.interval_s)
-        energies = row.energy_kwh.items()
-        lines = [(*when, text_cell(name), round(kwh, 4) + 0.0) for name, kwh in energies]
-        self._write(ENERGY, "a", lines)
-
-    def _write(self, name: str, mode: str, lines: Iterable[Iterable[object]]) -> None:
-        path = self.path / name
-        with _writing(self.path), path.open(mode, encoding="utf-8", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerows(lines)
+        replace_file(self.path / MANIFEST, manifest.model_dump_json(indent=2) + "\n")
 
 
 @contextmanager
@@ -117,6 +128,19 @@ def recording(study: Study, out: Path | None, overwrite: bool = False) -> Iterat
     folder.mark("finished")
 
 
+def tightest_path(folder: Path, feeder: str) -> Path:
+    return folder / _TIGHTEST / f"{feeder}.json"
+
+
+def replace_file(path: Path, text: str) -> None:
+    """A reader finds the old text or the new, and never a part."""
+    draft = path.with_name(f"{path.name}.part")
+    with _writing(path.parent):
+        path.parent.mkdir(exist_ok=True)
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(path)
+
+
 def _fresh_folder() -> Path:
     numbers = count(2)
     path = Path("flexbound-run")
@@ -129,27 +153,27 @@ def _fresh_folder() -> Path:
 
 
 def _claim(path: Path, overwrite: bool) -> Path:
-    taken = any((path / name).exists() for name in (MANIFEST, INTERVALS))
-    if taken and not (overwrite or _ended_empty(path)):
-        raise InputError(
-            f"{path} already holds a run's files. Choose another --out, or add --overwrite."
-        )
-    if taken:
-        from dss_flexbound.cosim.ledger import COLUMNS
-
-        for name in (*COLUMNS, ENERGY):  # The new run may write none to replace them.
-            (path / name).unlink(missing_ok=True)
+    if any((path / name).exists() for name in (MANIFEST, REPORT, *TABLES)):
+        earlier = _earlier(path)
+        # A run that failed before its first row left nothing to lose, so its retry may move in.
+        ended_empty = earlier and earlier.status != "running" and earlier.rows == 0
+        if not (overwrite or ended_empty):
+            raise InputError(
+                f"{path} already holds a run's files. Choose another --out, or add --overwrite."
+            )
+        feeders = earlier.study.names("grid") if earlier else []
+        stale = [path / name for name in (*TABLES, REPORT)]
+        for file in (*stale, *(tightest_path(path, name) for name in feeders)):
+            file.unlink(missing_ok=True)  # The new run may write none to replace it.
     path.mkdir(parents=True, exist_ok=True)
     return path
 
 
-def _ended_empty(path: Path) -> bool:
-    """A run that failed before its first row left nothing to lose, so its retry may move in."""
+def _earlier(path: Path) -> Manifest | None:
     try:
-        manifest = Manifest.model_validate_json((path / MANIFEST).read_bytes())
+        return Manifest.model_validate_json((path / MANIFEST).read_bytes())
     except (OSError, ValueError):
-        return False
-    return manifest.status != "running" and manifest.rows == 0
+        return None
 
 
 @contextmanager

@@ -185,4 +185,11 @@ def make_row(
         tap_operations=after.control_moves if after else None,
         max_loading=max_loading,
         overloads=overloads,
+        up_limited_by=published.limited_by("up") if published.passed else "",
+        down_limited_by=published.limited_by("down") if published.passed else "",
+        setpoints={
+            each.name: (each.mode or published.mode, each.setpoint)
+            for each in published.resources
+            if each.setpoint is not None
+        },
     )

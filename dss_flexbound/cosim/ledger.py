@@ -1,24 +1,15 @@
 """The files in which the ISO records a nodal market. They share the run folder's version."""
 
-import csv
-import io
 from collections.abc import Sequence
 from pathlib import Path
 
-from dss_flexbound.core.errors import InputError
+from dss_flexbound.cosim.folder import Tables
 from dss_flexbound.cosim.nodal import Clearing
 from dss_flexbound.cosim.study import Study
 from dss_flexbound.cosim.transmission import Case
 
 Cells = tuple[str | int | float | None, ...]
 
-COLUMNS = {
-    "market.csv": "load_mw generation_mw flexibility_mw shed_mw spilled_mw congested_branches "
-    "generation_cost flexibility_cost shedding_cost system_cost flags",
-    "prices.csv": "bus price_per_mwh load_mw shed_mw spilled_mw",
-    "branches.csv": "branch from_bus to_bus flow_mw limit_mw congestion_per_mwh",
-    "awards.csv": "feeder aggregator bus copies award_kw price_per_mwh revenue bid_cost",
-}
 _CONGESTED_PER_MWH = 1e-6
 
 
@@ -26,10 +17,8 @@ class Ledger:
     """Keeps each interval on disk at once. Money is in the case's currency, per interval."""
 
     def __init__(self, folder: Path, study: Study, case: Case) -> None:
-        self._folder, self._study, self._case = folder, study, case
+        self._tables, self._study, self._case = Tables(folder), study, case
         self._hours = study.interval_s / 3600
-        for name, columns in COLUMNS.items():
-            self._write(name, "w", [("interval", "time_s", *columns.split())])
 
     def add(self, clearing: Clearing, flags: Sequence[str]) -> None:
         when = (clearing.interval, self._study.clock_s(clearing.interval))
@@ -40,7 +29,8 @@ class Ledger:
             "market.csv": [(*self._totals(clearing), " ".join(flags))],
         }
         for name, rows in tables.items():
-            self._write(name, "a", [(*when, *row) for row in rows])
+            # A study's names cannot be formulas, so they go in as they are.
+            self._tables.add(name, [_rounded((*when, *row)) for row in rows])
 
     def _totals(self, clearing: Clearing) -> Cells:
         optimum, feeders = clearing.optimum, self._study.feeders
@@ -86,20 +76,6 @@ class Ledger:
                 who = (feeder.name, name, feeder.bus, feeder.copies)
                 rows.append((*who, kw, price, revenue, asked))
         return rows
-
-    def _write(self, name: str, mode: str, rows: Sequence[Cells]) -> None:
-        """In one piece, so that a kill leaves no half row. A study's names cannot be formulas."""
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(map(_rounded, rows))
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            with (self._folder / name).open(f"{mode}b") as file:
-                file.write(text.getvalue().encode())
-        except OSError as error:
-            raise InputError(
-                f"Cannot write to {self._folder / name}: {error.strerror}. "
-                "Give --out a folder that can be written."
-            ) from None
 
 
 def _rounded(row: Cells) -> Cells:

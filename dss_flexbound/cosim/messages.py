@@ -1,18 +1,16 @@
 """What federates send each other as JSON. Each message names its interval, as old ones persist."""
 
-from pydantic import ConfigDict, Field
+from pydantic import Field
 
 from dss_flexbound.core.result import Direction, Result
-from dss_flexbound.core.validation import Record
+from dss_flexbound.core.validation import OpenRecord, Record
 
 SIGN: dict[Direction, float] = {"up": 1.0, "down": -1.0}
 LARGEST = 1e9
 """The most kW, and the highest price, that the ISO accepts from others."""
 
 
-class Message(Record):
-    model_config = ConfigDict(extra="ignore")
-
+class Message(OpenRecord):
     interval: int
 
 

@@ -2,6 +2,7 @@
 
 import tomllib
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from functools import cached_property
@@ -251,7 +252,7 @@ def matches(resource: str, pattern: str) -> bool:
     return resource == pattern or fnmatchcase(resource, pattern)
 
 
-def load_study(path: Path | None = None) -> Study:
+def load_study(path: Path | None = None, changes: Mapping[str, Any] | None = None) -> Study:
     """Read a study file, or the bundled one. Its models and tables are found relative to it."""
     path = path or Path(str(files("dss_flexbound.feeders") / "ieee13" / "study.toml"))
     try:
@@ -259,6 +260,7 @@ def load_study(path: Path | None = None) -> Study:
     except (ValueError, RecursionError) as error:
         hint = "For a single feeder, use `solve`." if path.suffix.lower() == ".dss" else _TOML_HINT
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
+    data = _changed(data, changes or {})
     _locate_tables(data, path)
     study = Study.parse(data, f"Bad study {path}")
     feeders = tuple(
@@ -273,6 +275,16 @@ def load_study(path: Path | None = None) -> Study:
     if not iso.external:
         study.read_case()  # A bad case is bad input, and is told before any process starts.
     return study
+
+
+def _changed(value: Any, change: Any) -> Any:
+    """A mapping changes the keys that it names, in one table or in each of a list."""
+    if not isinstance(change, Mapping):
+        return change
+    if isinstance(value, list):
+        return [_changed(each, change) for each in value]
+    table = value if isinstance(value, dict) else {}
+    return table | {key: _changed(table.get(key), each) for key, each in change.items()}
 
 
 def _function_beside(study: Path, function: str | None) -> str | None:

@@ -174,11 +174,11 @@ class DirectEngine(Engine):
         return [name.lower() for name in self._dss.Circuit.YNodeOrder()]
 
     def base_volts(self) -> dict[str, float]:
-        dss, bases = self._dss, {}
-        for index, name in enumerate(dss.Circuit.AllBusNames()):
-            dss.Circuit.SetActiveBusi(index)
-            bases[name.lower()] = 1e3 * dss.Bus.kVBase()
-        return bases
+        return {name: 1e3 * self._dss.Bus.kVBase() for name in self._visit_buses()}
+
+    def coordinates(self) -> dict[str, tuple[float, float]]:
+        bus = self._dss.Bus
+        return {name: (bus.X(), bus.Y()) for name in self._visit_buses() if bus.Coorddefined()}
 
     def admittance(self) -> csr_array:
         with self._translated():
@@ -239,6 +239,11 @@ class DirectEngine(Engine):
         for position in positions:
             select(int(position))
             yield
+
+    def _visit_buses(self) -> Iterator[str]:
+        for index, name in enumerate(self._dss.Circuit.AllBusNames()):
+            self._dss.Circuit.SetActiveBusi(index)
+            yield name.lower()
 
     @contextmanager
     def _translated(self) -> Iterator[None]:

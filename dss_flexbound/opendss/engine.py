@@ -155,6 +155,10 @@ class Engine(ABC):
     def base_volts(self) -> dict[str, float]:
         """Of each bus, line to neutral; 0 where it has none."""
 
+    @abstractmethod
+    def coordinates(self) -> dict[str, tuple[float, float]]:
+        """Of the buses that have any."""
+
     def volts(self) -> Complexes:
         return self._memory().copy()
 

@@ -213,12 +213,15 @@ class EpriEngine(Engine):
         return [name.lower() for name in self._library.names(*Call.NODE_ORDER)]
 
     def base_volts(self) -> dict[str, float]:
-        library, bases = self._library, {}
-        if library.integer(*Call.BUSES):
-            for index, name in enumerate(library.names(*Call.BUS_NAMES)):
-                library.integer(*Call.SELECT_BUS, index)
-                bases[name.lower()] = 1e3 * library.real(*Call.KV_BASE)
-        return bases
+        return {name: 1e3 * self._library.real(*Call.KV_BASE) for name in self._visit_buses()}
+
+    def coordinates(self) -> dict[str, tuple[float, float]]:
+        library = self._library
+        return {
+            name: (library.real(*Call.X), library.real(*Call.Y))
+            for name in self._visit_buses()
+            if library.integer(*Call.HAS_COORDINATES)
+        }
 
     def admittance(self) -> csr_array:
         with undisturbed():
@@ -328,6 +331,13 @@ class EpriEngine(Engine):
             known = enumerate(self._library.names(*Call.PROPERTY_NAMES), start=1)
             self._property_numbers[kind] = {name.lower(): str(i) for i, name in known}
         return self._property_numbers[kind]
+
+    def _visit_buses(self) -> Iterator[str]:
+        library = self._library
+        if library.integer(*Call.BUSES):
+            for index, name in enumerate(library.names(*Call.BUS_NAMES)):
+                library.integer(*Call.SELECT_BUS, index)
+                yield name.lower()
 
     def _visit(self, kind: str, positions: Iterable[int]) -> Iterator[int]:
         names = self._names(kind) if kind == "RegControl" else []

@@ -19,6 +19,9 @@ class Call:
     CLASS_SIZE = "ActiveClassI", 3
     CLASS_NAMES = "ActiveClassV", 0
     KV_BASE = "BUSF", 0
+    X = "BUSF", 1
+    Y = "BUSF", 3
+    HAS_COORDINATES = "BUSI", 2
 
     CONDUCTORS = "CktElementI", 1
     PHASES = "CktElementI", 2

@@ -8,11 +8,11 @@ import numpy as np
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.result import DualityRecord, Result, Span
+from dss_flexbound.report.style import BLUE, GREY, LIMIT, ORANGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ORANGE, _BLUE, _GREY, _RED = "#e08214", "#2166ac", "#666666", "#b2182b"
 _MOST_NAMED_NODES = 45
 _KW_PER_MW = 1e3
 
@@ -40,14 +40,14 @@ def plot_iterations(result: Result, ax: "Axes") -> None:
     ax.set_xlabel("Iteration (followers so far)")
 
 
-def plot_voltages(
+def plot_node_extremes(
     names: Sequence[str], linear_pu: Floats, nonlinear_pu: Floats, limit_pu: float, ax: "Axes"
 ) -> None:
     """Each node's worst voltage towards one limit, in the linear model and in OpenDSS."""
     size = _marker_size(len(names))
-    ax.plot(nonlinear_pu, "o", color=_BLUE, fillstyle="none", markersize=size + 1, label="OpenDSS")
-    ax.plot(linear_pu, "x", color=_ORANGE, markersize=size, label="linear")
-    ax.axhline(limit_pu, color=_RED, linestyle="--", linewidth=1, label="limit")
+    ax.plot(nonlinear_pu, "o", color=BLUE, fillstyle="none", markersize=size + 1, label="OpenDSS")
+    ax.plot(linear_pu, "x", color=ORANGE, markersize=size, label="linear")
+    ax.axhline(limit_pu, label="limit", **LIMIT)
     ax.set_ylabel("Worst voltage (pu)")
     _label_nodes(ax, names)
 
@@ -64,15 +64,15 @@ def _draw_spans(
     """A missing span leaves a gap."""
     kw = [(each.dp_plus_kw, each.dp_minus_kw) if each else (np.nan, np.nan) for each in spans]
     up_mw, down_mw = np.transpose(kw) / _KW_PER_MW
-    ax.plot(places, up_mw, f"^{line}", color=_ORANGE, markersize=size, label="Δp+")
-    ax.plot(places, down_mw, f"v{line}", color=_BLUE, markersize=size, label="Δp−")
+    ax.plot(places, up_mw, f"^{line}", color=ORANGE, markersize=size, label="Δp+")
+    ax.plot(places, down_mw, f"v{line}", color=BLUE, markersize=size, label="Δp−")
     ax.set_ylabel("Range (MW)")
     ax.grid(True, alpha=0.3)
 
 
 def _draw_available(ax: "Axes", result: Result) -> None:
     for kw, label in ((result.available_plus_kw, "available"), (result.available_minus_kw, None)):
-        ax.axhline(kw / _KW_PER_MW, color=_GREY, linestyle="--", linewidth=1, label=label)
+        ax.axhline(kw / _KW_PER_MW, color=GREY, linestyle="--", linewidth=1, label=label)
 
 
 def _label_nodes(ax: "Axes", names: Sequence[str]) -> None:

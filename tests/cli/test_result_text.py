@@ -4,7 +4,8 @@ import pytest
 from rich.console import Console
 
 from dss_flexbound import Options, Result
-from dss_flexbound.cli.result_text import describe, warnings_of
+from dss_flexbound.cli.result_text import describe
+from dss_flexbound.report.wording import warnings_of
 
 
 def inverter(name, setpoint, p_max_kw=60.0):

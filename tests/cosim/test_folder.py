@@ -9,7 +9,8 @@ from dss_flexbound.cosim.rows import Row
 
 ROW = Row(
     **dict.fromkeys(Row.model_fields, 0)
-    | {"feeder": "town", "status": "secure", "flags": "", "energy_kwh": {}}
+    | dict.fromkeys(["flags", "up_limited_by", "down_limited_by"], "")
+    | {"feeder": "town", "status": "secure", "setpoints": {}, "energy_kwh": {}}
 )
 
 

@@ -2,10 +2,9 @@ import json
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 
 from dss_flexbound import InputError, Result
-from dss_flexbound.report.paper import plot_iterations, plot_voltages, plot_worst_case
+from dss_flexbound.report.paper import plot_iterations, plot_node_extremes, plot_worst_case
 
 
 def span(down_kw, up_kw):
@@ -42,11 +41,6 @@ def drawn(ax):
     return {line.get_label(): list(line.get_ydata()) for line in ax.lines}
 
 
-@pytest.fixture
-def ax():
-    return Figure().subplots()
-
-
 def test_worst_case_is_drawn_in_mw_and_names_stay_text(ax):
     by_node = {"a.1": span(-100, 200), "$b^$.2": span(-2000, 0)}
     plot_worst_case(result_with(worst_case_by_node=by_node), ax)
@@ -65,7 +59,7 @@ def test_iterations_count_followers_and_leave_a_gap_where_no_range_was_found(ax)
 
 
 def test_voltages_keep_their_labels(ax):
-    plot_voltages(["a", "b"], np.array([1.0, 1.02]), np.array([1.01, 1.03]), 1.05, ax)
+    plot_node_extremes(["a", "b"], np.array([1.0, 1.02]), np.array([1.01, 1.03]), 1.05, ax)
     assert drawn(ax) == {"linear": [1.0, 1.02], "OpenDSS": [1.01, 1.03], "limit": [1.05, 1.05]}
 
 

@@ -1,0 +1,23 @@
+"""`dss-flexbound report`: the HTML report of a run or of a single result."""
+
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.argument("source", metavar="DIR|RESULT.json", type=click.Path(path_type=Path))
+@click.option(
+    "--out",
+    metavar="FILE.html",
+    type=click.Path(path_type=Path),
+    help="Where the report goes.  [default: DIR/report.html, or RESULT.html]",
+)
+def report(source: Path, out: Path | None) -> None:
+    """Write the report of a run or a result, as one HTML file.
+
+    It needs neither the feeder's model nor a network.
+    """
+    from dss_flexbound.report.page import write_report
+
+    click.echo(f"Wrote {write_report(source, out)}.")

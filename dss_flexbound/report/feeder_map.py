@@ -1,0 +1,140 @@
+"""The feeder from above, with its inverters' setpoints and the nodes that bind."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.result import Result
+from dss_flexbound.core.snapshot import NO_PARENT, Geography, Split, bus_of
+from dss_flexbound.report.source import Source, result_in
+from dss_flexbound.report.style import ARROW, GREY, INK, MANY_MARKS, RED, legend_above, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SCALES = {
+    "pf": "γ (kvar/kW); absorbing below 0",
+    "q": "q (kvar); absorbing below 0",
+    "voltvar": "Volt-var q̄ (kvar)",
+}
+_MIXED = "Most kvar; absorbing below 0"
+
+
+def plot_map(source: Source, ax: "Axes", feeder: str | None = None) -> None:
+    """A bus without coordinates is drawn at the last one on its way from the source."""
+    from matplotlib.collections import LineCollection
+
+    result = result_in(source, feeder)
+    snapshot = result.require_snapshot()
+    geography = snapshot.geography
+    xy = positions(geography)
+    if xy is None:
+        raise InputError("The model has no bus coordinates. Add them with `BusCoords FILE`.")
+    links = [(bus, up) for bus, up in enumerate(geography.parent) if up != NO_PARENT]
+    lines = list(xy[np.array([*links, *geography.loops])])
+    many = len(lines) > MANY_MARKS
+    width = 0.5 if many else 1.2
+    ax.add_collection(LineCollection(lines, colors=GREY, linewidths=width, rasterized=many))
+    _draw_setpoints(result, geography, xy, ax)
+    roots = xy[np.equal(geography.parent, NO_PARENT)]
+    ax.plot(*roots.T, "s", color=INK, markersize=7, label="source", zorder=4)
+    for each in snapshot.splits:
+        if each.name in snapshot.nodes:
+            _mark_binding(ax, xy[geography.buses.index(bus_of(each.name))], xy, each)
+    ax.set_aspect(_aspect(xy), adjustable="datalim")
+    ax.margins(0.07)
+    ax.set_axis_off()
+    legend_above(ax, columns=3)
+
+
+def positions(geography: Geography) -> Floats | None:
+    """Of every bus; None unless the model places at least two of them apart."""
+    xy = np.array([each or (np.nan, np.nan) for each in geography.xy])
+    # Exported models park the buses that they cannot place at the origin, far from the rest.
+    at_origin = (xy == 0).all(axis=1)
+    if len(rest := xy[~at_origin & np.isfinite(xy).all(axis=1)]) > 1:
+        nearest, extent = np.hypot(*rest.T).min(), np.hypot(*np.ptp(rest, axis=0))
+        xy[at_origin & (nearest > 2 * extent)] = np.nan
+    placed = np.isfinite(xy).all(axis=1)
+    if len(np.unique(xy[placed], axis=0)) < 2:
+        return None
+    for bus in np.flatnonzero(~placed):
+        parent = geography.parent[bus]
+        xy[bus] = xy[placed.argmax() if parent == NO_PARENT else parent]
+    return xy
+
+
+def _mark_binding(ax: "Axes", at: Floats, xy: Floats, split: Split) -> None:
+    """Each direction and limit has its own height for the name, as such nodes are often close."""
+    marker, label = ARROW[split.direction], f"binds {split.direction}"
+    ax.plot(*at, marker, color=RED, mfc="none", mew=1.8, ms=12, label=label, zorder=5)
+    side = -1 if at[0] > (xy[:, 0].min() + xy[:, 0].max()) / 2 else 1
+    up = split.direction == "up"
+    ax.annotate(
+        plain(split.name or ""),
+        (at[0], at[1]),
+        xytext=(9 * side, (1 if up else -1) * (7 if (split.limit == "v_max") == up else 20)),
+        textcoords="offset points",
+        ha="left" if side > 0 else "right",
+        va="center",
+        color=RED,
+        fontsize="small",
+        bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
+        zorder=6,
+    ).set_in_layout(False)
+
+
+def _draw_setpoints(result: Result, geography: Geography, xy: Floats, ax: "Axes") -> None:
+    """Inverters that share a bus are drawn as rings, one inside the other."""
+    inverters = [
+        (each, each.mode or result.mode, each.setpoint)
+        for each in result.resources
+        if each.setpoint is not None and each.name in geography.inverter_bus
+    ]
+    if not inverters:
+        return
+    modes = {mode for _, mode, _ in inverters}
+    values = np.array(
+        [
+            setpoint * (each.p_max_kw if mode == "pf" and len(modes) > 1 else 1)
+            for each, mode, setpoint in inverters
+        ]
+    )
+    buses = [geography.inverter_bus[each.name] for each, _, _ in inverters]
+    depth, seen = [], dict.fromkeys(buses, 0)
+    for bus in buses:
+        depth.append(seen[bus])
+        seen[bus] += 1
+    # A few large inverters would leave all others white.
+    reach = float(np.quantile(np.abs(values), 0.95, method="higher") or np.abs(values).max() or 1)
+    one_sided = modes == {"voltvar"}
+    marks = ax.scatter(
+        xy[buses, 0],
+        xy[buses, 1],
+        c=values,
+        s=np.clip(2500 / len(values), 10, 130) * 0.4 ** np.array(depth),
+        cmap="Greens" if one_sided else "PRGn",
+        vmin=0 if one_sided else -reach,
+        vmax=reach,
+        edgecolors=GREY,
+        linewidths=0.3,
+        zorder=3,
+        rasterized=len(values) > MANY_MARKS / 4,
+    )
+    beyond = np.abs(values).max() > reach
+    ax.figure.colorbar(
+        marks,
+        ax=ax,
+        label=_SCALES[modes.pop()] if len(modes) == 1 else _MIXED,
+        extend=("max" if one_sided else "both") if beyond else "neither",
+        shrink=0.9,
+    )
+
+
+def _aspect(xy: Floats) -> float:
+    """Coordinates that look like longitude and latitude are drawn to the scale of the ground."""
+    in_degrees = (np.abs(xy) <= (180, 85)).all() and np.ptp(xy, axis=0).max() < 2
+    return 1 / math.cos(math.radians(xy[:, 1].mean())) if in_degrees else 1.0

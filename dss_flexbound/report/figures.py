@@ -1,0 +1,114 @@
+"""Which figures a report shows, and how each becomes an image."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+from dss_flexbound.core.result import Result
+from dss_flexbound.cosim.run import Run
+from dss_flexbound.report.feeder_map import plot_map, positions
+from dss_flexbound.report.market import has_market, plot_prices, plot_revenues
+from dss_flexbound.report.profile import plot_linearity, plot_profile
+from dss_flexbound.report.ranges import plot_range
+from dss_flexbound.report.voltages import plot_voltages
+from dss_flexbound.report.wording import split_name
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SIZE_INCHES = (4.9, 3.6)
+"""Small, so that its text can still be read when a phone has scaled it down."""
+_STYLE = {
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "dss-flexbound",
+}
+
+
+@dataclass(frozen=True)
+class Plate:
+    title: str
+    caption: str
+    draw: Callable[["Axes"], None]
+
+    def data_url(self) -> str:
+        """As an image of its own, an SVG runs no script and shares no id with another."""
+        from matplotlib import style
+        from matplotlib.figure import Figure
+
+        svg = io.BytesIO()
+        with style.context(["default", _STYLE]), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # The browser's fonts draw the text.
+            figure = Figure(figsize=SIZE_INCHES, layout="constrained")
+            self.draw(figure.add_subplot())
+            figure.savefig(svg, format="svg", dpi=220, metadata={"Date": None})
+        return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+
+
+def of_day(run: Run, feeder: str) -> Iterator[Plate]:
+    yield Plate(
+        "The range through time",
+        "What the devices could give, what the feeder offered, and what the market took.",
+        partial(plot_range, run, feeder=feeder),
+    )
+    yield Plate(
+        "Lowest and highest voltage",
+        "Of all watched nodes, in OpenDSS, after each dispatch.",
+        partial(plot_voltages, run, feeder=feeder),
+    )
+
+
+def of_range(result: Result) -> Iterator[Plate]:
+    yield Plate("The range", "Beside what the devices could give.", partial(plot_range, result))
+    if result.snapshot:
+        yield Plate(
+            "Lowest and highest voltage",
+            "Of all watched nodes, in OpenDSS, under each worst split.",
+            partial(plot_voltages, result),
+        )
+
+
+def of_snapshot(result: Result) -> Iterator[Plate]:
+    if (snapshot := result.snapshot) is None:
+        return
+    if positions(snapshot.geography) is not None:
+        yield Plate(
+            "Map",
+            "Each dot is an inverter, coloured by its setpoint.",
+            partial(plot_map, result),
+        )
+    if not snapshot.splits:
+        yield Plate("Voltage profile", "Every node.", partial(plot_profile, result))
+    for direction in dict.fromkeys(each.direction for each in snapshot.splits):
+        splits = [each for each in snapshot.splits if each.direction == direction]
+        named = " and ".join(f"{split_name(each)} ({each.total_kw:+z,.1f} kW)" for each in splits)
+        which = "under the worst split for" if splits[0].name else "with all devices moving"
+        yield Plate(
+            f"Voltage profile, moving {direction}",
+            f"Every node, {which} {named}.",
+            partial(plot_profile, result, direction=direction),
+        )
+    if any(each.linear_v_pu for each in snapshot.splits):
+        yield Plate(
+            "Linear against nonlinear",
+            "Every node under those splits, in the published linear model and in OpenDSS. "
+            "The status rests on OpenDSS.",
+            partial(plot_linearity, result),
+        )
+
+
+def of_market(run: Run) -> Iterator[Plate]:
+    if has_market(run):
+        iso = run.study.iso
+        caption = "At the feeders' buses." if iso.case else "Of balancing energy."
+        if run.intervals.price_per_mwh.abs().max() >= iso.price_cap_per_mwh:
+            caption += f" At the cap of {iso.price_cap_per_mwh:,g}, some need was left unmet."
+        yield Plate("Prices", caption, partial(plot_prices, run))
+        yield Plate("Revenues", "The awards at those prices.", partial(plot_revenues, run))

@@ -1,0 +1,162 @@
+"""The report: one HTML file that needs no other."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from importlib.resources import files
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.result import Result
+from dss_flexbound.cosim.folder import REPORT
+from dss_flexbound.cosim.run import Run
+from dss_flexbound.report import answer, figures
+from dss_flexbound.report.feeder_map import positions
+from dss_flexbound.report.figures import Plate
+from dss_flexbound.report.source import Day, Source
+from dss_flexbound.report.summary import Summary
+from dss_flexbound.report.wording import binding_cells, counted, notes_of, terms_of
+
+_MOST_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: tuple[str, ...]
+    rows: list[list[str]]
+    left_out: int = 0
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    lead: str = ""
+    sides: Iterable[answer.Side] = ()
+    facts: dict[str, str] = field(default_factory=dict)
+    plates: Iterable[Plate] = ()
+    notes: Iterable[str] = ()
+    tables: Iterable[Table] = ()
+
+
+def write_report(
+    source: Source | str | PathLike[str],
+    path: str | PathLike[str] | None = None,
+    *,
+    figures: bool = True,
+) -> Path:
+    """Write the report of a run or a result, or of the path of either, and return its path.
+
+    By default it goes into the run's folder, or beside the result's file.
+    """
+    read_from = None
+    if not isinstance(source, Run | Result):
+        read_from = Path(source)
+        source = Run(read_from) if read_from.is_dir() else Result.read(read_from)
+    if path is not None:
+        target = Path(path)
+    elif isinstance(source, Run):
+        target = source.folder / REPORT
+    elif read_from:
+        target = read_from.with_suffix(".html")
+    else:
+        raise InputError("A result in memory has no place for its report. Give a path.")
+    if target.suffix.lower() not in (".html", ".htm") or target == read_from:
+        raise InputError(f"The report must not go to {target}. Give another name, ending in .html.")
+
+    content = _of_run(source) if isinstance(source, Run) else _of_result(source)
+    template = (files(__package__) / "page.html").read_text(encoding="utf-8")
+    jinja = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    html = jinja.from_string(template).render(content, figures=figures, versions=source.versions)
+    try:
+        target.write_text(html, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror}. Give another --out.") from None
+    return target
+
+
+def _of_result(result: Result) -> dict[str, Any]:
+    plates = [*figures.of_range(result), *figures.of_snapshot(result)]
+    return {
+        "title": result.circuit or "Result",
+        "terms": terms_of(result),
+        "verdict": answer.verdict_on_result(result),
+        "sides": list(answer.sides_of_result(result)),
+        "sections": [Section("", plates=plates, notes=_notes(result), tables=_tables(result))],
+    }
+
+
+def _of_run(run: Run) -> dict[str, Any]:
+    study = run.study
+    summaries = {name: Summary.of(Day.of(run, name)) for name in run.feeders}
+    sections = [each for name in summaries for each in _of_feeder(run, name, summaries)]
+    if market := list(figures.of_market(run)):
+        sections.append(Section("The market", plates=market))
+    iso = "stress test" if study.iso.stress_test else "balancing market"
+    iso = "nodal market" if study.iso.case else "external ISO" if study.iso.external else iso
+    length = f"{counted(study.intervals, 'interval')} of {study.interval_s / 60:g} min"
+    names = list(summaries) or study.names("grid")
+    return {
+        "title": ", ".join(names) if len(names) <= 3 else f"{len(names)} feeders",
+        "terms": f"{length}, {counted(len(study.aggregators), 'aggregator')}, {iso}",
+        "verdict": answer.verdict_on_run(run, summaries),
+        "sides": list(answer.sides_of_run(summaries)),
+        "sections": sections,
+    }
+
+
+def _of_feeder(run: Run, name: str, summaries: dict[str, Summary]) -> Iterator[Section]:
+    result, summary = run.tightest.get(name), summaries[name]
+    yield Section(
+        f"Feeder {name}",
+        lead=terms_of(result) if result else "",
+        sides=answer.sides_of_run({name: summary}) if len(summaries) > 1 else (),
+        facts=summary.lines(),
+        plates=figures.of_day(run, name),
+    )
+    if result and result.snapshot and result.snapshot.time_s is not None:
+        days, minutes = divmod(result.snapshot.time_s // 60, 24 * 60)
+        clock = f"{minutes // 60}:{minutes % 60:02}" + (f" on day {days + 1}" if days else "")
+        which = "in which the grid held back most" if summary.limited else "with the widest range"
+        yield Section(
+            f"Feeder {name} at {clock}",
+            lead=f"The interval {which}: {result.status}, "
+            f"from {result.dp_minus_kw:+z,.1f} to {result.dp_plus_kw:+z,.1f} kW.",
+            plates=figures.of_snapshot(result),
+            notes=_notes(result),
+            tables=_tables(result),
+        )
+
+
+def _notes(result: Result) -> list[str]:
+    notes = [*result.advice, *notes_of(result)]
+    if result.snapshot is None:
+        notes.append("This result holds no node voltages to draw. One from `solve --json` does.")
+    elif positions(result.snapshot.geography) is None:
+        notes.append("There is no map, because the model has no bus coordinates.")
+    return notes
+
+
+def _tables(result: Result) -> list[Table]:
+    inverters = [each for each in result.resources if each.setpoint is not None]
+    inverters.sort(key=lambda each: -each.p_max_kw)
+    setpoints = [
+        [r.name, r.mode or result.mode, f"{r.setpoint:z,.3f}", f"{r.p_max_kw:z,.1f}"]
+        for r in inverters
+    ]
+    outside = [[name, f"{v_pu:.4f}"] for name, v_pu in result.already_out_of_limits.items()]
+    binding = list(map(binding_cells, result.binding))
+    return [
+        Table(f"{title} ({len(rows):,})", header, rows[:_MOST_ROWS], len(rows[_MOST_ROWS:]))
+        for title, header, rows in (
+            ("Binding limits", ("where", "direction", "limit", "worst"), binding),
+            ("Setpoints", ("inverter", "mode", "setpoint", "most kW"), setpoints),
+            ("Already out of limits", ("node", "pu"), outside),
+        )
+        if rows
+    ]

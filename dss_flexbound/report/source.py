@@ -1,0 +1,68 @@
+"""Find what a figure draws, in a run or in a single result."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.options import Options
+from dss_flexbound.core.result import Result
+from dss_flexbound.cosim.run import Run
+
+Source = Run | Result
+
+
+@dataclass(frozen=True)
+class Day:
+    """One feeder's rows of a run."""
+
+    rows: pd.DataFrame
+    interval_s: int
+    options: Options
+
+    @staticmethod
+    def of(run: Run, feeder: str | None) -> "Day":
+        name = feeder_in(run, feeder)
+        options = {each.name: each.solver for each in run.study.feeders}.get(name, Options())
+        rows = run.intervals[run.intervals.feeder == name].sort_values("time_s")
+        return Day(rows, run.study.interval_s, options)
+
+    def steps(self, column: str) -> tuple[Floats, Floats]:
+        return steps(self.rows.time_s, self.rows[column], self.interval_s)
+
+
+def steps(time_s: pd.Series, values: pd.Series, interval_s: int) -> tuple[Floats, Floats]:
+    """The corners, in hours, of a line that holds each value through its interval."""
+    return np.c_[time_s, time_s + interval_s].ravel() / 3600, np.repeat(values.to_numpy(float), 2)
+
+
+def feeder_in(run: Run, feeder: str | None) -> str:
+    names = require_run(run).feeders
+    if not names:
+        raise InputError(f"{run.folder} has no rows of a feeder, so there is nothing to draw.")
+    if feeder is None and len(names) == 1:
+        return names[0]
+    if feeder is None or feeder not in names:
+        raise InputError(f"Say which feeder to draw: feeder={' or '.join(map(repr, names))}.")
+    return feeder
+
+
+def result_in(source: Source, feeder: str | None) -> Result:
+    """Of a run, the result of its tightest interval."""
+    if isinstance(source, Result):
+        return source
+    name = feeder_in(source, feeder)
+    if name not in source.tightest:
+        raise InputError(f"{source.folder} keeps no result of feeder {name}. Run the study again.")
+    return source.tightest[name]
+
+
+def require_run(source: object) -> Run:
+    if not isinstance(source, Run):
+        raise InputError(
+            f"This figure cannot be drawn from a {type(source).__name__}. "
+            "Read a run's folder with `Run(folder)`, or a result with `Result.read(path)`."
+        )
+    return source

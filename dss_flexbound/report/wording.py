@@ -1,0 +1,119 @@
+"""A result in words, the same on the terminal and in a report."""
+
+from collections.abc import Callable, Iterator
+
+from dss_flexbound.core.result import RATINGS, Binding, Result
+from dss_flexbound.core.snapshot import Split
+
+_FAILED = {
+    "unverified": "The range did not pass the check in OpenDSS. Do not rely on it.",
+    "infeasible": "No setpoints keep the limits, even with no dispatch.",
+}
+_FIXED = {"model": "the model's own setpoints", "unity": "unity power factor"}
+
+
+def meaning_of(result: Result) -> str:
+    """Of its status."""
+    if not result.passed:
+        return _FAILED[result.status]
+    parts = ["The range passed the check in OpenDSS."]
+    if result.status == "degraded" and (result.already_out_of_limits or not result.at_risk):
+        parts.append("Nodes already out of limits get no worse.")
+    if result.status == "degraded" and result.at_risk:
+        parts.append("Limits that uncertainty alone can break get no worse than it makes them.")
+    return " ".join(parts)
+
+
+def terms_of(result: Result) -> str:
+    options, takes_part = result.options, result.options.participation()
+    taking_part = [each for each in result.resources if takes_part(each.name)]
+    modes = sorted({each.mode for each in taking_part if each.mode}) or [result.mode]
+    terms = [
+        _FIXED.get(options.setpoints, f"{modes[0]} mode" if len(modes) == 1 else "mixed modes"),
+        f"limits {result.v_min_pu:g} to {result.v_max_pu:g} pu",
+    ]
+    if options.limits:
+        terms[-1] += f" except at {counted(len(options.limits), 'place')}"
+    for verb, places in (("watching only", options.watch), ("ignoring", options.ignore)):
+        if places:
+            terms.append(f"{verb} {' and '.join(places)}")
+    if options.controls == "live":
+        terms.append("live controls")
+    if options.min_device_share < 1:
+        terms.append(f"device share at least {options.min_device_share:g}")
+    if options.thermal:
+        terms.append(f"{options.ratings} ratings")
+    for what, share in (
+        ("loads", options.load_uncertainty),
+        ("sun", options.sun_uncertainty),
+        ("source", options.source_uncertainty),
+    ):
+        if share:
+            terms.append(f"{what} within {100 * share:g}%")
+    if options.is_uncertain and options.uncertainty_budget is not None:
+        terms.append(f"at most {options.uncertainty_budget:g} off at once")
+    if options.duration_s:
+        terms.append(f"held for {options.duration_s:g} s")
+    if options.add_pv:
+        terms.append(f"added PV of {options.add_pv:.0%} of the load")
+    return ", ".join([*terms, counted(len(taking_part), "resource")])
+
+
+def warnings_of(result: Result) -> Iterator[str]:
+    """What must reach the user even where the output goes to a file."""
+    if result.status == "infeasible" and result.options.strict:
+        yield "No range keeps the limits. Widen --vmin and --vmax, or leave out --strict."
+    elif result.status == "unverified" and result.options.time_limit_s and not result.width_kw:
+        yield "The result is unverified: no range passed the check in time. Raise --time-limit."
+    elif not result.passed:
+        yield f"The result is {result.status}: it promises nothing about the voltages."
+    elif not result.holds_after_controls and result.options.controls == "live":
+        yield "A binding split leaves the limits once regulators and capacitors react."
+    elif not result.holds_after_controls:
+        yield (
+            "The range assumes that regulators and capacitors stay where they are. "
+            "Once they react, a binding split leaves the limits. --controls live prevents that."
+        )
+    yield from _default_ratings(result)
+
+
+def _default_ratings(result: Result) -> Iterator[str]:
+    names = dict.fromkeys(each.name for each in result.binding if each.limit == "default_rating")
+    lines = [name for name in names if name.startswith("Line.")]
+    transformers = [name for name in names if name not in lines]
+    normal = result.options.ratings == "normal"
+    for elements, default, key in (
+        (lines, *(("400 A", "normamps") if normal else ("600 A", "emergamps"))),
+        (transformers, *(("110% of kVA", "normhkVA") if normal else ("150% of kVA", "emerghkVA"))),
+    ):
+        if elements:
+            more = f" and {len(elements) - 1} more" if len(elements) > 1 else ""
+            yield (
+                f"OpenDSS's default rating of {default} limits the range at {elements[0]}{more}. "
+                f"If the true rating differs, set {key} in the model."
+            )
+
+
+def notes_of(result: Result) -> list[str]:
+    curtailed = f"The reactive reserve curtails {result.curtailed_kw:,.1f} kW of output."
+    return [curtailed, *result.notes] if result.curtailed_kw > 0 else list(result.notes)
+
+
+def binding_cells(entry: Binding) -> list[str]:
+    return [entry.name, entry.direction, *limit_cells(entry.limit, entry.worst)]
+
+
+def limit_cells(limit: str, value: float) -> list[str]:
+    """A current is shown as its loading."""
+    return [RATINGS[limit], f"{value:.1%}"] if limit in RATINGS else [limit, f"{value:.4f}"]
+
+
+def split_name(split: Split, spell: Callable[[str], str] = str) -> str:
+    """`spell` is applied to the text that comes from the result's file."""
+    if split.name is None or split.limit is None:
+        return "in proportion"
+    return f"{spell(RATINGS.get(split.limit, split.limit))} at {spell(split.name)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
