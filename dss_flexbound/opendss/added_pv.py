@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 from random import Random
 
 from dss_flexbound.core.errors import InputError
@@ -9,6 +10,7 @@ from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.loading import quoted
 
 _SHARE_OF_LOADS, _KVA_PER_KW, _CURTAILMENT = 0.5, 1.1, 0.2
+_LEAST_SHARE_OF_KW = 1 / 3
 _SUN = "flexbound_clear_day"
 
 
@@ -27,7 +29,7 @@ def pv_at_penetration(engine: Engine, penetration: float, seed: int) -> list[str
     sun = " ".join(f"{max(math.sin(math.pi * (n / 4 - 6) / 12), 0):.4f}" for n in range(1, 97))
     systems = added_pv(
         engine,
-        count=math.ceil(_SHARE_OF_LOADS * len(_sites(engine))),
+        count=_enough_sites(_sites(engine), seed),
         penetration=penetration,
         curtailment=_CURTAILMENT,
         kva_per_kw=_KVA_PER_KW,
@@ -101,10 +103,26 @@ def _sites(engine: Engine) -> list[_Site]:
     return sites
 
 
-def _draw(sites: list[_Site], count: int, seed: int) -> list[_Site]:
+def _enough_sites(sites: list[_Site], seed: int) -> int:
+    """Half of them, and more until they hold a third of the load.
+
+    Where a few loads draw most of the power, a draw that misses those would otherwise put the
+    whole feeder's PV behind the transformers of the small ones.
+    """
+    drawn_kw = accumulate(sites[i].load_kw for i in _order(len(sites), seed))
+    least_kw = _LEAST_SHARE_OF_KW * _total_kw(sites)
+    by_power = next(count for count, kw in enumerate(drawn_kw, 1) if kw >= least_kw)
+    return max(by_power, math.ceil(_SHARE_OF_LOADS * len(sites)))
+
+
+def _order(count: int, seed: int) -> list[int]:
     # Of the generator's methods, only `random` is the same in every version of Python.
     random = Random(seed).random
-    order = sorted(range(len(sites)), key=lambda _: random())
+    return sorted(range(count), key=lambda _: random())
+
+
+def _draw(sites: list[_Site], count: int, seed: int) -> list[_Site]:
+    order = _order(len(sites), seed)
     return [sites[i] for i in sorted(order[n % len(sites)] for n in range(count))]
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from dss_flexbound import InputError, Options
-from dss_flexbound.opendss.added_pv import added_pv
+from dss_flexbound.opendss.added_pv import added_pv, pv_at_penetration
 from dss_flexbound.opendss.feeder import Feeder
 
 MODEL = """
@@ -61,3 +61,14 @@ def test_the_seed_decides_the_places(feeder):
 def test_bad_sizes_are_refused(feeder, sizes):
     with pytest.raises(InputError, match="added PV"):
         added_pv(feeder.engine, **sizes)
+
+
+def test_small_loads_do_not_get_the_pv_of_a_large_one(write_script):
+    small = "".join(f"New Load.small{n} bus1=b kV=4.16 kW=1\n" for n in range(9))
+    engine = Feeder.open(write_script(MODEL + small)).engine
+    for seed in range(20):
+        systems = pv_at_penetration(engine, 1.0, seed)[1:]
+        kw = [float(system.partition(" Pmpp=")[2].split()[0]) for system in systems]
+        assert sum(kw) == pytest.approx(109)
+        assert len(systems) >= 6
+        assert all(size <= 3 for size, text in zip(kw, systems, strict=True) if "small" in text)
