@@ -75,12 +75,16 @@ class AcModel:
         self._driven = np.r_[driven.real, driven.imag].astype(precision)[:, None]
         self.by_source = (driven * np.exp(-1j * np.angle(phasors))).real
         """Roughly how each watched quantity follows a share of the sources' voltage."""
-        self.setpoints = point.law.present()
-        self._setpoints = self.setpoints.astype(precision)
-        self._idle_du: Floats = np.zeros((self.state_size, 1), precision)
         self._idle_kw = devices.nominal_kw(np.zeros((devices.resource_count, 1)))
         at = devices.load(devices.u0, self._idle_kw, None)
-        self.at_operating_point = Jacobian(reduced, devices, at, self._phasors, 0 * self.setpoints)
+        self.at_operating_point = Jacobian(reduced, devices, at, self._phasors, 0 * point.law.upper)
+        self.reset()
+
+    def reset(self) -> None:
+        """Take up the setpoints and the Jacobian of the operating point."""
+        self.setpoints = self.point.law.present()
+        self._setpoints = self.setpoints.astype(self.devices.precision)
+        self._idle_du: Floats = np.zeros((self.state_size, 1), self.devices.precision)
         self._jacobian = self.at_operating_point
 
     def set_setpoints(self, setpoints: Floats) -> None:

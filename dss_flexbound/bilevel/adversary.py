@@ -7,7 +7,8 @@ from dss_flexbound.bilevel.followers import Climber, Effort, Followers
 from dss_flexbound.bilevel.goal import Deadline
 from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, Problem, row_of, side_of, way_of
 from dss_flexbound.bilevel.rows import Rows, with_shares
-from dss_flexbound.bilevel.screen import REGRET_FACTOR, Screen, Splits, linear_splits, probes
+from dss_flexbound.bilevel.screen import REGRET_FACTOR, Screen
+from dss_flexbound.bilevel.splits import Splits, linear_splits, probes
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 
 ROUGH = Effort(flow_tolerance_pu=2e-4, gap_pu=5e-5, steps=1)
@@ -34,6 +35,15 @@ class Adversary:
 
     def __init__(self, problem: Problem, model: AcModel, deadline: Deadline | None = None) -> None:
         self.problem, self.model, self.deadline = problem, model, deadline or Deadline()
+        self._begin()
+
+    def start_over(self) -> None:
+        """Go back to the operating point, and forget every solved state."""
+        self.model.reset()
+        self._begin()
+
+    def _begin(self) -> None:
+        problem, model = self.problem, self.model
         self.screen = Screen(len(problem.target), len(model.setpoints))
         self.offer = Offer(model.setpoints, np.zeros(2))
         self._climber = Climber(problem, model, self.offer, ROUGH)

@@ -5,7 +5,7 @@ import numpy as np
 from dss_flexbound.bilevel.adversary import Adversary
 from dss_flexbound.bilevel.followers import Followers
 from dss_flexbound.bilevel.problem import SIGN, row_of, side_of
-from dss_flexbound.bilevel.screen import Splits
+from dss_flexbound.bilevel.splits import Splits
 
 _REACH_PU = 0.012
 """How far a lateral is taken to fall, at most, once its loads have jumped."""

@@ -50,6 +50,11 @@ class Offer:
         """All but the budgets, as one vector."""
         return self.setpoints if self.shares is None else np.r_[self.setpoints, self.shares.ravel()]
 
+    @property
+    def up_share(self) -> float:
+        """Of the width."""
+        return float(self.budgets_kw[0] / max(self.budgets_kw.sum(), 1e-12))
+
 
 class Problem:
     """The followers' room and targets."""

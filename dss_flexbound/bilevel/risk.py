@@ -4,7 +4,8 @@ import numpy as np
 
 from dss_flexbound.bilevel.adversary import EXACT, Adversary
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, row_of, way_of
-from dss_flexbound.bilevel.screen import REGRET_FACTOR, Splits
+from dss_flexbound.bilevel.screen import REGRET_FACTOR
+from dss_flexbound.bilevel.splits import Splits
 from dss_flexbound.core.arrays import Floats
 
 

@@ -15,12 +15,13 @@ from dss_flexbound.bilevel.judge import judge
 from dss_flexbound.bilevel.leader import Leader
 from dss_flexbound.bilevel.linearmodel import FixedPointModel
 from dss_flexbound.bilevel.lp import WarmLp
+from dss_flexbound.bilevel.memory import Memory
 from dss_flexbound.bilevel.narrowing import narrow
 from dss_flexbound.bilevel.outcome import Standing, result_of
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem
 from dss_flexbound.bilevel.risk import relax_what_is_at_risk
 from dss_flexbound.bilevel.search import approach, widen
-from dss_flexbound.bilevel.starts import Explorer, Memory
+from dss_flexbound.bilevel.starts import Explorer
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError, SolverError
 from dss_flexbound.core.plant import GuardedPlant, Plant
@@ -85,10 +86,19 @@ class _Attempt:
             stop = Deadline(stop.at - 1.5 * (time.perf_counter() - started))
             if stop.passed and self.best.passed:
                 raise OutOfTime
-        leader = self.explorer.search(stop)
-        closest = Offer(self._adversary.offer.setpoints, np.zeros(2))
-        hoped_kw = self.goal.worth(self._adversary.offer.budgets_kw)
-        if not self._secure(leader) or self.goal.worth(self.best.offer.budgets_kw) < 0.5 * hoped_kw:
+        closest = Offer(present, np.zeros(2))
+        try:
+            leader = self.explorer.search(stop)
+            closest = Offer(self._adversary.offer.setpoints, np.zeros(2))
+            hoped_kw = self.goal.worth(self._adversary.offer.budgets_kw)
+            enough = (
+                self._secure(leader) and self.goal.worth(self.best.offer.budgets_kw) >= hoped_kw / 2
+            )
+        except Unsolvable:
+            # The search has met a voltage collapse. The operating point is known to stand.
+            self._adversary.start_over()
+            enough = False
+        if not enough:
             self._hold(present)
         if not self.best.passed:
             approach(self._adversary, closest, survey=True)

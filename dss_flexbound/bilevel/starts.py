@@ -1,86 +1,24 @@
 """The global search: where the local searches start, cold or from the interval before."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from dss_flexbound.bilevel.adversary import Adversary
+from dss_flexbound.bilevel.adversary import Adversary, Unsolvable
 from dss_flexbound.bilevel.bound import Cuts, LinearBound
-from dss_flexbound.bilevel.followers import Followers
 from dss_flexbound.bilevel.goal import Deadline, Goal
 from dss_flexbound.bilevel.leader import Leader
 from dss_flexbound.bilevel.lp import WarmLp
+from dss_flexbound.bilevel.memory import Memory, Peak
 from dss_flexbound.bilevel.problem import Offer
-from dss_flexbound.bilevel.reduction import ReducedNetwork
-from dss_flexbound.bilevel.rows import Rows
 from dss_flexbound.bilevel.search import approach, press, widen
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.plant import OperatingPoint
 
 _UP_SHARES = (0.88, 0.12)
 """The best range often lies far to one side, so further searches start there."""
 _RIVAL = 0.8
 """A local optimum with this share of the best one's worth may overtake it in the next interval."""
 _REMEMBERED = 32
-_MOST_DRIFT = 0.2
-"""Once powers have moved by this share since the last cold search, it is time for another."""
-
-
-@dataclass(frozen=True)
-class Peak:
-    """A local optimum."""
-
-    worth_kw: float
-    offer: Offer
-    followers: Followers
-    reach: Floats | float
-    rows: Rows | None
-    """The screen's, as long as the operating point is the same."""
-
-    @property
-    def up_share(self) -> float:
-        return _up_share(self.offer)
-
-
-@dataclass(frozen=True)
-class Memory:
-    """What one solve hands to the next."""
-
-    point: OperatingPoint
-    reduced: ReducedNetwork
-    goal: Goal
-    searched_at: OperatingPoint
-    peaks: list[Peak]
-    lp: WarmLp
-    certificates: list[Cuts]
-
-    def fits(self, point: OperatingPoint) -> bool:
-        old = self.point
-        return (
-            old.resources.names == point.resources.names
-            and old.watch.names == point.watch.names
-            and old.inverters.modes == point.inverters.modes
-            and np.array_equal(old.network.branches.nodes, point.network.branches.nodes)
-        )
-
-    def network_for(self, point: OperatingPoint) -> ReducedNetwork | None:
-        """The reduction holds until a tap or a switch moves."""
-        old, new = self.point.network.admittance, point.network.admittance
-        scale = np.abs(old.diagonal())[:, None]
-        same = old.shape == new.shape and abs((new - old).multiply(1 / scale)).max() < 1e-13
-        return (
-            self.reduced
-            if same and not (self.point.watch.matrix != point.watch.matrix).nnz
-            else None
-        )
-
-    def is_near(self, point: OperatingPoint) -> bool:
-        then, now = (
-            np.array([p.resources.p_kw, p.resources.room_up_kw, p.resources.room_down_kw])
-            for p in (self.searched_at, point)
-        )
-        moved = np.abs(now - then).sum(axis=1) <= _MOST_DRIFT * np.abs(then).sum(axis=1)
-        return bool(moved.all()) and self.searched_at.options == point.options
 
 
 class Explorer:
@@ -138,7 +76,7 @@ class Explorer:
     def memory(self) -> Memory:
         peaks: list[Peak] = []
         for peak in self._peaks + self._resting:
-            known = any(abs(peak.up_share - other.up_share) < 0.1 for other in peaks)
+            known = any(abs(peak.offer.up_share - other.offer.up_share) < 0.1 for other in peaks)
             if not peaks or (peak.worth_kw >= _RIVAL * peaks[0].worth_kw and not known):
                 tightest = np.argsort(
                     self._problem.target[peak.followers.key] - peak.followers.bound
@@ -169,7 +107,7 @@ class Explorer:
             best = max(self._peaks, key=lambda peak: peak.worth_kw)
             if self._stop.passed or best.worth_kw >= 0.999 * self._whole_kw:
                 break
-            if self._large and any(abs(peak.up_share - share) < 0.15 for peak in self._peaks):
+            if self._large and any(abs(peak.offer.up_share - share) < 0.15 for peak in self._peaks):
                 continue
             ray = np.array([share, 1 - share])
             budgets_kw = ray * 1.2 * max(best.worth_kw, 0.01 * self._whole_kw) / goal.worth(ray)
@@ -181,10 +119,13 @@ class Explorer:
     def _set_out(self, offer: Offer) -> None:
         """A local search from budgets that would beat the best so far."""
         self._adversary.jump_to(self._adversary.offer, self._adversary.followers[:0], None)
-        approach(self._adversary, offer, survey=True)
         leader = Leader(self._problem, self._goal, 0.6, self._lp)
-        press(self._adversary, leader, 4)
-        self._peaks.append(self._climb(leader, 7 if self._large else 12, 1e-2))
+        try:
+            approach(self._adversary, offer, survey=True)
+            press(self._adversary, leader, 4)
+            self._peaks.append(self._climb(leader, 7 if self._large else 12, 1e-2))
+        except Unsolvable:
+            self._adversary.start_over()
 
     def _search_warm(self, memory: Memory) -> None:
         for peak in memory.peaks:
@@ -213,7 +154,7 @@ class Explorer:
         hope = bound.tighten(self._pool(cuts), best.offer, *effort)
         if hope is None or self._warm or self._goal.ray is not None or self._stop.passed:
             return bound
-        new = all(abs(_up_share(hope) - peak.up_share) > 0.1 for peak in self._peaks)
+        new = all(abs(hope.up_share - peak.offer.up_share) > 0.1 for peak in self._peaks)
         if new and self._goal.worth(hope.budgets_kw) > 1.02 * best.worth_kw:
             self._set_out(hope)
         return bound
@@ -246,7 +187,3 @@ class Explorer:
         return Peak(
             worth_kw, adversary.offer, adversary.followers, leader.reach, adversary.screen.rows
         )
-
-
-def _up_share(offer: Offer) -> float:
-    return float(offer.budgets_kw[0] / max(offer.budgets_kw.sum(), 1e-12))

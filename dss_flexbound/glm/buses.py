@@ -10,6 +10,7 @@ from dss_flexbound.glm.names import Names
 TRIPLEX_NODES = ("triplex_node", "triplex_meter", "triplex_load")
 NODES = ("node", "meter", "load", "capacitor", "substation", *TRIPLEX_NODES)
 ANGLES_DEG = {"A": 0.0, "B": -120.0, "C": 120.0}
+DELTA_PAIRS = {"A": "AB", "B": "BC", "C": "CA"}
 _NUMBERS = {"A": "1", "B": "2", "C": "3", "1": "1", "2": "2", "N": "0"}
 _SAME_LEVEL = math.log(1.15)
 

@@ -2,11 +2,10 @@
 
 import math
 
-from dss_flexbound.glm.buses import NODES, Bus, conductors, live_phases
+from dss_flexbound.glm.buses import DELTA_PAIRS, NODES, Bus, conductors, live_phases
 from dss_flexbound.glm.model import Object
 from dss_flexbound.glm.script import Script, Value, VoltageSwitch
 
-_DELTA = {"A": "AB", "B": "BC", "C": "CA"}
 _SENSOR_OHM = 1e12
 
 
@@ -22,7 +21,7 @@ def add_capacitor(script: Script, capacitor: Object) -> None:
             state = capacitor.choice(f"switch{phase}", "OPEN", "CLOSED", default="OPEN")
             settings: dict[str, Value] = {
                 "phases": 1,
-                "bus1": bus.at(_DELTA[phase] if delta else phase),
+                "bus1": bus.at(DELTA_PAIRS[phase] if delta else phase),
                 "conn": "delta" if delta else "wye",
                 "kV": volts / 1e3,
                 "kvar": kvar,
@@ -62,7 +61,7 @@ def _add_controls(script: Script, capacitor: Object, units: dict[str, str], delt
             settings |= _by_kvar(script, remote, low, high)
         else:
             at = sensed[0] if bank else phase
-            at = _DELTA[at] if delta else at
+            at = DELTA_PAIRS[at] if delta else at
             bus = script.bus(remote) if remote.kind in NODES else script.bus(remote, "to")
             own = bus == script.bus(capacitor) and at in units and not delta
             element = f"Capacitor.{units[at]}" if own else _sensor(script, name, bus, at)

@@ -4,7 +4,7 @@ import cmath
 import math
 import re
 
-from dss_flexbound.glm.buses import ANGLES_DEG, TRIPLEX_NODES, conductors, live_phases
+from dss_flexbound.glm.buses import ANGLES_DEG, DELTA_PAIRS, TRIPLEX_NODES, conductors, live_phases
 from dss_flexbound.glm.model import Object
 from dss_flexbound.glm.script import Script, Value
 
@@ -12,7 +12,6 @@ _PARTS = ("power", "current", "impedance")
 """In the order of their voltage exponents."""
 _MODELS = (1, 5, 2)
 _ZIP_MODEL = 8
-_DELTA = {"A": "AB", "B": "BC", "C": "CA"}
 _BAND: dict[str, Value] = {"VMinpu": 0.6, "VMaxpu": 1.4}
 """Outside it OpenDSS turns a load into an impedance, which GridLAB-D does not."""
 _DEMAND = re.compile(
@@ -47,8 +46,8 @@ def add_loads(script: Script, node: Object) -> None:
 
 def _across(node: Object, suffix: str) -> str | None:
     """The conductors that a property's suffix stands for, if the node has them."""
-    if suffix in _DELTA and "D" in node.phases():
-        across = _DELTA[suffix]
+    if suffix in DELTA_PAIRS and "D" in node.phases():
+        across = DELTA_PAIRS[suffix]
     else:
         across = suffix.removesuffix("N")
     known = across and len(set(across)) == len(across) and set(across) <= set(conductors(node))

@@ -12,7 +12,7 @@ from dss_flexbound.bilevel.check import passes, secure
 from dss_flexbound.bilevel.followers import Climber
 from dss_flexbound.bilevel.goal import Goal
 from dss_flexbound.bilevel.problem import Offer, Problem
-from dss_flexbound.bilevel.screen import linear_splits
+from dss_flexbound.bilevel.splits import linear_splits
 from dss_flexbound.opendss.feeder import Feeder
 
 WEAK = """
