@@ -25,7 +25,8 @@ from dss_flexbound.cosim.broker import private_broker
 from dss_flexbound.cosim.keys import ROLES, load_config
 from dss_flexbound.cosim.link import Phase, Seat, join
 from dss_flexbound.cosim.messages import Award, Dispatch, Range
-from dss_flexbound.cosim.study import Study, load_study
+from dss_flexbound.cosim.study import Study
+from dss_flexbound.cosim.study_file import load_study
 
 DAY = 96
 OWNERS = {"solar": "PVSystem.*", "shops": "Load.shop", "homes": "Load.home"}

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 from dss_flexbound.core.errors import FlexboundError
 from dss_flexbound.cosim.folder import RunFolder, recording
 from dss_flexbound.cosim.launcher import launch
-from dss_flexbound.cosim.study import Study, load_study
+from dss_flexbound.cosim.study import Study
+from dss_flexbound.cosim.study_file import load_study
 
 if TYPE_CHECKING:
     from dss_flexbound.cosim.run import Run

@@ -125,3 +125,8 @@ def test_the_plot_shades_only_what_was_checked(curve):
     shaded = ax.patches[0].get_path().contains_point
     assert shaded((curve[2].dp_plus_kw - 1, -curve[2].dp_minus_kw - 1))
     assert not shaded((curve[2].dp_plus_kw + 1, -curve[3].dp_minus_kw + 1))
+
+
+def test_the_opendssdirect_module_is_an_engine_too():
+    opendssdirect.Text.Commands(f"Clear\n{TIGHT}")
+    assert_reaches_both_limits(solve(opendssdirect, **RULES))

@@ -9,7 +9,7 @@ from opendss.circuits import script
 
 from dss_flexbound import InputError, import_glm
 from dss_flexbound.core.result import Result
-from dss_flexbound.cosim.study import load_study
+from dss_flexbound.cosim.study_file import load_study
 from dss_flexbound.opendss.reader import read_commands
 from dss_flexbound.opendss.syntax import fields
 

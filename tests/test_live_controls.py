@@ -10,7 +10,7 @@ from small_feeders import two_bus
 
 from dss_flexbound.core.options import Options
 from dss_flexbound.cosim import grid
-from dss_flexbound.cosim.study import load_study
+from dss_flexbound.cosim.study_file import load_study
 from dss_flexbound.opendss.feeder import Feeder
 
 REGULATOR = """

@@ -15,6 +15,7 @@ from dss_flexbound.cli.run import (
     overwrite_option,
     print_summary,
     study_argument,
+    study_from,
 )
 from dss_flexbound.core.errors import InputError
 
@@ -64,10 +65,9 @@ def federate(
     from dss_flexbound.cosim.keys import load_config
     from dss_flexbound.cosim.launcher import launch
     from dss_flexbound.cosim.link import Seat
-    from dss_flexbound.cosim.study import load_study
     from dss_flexbound.runs import reporting
 
-    study = load_study(study_file).overridden(intervals, ignore_range)
+    study = study_from(study_file, intervals, ignore_range)
     seat = Seat(role, _choose(study, role, name))
     helics_config = load_config(role, config)
     address = broker or helics_config.get("broker_address")

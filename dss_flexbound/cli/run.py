@@ -10,6 +10,7 @@ import click
 if TYPE_CHECKING:
     from dss_flexbound.cosim.broker import Broker
     from dss_flexbound.cosim.folder import RunFolder
+    from dss_flexbound.cosim.study import Study
 
 study_argument = click.argument(
     "study_file", metavar="[STUDY.toml]", required=False, type=click.Path(path_type=Path)
@@ -81,9 +82,7 @@ def run(
     if broker and (listen or guests):
         raise click.UsageError("--listen and --guests set up a broker, so leave out --broker.")
 
-    from dss_flexbound.cosim.study import load_study
-
-    study = load_study(study_file).overridden(intervals, ignore_range)
+    study = study_from(study_file, intervals, ignore_range)
 
     from rich import progress
     from rich.console import Console
@@ -135,6 +134,13 @@ def run(
                 click.echo(f"Finished rows are kept in {folder.path / INTERVALS}.", err=True)
             raise
     print_summary(folder)
+
+
+def study_from(path: Path | None, intervals: int | None, ignore_range: bool) -> "Study":
+    from dss_flexbound.cosim.study_file import load_study
+
+    changes: dict[str, object] = {"intervals": intervals} if intervals else {}
+    return load_study(path, changes | ({"iso": {"ignore_range": True}} if ignore_range else {}))
 
 
 def print_summary(folder: "RunFolder") -> None:

@@ -60,10 +60,15 @@ class Watch:
         return np.maximum(values - self.upper, self.lower - values)
 
     def violations(self, values: Floats) -> int:
-        return int(np.count_nonzero(self.excess(values) > TOLERANCE_PU))
+        """`values` may have a row for each of several flows; a quantity counts once."""
+        return _count(self.excess(values))
 
     def out_of_limits(self, values: Floats) -> int:
-        return int(np.count_nonzero(self._true_excess(values) > TOLERANCE_PU))
+        return _count(self._true_excess(values))
 
     def _true_excess(self, values: Floats) -> Floats:
         return np.maximum(values - self.true_upper, self.true_lower - values)
+
+
+def _count(excess: Floats) -> int:
+    return int(np.atleast_2d(excess > TOLERANCE_PU).any(axis=0).sum())

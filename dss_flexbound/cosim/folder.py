@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Literal
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.output import replace_file, writing
 from dss_flexbound.core.sheet import text_cell
 from dss_flexbound.core.validation import OpenRecord
 from dss_flexbound.cosim.rows import Row
@@ -60,7 +61,8 @@ class Tables:
         """In one piece, so that a kill leaves no half row."""
         text, is_new = io.StringIO(), name not in self._begun
         csv.writer(text, lineterminator="\n").writerows([TABLES[name], *rows] if is_new else rows)
-        with _writing(self._folder), (self._folder / name).open("wb" if is_new else "ab") as file:
+        path = self._folder / name
+        with writing(path), path.open("wb" if is_new else "ab") as file:
             file.write(text.getvalue().encode())
         self._begun.add(name)
 
@@ -77,7 +79,7 @@ class RunFolder:
         return time.monotonic() - self._started
 
     def log_of(self, federate: str) -> Path:
-        with _writing(self.path):
+        with writing(self.path):
             (self.path / "logs").mkdir(exist_ok=True)
         return self.path / "logs" / f"{federate}.log"
 
@@ -107,13 +109,13 @@ class RunFolder:
             versions={package: version(package) for package in packages},
             study=self.study,
         )
-        replace_file(self.path / MANIFEST, manifest.model_dump_json(indent=2) + "\n")
+        replace_file(self.path / MANIFEST, f"{manifest.model_dump_json(indent=2)}\n".encode())
 
 
 @contextmanager
 def recording(study: Study, out: Path | None, overwrite: bool = False) -> Iterator[RunFolder]:
     """Open a run folder, and note in its manifest how the run ended."""
-    with _writing(out or Path.cwd()):
+    with writing(out or Path.cwd()):
         path = _claim(out, overwrite) if out else _fresh_folder()
     folder = RunFolder(path, study)
     folder.begin()
@@ -130,15 +132,6 @@ def recording(study: Study, out: Path | None, overwrite: bool = False) -> Iterat
 
 def tightest_path(folder: Path, feeder: str) -> Path:
     return folder / _TIGHTEST / f"{feeder}.json"
-
-
-def replace_file(path: Path, text: str) -> None:
-    """A reader finds the old text or the new, and never a part."""
-    draft = path.with_name(f"{path.name}.part")
-    with _writing(path.parent):
-        path.parent.mkdir(exist_ok=True)
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
 
 
 def _fresh_folder() -> Path:
@@ -174,13 +167,3 @@ def _earlier(path: Path) -> Manifest | None:
         return Manifest.model_validate_json((path / MANIFEST).read_bytes())
     except (OSError, ValueError):
         return None
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {path}: {error.strerror}. Give --out a folder that can be written."
-        ) from None

@@ -1,6 +1,7 @@
 """One federate's connection to HELICS: its keys by label, and time by interval and phase."""
 
 import json
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import helics as h
 
 from dss_flexbound.core.errors import FederateError, FlexboundError, InputError
 from dss_flexbound.cosim.keys import ROLES, SIDES, Config, Role, fill
-from dss_flexbound.cosim.messages import Message
+from dss_flexbound.cosim.messages import Award, Message
 from dss_flexbound.cosim.study import Study
 
 M = TypeVar("M", bound=Message)
@@ -115,6 +116,17 @@ class Link:
                 "Check that its publisher runs, with the same keys and number of intervals."
             )
         return message
+
+    def award(self, feeder: str) -> Award | None:
+        """One that cannot be read counts as none, and without an award nothing moves."""
+        try:
+            return self.message(Award, "award", feeder)
+        except FederateError as error:
+            self.log(str(error))
+            return None
+
+    def log(self, text: str) -> None:
+        print(f"Interval {self.interval}: {text}", file=sys.stderr)
 
     def _news(self, label: str, feeder: str, aggregator: str) -> Any:
         """The input, unless it is stale: old values persist, and an unset one reads −1e49."""

@@ -1,6 +1,7 @@
 """Count what a feeder's flows break, of the limits that its published range promised."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,13 +17,12 @@ def count_voltages(
 ) -> tuple[int, int]:
     """The voltages past their promised, and their true, limits in any of these flows."""
     values = np.array([flow.values for flow in flows])
-
-    def count(lower: Floats, upper: Floats) -> int:
-        return int((np.maximum(values - upper, lower - values) > TOLERANCE_PU).any(axis=0).sum())
-
-    lower = np.fmin(watch.lower, _widened(watch.names, "v_min", at_risk))
-    upper = np.fmax(watch.upper, _widened(watch.names, "v_max", at_risk))
-    return count(lower, upper), count(watch.true_lower, watch.true_upper)
+    promised = replace(
+        watch,
+        true_lower=np.fmin(watch.true_lower, _widened(watch.names, "v_min", at_risk)),
+        true_upper=np.fmax(watch.true_upper, _widened(watch.names, "v_max", at_risk)),
+    )
+    return promised.violations(values), watch.out_of_limits(values)
 
 
 def count_overloads(

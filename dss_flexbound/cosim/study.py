@@ -1,29 +1,23 @@
-"""The study file: which feeders and aggregators take part, and what the ISO needs."""
+"""A study: which feeders and aggregators take part, and what the ISO needs."""
 
-import tomllib
 from collections import Counter
-from collections.abc import Mapping
-from contextlib import suppress
 from fnmatch import fnmatchcase
 from functools import cached_property
-from importlib.resources import files
 from itertools import product
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictInt, model_validator
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Options
 from dss_flexbound.core.table import ResourceRow, RowFinder, table_error
-from dss_flexbound.core.text import read_text
 from dss_flexbound.core.validation import Settings
 from dss_flexbound.cosim.keys import Role, check_renames
 from dss_flexbound.cosim.matpower import read_case
 from dss_flexbound.cosim.transmission import Case
 
 ISO_NAME = "iso"
-_TOML_HINT = "Text needs straight quotes, single ones if it holds a backslash."
 _NO_TABLE, _NOT_LISTED = ResourceRow(name=""), ResourceRow(name="", takes_part=False)
 
 Strategy = Literal["proportional", "cheapest", "random", "worst"]
@@ -240,69 +234,8 @@ class Study(Settings):
             return _NO_TABLE
         return spec.row_of(resource) or _NOT_LISTED
 
-    def overridden(self, intervals: int | None, ignore_range: bool) -> Self:
-        """With what the command line may change."""
-        iso = self.iso.model_copy(update={"ignore_range": ignore_range or self.iso.ignore_range})
-        return self.model_copy(update={"intervals": intervals or self.intervals, "iso": iso})
-
 
 def matches(resource: str, pattern: str) -> bool:
     """Like OpenDSS, ignore letter case."""
     resource, pattern = resource.casefold(), pattern.strip().casefold()
     return resource == pattern or fnmatchcase(resource, pattern)
-
-
-def load_study(path: Path | None = None, changes: Mapping[str, Any] | None = None) -> Study:
-    """Read a study file, or the bundled one. Its models and tables are found relative to it."""
-    path = path or Path(str(files("dss_flexbound.feeders") / "ieee13" / "study.toml"))
-    try:
-        data = tomllib.loads(read_text(path, "study file"))
-    except (ValueError, RecursionError) as error:
-        hint = "For a single feeder, use `solve`." if path.suffix.lower() == ".dss" else _TOML_HINT
-        raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
-    data = _changed(data, changes or {})
-    _locate_tables(data, path)
-    study = Study.parse(data, f"Bad study {path}")
-    feeders = tuple(
-        feeder.model_copy(update={"model": _beside(path, feeder.model)}) for feeder in study.feeders
-    )
-    aggregators = tuple(
-        each.model_copy(update={"function": _function_beside(path, each.function)})
-        for each in study.aggregators
-    )
-    iso = study.iso.model_copy(update={"case": study.iso.case and _beside(path, study.iso.case)})
-    study = study.model_copy(update={"feeders": feeders, "aggregators": aggregators, "iso": iso})
-    if not iso.external:
-        study.read_case()  # A bad case is bad input, and is told before any process starts.
-    return study
-
-
-def _changed(value: Any, change: Any) -> Any:
-    """A mapping changes the keys that it names, in one table or in each of a list."""
-    if not isinstance(change, Mapping):
-        return change
-    if isinstance(value, list):
-        return [_changed(each, change) for each in value]
-    table = value if isinstance(value, dict) else {}
-    return table | {key: _changed(table.get(key), each) for key, each in change.items()}
-
-
-def _function_beside(study: Path, function: str | None) -> str | None:
-    file, _, name = (function or "").rpartition(":")
-    return f"{_beside(study, Path(file))}:{name}" if file.endswith(".py") else function
-
-
-def _locate_tables(data: dict[str, Any], study: Path) -> None:
-    """Tables are read as the study is validated, so their paths are completed before that."""
-    feeders = data.get("feeders")
-    for feeder in feeders if isinstance(feeders, list) else []:
-        match feeder:
-            case {"solver": {"resources": str(table)}}:
-                feeder["solver"]["resources"] = _beside(study, Path(table))
-
-
-def _beside(study: Path, model: Path) -> Path:
-    path = Path(str(model).replace("\\", "/"))
-    with suppress(RuntimeError):  # `~name` is a plain file name if there is no such user.
-        path = path.expanduser()
-    return (study.parent / path).absolute()

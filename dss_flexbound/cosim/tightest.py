@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
+from dss_flexbound.core.output import replace_file
 from dss_flexbound.core.plant import Plant
 from dss_flexbound.core.result import Result
-from dss_flexbound.cosim.folder import replace_file, tightest_path
+from dss_flexbound.cosim.folder import tightest_path
 from dss_flexbound.opendss.feeder import Feeder
 from dss_flexbound.snapshots import with_snapshot
 
@@ -23,4 +24,4 @@ class Tightest:
         if self._record is None or rank > self._record:
             self._record = rank
             result = with_snapshot(result, plant, self._feeder, time_s)
-            replace_file(self._path, result.to_json() + "\n")
+            replace_file(self._path, f"{result.to_json()}\n".encode())

@@ -6,13 +6,14 @@ It reads its job from standard input, and answers on standard output with one re
 import os
 import sys
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
 from dss_flexbound.core.errors import FlexboundError, InputError
 from dss_flexbound.core.validation import Record
 from dss_flexbound.cosim.keys import Config, load_config
-from dss_flexbound.cosim.link import HaltedError, Seat
+from dss_flexbound.cosim.link import HaltedError, Seat, join
 from dss_flexbound.cosim.rows import Row
 from dss_flexbound.cosim.study import Study
 
@@ -42,27 +43,39 @@ def main() -> int:
     job = Job.model_validate_json(sys.stdin.buffer.readline())
     threading.Thread(target=_die_with_launcher, daemon=True).start()
 
-    from dss_flexbound.cosim.federates import play
-
     def send(report: Report) -> None:
         print(report.model_dump_json(), file=channel, flush=True)
 
     try:
-        config = job.config or load_config(job.seat.role)
-        play(
-            job.study,
-            job.seat,
-            config,
-            lambda row: send(Report(row=row)),
-            job.out,
-            lambda: send(Report(begun=True)),
-        )
+        _play(job, send)
     except FlexboundError as error:
         if job.out:  # Without a folder there is no log, and the launcher says it.
             print(error, file=sys.stderr)
         send(Report(failure=_failure(error)))
         return error.exit_status
     return 0
+
+
+def _play(job: Job, send: Callable[[Report], None]) -> None:
+    """Each role imports only what it needs: an engine or a solver takes a second to load."""
+    study, seat = job.study, job.seat
+    with join(study, seat, job.config or load_config(seat.role)) as link:
+        send(Report(begun=True))
+        match seat.role:
+            case "grid":
+                from dss_flexbound.cosim.grid_federate import play_grid
+
+                (feeder,) = (each for each in study.feeders if each.name == seat.name)
+                play_grid(link, study, feeder, lambda row: send(Report(row=row)), job.out)
+            case "aggregator":
+                from dss_flexbound.cosim.aggregator_federate import play_aggregator
+
+                (aggregator,) = (each for each in study.aggregators if each.name == seat.name)
+                play_aggregator(link, study, aggregator)
+            case "iso":
+                from dss_flexbound.cosim.iso_federate import play_iso
+
+                play_iso(link, study, job.out)
 
 
 def _failure(error: FlexboundError) -> Failure:

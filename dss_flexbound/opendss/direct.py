@@ -46,6 +46,8 @@ class DirectEngine(Engine):
     def __init__(self, dss: Any = None) -> None:
         with _contained():  # A new context would go back to the directory of the first import.
             self._dss = opendssdirect.NewContext() if dss is None else dss
+        if dss is opendssdirect:  # The module passes on only some members of its engine.
+            self._dss = opendssdirect.dss
         self._property_numbers: dict[str, dict[str, int]] = {}
 
     def versions(self) -> dict[str, str]:

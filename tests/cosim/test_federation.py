@@ -13,7 +13,7 @@ from cosim.samples import STUDY
 from small_feeders import two_bus
 
 from dss_flexbound.cosim.broker import private_broker
-from dss_flexbound.cosim.study import load_study
+from dss_flexbound.cosim.study_file import load_study
 
 
 def test_the_bundled_study_is_secure_and_repeats_itself(tmp_path):

@@ -9,10 +9,10 @@ from cosim.samples import published, study
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.cosim.aggregator import make_bid
 from dss_flexbound.cosim.folder import recording
-from dss_flexbound.cosim.iso import play_iso
+from dss_flexbound.cosim.iso_federate import play_iso
 from dss_flexbound.cosim.launcher import launch
 from dss_flexbound.cosim.nodal import _one_way
-from dss_flexbound.cosim.study import load_study
+from dss_flexbound.cosim.study_file import load_study
 
 PJM = Path(str(files("dss_flexbound.feeders") / "pjm5"))
 OWNERS = [
@@ -45,6 +45,9 @@ class Post:
 
     def phasor(self, label, feeder):
         return self.load_va
+
+    def log(self, text):
+        print(text)
 
     def send(self, label, value, feeder):
         self.award = value

@@ -3,7 +3,8 @@ from cosim.samples import STUDY, published
 
 from dss_flexbound import InputError
 from dss_flexbound.cosim.aggregator import make_bid
-from dss_flexbound.cosim.study import Study, load_study
+from dss_flexbound.cosim.study import Study
+from dss_flexbound.cosim.study_file import load_study
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@ import pytest
 from cosim.samples import STUDY
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.cosim.study import load_study
+from dss_flexbound.cosim.study_file import load_study
 
 
 def test_the_bundled_study_is_a_day_on_a_model_that_exists():

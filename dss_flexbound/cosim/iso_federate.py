@@ -1,7 +1,6 @@
 """The ISO federate: what it reads and sends, and when."""
 
 import json
-import logging
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,8 +13,6 @@ from dss_flexbound.cosim.nodal import clear_nodal
 from dss_flexbound.cosim.study import Study
 
 M = TypeVar("M", Range, Bid)
-
-_log = logging.getLogger(__name__)
 
 
 def play_iso(link: Link, study: Study, out: Path | None) -> None:
@@ -36,7 +33,7 @@ def play_iso(link: Link, study: Study, out: Path | None) -> None:
             if ledger:
                 ledger.add(clearing, flags)
         if flags:
-            _log.warning("Interval %d cleared despite %s", interval, " ".join(flags))
+            link.log(f"Cleared despite {' '.join(flags)}")
         nothing = Award(interval=interval, total_kw=0.0, dp_kw={})
         for feeder in study.names("grid"):
             link.send("award", awards.get(feeder, nothing), feeder)
@@ -64,7 +61,7 @@ def _read(link: Link, kind: type[M], flags: list[str], feeder: str, sender: str 
         try:
             message = kind.parse(json.loads(text), f"The {label} of {sender or feeder}")
         except (ValueError, RecursionError, InputError) as error:
-            _log.warning("Cannot read a %s on %s: %s", label, feeder, error)
+            link.log(f"Cannot read a {label} on {feeder}: {error}")
         else:
             if message.interval != link.interval:
                 fault = "late"
