@@ -204,6 +204,7 @@ def test_mixed_modes_on_epris_engine(write_script, tmp_path):
         (CONTROLLED + "Set ControlMode=off", {"mode": "voltvar"}),
         (CONTROLLED + DAILY, {"mode": "voltvar"}),
         (CONTROLLED, {"resources": [CAR, *table("field")]}),
+        ("", {"resources": [CAR | {"arrival": "02:00"}, *table("field")]}),
         (BATTERY.format("%stored=21 kW=150"), {"mode": "voltvar"}),
         (BATTERY.format("%stored=100"), {}),
         (OWN_VOLTVAR + BATTERY.format("kW=50"), {"resources": table("field", "Load.mill")}),
@@ -213,7 +214,8 @@ def test_mixed_modes_on_epris_engine(write_script, tmp_path):
         (ODD_NAMES, {"mode": "voltvar"}),
     ],
     ids=[
-        *("mixed", "unity", "reserve", "added_pv", "controls_off", "daily", "vehicle"),
+        *("mixed", "unity", "reserve", "added_pv", "controls_off", "daily"),
+        *("vehicle", "vehicle_away"),
         *("storage_cut_back", "storage_full", "own_control_in_part", "own_control", "expcontrol"),
         *("storage_controller", "odd_names"),
     ],

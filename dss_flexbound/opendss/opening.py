@@ -6,7 +6,7 @@ from dss_flexbound.core.plant import OperatingPoint
 from dss_flexbound.opendss.controls import Controls
 from dss_flexbound.opendss.edits import Edits
 from dss_flexbound.opendss.engine import Engine
-from dss_flexbound.opendss.vehicles import read_vehicles
+from dss_flexbound.opendss.vehicles import vehicle_rows
 
 
 class Opening:
@@ -17,7 +17,7 @@ class Opening:
     ) -> None:
         """`additions` are the commands that were run after the model's own."""
         self._engine, self._additions = engine, additions
-        self._vehicles = edits.commands(each.name for each in read_vehicles(engine, point.options))
+        self._vehicles = edits.commands(name for name, _ in vehicle_rows(engine, point.options))
         inverters = (point.resources.names[index] for index in point.inverters.index)
         self._cut_back = edits.commands(inverters)
         # A solve could end on other taps: a deadband holds several, and the path decides.

@@ -32,10 +32,16 @@ class Vehicle:
         return time_to_departure_s(self.arrival_s, self.departure_s, time_s)
 
 
-def read_vehicles(engine: Engine, options: Options) -> list[Vehicle]:
+def vehicle_rows(engine: Engine, options: Options) -> dict[tuple[str, int], ResourceRow]:
+    """By the name and the position of the load."""
     rows = [row for row in options.resources or () if row.is_vehicle]
     find, loads = RowFinder(rows), engine.elements("Load") if rows else {}
-    return [_vehicle(engine, name, at, row) for name, at in loads.items() if (row := find(name))]
+    return {(name, at): row for name, at in loads.items() if (row := find(name))}
+
+
+def read_vehicles(engine: Engine, options: Options) -> list[Vehicle]:
+    """Call this outside a hold, while each load has its own kW."""
+    return [_vehicle(engine, *load, row) for load, row in vehicle_rows(engine, options).items()]
 
 
 def _vehicle(engine: Engine, name: str, position: int, row: ResourceRow) -> Vehicle:
