@@ -11,7 +11,8 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.options import Options
 from dss_flexbound.core.plant import OperatingPoint, Plant
-from dss_flexbound.core.table import ResourceRow, RowFinder, write_table
+from dss_flexbound.core.resource_rows import ResourceRow, RowFinder
+from dss_flexbound.core.table import write_table
 from dss_flexbound.core.validation import Record
 from dss_flexbound.opendss.controls import Controls
 from dss_flexbound.opendss.feeder import Feeder

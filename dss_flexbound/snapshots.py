@@ -8,10 +8,11 @@ from threadpoolctl import threadpool_limits
 
 from dss_flexbound.bilevel.linearmodel import FixedPointModel
 from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import OperatingPoint, Plant
 from dss_flexbound.core.result import Binding, Result
-from dss_flexbound.core.snapshot import Direction, Snapshot, Split
+from dss_flexbound.core.snapshot import Snapshot, Split
 from dss_flexbound.opendss.feeder import Feeder
 from dss_flexbound.opendss.geography import read_geography
 
@@ -25,9 +26,7 @@ def with_snapshot(
     watch = plant.point.watch
     snapshot = Snapshot(
         time_s=time_s,
-        geography=read_geography(
-            feeder.engine, plant.point, sorted({n.rpartition(".")[0] for n in plant._names})
-        ),
+        geography=read_geography(feeder.engine, plant.point),
         nodes=watch.names,
         v_min_pu=_column(watch.true_lower),
         v_max_pu=_column(watch.true_upper),

@@ -21,7 +21,7 @@ from dss_flexbound.core.result import DualityRecord, Span
 from dss_flexbound.duality.followers import Choices
 from dss_flexbound.duality.problem import DOWN, SIGN, UP, Follower, problem_of
 from dss_flexbound.opendss.feeder import Feeder
-from dss_flexbound.opendss.loading import quoted
+from dss_flexbound.opendss.syntax import quoted
 from dss_flexbound.report.paper import plot_iterations, plot_node_extremes, plot_worst_case
 
 MODES = ("pf", "q", "voltvar")

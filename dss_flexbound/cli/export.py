@@ -4,16 +4,16 @@ from pathlib import Path
 
 import click
 
-_FILE = click.Path(path_type=Path, readable=False)
+from dss_flexbound.cli.flags import FILE
 
 
 @click.command()
-@click.argument("feeder", metavar="FEEDER.dss", type=_FILE)
-@click.argument("result", metavar="RESULT.json", type=_FILE)
+@click.argument("feeder", metavar="FEEDER.dss", type=FILE)
+@click.argument("result", metavar="RESULT.json", type=FILE)
 @click.option(
     "--out",
     metavar="FILE",
-    type=_FILE,
+    type=FILE,
     required=True,
     help="Ends in .dss or .csv. Of existing files, only an earlier export is replaced.",
 )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -12,6 +13,9 @@ if TYPE_CHECKING:
     from dss_flexbound.core.options import Options
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
+
+FILE = click.Path(path_type=Path, readable=False)
+"""Unchecked here, because our own errors say more."""
 
 _PLACES = "PLACE is `customers`, a level such as 0.48kV, or a bus or node, with * for any text."
 

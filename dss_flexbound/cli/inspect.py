@@ -5,19 +5,18 @@ from typing import Any
 
 import click
 
-from dss_flexbound.cli.flags import option_flags, parse_flags
+from dss_flexbound.cli.flags import FILE, option_flags, parse_flags
 
-_FILE = click.Path(path_type=Path, readable=False)
 _OF_THE_SEARCH = ("method", "global_solver", "linear", "up_weight", "symmetric", "time_limit_s")
 
 
 @click.command()
-@click.argument("feeder", metavar="FEEDER.dss", type=_FILE)
+@click.argument("feeder", metavar="FEEDER.dss", type=FILE)
 @option_flags(without=_OF_THE_SEARCH)
 @click.option(
     "--write-table",
     metavar="FILE",
-    type=_FILE,
+    type=FILE,
     help="Write a resource table to start from, as a new CSV file.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print everything as JSON, and nothing else.")

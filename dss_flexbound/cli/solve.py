@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
-from dss_flexbound.cli.flags import option_flags, parse_flags
+from dss_flexbound.cli.flags import FILE, option_flags, parse_flags
 
 
 @click.command()
-@click.argument("feeder", metavar="FEEDER.dss", type=click.Path(path_type=Path, readable=False))
+@click.argument("feeder", metavar="FEEDER.dss", type=FILE)
 @option_flags()
 @click.option("--all", "show_all", is_flag=True, help="List every inverter and node in the text.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, and nothing else.")

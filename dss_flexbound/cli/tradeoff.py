@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dss_flexbound.cli.flags import option_flags, parse_flags
+from dss_flexbound.cli.flags import FILE, option_flags, parse_flags
 from dss_flexbound.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 
 @click.command()
-@click.argument("feeder", metavar="FEEDER.dss", type=click.Path(path_type=Path, readable=False))
+@click.argument("feeder", metavar="FEEDER.dss", type=FILE)
 @option_flags(without=("up_weight", "symmetric"))
 @click.option(
     "--points",

@@ -10,21 +10,20 @@ from typing import TYPE_CHECKING
 
 import click
 
+from dss_flexbound.cli.flags import FILE
 from dss_flexbound.core.errors import InputError
 
 if TYPE_CHECKING:
     from dss_flexbound.core.options import EngineName
 
-_FILE = click.Path(path_type=Path, readable=False)
-
 
 @click.command()
-@click.argument("feeder", metavar="FEEDER.dss", type=_FILE)
-@click.argument("result", metavar="RESULT.json", type=_FILE)
+@click.argument("feeder", metavar="FEEDER.dss", type=FILE)
+@click.argument("result", metavar="RESULT.json", type=FILE)
 @click.option(
     "--script",
     metavar="FILE",
-    type=_FILE,
+    type=FILE,
     help="A new file for the script that replays a violation.  [default: violation.dss]",
 )
 @click.option(

@@ -39,7 +39,8 @@ class Network:
     """Y [S], with the sources' impedances and without the devices in `branches`."""
     volts: Complexes
     bus: Ints
-    """A label per node, the same for all nodes of one bus."""
+    """Of each node, as a position in `bus_names`."""
+    bus_names: tuple[str, ...]
     branches: Branches
     fixed_kva: Complexes
     """Nominal injection of each device that is no resource, such as a generator."""

@@ -7,8 +7,9 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from dss_flexbound.core.places import Limit, Place
-from dss_flexbound.core.table import Mode as Mode
-from dss_flexbound.core.table import ResourceRow, RowFinder, read_table
+from dss_flexbound.core.resource_rows import Mode as Mode
+from dss_flexbound.core.resource_rows import ResourceRow, RowFinder
+from dss_flexbound.core.table import read_table
 from dss_flexbound.core.validation import Settings
 
 EngineName = Literal["opendssdirect", "py-dss-interface"]

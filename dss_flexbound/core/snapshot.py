@@ -4,10 +4,9 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.validation import OpenRecord
 
-Direction = Literal["up", "down"]
-DIRECTIONS: tuple[Direction, Direction] = ("up", "down")
 NO_PARENT = -1
 
 

@@ -1,4 +1,4 @@
-"""The resource table: which devices take part, and on what terms."""
+"""The resource table as a CSV file."""
 
 import csv
 import io
@@ -8,20 +8,18 @@ from difflib import get_close_matches
 from itertools import pairwise, zip_longest
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
-from pydantic import Field, ValidationError, field_validator, model_serializer, model_validator
+from pydantic import ValidationError
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.resource_rows import MOST_FAULTS, VEHICLE_COLUMNS, ResourceRow
 from dss_flexbound.core.sheet import Sheet, read_number, read_text_cell, text_cell
 from dss_flexbound.core.text import read_text
-from dss_flexbound.core.validation import Settings
 
-VEHICLE_COLUMNS = ("arrival", "departure", "energy_kwh", "charge_kw", "discharge_kw")
 _NUMBERS = ("p_min_kw", "p_max_kw", "flex", "price_per_mwh", *VEHICLE_COLUMNS[2:])
 _GENERAL = ("name", "takes_part", *_NUMBERS[:3], "mode", "aggregator", "price_per_mwh")
 _COLUMNS = (*_GENERAL, *VEHICLE_COLUMNS)
-_CLOCK = re.compile(r"(\d\d?)(?::([0-5]\d)(?::([0-5]\d))?)?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
 _FOR_THE_READER = ("bus", "p_kw", "note")
 _OTHER_HEADINGS = {
     "resource": "name",
@@ -29,88 +27,7 @@ _OTHER_HEADINGS = {
     "price": "price_per_mwh",
     **dict.fromkeys(("notes", "comment", "comments", "remark", "remarks", "description"), "note"),
 }
-_MOST_FAULTS = 200
 _MOST_BYTES = 50_000_000
-
-Mode = Literal["pf", "q", "voltvar"]
-_Power = Annotated[float, Field(ge=-1e9, le=1e9)]
-
-
-class ResourceRow(Settings):
-    """One device's terms. What is left out follows the options."""
-
-    name: str
-    takes_part: bool = True
-    p_min_kw: _Power | None = None
-    p_max_kw: _Power | None = None
-    flex: float | None = Field(None, ge=0, le=1)
-    mode: Mode | None = None
-    aggregator: str | None = None
-    price_per_mwh: float | None = Field(None, ge=0, le=1e9)
-    arrival: str | None = None
-    departure: str | None = None
-    """Times of day, as 18:30. With `energy_kwh` they make a load into a vehicle."""
-    energy_kwh: float | None = Field(None, ge=0, le=1e9)
-    charge_kw: float | None = Field(None, gt=0, le=1e9)
-    """By default the load's kW."""
-    discharge_kw: float | None = Field(None, ge=0, le=1e9)
-    row: int | None = None
-    """In the file that it was read from."""
-    faults: tuple[str, ...] = ()
-    """Found on reading. They wait for those that only the feeder shows, to be reported together."""
-
-    @property
-    def is_vehicle(self) -> bool:
-        return None not in (self.arrival, self.departure, self.energy_kwh)
-
-    @field_validator("arrival", "departure")
-    @classmethod
-    def _is_time_of_day(cls, text: str | None) -> str | None:
-        if text is not None:
-            seconds_of_day(text)
-        return text
-
-    @model_validator(mode="after")
-    def _bounds_in_order(self) -> Self:
-        low, high = self.p_min_kw, self.p_max_kw
-        if low is not None and high is not None and low > high:
-            raise ValueError(f"p_min_kw ({low:g}) is above p_max_kw ({high:g}); swap them")
-        return self
-
-    @model_serializer(mode="wrap")
-    def _without_blanks(self, handler: Any) -> dict[str, Any]:
-        return {key: value for key, value in handler(self).items() if value not in (None, (), [])}
-
-
-class RowFinder:
-    """Finds a device's row, which may give the name in any letter case and without its class."""
-
-    def __init__(self, rows: Iterable[ResourceRow]) -> None:
-        self._rows = {row.name.casefold(): row for row in rows}
-
-    def __call__(self, device: str) -> ResourceRow | None:
-        key = device.casefold()
-        return self._rows.get(key) or self._rows.get(key.partition(".")[2])
-
-
-def seconds_of_day(text: str) -> float:
-    """Of 18, 18:30, 18:30:00 or 6:30 PM."""
-    if match := _CLOCK.fullmatch(text.strip()):
-        hour, minute, second = (int(part or 0) for part in match.groups()[:3])
-        if match[4] and 1 <= hour <= 12:
-            return 3600.0 * (hour % 12 + 12 * (match[4].lower() == "p")) + 60 * minute + second
-        if not match[4] and (hour, minute, second) <= (24, 0, 0):
-            return 3600.0 * (hour % 24) + 60 * minute + second
-    raise ValueError("not a time of day; write it as 18:30")
-
-
-def table_error(faults: Iterable[tuple[ResourceRow, str]]) -> InputError:
-    lines = [
-        f"{f'row {row.row}, ' if row.row else ''}{row.name!r:.80}: {fault}" for row, fault in faults
-    ]
-    if len(lines) > _MOST_FAULTS:
-        lines[_MOST_FAULTS:] = [f"and {len(lines) - _MOST_FAULTS:,} more"]
-    return InputError("\n  ".join(["Bad resource table:", *lines]))
 
 
 def read_table(path: str | PathLike[str]) -> tuple[ResourceRow, ...]:
@@ -184,7 +101,7 @@ def _column(heading: str) -> str:
 def _header_faults(columns: list[str]) -> list[str]:
     """An unknown column is refused, because a misspelt bound would else be dropped unseen."""
     faults = [f"the column '{c}' appears twice; keep one" for c in _COLUMNS if columns.count(c) > 1]
-    for column in columns[:_MOST_FAULTS]:
+    for column in columns[:MOST_FAULTS]:
         if column and column not in (*_COLUMNS, *_FOR_THE_READER):
             close = get_close_matches(column[:80].casefold(), _COLUMNS, n=1)
             hint = f"did you mean '{close[0]}'?" if close else f"use {', '.join(_COLUMNS)}."

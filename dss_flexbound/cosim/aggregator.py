@@ -6,9 +6,9 @@ from random import Random
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.direction import SIGN, Direction
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.result import Direction
-from dss_flexbound.cosim.messages import SIGN, Bid, Dispatch, Offer, Range
+from dss_flexbound.cosim.messages import Bid, Dispatch, Offer, Range
 from dss_flexbound.cosim.study import AggregatorSpec, Strategy, Study, matches
 
 

@@ -7,9 +7,9 @@ from random import Random
 import highspy
 import numpy as np
 
+from dss_flexbound.core.direction import SIGN, Direction
 from dss_flexbound.core.errors import SolverError
-from dss_flexbound.core.result import Direction
-from dss_flexbound.cosim.messages import SIGN, Award, Bid, Range
+from dss_flexbound.cosim.messages import Award, Bid, Range
 from dss_flexbound.cosim.study import IsoSpec, Study
 
 

@@ -2,10 +2,10 @@
 
 from pydantic import Field
 
-from dss_flexbound.core.result import Direction, Result
+from dss_flexbound.core.direction import Direction
+from dss_flexbound.core.result import Result
 from dss_flexbound.core.validation import OpenRecord, Record
 
-SIGN: dict[Direction, float] = {"up": 1.0, "down": -1.0}
 LARGEST = 1e9
 """The most kW, and the highest price, that the ISO accepts from others."""
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dss_flexbound.core.direction import SIGN
 from dss_flexbound.cosim.market import Book, balancing_need_kw
-from dss_flexbound.cosim.messages import SIGN, Award
+from dss_flexbound.cosim.messages import Award
 from dss_flexbound.cosim.opf import Block, Optimum, solve_opf
 from dss_flexbound.cosim.study import Study
 from dss_flexbound.cosim.transmission import Case

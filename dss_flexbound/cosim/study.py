@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field, StrictInt, model_validator
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Options
-from dss_flexbound.core.table import ResourceRow, RowFinder, table_error
+from dss_flexbound.core.resource_rows import ResourceRow, RowFinder, table_error
 from dss_flexbound.core.validation import Settings
 from dss_flexbound.cosim.keys import Role, check_renames
 from dss_flexbound.cosim.matpower import read_case

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.plant import OperatingPoint
-from dss_flexbound.core.result import Direction
 from dss_flexbound.duality.linearisation import Affine, Linearisation, linearise
 
 UP, DOWN = 0, 1

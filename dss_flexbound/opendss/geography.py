@@ -1,7 +1,6 @@
 """Where a feeder's buses lie: on its map, and along its lines."""
 
 import math
-from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -29,9 +28,9 @@ _LEAST_LENGTH = 1e-9
 """Of switches and transformers too, so that every bus is further out than its parent."""
 
 
-def read_geography(engine: Engine, point: OperatingPoint, names: Sequence[str]) -> Geography:
+def read_geography(engine: Engine, point: OperatingPoint) -> Geography:
     """Links come from the admittance matrix, so an open switch is none."""
-    network = point.network
+    network, names = point.network, point.network.bus_names
     label = {name: at for at, name in enumerate(names)}
     first, second = (network.bus[nodes] for nodes in network.admittance.nonzero())
     links = np.unique(np.c_[first, second][first < second], axis=0)

@@ -93,6 +93,7 @@ class Layout:
             admittance=csr_array(admittance[self.live][:, self.live] - own),
             volts=volts,
             bus=self.bus,
+            bus_names=tuple(self.bus_names.tolist()),
             branches=branches,
             fixed_kva=self._fixed_kva(engine, branches, v_pu),
         )

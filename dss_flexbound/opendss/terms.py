@@ -9,8 +9,8 @@ import numpy as np
 from dss_flexbound.core.arrays import Bools, Floats
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Mode, Options
+from dss_flexbound.core.resource_rows import VEHICLE_COLUMNS, ResourceRow, table_error
 from dss_flexbound.core.resources import Resources
-from dss_flexbound.core.table import VEHICLE_COLUMNS, ResourceRow, table_error
 from dss_flexbound.opendss.notes import note_where
 
 _OUTSIDE = "Outside the bounds in the resource table, and so only moved towards them"

@@ -12,7 +12,7 @@ from dss_flexbound.core.energy import (
     vehicle_range_kw,
 )
 from dss_flexbound.core.options import Options
-from dss_flexbound.core.table import ResourceRow, RowFinder, seconds_of_day, table_error
+from dss_flexbound.core.resource_rows import ResourceRow, RowFinder, seconds_of_day, table_error
 from dss_flexbound.opendss.engine import Engine
 
 _FIXED = 1

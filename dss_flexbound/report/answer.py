@@ -4,9 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from dss_flexbound.core.direction import DIRECTIONS, SIGN
 from dss_flexbound.core.result import DEVICES, Result
-from dss_flexbound.core.snapshot import DIRECTIONS
-from dss_flexbound.cosim.messages import SIGN
 from dss_flexbound.cosim.run import Run
 from dss_flexbound.report.summary import Offered, Summary
 from dss_flexbound.report.wording import counted, meaning_of, warnings_of
@@ -71,12 +70,10 @@ def verdict_on_run(run: Run, summaries: Mapping[str, Summary]) -> Verdict:
         "broken": "broke a limit although the dispatch kept to the range",
         "unpromised": "broke a limit, with a dispatch that no checked range covered",
         "not_passed": "had no checked range to offer",
-        "out_of_limits": "had a voltage outside its true limits, or no power flow",
-        "out_after_controls": "had a voltage leave its limits once regulators and capacitors "
-        "reacted",
+        "tolerated": "had a node outside its true limits, which was promised only to get no worse",
+        "out_after_controls": "had a voltage pass its limit, or pass it further, once regulators "
+        "and capacitors reacted",
     }
-    if total("out_of_limits") == total("violating"):
-        del told["out_of_limits"]
     reasons = [f"{total(key):,} {of_all} {text}." for key, text in told.items() if total(key)]
     if run.study.iso.ignore_range:
         reasons.append("The ISO was told to ignore the range.")
@@ -88,8 +85,10 @@ def verdict_on_run(run: Run, summaries: Mapping[str, Summary]) -> Verdict:
     if total("not_passed") == total("intervals"):
         return Verdict("bad", "Nothing could be promised", tuple(reasons))
     held = f"In each {of_all}, OpenDSS found the dispatch within the promised limits."
-    headline = "The promise held" if run.status == "finished" else "The promise held so far"
-    return Verdict("fair" if reasons else "good", headline, (held, *reasons))
+    if not reasons:
+        return Verdict("good", "The promise held", (held,))
+    ending = ", with caveats" if run.status == "finished" else " so far"
+    return Verdict("fair", f"The promise held{ending}", (held, *reasons))
 
 
 def sides_of_run(summaries: Mapping[str, Summary]) -> Iterator[Side]:

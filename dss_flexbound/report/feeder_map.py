@@ -10,7 +10,7 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.result import Result
 from dss_flexbound.core.snapshot import NO_PARENT, Geography, Split, bus_of
 from dss_flexbound.report.source import Source, result_in
-from dss_flexbound.report.style import ARROW, GREY, INK, MANY_MARKS, RED, legend_above, plain
+from dss_flexbound.report.style import ARROW, GREY, HALO, INK, MANY_MARKS, RED, legend_above, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,7 +82,7 @@ def _mark_binding(ax: "Axes", at: Floats, xy: Floats, split: Split) -> None:
         va="center",
         color=RED,
         fontsize="small",
-        bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
+        bbox=HALO,
         zorder=6,
     ).set_in_layout(False)
 
@@ -124,7 +124,7 @@ def _draw_setpoints(result: Result, geography: Geography, xy: Floats, ax: "Axes"
         zorder=3,
         rasterized=len(values) > MANY_MARKS / 4,
     )
-    beyond = np.abs(values).max() > reach
+    beyond = np.abs(values).max() > 1.01 * reach
     ax.figure.colorbar(
         marks,
         ax=ax,

@@ -59,9 +59,11 @@ def plot_prices(run: Run, ax: "Axes") -> None:
     # One interval at the price cap would flatten all others.
     usual = prices.abs().where(prices != 0).stack().quantile(0.1)
     if prices.abs().max(axis=None) > 10 * usual:
-        from matplotlib.ticker import StrMethodFormatter
+        from matplotlib.ticker import StrMethodFormatter, SymmetricalLogLocator
 
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(usual)), subs=range(2, 10))
+        linear = 10 ** np.floor(np.log10(usual))
+        ax.set_yscale("symlog", linthresh=linear)
+        ax.yaxis.set_major_locator(SymmetricalLogLocator(subs=[1, 3], linthresh=linear, base=10))
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     finish_hours(ax, "Price (per MWh)", columns=4)
 

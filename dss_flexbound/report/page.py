@@ -13,9 +13,9 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.result import Result
 from dss_flexbound.cosim.folder import REPORT
 from dss_flexbound.cosim.run import Run
-from dss_flexbound.report import answer, figures
+from dss_flexbound.report import answer, plates
 from dss_flexbound.report.feeder_map import positions
-from dss_flexbound.report.figures import Plate
+from dss_flexbound.report.plates import Plate
 from dss_flexbound.report.source import Day, Source
 from dss_flexbound.report.summary import Summary
 from dss_flexbound.report.wording import binding_cells, counted, notes_of, terms_of
@@ -81,13 +81,13 @@ def write_report(
 
 
 def _of_result(result: Result) -> dict[str, Any]:
-    plates = [*figures.of_range(result), *figures.of_snapshot(result)]
+    shown = [*plates.of_range(result), *plates.of_snapshot(result)]
     return {
         "title": result.circuit or "Result",
         "terms": terms_of(result),
         "verdict": answer.verdict_on_result(result),
         "sides": list(answer.sides_of_result(result)),
-        "sections": [Section("", plates=plates, notes=_notes(result), tables=_tables(result))],
+        "sections": [Section("", plates=shown, notes=_notes(result), tables=_tables(result))],
     }
 
 
@@ -95,7 +95,7 @@ def _of_run(run: Run) -> dict[str, Any]:
     study = run.study
     summaries = {name: Summary.of(Day.of(run, name)) for name in run.feeders}
     sections = [each for name in summaries for each in _of_feeder(run, name, summaries)]
-    if market := list(figures.of_market(run)):
+    if market := list(plates.of_market(run)):
         sections.append(Section("The market", plates=market))
     iso = "stress test" if study.iso.stress_test else "balancing market"
     iso = "nodal market" if study.iso.case else "external ISO" if study.iso.external else iso
@@ -117,7 +117,7 @@ def _of_feeder(run: Run, name: str, summaries: dict[str, Summary]) -> Iterator[S
         lead=terms_of(result) if result else "",
         sides=answer.sides_of_run({name: summary}) if len(summaries) > 1 else (),
         facts=summary.lines(),
-        plates=figures.of_day(run, name),
+        plates=plates.of_day(run, name),
     )
     if result and result.snapshot and result.snapshot.time_s is not None:
         days, minutes = divmod(result.snapshot.time_s // 60, 24 * 60)
@@ -127,7 +127,7 @@ def _of_feeder(run: Run, name: str, summaries: dict[str, Summary]) -> Iterator[S
             f"Feeder {name} at {clock}",
             lead=f"The interval {which}: {result.status}, "
             f"from {result.dp_minus_kw:+z,.1f} to {result.dp_plus_kw:+z,.1f} kW.",
-            plates=figures.of_snapshot(result),
+            plates=plates.of_snapshot(result),
             notes=_notes(result),
             tables=_tables(result),
         )

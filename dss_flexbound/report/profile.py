@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.snapshot import Direction, Snapshot
+from dss_flexbound.core.snapshot import Snapshot
 from dss_flexbound.report.source import Source, result_in
 from dss_flexbound.report.style import (
     ARROW,
     COLOUR,
     GREY,
+    HALO,
     INK,
     LIMIT,
     MANY_MARKS,
@@ -110,6 +112,7 @@ def _ring(ax: "Axes", distance: float, v_pu: float, name: str, furthest: float) 
         ha="right" if distance > furthest / 2 else "left",
         va="bottom" if v_pu > 1 else "top",
         fontsize="small",
+        bbox=HALO,
     )
 
 

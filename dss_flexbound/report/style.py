@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from dss_flexbound.core.snapshot import Direction
+from dss_flexbound.core.direction import Direction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -12,6 +12,8 @@ INK, GREY, PALE = "#222222", "#666666", "#dddddd"
 COLOUR: dict[Direction, str] = {"up": ORANGE, "down": BLUE}
 ARROW: dict[Direction, str] = {"up": "^", "down": "v"}
 LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--", "linewidth": 1}
+HALO = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+"""Behind a name, so that it can be read on top of marks."""
 
 MANY_MARKS = 1000
 """More are drawn as pixels, even in a vector file, which they would swell."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from dss_flexbound.core.snapshot import Direction
+from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.watch import TOLERANCE_PU
 from dss_flexbound.report.source import Day
 
@@ -43,7 +43,8 @@ class Summary:
     """With a violation or an overload, although the dispatch kept to a checked range."""
     unpromised: int
     """With a violation or an overload that no promise covered."""
-    out_of_limits: int
+    tolerated: int
+    """With a node outside its true limits, and none outside those that were promised."""
     out_after_controls: int
     """Where the reaction of regulators and capacitors took a voltage further out of limits."""
     flagged: int
@@ -68,7 +69,7 @@ class Summary:
             overloaded=_count(overloaded),
             broken=_count((violating | overloaded) & covered),
             unpromised=_count((violating | overloaded) & ~covered),
-            out_of_limits=_count(rows.out_of_limits.ne(0)),
+            tolerated=_count(rows.out_of_limits.ne(0) & ~violating),
             out_after_controls=_count(_worse_after_controls(day)),
             flagged=_count(rows["flags"].ne("")),
             max_loading=rows.max_loading.max() if rows.max_loading.notna().any() else None,
@@ -86,8 +87,8 @@ class Summary:
             else "unsolved",
             "Violations": share(self.violating) if self.violating else "none",
         }
-        if self.out_of_limits > self.violating:
-            lines["Outside true limits"] = share(self.out_of_limits)
+        if self.tolerated:
+            lines["Outside true limits"] = share(self.tolerated + self.violating)
         if self.out_after_controls:
             lines["Outside after controls"] = share(self.out_after_controls)
         if self.max_loading is not None:

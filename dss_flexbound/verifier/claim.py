@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.matching import (
     ROUNDING_KW,
     differs,
@@ -16,7 +17,7 @@ from dss_flexbound.core.matching import (
 )
 from dss_flexbound.core.plant import OperatingPoint
 from dss_flexbound.core.resources import Resources
-from dss_flexbound.core.result import Direction, ResourceRange, Result
+from dss_flexbound.core.result import ResourceRange, Result
 from dss_flexbound.verifier.doubt import Errors
 
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import GuardedPlant, OperatingPoint, Plant
-from dss_flexbound.core.result import Direction
 from dss_flexbound.core.watch import TOLERANCE_PU
 from dss_flexbound.opendss.replay_script import Replay
 from dss_flexbound.verifier.aims import aims_of

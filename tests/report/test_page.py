@@ -44,7 +44,7 @@ def test_a_run_opens_with_the_promise_the_offer_and_its_limit(stored):
         ({"violations": 2, "flags": "outside_range"}, "Limits were broken outside the promise"),
         ({"violations": 2, "status": "unverified"}, "Limits were broken outside the promise"),
         ({"status": "infeasible"}, "1 of 4 intervals had no checked range"),
-        ({"out_of_limits": 1}, "1 of 4 intervals had a voltage outside its true limits"),
+        ({"out_of_limits": 1}, "1 of 4 intervals had a node outside its true limits"),
         ({"v_max_after_controls_pu": 1.06}, "once regulators and capacitors reacted"),
     ],
 )
@@ -97,7 +97,7 @@ def test_a_result_without_a_range_or_without_voltages_has_a_report_too(write_scr
 )
 def test_bad_input(stored, monkeypatch, arguments, message):
     monkeypatch.chdir(stored)
-    monkeypatch.setattr("dss_flexbound.report.figures.Plate.data_url", lambda plate: "")
+    monkeypatch.setattr("dss_flexbound.report.plates.Plate.data_url", lambda plate: "")
     outcome = CliRunner().invoke(main, ["report", *arguments])
     assert outcome.exit_code == 2
     assert message in outcome.stderr
