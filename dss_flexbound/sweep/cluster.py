@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_CONNECT_S = 10
+_CONNECT_S, _LOCAL_CONNECT_S = 10, 120
 _BYTES_PER_WORKER = 1_000_000_000
 _LOOPBACK = "127.0.0.1"
 
@@ -103,7 +103,7 @@ def _room_for_workers() -> int:
 def _start(workers: int, stack: ExitStack) -> "Client":
     """Dask's own workers only wait for the processes of `call_apart`, so they live in this one."""
     import dask
-    from distributed import Client, LocalCluster
+    from distributed import LocalCluster
 
     settings: dict[str, Any] = {
         "distributed.scheduler.worker-saturation": 1.0,  # No case waits behind a long one.
@@ -128,15 +128,28 @@ def _start(workers: int, stack: ExitStack) -> "Client":
     stack.enter_context(local)
     for server in (local.scheduler, *local.workers.values()):
         server.loop.add_callback(server.http_server.stop)  # Dask opens it even without a dashboard.
-    return stack.enter_context(Client(local, set_as_default=False))
+    return stack.enter_context(_connect(local, _LOCAL_CONNECT_S))
+
+
+def _connect(to: Any, patience_s: float) -> "Client":
+    from distributed import Client
+
+    class TidyClient(Client):
+        def start(self, **keywords: Any) -> None:
+            try:
+                # Dask's own limit leaves out the greeting, which another service never sends.
+                super().start(**keywords, callback_timeout=1.5 * patience_s)
+            except BaseException:
+                self.close()  # Left half open, it would hold up Python's exit.
+                raise
+
+    return TidyClient(to, timeout=patience_s, set_as_default=False)
 
 
 def _join(address: str) -> "Client":
-    from distributed import Client
-
     try:
-        return Client(address, timeout=_CONNECT_S, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+        return _connect(address, _CONNECT_S)
+    except Exception as error:  # Dask's errors for a bad address have nothing in common.
         raise InputError(
             f"Cannot reach a Dask scheduler at {address!r}: {str(error).rstrip('.')}. Give the "
             "address that `dask scheduler` prints, such as tcp://127.0.0.1:8786, or leave out "

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 
 from dss_flexbound.core.errors import InputError
@@ -53,16 +54,15 @@ def _imported(name: str, path: Path, imports: Path) -> tuple[Path, tuple[str, ..
     from dss_flexbound.glm import import_glm, source_words
 
     readable = re.sub(r"[^\w.-]", "_", name, flags=re.ASCII)[-60:]
-    folder = imports / f"{readable}-{digest_of(source_words(path))[:8]}"
+    digest = digest_of([name, version("dss-flexbound"), *source_words(path)])
+    folder = imports / f"{readable}-{digest[:8]}"
     master, record = folder / "Master.dss", folder / "notes.json"
     with suppress(OSError, ValueError):
         if master.is_file():
             return master, tuple(json.loads(record.read_bytes()))
     imported = import_glm(path, folder, overwrite=True)
-    notes = []
-    if doubts := len(imported.warnings) + imported.lost:
-        notes = [
-            f"Remarks on the import ({doubts:,}) head {imports.name}/{folder.name}/Master.dss."
-        ]
+    remarks = len(imported.warnings) + imported.lost
+    where = f"{imports.name}/{folder.name}/{master.name}"
+    notes = [f"The import left remarks ({remarks:,}) at the top of {where}."] if remarks else []
     record.write_text(json.dumps(notes), encoding="utf-8")
     return master, tuple(notes)

@@ -72,7 +72,7 @@ class _Process:
                 stdout=subprocess.PIPE,
                 stderr=log,
                 env=os.environ | _ONE_THREAD,
-                start_new_session=True,  # Ctrl-C is the sweep's to handle.
+                process_group=0,  # Ctrl-C is the sweep's to handle.
             )
 
     @property
