@@ -2,14 +2,13 @@
 
 import csv
 import io
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.output import writing
 from dss_flexbound.core.result import ResourceRange, Result
 from dss_flexbound.core.sheet import text_cell
 
@@ -43,7 +42,7 @@ def export_setpoints(
     from dss_flexbound.opendss.setpoint_script import setpoint_commands
 
     path = Path(path)
-    with _writing(path):
+    with writing(path):
         _check_target(path)
     result = matching.read_result(result)
     if not result.passed:
@@ -69,16 +68,8 @@ def export_setpoints(
         else:
             commands = setpoint_commands(opened.engine, edits, plant, additions, setpoints)
             text = "\n".join([*_heading(result, plant.point), *commands, ""])
-    with _writing(path):
+    with writing(path):
         path.write_text(text, encoding="utf-8")
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
 
 
 def _check_target(path: Path) -> None:

@@ -75,7 +75,8 @@ def test_half_a_last_row_is_left_out(folder):
         ("manifest.json", "{", "", "is not JSON"),
         ("intervals.csv", "violations", "faults", "no column violations"),
         ("intervals.csv", "600.0", "lots", "column available_plus_kw: 'lots' is not a number"),
-        ("intervals.csv", ",900,", ",,", "column time_s"),
+        ("intervals.csv", ",900,", ",,", "column time_s: every row needs a whole number"),
+        ("intervals.csv", "town,", "Total,", "'Total', which is no feeder"),
     ],
 )
 def test_a_damaged_folder_is_refused(folder, name, old, new, message):

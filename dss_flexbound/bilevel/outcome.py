@@ -10,9 +10,10 @@ from dss_flexbound.bilevel.adversary import Adversary
 from dss_flexbound.bilevel.followers import Followers
 from dss_flexbound.bilevel.goal import Deadline, Goal
 from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, Problem, row_of, side_of, way_of
+from dss_flexbound.core.direction import DIRECTIONS
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import OperatingPoint, Plant
-from dss_flexbound.core.result import AtRisk, Binding, Direction, ResourceRange, Result, Status
+from dss_flexbound.core.result import AtRisk, Binding, ResourceRange, Result, Status
 from dss_flexbound.core.watch import TOLERANCE_PU
 
 _BINDS_WITHIN_PU = 2e-4
@@ -20,7 +21,6 @@ _OUT_OF_TIME = (
     "The time limit ran out. This is the best range that had passed the check, if any had; "
     "the reaction of regulators and capacitors may not have been tried."
 )
-_DIRECTIONS: tuple[Direction, Direction] = ("up", "down")
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def _bindings(followers: Followers, problem: Problem) -> tuple[Binding, ...]:
         bindings.append(
             Binding(
                 name=watch.names[row_of(key)],
-                direction=_DIRECTIONS[way_of(key)],
+                direction=DIRECTIONS[way_of(key)],
                 limit=limit,
                 worst=worst,
                 dp_kw={names[j]: dp_kw[k, j] for j in np.flatnonzero(dp_kw[k])},

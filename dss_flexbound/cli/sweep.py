@@ -46,7 +46,8 @@ def sweep(sweep_file: Path, scheduler: str | None, workers: int | None, out: Pat
 
     from rich.console import Console
 
-    from dss_flexbound.cli.text_parts import bullets, counted, stacked
+    from dss_flexbound.cli.text_parts import bullets, stacked
+    from dss_flexbound.report.wording import counted
     from dss_flexbound.sweep.folder import PLOT, TABLE
     from dss_flexbound.sweep.runner import folder_of, run_sweep
 
@@ -82,7 +83,7 @@ def _medians(rows: "DataFrame") -> Iterator["RenderableType"]:
 
 
 def _causes(rows: "DataFrame") -> list[str]:
-    from dss_flexbound.cli.text_parts import counted
+    from dss_flexbound.report.wording import counted
 
     lacking = rows[~rows["status"].isin(_PASSED)].groupby(["feeder", "status", "cause"], sort=False)
     lines = [

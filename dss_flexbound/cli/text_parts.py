@@ -7,8 +7,6 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from dss_flexbound.report.wording import counted as counted
-
 
 def stacked(*sections: Iterable[RenderableType]) -> Group:
     """The sections that hold anything, with an empty line between them."""

@@ -10,6 +10,7 @@ import click
 
 from dss_flexbound.cli.flags import FILE, option_flags, parse_flags
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.output import writing
 
 if TYPE_CHECKING:
     from dss_flexbound.core.result import Result
@@ -82,8 +83,6 @@ def _draw(curve: Sequence["Result"], path: Path) -> None:
 
     figure = Figure(layout="constrained")
     plot_tradeoff(curve, figure.add_subplot())
-    try:
+    with writing(path):
         figure.savefig(path, dpi=150)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Change --plot.") from None
     click.echo(f"Wrote {path}.", err=True)

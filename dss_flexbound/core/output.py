@@ -1,28 +1,44 @@
-"""Writing into a folder of results."""
+"""Writing files, with errors that say what to do."""
 
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dss_flexbound.core.errors import InputError
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write to `path` into an error that says what to do."""
+def writing(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         raise InputError(
-            f"Cannot write to {path}: {error.strerror}. Close it if a program has it open, "
-            "or give --out a folder that can be written."
+            f"Cannot write {path}: {error.strerror}. Close it if a program has it open, "
+            "or choose another place."
         ) from None
 
 
 def replace_file(path: Path, data: bytes) -> None:
     """In one step, so that a reader finds the old file or the new, and never a part."""
     draft = path.with_name(f".{path.name}.part")
+    try:
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _store(draft, "wb", data)
+            draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def append_to(path: Path, data: bytes) -> None:
     with writing(path):
-        path.parent.mkdir(exist_ok=True)
-        draft.write_bytes(data)
-        draft.replace(path)
+        _store(path, "ab", data)
+
+
+def _store(path: Path, mode: str, data: bytes) -> None:
+    with path.open(mode) as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())  # To outlast a power cut.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal, Self
 from pydantic import Field, computed_field
 
 from dss_flexbound.core.advice import advice_on
-from dss_flexbound.core.direction import Direction as Direction
+from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Mode, Options
 from dss_flexbound.core.snapshot import Snapshot

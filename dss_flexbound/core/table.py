@@ -13,6 +13,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.output import writing
 from dss_flexbound.core.resource_rows import MOST_FAULTS, VEHICLE_COLUMNS, ResourceRow
 from dss_flexbound.core.sheet import Sheet, read_number, read_text_cell, text_cell
 from dss_flexbound.core.text import read_text
@@ -71,13 +72,12 @@ def write_table(path: str | PathLike[str], rows: Iterable[Mapping[str, Any]]) ->
     columns = (*(_COLUMNS if any(row.get("arrival") for row in rows) else _GENERAL), "bus", "p_kw")
     text = io.StringIO()
     csv.writer(text).writerows([columns, *([_cell(row.get(c)) for c in columns] for row in rows)])
-    try:
-        with Path(path).open("x", encoding="utf-8-sig", newline="") as file:
-            file.write(text.getvalue())
-    except FileExistsError:
-        raise InputError(f"{path} exists already. Give the name of a new file.") from None
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+    with writing(path):
+        try:
+            with Path(path).open("x", encoding="utf-8-sig", newline="") as file:
+                file.write(text.getvalue())
+        except FileExistsError:
+            raise InputError(f"{path} exists already. Give the name of a new file.") from None
 
 
 def _cell(value: str | float | None) -> str:

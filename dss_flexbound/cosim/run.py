@@ -89,9 +89,16 @@ class Run:
                 # Most cells repeat, and a day's setpoints can fill a hundred thousand rows.
                 value = {text: read_number(text, decimal_mark) for text in {*texts} - {*_WORDS}}
                 numbers = pd.Series(map((value | _WORDS).get, texts), dtype=float)
-                columns[column] = numbers.astype(int) if column in _WHOLE_COLUMNS else numbers
             except ValueError as error:
                 raise InputError(f"{path}, column {column}: {error}.") from None
+            if column in _WHOLE_COLUMNS and (numbers % 1 != 0).any():
+                raise InputError(f"{path}, column {column}: every row needs a whole number.")
+            columns[column] = numbers.astype(int) if column in _WHOLE_COLUMNS else numbers
+        if strangers := {*columns.get("feeder", ())} - {*self.study.names("grid")}:
+            raise InputError(
+                f"{path} has a row for {min(strangers)!r}, which is no feeder of the study. "
+                "Keep totals and remarks in a copy of the file."
+            )
         return pd.DataFrame(columns)
 
 

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.duality.followers import TOLERANCE_PU, Choices, Reply
+from dss_flexbound.duality.followers import TOLERANCE_PU, Choices
 from dss_flexbound.duality.problem import DOWN, UP, V_MAX, Follower, Offer, Problem
 
 _SAME_KW = 1e-6
@@ -25,12 +25,6 @@ class WorstCase:
     """The budget that each follower allows under the setpoints that help it most."""
     critical: tuple[Follower, ...]
     """For each direction, the one that allows least."""
-
-
-def solve_follower(problem: Problem, follower: Follower, offer: Offer) -> Reply:
-    """One follower's worst split. For many, `feasibility_check` is quicker."""
-    choices = Choices(problem, follower.direction, offer.setpoints)
-    return choices.reply(follower, offer.budgets_kw[follower.direction])
 
 
 def worst_case(

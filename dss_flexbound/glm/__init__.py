@@ -1,11 +1,11 @@
 """GridLAB-D feeders as OpenDSS scripts."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.output import replace_file, writing
 from dss_flexbound.glm.convert import ONLY_OBSERVES, convert
 from dss_flexbound.glm.parser import parse
 from dss_flexbound.glm.tokens import Scanner
@@ -48,18 +48,9 @@ def source_words(path: Path) -> list[str]:
 
 
 def _write(master: Path, data: bytes, overwrite: bool) -> None:
-    draft = master.with_name(f".{master.name}.part")
-    try:
+    with writing(master):
         if master.exists() and not overwrite:
             if master.is_file() and master.read_bytes() == data:
                 return
             raise InputError(f"{master} exists. Choose another folder, or give --overwrite.")
-        master.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(data)
-        draft.replace(master)
-    except OSError as error:
-        with suppress(OSError):
-            draft.unlink()
-        raise InputError(
-            f"Cannot write {master}: {error.strerror}. Choose a folder that you can write to."
-        ) from None
+    replace_file(master, data)

@@ -7,7 +7,7 @@ from random import Random
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.opendss.engine import Engine
-from dss_flexbound.opendss.loading import quoted
+from dss_flexbound.opendss.syntax import quoted
 
 _SHARE_OF_LOADS, _KVA_PER_KW, _CURTAILMENT = 0.5, 1.1, 0.2
 _LEAST_SHARE_OF_KW = 1 / 3

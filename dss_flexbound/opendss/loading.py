@@ -11,9 +11,7 @@ from dss_flexbound.opendss.controls import refuse_regulated_autos
 from dss_flexbound.opendss.engine import Engine, new_engine
 from dss_flexbound.opendss.notes import note
 from dss_flexbound.opendss.reader import Command, located, read_commands
-from dss_flexbound.opendss.syntax import fields, quoted
-
-__all__ = ["load_script", "quoted"]
+from dss_flexbound.opendss.syntax import fields
 
 LEAST_LIMITS = {"MaxIterations": 200, "MaxControlIterations": 200}
 _USER_MODELS = {"Generator": "6", "PVSystem": "3", "Storage": "3"}

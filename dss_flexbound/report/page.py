@@ -10,6 +10,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.output import writing
 from dss_flexbound.core.result import Result
 from dss_flexbound.cosim.folder import REPORT
 from dss_flexbound.cosim.run import Run
@@ -73,10 +74,8 @@ def write_report(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     html = jinja.from_string(template).render(content, figures=figures, versions=source.versions)
-    try:
+    with writing(target):
         target.write_text(html, encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror}. Give another --out.") from None
     return target
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Options
-from dss_flexbound.core.result import Direction, Result, Status
+from dss_flexbound.core.result import Result, Status
 from dss_flexbound.core.validation import Record
 from dss_flexbound.sweep.model import Model, digest_of, read_script
 from dss_flexbound.sweep.plan import Variant
@@ -32,8 +32,8 @@ class Row(Record):
     linear_bound_kw: float | None = None
     gap: float | None = None
     holds_after_controls: bool | None = None
-    binding_up: str = ""
-    binding_down: str = ""
+    up_limited_by: str = ""
+    down_limited_by: str = ""
     already_out_of_limits: int | None = None
     resources: int | None = None
     solve_seconds: float | None = None
@@ -81,8 +81,8 @@ class Case:
             linear_bound_kw=result.linear_bound_kw,
             gap=result.gap,
             holds_after_controls=result.holds_after_controls,
-            binding_up=_binding(result, "up"),
-            binding_down=_binding(result, "down"),
+            up_limited_by=result.limited_by("up") if result.passed else "",
+            down_limited_by=result.limited_by("down") if result.passed else "",
             already_out_of_limits=len(result.already_out_of_limits),
             resources=len(result.resources),
             solve_seconds=round(result.solve_seconds, 2),
@@ -104,11 +104,6 @@ def solve_case(case: Case) -> Row:
         raise InputError(f"The files of {script} changed while the sweep ran. Start it again.")
     with feeder.hold(options) as plant:
         return case.solved(solver_for(options).solve(plant))
-
-
-def _binding(result: Result, direction: Direction) -> str:
-    entries = (each for each in result.binding if each.direction == direction)
-    return next((f"{each.limit} at {each.name}" for each in entries), "")
 
 
 def _why_not_passed(result: Result) -> str:

@@ -1,7 +1,6 @@
 """The folder that a sweep writes, and what it keeps of an earlier one."""
 
 import json
-import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.output import append_to, replace_file, writing
 from dss_flexbound.core.text import read_text
 from dss_flexbound.sweep.case import Case, Row
 from dss_flexbound.sweep.plan import Plan
@@ -43,7 +43,7 @@ class SweepFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        with _writing(path):
+        with writing(path):
             drop_torn_line(path / TABLE)
         self._found, self._aside = read_lines(path / TABLE), read_lines(path / SET_ASIDE)
         self._lines: dict[tuple[str, str], Cells] = {}
@@ -81,7 +81,7 @@ class SweepFolder:
 
     def add(self, row: Row) -> None:
         line = self._lines[row.feeder, row.case_id] = row.model_dump()
-        _write(self.path / TABLE, "ab", as_csv([line], self._columns, header=False))
+        append_to(self.path / TABLE, as_csv([line], self._columns, header=False))
 
     def put_in_order(self) -> list[Row]:
         """Write the table again, in the order of the sweep file."""
@@ -101,7 +101,7 @@ def claim_folder(path: Path, plan: Plan) -> Iterator[SweepFolder]:
 
     with ExitStack() as stack:
         try:
-            with _writing(path):
+            with writing(path):
                 path.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(locket.lock_file(str(path.resolve() / _LOCK), timeout=0))
         except locket.LockError:
@@ -114,14 +114,6 @@ def claim_folder(path: Path, plan: Plan) -> Iterator[SweepFolder]:
         manifest = {"format_version": _FORMAT_VERSION, "feeders": feeders}
         replace_file(path / _MANIFEST, f"{json.dumps(manifest, indent=2)}\n".encode())
         yield folder
-
-
-def replace_file(path: Path, data: bytes) -> None:
-    """In one step, so that the file is always whole."""
-    draft = path.with_name(f".{path.name}.part")
-    _write(draft, "wb", data)
-    with _writing(path):
-        draft.replace(path)
 
 
 def _check_version(manifest: Path) -> None:
@@ -145,21 +137,3 @@ def _without(lines: Iterable[Cells], others: Iterable[Cells]) -> list[Cells]:
     gone = {frozenset(line.items()) for line in others}
     distinct = {frozenset(line.items()): line for line in lines}
     return [line for cells, line in distinct.items() if cells not in gone]
-
-
-def _write(path: Path, mode: str, data: bytes) -> None:
-    with _writing(path), path.open(mode) as file:
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {path}: {error.strerror}. Close it in other programs, "
-            "or give --out a folder that can be written."
-        ) from None

@@ -6,10 +6,10 @@ from small_feeders import MIXED, two_bus
 
 from dss_flexbound import InputError, duality_model
 from dss_flexbound.core.errors import SolverError
+from dss_flexbound.duality.followers import Choices
 from dss_flexbound.duality.leader import optimise
 from dss_flexbound.duality.model import single_level
 from dss_flexbound.duality.problem import Offer, problem_of
-from dss_flexbound.duality.steps import solve_follower
 
 
 @pytest.mark.parametrize("linear", [True, False])
@@ -31,7 +31,12 @@ def test_bounded_duals_reach_each_followers_optimum(hold, mode, linear):
             part.deactivate()
         model.duals = pyo.Objective(expr=sum(block.dual_objective for block in blocks))
         optimise(model, "scip", 10).solution_loader.load_vars()
-        expected = [solve_follower(problem, each, offer).excess_pu for each in followers]
+        expected = [
+            Choices(problem, f.direction, offer.setpoints)
+            .reply(f, offer.budgets_kw[f.direction])
+            .excess_pu
+            for f in followers
+        ]
         found = [pyo.value(block.dual_objective) / 100 for block in blocks]
         assert found == pytest.approx(expected, abs=1e-6)
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from small_feeders import MIXED, two_bus
 
+from dss_flexbound.duality.followers import Choices
 from dss_flexbound.duality.problem import DOWN, SIGN, UP, V_MAX, V_MIN, Offer, problem_of
-from dss_flexbound.duality.steps import feasibility_check, solve_follower, worst_case
+from dss_flexbound.duality.steps import feasibility_check, worst_case
 
 GAMMA = np.tan(np.arccos(0.9))
 
@@ -41,7 +42,10 @@ def test_followers_match_brute_force(hold, mode):
                 v_pu = problem.linear.voltages(dp_kw, offer.setpoints)
                 seen[way].append([v_pu - watch.upper, watch.lower - v_pu])
     expected = {f: np.max(seen[f.direction], axis=0)[f.side, f.row] for f in problem.followers()}
-    found = {f: solve_follower(problem, f, offer).excess_pu for f in expected}
+    choices = [Choices(problem, way, offer.setpoints) for way in (UP, DOWN)]
+    found = {
+        f: choices[f.direction].reply(f, offer.budgets_kw[f.direction]).excess_pu for f in expected
+    }
     assert found == pytest.approx(expected, abs=1e-8)
     violated = {f: pu for f, pu in expected.items() if pu > 1e-7}
     assert violated
