@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from dss_flexbound import InputError, Result, Run, run, verify
+from dss_flexbound import InputError, Result, Run, run, run_sweep, verify
 
 V1 = Path(__file__).parent / "formats" / "v1"
 
@@ -34,7 +34,9 @@ def test_a_result_opens_whole_and_still_verifies():
     assert verify(V1 / "feeder.dss", result).passed
 
 
-@pytest.mark.parametrize("path", sorted(V1.glob("*/*.csv")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted([*V1.glob("run/*.csv"), *V1.glob("market/*.csv")]), ids=lambda path: path.stem
+)
 def test_a_run_folder_opens_whole(path):
     expected, found = pd.read_csv(path), getattr(Run(path.parent), path.stem)
     found = found[expected.columns].replace("", math.nan)
@@ -52,6 +54,14 @@ def test_a_study_gives_the_rows_that_it_gave(tmp_path):
     assert now.tightest["town"].snapshot.time_s in (0, 900)
     assert now.market.empty
     assert "<figure>" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_sweep_keeps_every_row_of_its_folder(tmp_path):
+    pytest.importorskip("distributed")
+    out = shutil.copytree(V1 / "sweep", tmp_path / "sweep")
+    assert len(run_sweep(V1 / "sweep.toml", out, workers=1)) == 4
+    expected = pd.read_csv(V1 / "sweep" / "sweep.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(out / "sweep.csv")[expected.columns], expected)
 
 
 def test_rows_that_a_spreadsheet_has_saved_are_the_same(folder):

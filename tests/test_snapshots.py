@@ -44,6 +44,14 @@ def test_distances_follow_the_closed_lines(write_script, engine):
     assert buses[found.inverter_bus["PVSystem.a"]] == "d"
 
 
+def test_a_coordinate_that_is_no_number_counts_as_missing(write_script):
+    write_script("source, 1, 2\nend, nan, 3", "xy.csv")
+    assert solve(write_script(two_bus() + "BusCoords xy.csv")).snapshot.geography.xy == (
+        (1, 2),
+        None,
+    )
+
+
 def test_lengths_without_a_unit_are_not_called_km(write_script):
     found = solve(write_script(two_bus())).snapshot.geography
     assert (found.distance, found.distance_unit) == ((0, 1), None)

@@ -49,7 +49,9 @@ def read_geography(engine: Engine, point: OperatingPoint) -> Geography:
     place = np.argsort(order)
     in_tree = (parent[links] == links[:, ::-1]).any(axis=1)
 
-    branches, coordinates = network.branches, engine.coordinates()
+    branches = network.branches
+    # A table with gaps is often saved with "nan" in them, which OpenDSS takes.
+    coordinates = {bus: xy for bus, xy in engine.coordinates().items() if np.isfinite(xy).all()}
     device_bus = dict(zip(branches.device, network.bus[branches.nodes.max(axis=1)], strict=True))
     return Geography(
         buses=tuple(names[at] for at in order),
