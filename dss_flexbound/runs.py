@@ -21,23 +21,27 @@ def run(
     out: str | PathLike[str] | None = None,
     *,
     overwrite: bool = False,
+    figures: bool = True,
     **changes: Any,
 ) -> "Run":
     """Run a study file, or the bundled one, as `dss-flexbound run` does.
 
     `changes` are keys of the study file. A dictionary changes the keys that it names in that
-    table, or in each table of that name: `feeders={"solver": {"mode": "q"}}`.
+    table, or in each table of that name: `feeders={"solver": {"mode": "q"}}`. Without
+    `figures`, the report is only text, which saves seconds.
     """
     from dss_flexbound.cosim.run import Run
 
     loaded = load_study(None if study is None else Path(study), changes)
-    with reporting(loaded, None if out is None else Path(out), overwrite) as folder:
+    with reporting(loaded, None if out is None else Path(out), overwrite, figures) as folder:
         launch(loaded, folder)
     return Run(folder.path)
 
 
 @contextmanager
-def reporting(study: Study, out: Path | None, overwrite: bool) -> Iterator[RunFolder]:
+def reporting(
+    study: Study, out: Path | None, overwrite: bool, figures: bool = True
+) -> Iterator[RunFolder]:
     """Open a run folder, and write its report however the run ends."""
     folder = None
     try:
@@ -49,7 +53,7 @@ def reporting(study: Study, out: Path | None, overwrite: bool) -> Iterator[RunFo
             with suppress(FlexboundError):
                 _report(folder, figures=False)
         raise
-    _report(folder, figures=True)
+    _report(folder, figures)
 
 
 def _report(folder: RunFolder, figures: bool) -> None:

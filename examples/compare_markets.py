@@ -23,7 +23,7 @@ clock = {"intervals": count, "interval_s": 86400 // count, "start_s": 43200 // c
 print(f"{'market':16}{'cost, $':>10}{'revenue, $':>12}{'violations':>12}{'highest pu':>12}")
 for name, rules in MARKETS.items():
     with TemporaryDirectory() as scratch:
-        run = dss_flexbound.run(STUDY, scratch, iso=rules, **clock)
+        run = dss_flexbound.run(STUDY, scratch, figures=False, iso=rules, **clock)
         cost, revenue, rows = run.market.system_cost.sum(), run.awards.revenue.sum(), run.intervals
     print(
         f"{name:16}{cost:10.0f}{revenue:12.0f}"

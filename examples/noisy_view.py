@@ -21,7 +21,7 @@ print(f"{'margin':8}{'mean width, kW':>16}{'violations':>12}{'lowest pu':>11}{'h
 for margin in (0.0, NOISE):
     feeder = {"view": {"load_noise": NOISE}, "solver": {"load_uncertainty": margin}}
     with TemporaryDirectory() as scratch:
-        rows = dss_flexbound.run(STUDY, scratch, feeders=feeder, **clock).intervals
+        rows = dss_flexbound.run(STUDY, scratch, figures=False, feeders=feeder, **clock).intervals
     print(
         f"{margin:<8.0%}{(rows.dp_plus_kw - rows.dp_minus_kw).mean():16.0f}"
         f"{rows.violations.sum():12.0f}{rows.v_min_pu.min():11.4f}{rows.v_max_pu.max():12.4f}"

@@ -15,7 +15,9 @@ if not 1 <= count <= 1440:
     parser.error("--intervals must be from 1 to 1440")
 
 with TemporaryDirectory() as scratch:
-    run = dss_flexbound.run(STUDY, scratch, intervals=count, interval_s=86400 // count)
+    run = dss_flexbound.run(
+        STUDY, scratch, figures=False, intervals=count, interval_s=86400 // count
+    )
     rows, energy = run.intervals.set_index("interval"), run.energy
 
 table = rows[["dp_minus_kw", "dp_plus_kw", "dispatched_kw"]].join(

@@ -9,6 +9,8 @@ CHECKOUT = Path(__file__).resolve().parent.parent
 
 # A shell starts background jobs deaf to Ctrl-C, and so would be the processes that tests start.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Tests run side by side, and idle BLAS threads would spin on the cores that they share.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

@@ -46,6 +46,7 @@ broker_key_option = click.option(
 @overwrite_option
 @intervals_option
 @ignore_range_option
+@click.option("--no-figures", is_flag=True, help="Leave the report's figures to `report`.")
 @click.option(
     "--only", metavar="NAME", multiple=True, help="Start just this federate. Can be repeated."
 )
@@ -69,6 +70,7 @@ def run(
     overwrite: bool,
     intervals: int | None,
     ignore_range: bool,
+    no_figures: bool,
     only: tuple[str, ...],
     broker: str | None,
     listen: str | None,
@@ -117,7 +119,7 @@ def run(
         refresh_per_second=4,
     )
     task = bar.add_task("", total=study.intervals)
-    with reporting(study, out, overwrite) as folder:
+    with reporting(study, out, overwrite, figures=not no_figures) as folder:
         try:
             with ExitStack() as stack:
                 stack.callback(lambda: bar.stop() if bar.live.is_started else None)

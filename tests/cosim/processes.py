@@ -11,8 +11,9 @@ import psutil
 COMMAND = [sys.executable, "-m", "dss_flexbound"]
 
 
-def run(*arguments):
-    return subprocess.run([*COMMAND, "run", *map(str, arguments)], capture_output=True, text=True)
+def run(*arguments, figures=False):
+    command = [*COMMAND, "run", *map(str, arguments), *([] if figures else ["--no-figures"])]
+    return subprocess.run(command, capture_output=True, text=True)
 
 
 def rows_in(folder):

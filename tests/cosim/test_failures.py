@@ -128,7 +128,7 @@ def test_two_launchers_complete_a_study_at_an_outside_broker(write_study, start,
     path = write_study(study())
     with private_broker(3) as broker:
         launchers = [
-            start("run", path, *at(broker), "--out", tmp_path / out, *names)
+            start("run", path, *at(broker), "--out", tmp_path / out, "--no-figures", *names)
             for out, names in (("a", ["--only=town"]), ("b", ["--only=solar", "--only=iso"]))
         ]
         for launcher in launchers:

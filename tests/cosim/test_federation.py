@@ -28,6 +28,8 @@ def test_the_bundled_study_is_secure_and_repeats_itself(tmp_path):
     }
     assert column(rows, "dispatched_kw") == pytest.approx(column(rows, "award_kw"), abs=2e-3)
     assert any(column(rows, "award_kw"))
+    page = (tmp_path / "first" / "report.html").read_text(encoding="utf-8")
+    assert "The promise held" in page and "<figure" not in page
 
 
 def test_the_stress_test_reaches_a_limit_and_ignoring_the_range_breaks_it(write_script, tmp_path):

@@ -122,7 +122,9 @@ def test_a_study_can_publish_unverified_ranges(write_script, tmp_path):
     opt_in = 'model = "feeder.dss"\npublish_unverified = true\nsolver = { method = "duality" }'
     study = write_script(STUDY.replace('model = "feeder.dss"', opt_in), "study.toml")
     command = [sys.executable, "-m", "dss_flexbound", "run", study, "--out", tmp_path / "out"]
-    done = subprocess.run([*command, "--intervals", "2"], capture_output=True, text=True)
+    done = subprocess.run(
+        [*command, "--intervals", "2", "--no-figures"], capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     with (tmp_path / "out" / "intervals.csv").open() as file:
         up, down = csv.DictReader(file)

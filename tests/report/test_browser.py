@@ -33,7 +33,7 @@ def test_the_report_of_a_run_stands_alone_and_shows_names_as_text(browser, write
     model = model.replace("Circuit.two_bus", f'"Circuit.{CIRCUIT}"')
     model = model.replace("PVSystem.roof", f'"PVSystem.{INVERTER}"')
     write_script(f'{model}\nSetBusXY source 1 1\nSetBusXY "{BUS}" 5 3')
-    done = run(write_script(STUDY, "study.toml"), "--out", tmp_path / "out")
+    done = run(write_script(STUDY, "study.toml"), "--out", tmp_path / "out", figures=True)
     assert done.returncode == 0, done.stderr
     alone = shutil.copy(tmp_path / "out" / "report.html", tmp_path / "alone.html")
 
