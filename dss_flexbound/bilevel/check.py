@@ -19,6 +19,8 @@ from dss_flexbound.core.plant import Plant
 _log = logging.getLogger(__name__)
 
 _MOST_ROUNDS, _MOST_REPAIRS = 40, 5
+_FREE_REPAIRS = 30
+"""Followers come to light a few at a time, so the first repair of each is no sign of trouble."""
 _CHEAP_TRIM, _CHEAP_TRIM_LARGE = 1e-3, 5e-3
 """A share of the range that is given up sooner than move all setpoints and check them anew."""
 _SURPRISE = 0.03
@@ -31,12 +33,14 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
     Without a leader the setpoints stay as they are.
     """
     offer, searches = adversary.offer, 2
-    searched_kw, repairs = offer.budgets_kw, 0
+    searched_kw, repairs, free = offer.budgets_kw, 0, 0
+    repaired: set[int] = set()
     cheap = _CHEAP_TRIM_LARGE if adversary.model.is_large else _CHEAP_TRIM
     if leader is not None:
         offer = _last_step(adversary, leader)
     adversary.keep(adversary.excess > -3 * NEAR_PU)
-    for attempt in range(_MOST_ROUNDS):
+    for number in range(_MOST_ROUNDS + _FREE_REPAIRS):
+        attempt = number - free
         try:
             if passes(adversary, plant, offer):
                 return True
@@ -60,9 +64,13 @@ def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None
         step = leader.repair(offer, adversary.rows)
         cost_kw = width_kw - step.offer.budgets_kw.sum()
         # Kinks can undo a repair as fast as it is made.
-        vain, repairs = repairs >= _MOST_REPAIRS and offer.shares is None, repairs + 1
+        vain = repairs >= _MOST_REPAIRS and offer.shares is None
         dear = cost_kw > (affordable_kw if offer.shares is None else _SURPRISE * width_kw)
-        if vain or dear or step.shortfall_pu > ACCURACY_PU / 2:
+        fails = dear or step.shortfall_pu > ACCURACY_PU / 2
+        missing = set(adversary.followers.key[adversary.excess > ACCURACY_PU].tolist())
+        is_free = not fails and free < _FREE_REPAIRS and repaired.isdisjoint(missing)
+        free, repairs, repaired = free + is_free, repairs + (not is_free), repaired | missing
+        if fails or (vain and not is_free):
             if searches and cost_kw > _SURPRISE * width_kw:
                 searches -= 1
                 leader.reach = np.maximum(leader.reach, 0.05)

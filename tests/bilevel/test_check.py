@@ -65,3 +65,11 @@ def test_no_follower_that_the_screen_skips_breaks_the_range(corpus, options):
     model.linearise()
     everyone = climber.start(keys, linear_splits(climber, keys))
     assert -1e-4 < (everyone.value - problem.limit).max() < 1e-5
+
+
+def test_followers_that_come_to_light_one_by_one_do_not_cost_the_range(corpus, tmp_path):
+    """Here many inverters each hold their own terminal at the limit."""
+    master = dss_flexbound.import_glm(corpus / "feeders/taxonomy/R1-12.47-1.glm", tmp_path).master
+    result = dss_flexbound.solve(master, mode="q", add_pv=1.0)
+    assert result.status == "secure"
+    assert result.width_kw > 0.9 * result.linear_bound_kw
