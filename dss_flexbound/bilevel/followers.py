@@ -11,11 +11,14 @@ from functools import cached_property
 import numpy as np
 
 from dss_flexbound.bilevel.acmodel import AcModel
+from dss_flexbound.bilevel.bends import bend_of, hope_of
 from dss_flexbound.bilevel.knapsack import Knapsacks
 from dss_flexbound.bilevel.moves import Moves
 from dss_flexbound.bilevel.parallel import in_blocks
 from dss_flexbound.bilevel.problem import SIGN, Offer, Problem, row_of, side_of, way_of
 from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
+
+_MOST_FLIPS = 6
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,44 @@ class Climber:
         return self._climb(replace(new, inside=old.inside.copy()))
 
     def _climb(self, now: Followers) -> Followers:
+        """Ascend; then, towards a low voltage, again with one device after another turned round."""
+        now = self._ascend(now)
+        which = np.flatnonzero(side_of(now.key) * self.model.is_exact)
+        tried = np.zeros((len(now), 2 * self.problem.moves.count), dtype=bool)
+        for _ in range(_MOST_FLIPS):
+            if not len(which):
+                break
+            hope = self._hopes(now[which]) * ~tried[which]
+            slack = self.problem.target[now.key[which]] - now.bound[which]
+            going = (hope.max(axis=1) > self.effort.gap_pu) & (hope.sum(axis=1) > slack)
+            which, flip = which[going], hope[going].argmax(axis=1)
+            if len(which):
+                tried[which, flip] = True
+                there = self._ascend(self._flipped(now[which], flip))
+                # A split without a power flow counts as worse.
+                worse = ~(there.value <= now.bound[which])
+                now[which[worse]] = there[worse]
+        return now
+
+    def _hopes(self, now: Followers) -> Floats:
+        """(follower, flip): the first flips take a device to its end, the others back to rest."""
+        way, inverters = way_of(now.key), self.model.devices.inverters
+        gain, spend_kw = (each[:, : self.problem.moves.count] for each in (now.gain, now.spend_kw))
+        by_kvar, kvar_per_kw = np.zeros_like(gain), np.zeros(gain.shape[1])
+        by_kvar[:, inverters] = now.by_kvar * SIGN[way][:, None]
+        kvar_per_kw[inverters] = self.problem.point.law.by_power(self.offer.setpoints)
+        bend = bend_of(gain, by_kvar, kvar_per_kw)
+        left_kw = np.minimum(self.room_kw[way], self.offer.budgets_kw[way, None]) - spend_kw
+        return np.hstack([hope_of(bend, gain, now.price, kw) for kw in (left_kw, spend_kw)])
+
+    def _flipped(self, now: Followers, flip: Ints) -> Followers:
+        way, gain = way_of(now.key), now.gain.copy()
+        to_rest, device = np.divmod(flip, self.problem.moves.count)
+        gain[np.arange(len(now)), device] = 2 * np.abs(gain).max(axis=1) * SIGN[to_rest]
+        spend_kw = self.problem.moves.best(gain, self.room_kw[way], self.offer.budgets_kw[way])
+        return self._solve(now.key, spend_kw, now.du, now.adjoint)
+
+    def _ascend(self, now: Followers) -> Followers:
         climbing = np.arange(len(now))
         for step in range(self.effort.steps + 1):
             corner = self._rank(now, climbing)

@@ -7,6 +7,7 @@ linear model. So the linear model's error is a share of the regret, and not of t
 
 import numpy as np
 
+from dss_flexbound.bilevel.bends import bend_of, hope_of
 from dss_flexbound.bilevel.currents import Currents
 from dss_flexbound.bilevel.followers import Climber
 from dss_flexbound.bilevel.knapsack import all_optima
@@ -95,6 +96,10 @@ class Screen:
         moves, by_source = problem.moves, climber.model.by_source[rows]
         erring = moves.error_swings(by_kw, by_source)
         each, inverters, found = np.arange(len(rows)), point.inverters.index, []
+        bend = None
+        if climber.model.is_exact and not keep_rows:
+            kvar_per_kw = point.law.by_power(climber.offer.setpoints).astype(np.float32)
+            bend = bend_of(by_kw[:, inverters], by_kvar, kvar_per_kw)
         for way in range(2):
             linear = moves.gain(by_kw, by_source, SIGN[way]) @ splits.spend_kw[way].T
             values = splits.values[way][:, rows].T
@@ -106,6 +111,14 @@ class Screen:
                 least = np.maximum(regret[each, nearest], 0)
                 behind = harm[each, worst] - harm[each, nearest]
                 self.lead[key] = self._rate(key, nearest, least, behind)
+                if side and bend is not None:
+                    most_kw = np.minimum(climber.room_kw, climber.offer.budgets_kw[:, None])
+                    self.lead[key] += hope_of(
+                        bend,
+                        by_kw[:, inverters] * (1 - 2 * sign),
+                        optima.price[way, sign],
+                        most_kw[way, inverters].astype(np.float32),
+                    ).sum(axis=1)
                 if not keep_rows:
                     continue
                 excess = (
