@@ -8,7 +8,7 @@ from dss_flexbound.bilevel.goal import Deadline
 from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, Problem, row_of, side_of, way_of
 from dss_flexbound.bilevel.rows import Rows, with_shares
 from dss_flexbound.bilevel.screen import REGRET_FACTOR, Screen
-from dss_flexbound.bilevel.splits import Splits, linear_splits, probes
+from dss_flexbound.bilevel.splits import Splits, linear_splits, midway_splits, probes
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 
 ROUGH = Effort(flow_tolerance_pu=2e-4, gap_pu=5e-5, steps=1)
@@ -226,7 +226,13 @@ class Adversary:
         far = np.abs(start - self.followers.spend_kw[tightest]).sum(axis=1) > 0.05 * np.abs(
             start
         ).sum(1)
-        return self._restart(tightest[far], start[far])
+        risen = self._restart(tightest[far], start[far])
+        low = tightest[(side_of(self.followers.key) * (self.excess > -NEAR_PU))[tightest] > 0]
+        if len(low):
+            again = self._restart(low, linear_splits(self._climber, self.followers.key[low]))
+            midway = self._restart(low, midway_splits(self._climber, self.followers[low]))
+            risen = np.unique(np.r_[risen, again, midway])
+        return risen
 
     def _turn_currents(self) -> Ints:
         """A current that peaked as it flows may by now peak higher in reverse."""

@@ -104,6 +104,11 @@ class Climber:
         du = np.zeros((len(way), self.model.state_size)) if near is None else near.du
         return self._solve(2 * way, spend_kw, du, None)
 
+    def gains_at(self, now: Followers, spend_kw: Floats) -> Floats:
+        """The followers' slopes at other splits, or their own where one has no power flow."""
+        there = self._solve(now.key, spend_kw, now.du, now.adjoint)
+        return np.where(np.isnan(there.value)[:, None], now.gain, there.gain)
+
     def resume(self, old: Followers, old_setpoints: Floats, shift: Floats) -> Followers:
         """Climb from where the followers stood under an earlier offer.
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from dss_flexbound.bilevel.currents import Currents
 from dss_flexbound.bilevel.followers import Climber, Followers
+from dss_flexbound.bilevel.knapsack import Knapsacks
 from dss_flexbound.bilevel.problem import SIGN, row_of, side_of, way_of
 from dss_flexbound.core.arrays import Floats, Ints
 
@@ -70,3 +71,17 @@ def linear_splits(climber: Climber, key: Ints) -> Floats:
         if len(mine := np.flatnonzero(climber.problem.is_current[rows] & (way == each))):
             best[mine] = Currents(climber, rows[mine]).worst(each, np.arange(len(mine)))[0]
     return best
+
+
+def midway_splits(climber: Climber, now: Followers) -> Floats:
+    """The knapsacks' solutions, ranked with the devices nearest the price at half their room.
+
+    A slope at either end of a device's range favours that end. Halfway it is the chord's.
+    """
+    moves, way = climber.problem.moves, way_of(now.key)
+    budget_kw, spend_kw = climber.offer.budgets_kw[way], now.spend_kw.copy()
+    most_kw = np.minimum(climber.room_kw[way], budget_kw[:, None])
+    closeness = 1 / (np.abs(now.gain[:, : moves.count] - now.price[:, None]) + 1e-15)
+    close = Knapsacks(closeness, most_kw).spend(2 * budget_kw) > 0
+    spend_kw[:, : moves.count][close] = most_kw[close] / 2
+    return moves.best(climber.gains_at(now, spend_kw), climber.room_kw[way], budget_kw)
