@@ -54,6 +54,7 @@ def plot_sweep(table: "DataFrame", ax: "Axes") -> None:
         labels = [f"{mode}, {_pv_label(share)}" for mode, share in lanes]
         ax.set_yticks(list(places.values()), labels)
         ax.use_sticky_edges = False
+        ax.autoscale(axis="x")
         ax.set_xlabel(f"Range of {_short(feeders[0])}, from Δp− to Δp+ (kW)", parse_math=False)
     else:
         ax.set_yticks(range(len(feeders)), [_short(name) for name in feeders], parse_math=False)
