@@ -1,0 +1,56 @@
+"""Solve seeded tiny feeders, and try every corner of each range in plain OpenDSS.
+
+    python benchmarks/brute_force.py --seeds 0:1000 --jobs 2
+
+It prints a line for each failure, and exits with 1 if there is any.
+"""
+
+import sys
+import tempfile
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+
+import click
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
+
+from brute_force import seed_range, try_seed
+from tiny_feeders import draw
+
+
+@click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
+@click.option("--seeds", type=seed_range, default="0:100", metavar="FIRST:STOP", show_default=True)
+@click.option("--jobs", type=click.IntRange(1), default=1, show_default=True)
+@click.option("--verify/--no-verify", default=True, help="Whether to judge `verify` too.")
+@click.option("--show", type=int, metavar="SEED", help="Write tiny_SEED.dss; print its options.")
+def main(seeds: range, jobs: int, verify: bool, show: int | None) -> None:
+    if show is not None:
+        feeder, options = draw(show)
+        path = Path(f"tiny_{show}.dss")
+        path.write_text(feeder.script())
+        keywords = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        click.echo(f"dss_flexbound.solve({str(path)!r}, {keywords})")
+        return
+    start, trials = time.perf_counter(), []
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(jobs) as pool:
+        for trial in pool.map(partial(try_seed, folder=Path(folder), with_verify=verify), seeds):
+            trials.append(trial)
+            for line in trial.lines():
+                click.echo(line)
+    failures = Counter(kind for trial in trials for kind, _ in trial.failures)
+    click.echo(f"Statuses: {dict(Counter(trial.status for trial in trials))}")
+    click.echo(f"Failures: {dict(failures) or 'none'}")
+    if verify:
+        click.echo(f"Ranges made clearly too wide: {sum(trial.widened for trial in trials)}")
+    if shares := [trial.share for trial in trials if trial.share is not None]:
+        click.echo(f"Mean share of the available range, where one passed: {fmean(shares):.1%}")
+    click.echo(f"{len(trials)} seeds in {time.perf_counter() - start:.1f} s")
+    sys.exit(bool(failures))
+
+
+if __name__ == "__main__":
+    main()
