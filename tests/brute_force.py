@@ -324,7 +324,7 @@ class Judge:
         """Every corner, and a row of the watched quantities for each."""
         circuit, share = self.circuit, self.options.source_uncertainty
         powers, corners, values = self._powers(splits, settings), [], []
-        for source_error in sorted({-share, share}):
+        for source_error in sorted({share, -share}):
             circuit.set_source(source_error)
             for p_kw, (dp_kw, errors) in powers.items():
                 circuit.set_loads(p_kw)

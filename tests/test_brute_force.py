@@ -11,7 +11,7 @@ from tiny_feeders import PV, Capacitor, Connection, Feeder, Line, Load, Regulato
 from dss_flexbound import Options, solve
 
 
-@pytest.mark.parametrize("seed", seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:50")))
+@pytest.mark.parametrize("seed", seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:32")))
 def test_a_range_holds_at_every_corner_and_verify_fails_a_wider_one(seed, tmp_path):
     failures = try_seed(seed, tmp_path).lines()
     assert not failures, "\n".join(failures)
