@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.options import Options
 from dss_flexbound.core.plant import OperatingPoint, Plant
@@ -17,7 +16,7 @@ from dss_flexbound.core.validation import Record
 from dss_flexbound.opendss.controls import Controls
 from dss_flexbound.opendss.feeder import Feeder
 from dss_flexbound.opendss.notes import listed
-from dss_flexbound.opendss.watch_choice import levels_kv
+from dss_flexbound.opendss.watched import voltages_of
 
 
 class Level(Record):
@@ -82,7 +81,7 @@ def inspect(feeder: str | PathLike[str] | Any, **options: Any) -> Inspection:
             circuit=point.circuit,
             buses=len(np.unique(point.network.bus)),
             nodes=len(point.network.volts),
-            levels=tuple(_levels(point, levels_kv(engine, watch.names))),
+            levels=tuple(_levels(point)),
             resources=tuple(
                 FoundResource(
                     name=name,
@@ -106,7 +105,8 @@ def inspect(feeder: str | PathLike[str] | Any, **options: Any) -> Inspection:
         )
 
 
-def _levels(point: OperatingPoint, kv: Floats) -> Iterator[Level]:
+def _levels(point: OperatingPoint) -> Iterator[Level]:
+    kv = np.array([each.level_kv for each in voltages_of(point.watch)])
     names, v_pu = point.watch.names, point.watch.present
     for level in np.unique(kv)[::-1]:
         rows = np.flatnonzero(kv == level)

@@ -25,7 +25,10 @@ class Oracle:
         self.run("Set ControlMode=off")
         self._all_nodes = self._dss.Circuit.AllNodeNames()
         source = self.run("? Vsource.source.bus1").split(".")[0]
-        self._watched = np.array([name.split(".")[0] != source for name in self._all_nodes])
+        devices = ("Load.", "PVSystem.", "Storage.", "Generator.")
+        names = [name for name in self._dss.Circuit.AllElementNames() if name.startswith(devices)]
+        empty = {source} - {self.run(f"? {name}.bus1").split(".")[0] for name in names}
+        self._watched = np.array([name.split(".")[0] not in empty for name in self._all_nodes])
         self.nodes = list(itertools.compress(self._all_nodes, self._watched))
         self.present_pu = self._voltages_pu()
         if result is not None:

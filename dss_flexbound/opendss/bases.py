@@ -1,13 +1,99 @@
-"""Voltage bases for a model that gives none."""
+"""Voltage bases for a model that gives none, or some that disagree with its windings."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+import numpy as np
+
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.network import Network
+from dss_flexbound.opendss.conductors import Conductors
 from dss_flexbound.opendss.engine import Engine
+from dss_flexbound.opendss.notes import listed, note
+from dss_flexbound.opendss.supplies import SAME_LEVEL, Supplies, Supply, agree
 from dss_flexbound.opendss.syntax import items, numbers
 
-_SAME_RATING, _SAME_LEVEL = 1.01, 1.11
+_SAME_RATING, _DEVICE_RATING = 1.01, 1.05
+_NO_LOAD_SWING = 1.35
+"""Taps and capacitors keep a bus within this ratio of its level."""
+
+
+def checked_bases(
+    engine: Engine, network: Network, conductors: Conductors, supplies: Supplies, skipped: set[int]
+) -> tuple[list[float], list[str]]:
+    """The base of each bus, line to neutral, and notes on those that are not the model's own.
+
+    The `skipped` buses are not watched. The engine keeps the bases that it has.
+    """
+    own, names = engine.base_volts(), network.bus_names
+    bases = [own[name] for name in names]
+    peak_volts = np.zeros(len(names))
+    np.maximum.at(peak_volts, network.bus, np.abs(conductors.no_load_volts * supplies.phase)[:-1])
+    usual: dict[int, Counter[float]] = defaultdict(Counter)
+    suspects = []
+    for bus, base in enumerate(bases):
+        supply = supplies.of(bus)
+        if supply and (agree(base, supply.base_volts) or agree(base, supply.ratio_volts or 0)):
+            usual[supplies.zone[bus]][base] += 1
+        elif supply and peak_volts[bus] and bus not in skipped:
+            suspects.append((bus, supply))
+    ratings: dict[int, set[float]] = defaultdict(set)
+    at = network.bus[network.branches.nodes.max(axis=1)].tolist()
+    for bus, volts in zip(at, network.branches.rated_volts.tolist(), strict=True):
+        ratings[supplies.zone[bus]].add(volts)
+
+    remarks: dict[str, list[str]] = defaultdict(list)
+    for bus, supply in suspects:
+        zone, base = supplies.zone[bus], bases[bus]
+        right = max(usual[zone], key=usual[zone].__getitem__, default=supply.base_volts)
+        doubt = _doubt(supply, base, ratings[zone]) if not usual[zone] else ""
+        if not (supplies.floating[bus] or _reaches(supply, right, peak_volts[bus])):
+            doubt = doubt or "the voltage at no load does not fit that winding either"
+        if doubt:
+            remark = (
+                f"The voltage base of {_kv(base)} disagrees with the feeding winding's "
+                f"{_kv(right)}, and is kept because {doubt}. Check the model at"
+            )
+        else:
+            bases[bus] = right
+            remark = (
+                f"The voltage base of {_kv(base)} disagrees with the feeding winding or source, "
+                if base
+                else "There is no voltage base, "
+            ) + f"so {_kv(right)} line to line is used at"
+        remarks[remark].append(names[bus])
+    occupied = set(at) | set(np.flatnonzero(peak_volts).tolist())
+    if missing := [names[bus] for bus in sorted(occupied - skipped) if bases[bus] <= 0]:
+        raise InputError(
+            f"There is no voltage base at bus {listed(missing)}, and the windings do not settle "
+            "one. After the last element, add `Set VoltageBases=[...]` with the line-to-line kV "
+            "levels, and `CalcVoltageBases`."
+        )
+    return bases, [each for remark, buses in remarks.items() for each in note(remark, buses)]
+
+
+def _doubt(supply: Supply, base: float, device_volts: set[float]) -> str:
+    """Why the winding may be what is wrong, and not the base."""
+
+    def fits(volts: float, level: float) -> bool:
+        return any(agree(volts, ratio * level, _DEVICE_RATING) for ratio in (1, supply.line_ratio))
+
+    if supply.ratio_volts:
+        return "the transformer's primary is rated for another level than it is on"
+    if device_volts and all(fits(v, base) and not fits(v, supply.base_volts) for v in device_volts):
+        return "the devices there are rated for that base"
+    return ""
+
+
+def _reaches(supply: Supply, base: float, peak_volts: float) -> bool:
+    """Whether a bus's highest voltage to earth suits this base. Behind a booster it may not."""
+    ratios = (1, math.sqrt(3)) if supply.kind in ("high leg", "corner") else (1,)
+    return any(agree(peak_volts, ratio * base, _NO_LOAD_SWING) for ratio in ratios)
+
+
+def _kv(base_volts: float) -> str:
+    return f"{base_volts * math.sqrt(3) / 1e3:.4g} kV"
 
 
 def work_out_bases(engine: Engine) -> list[str]:
@@ -34,7 +120,7 @@ def _levels_kv(ratings: Counter[tuple[int, float]]) -> list[float]:
 
     levels_kv: list[float] = []
     for _, kv in sorted(ratings, key=rank):
-        if all(_ratio(kv, level) > _SAME_LEVEL for level in levels_kv):
+        if all(_ratio(kv, level) > SAME_LEVEL for level in levels_kv):
             levels_kv.append(kv)
     return levels_kv
 

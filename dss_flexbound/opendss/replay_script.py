@@ -11,6 +11,7 @@ from dss_flexbound.opendss.edits import Edits
 from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.opening import Opening, section
 from dss_flexbound.opendss.syntax import edit_command, quoted
+from dss_flexbound.opendss.watched import Voltage, voltages_of
 
 
 class Replay:
@@ -28,6 +29,7 @@ class Replay:
         self._engine, self._edits, self._model = engine, edits, model
         self._opening = Opening(engine, edits, point, additions)
         self._inverters = [point.resources.names[index] for index in point.inverters.index]
+        self._voltages = {each.name: each for each in voltages_of(point.watch)}
 
     def script(
         self,
@@ -69,7 +71,7 @@ class Replay:
             *(self._reaction() if reacting else ()),
         ]
         if node:
-            lines += [f"Set Bus={quoted(node.partition('.')[0])}", "puVoltages"]
+            lines += _question(self._voltages[node])
         if element:
             lines += [f"Select {quoted(element)}", "Currents"]
         return "\n".join([*lines, ""])
@@ -97,3 +99,13 @@ class Replay:
             f"BatchEdit PVSystem..* Vmaxpu={usual}",
             *(edit_command(name, {"Vmaxpu": pu}) for name, pu in own.items() if pu != usual),
         ]
+
+
+def _question(voltage: Voltage) -> list[str]:
+    """OpenDSS gives each node against earth, so it is given the base and the reader the rest."""
+    bus, (first, second) = quoted(voltage.name.partition(".")[0]), voltage.numbers
+    remark = f"The voltage is that of node {first}, in pu of {voltage.nominal_volts:.6g} V."
+    if second:
+        remark += f"\nSubtract the phasor of node {second} from it, then take the magnitude."
+    base = f"SetkVBase bus={bus} kVLN={voltage.nominal_volts / 1e3:.10g}"
+    return section(remark, [base, f"Set Bus={bus}", "puVoltages"])

@@ -21,7 +21,7 @@ from dss_flexbound.opendss.ratings import Ratings
 from dss_flexbound.opendss.storage import has_thresholds
 from dss_flexbound.opendss.terms import Terms
 from dss_flexbound.opendss.watch_choice import choose_watched
-from dss_flexbound.opendss.watched import watched_voltages
+from dss_flexbound.opendss.watched import Voltage, VoltageWatch, to_per_unit, watched_voltages
 
 NO_RESOURCE = (
     "The feeder has no resource to move. Add an enabled Load or PVSystem on an energised bus."
@@ -47,7 +47,7 @@ class Survey:
         self.names = tuple(device.name for device in layout.pv + layout.storage + layout.loads)
         self.ratings = Ratings.read(engine, layout.pv)
         self.kw_shaped = follow_kw_shapes(engine, layout.loads)
-        self._watched: tuple[tuple[str, ...], csr_array] | None = None
+        self._watched: tuple[list[Voltage], csr_array] | None = None
         movable = set(self.names)
         asked = [d.name for d in devices if d.kind in ("Load", "PVSystem") or d.name in storage]
         self._cut_off = [name for name in asked if name not in movable]
@@ -67,14 +67,18 @@ class Survey:
         return RatedBranches(self._engine, self.layout, self.controls.reconfigured())
 
     def watch(self, network: Network, options: Options) -> Watch:
+        """The first call adds to `notes`."""
         if self._watched is None:
-            self._watched = watched_voltages(self._engine, self.layout, network)
-        names, matrix = self._watched
-        rows, lower, upper = choose_watched(self._engine, self.layout, names, options)
-        if len(rows) < len(names):
-            names, matrix = tuple(names[row] for row in rows), matrix[rows]
-        return Watch(
-            names=names,
+            voltages, notes = watched_voltages(self._engine, self.layout, network)
+            self._watched = voltages, to_per_unit(voltages, len(network.volts))
+            self.notes += notes
+        voltages, matrix = self._watched
+        rows, lower, upper = choose_watched(self.layout, voltages, options)
+        if len(rows) < len(voltages):
+            voltages, matrix = [voltages[row] for row in rows], matrix[rows]
+        return VoltageWatch(
+            voltages=tuple(voltages),
+            names=tuple(each.name for each in voltages),
             matrix=matrix,
             present=np.abs(matrix @ network.volts),
             true_lower=lower,

@@ -9,31 +9,23 @@ from dss_flexbound.core.arrays import Bools, Floats, Ints
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.options import Options
 from dss_flexbound.core.places import level_kv, names_buses
-from dss_flexbound.opendss.engine import Engine
+from dss_flexbound.core.snapshot import bus_of
 from dss_flexbound.opendss.layout import Layout
 from dss_flexbound.opendss.notes import listed
+from dss_flexbound.opendss.watched import Voltage
 
 _SAME_LEVEL = 0.01
 
 
-def bus_of(node: str) -> str:
-    return node.partition(".")[0]
-
-
-def levels_kv(engine: Engine, nodes: tuple[str, ...]) -> Floats:
-    """The voltage base of each node's bus, line to line, to four digits."""
-    bases = engine.base_volts()
-    return np.array([float(f"{bases[bus_of(node)] * math.sqrt(3) / 1e3:.4g}") for node in nodes])
-
-
 def choose_watched(
-    engine: Engine, layout: Layout, names: tuple[str, ...], options: Options
+    layout: Layout, voltages: list[Voltage], options: Options
 ) -> tuple[Ints, Floats, Floats]:
-    """The positions in `names` of the watched voltages, and their lower and upper limits."""
+    """The positions in `voltages` of the watched ones, and their lower and upper limits."""
+    names = [each.name for each in voltages]
     lower, upper = np.full(len(names), options.v_min_pu), np.full(len(names), options.v_max_pu)
     chosen = np.full(len(names), not options.watch)
     if options.watch or options.ignore or options.limits:
-        places = _Places(engine, layout, names)
+        places = _Places(layout, voltages)
         for place in options.watch:
             chosen |= places.find(place)
         for place in options.ignore:
@@ -57,9 +49,9 @@ def choose_watched(
 class _Places:
     """Finds the nodes of a place. One that the model lacks is a fault, lest a typo pass unseen."""
 
-    def __init__(self, engine: Engine, layout: Layout, names: tuple[str, ...]) -> None:
-        self._layout, self._names = layout, names
-        self._kv = levels_kv(engine, names)
+    def __init__(self, layout: Layout, voltages: list[Voltage]) -> None:
+        self._layout, self._names = layout, [each.name for each in voltages]
+        self._kv = np.array([each.level_kv for each in voltages])
         self.faults: list[str] = []
 
     def find(self, place: str) -> Bools:
@@ -74,7 +66,7 @@ class _Places:
             bus_of(layout.engine_names[node])
             for device in layout.devices
             for node in device.conductors
-            if node >= 0 and device.kind in ("Load", "PVSystem")
+            if node >= 0
         }
         return np.array([bus_of(name) in buses for name in self._names])
 
@@ -95,6 +87,9 @@ class _Places:
             return fnmatchcase(node, glob) or fnmatchcase(bus_of(node), glob)
 
         found = np.array([fits(name) for name in self._names])
+        if not found.any():  # A phase that is only watched against others, as a high leg is.
+            ends = ((bus_of(name), name.split(".")[1:]) for name in self._names)
+            found = np.array([any(fits(f"{bus}.{n}") for n in each) for bus, each in ends])
         # A bus that is dead for now is no typo.
         buses = map(bus_of, self._layout.engine_names)
         if not found.any() and not any(map(fits, buses)):

@@ -1,83 +1,160 @@
-"""Which voltages are watched: phase nodes, or pairs of them where nothing holds them to ground."""
+"""Which voltages can be watched: those that a customer on each bus would get."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dss_flexbound.core.arrays import Bools, Floats
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.network import Network
+from dss_flexbound.core.network import GROUND, Network
+from dss_flexbound.core.watch import Watch
+from dss_flexbound.opendss.bases import checked_bases
+from dss_flexbound.opendss.conductors import Conductors
 from dss_flexbound.opendss.engine import Engine
-from dss_flexbound.opendss.layout import Layout, factorised
-from dss_flexbound.opendss.notes import listed
+from dss_flexbound.opendss.layout import Layout
+from dss_flexbound.opendss.neutrals import Neutrals
+from dss_flexbound.opendss.notes import note
+from dss_flexbound.opendss.supplies import Supplies, agree
 
 _PHASE_PU = 0.3
-"""Neutrals, and open phases that only pick up a voltage, lie below this."""
-_FLOATING_RATIO = 30.0
+"""Open phases that only pick up a voltage lie below this."""
+_HIGH_LEG_PU = 1.4
+_ROUNDED = 1.01
+"""A base of 0.208 kV stands for 120 V, and twice that is 240 V, not 240.2."""
+_ROOT_3 = math.sqrt(3)
+_REMARKS = {
+    "neutral": "Phases are judged against the bus's neutral, not against earth, at",
+    "high leg": "The high leg of a four-wire delta is judged between phases at",
+    "corner": "A corner-grounded delta is judged between phases at",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Voltage:
+    """The magnitude of the voltage between two nodes of one bus."""
+
+    name: str
+    nodes: tuple[int, int]
+    """Among the energised nodes; the second may be ground."""
+    numbers: tuple[int, int]
+    """The same nodes, as the model numbers them on their bus."""
+    nominal_volts: float
+    base_volts: float
+    """Of the bus, line to neutral."""
+
+    @property
+    def level_kv(self) -> float:
+        """The base line to line, to four digits."""
+        return float(f"{self.base_volts * _ROOT_3 / 1e3:.4g}")
+
+
+@dataclass(frozen=True)
+class VoltageWatch(Watch):
+    """A watch that can also say what each of its rows measures."""
+
+    voltages: tuple[Voltage, ...]
+
+
+def voltages_of(watch: Watch) -> tuple[Voltage, ...]:
+    """`watch` is that of an operating point in OpenDSS."""
+    assert isinstance(watch, VoltageWatch)
+    return watch.voltages
 
 
 def watched_voltages(
     engine: Engine, layout: Layout, network: Network
-) -> tuple[tuple[str, ...], csr_array]:
-    """The names, and the matrix that takes node voltages to them in pu."""
-    sources = {
-        engine.properties(source, "bus1")[0].lower().partition(".")[0]
-        for source in engine.elements("Vsource")
-    }
-    bases = engine.base_volts()
-    buses = layout.bus_names.tolist()
-    if missing := [bus for bus in buses if bases[bus] <= 0 and bus not in sources]:
+) -> tuple[list[Voltage], list[str]]:
+    """And notes on what is read differently from plain OpenDSS. The circuit is not changed."""
+    conductors = Conductors(engine, layout, network)
+    supplies = Supplies(conductors, network)
+    terminals = network.branches.nodes
+    occupied = set(network.bus[terminals[terminals != GROUND]].tolist())
+    skipped = {source.bus for source in conductors.sources} - occupied
+    bases, notes = checked_bases(engine, network, conductors, supplies, skipped)
+    reading = _Reading(layout, network, conductors, supplies, bases)
+    found = [each for bus in range(len(bases)) if bus not in skipped for each in reading.at(bus)]
+    if not found:
         raise InputError(
-            f"There is no voltage base at bus {listed(missing)}. After the last element, add "
-            "`Set VoltageBases=[...]` with the line-to-line kV levels, and `CalcVoltageBases`."
+            "There is no voltage to watch: no bus with a device is near its voltage base. "
+            "Check the source, the transformers' ratings and `VoltageBases`."
         )
-    base = np.array([bases[bus] or np.inf for bus in buses])[network.bus]
-    is_phase = np.abs(network.volts) > _PHASE_PU * base
-    floating = _floating(network, is_phase, base)[network.bus]
-    wanted = np.array([bus not in sources for bus in buses])[network.bus]
-
-    singles = np.flatnonzero(wanted & is_phase & ~floating).tolist()
-    names = [layout.names[node] for node in singles]
-    entries = [(row, node, 1 / base[node]) for row, node in enumerate(singles)]
-    for first, second in _phase_pairs(layout, wanted & floating):
-        scale = 1 / (math.sqrt(3) * base[first])
-        if abs(network.volts[first] - network.volts[second]) * scale > _PHASE_PU:
-            entries += [(len(names), first, scale), (len(names), second, -scale)]
-            names.append(f"{layout.names[first]}.{layout.names[second].rpartition('.')[2]}")
-    if not names:
-        raise InputError(
-            "There is no voltage to watch: only the source bus is energised, or the voltage "
-            "bases are far too high. Check the lines, the switches and `VoltageBases`."
-        )
-    rows, nodes, weights = zip(*entries, strict=True)
-    return tuple(names), csr_array((weights, (rows, nodes)), shape=(len(names), len(base)))
+    for kind, buses in reading.special.items():
+        notes += note(_REMARKS[kind], buses)
+    return sorted(found, key=lambda each: (each.name.count("."), each.nodes[0])), notes
 
 
-def _phase_pairs(layout: Layout, chosen: Bools) -> list[tuple[int, int]]:
-    """Without a ground, magnitude cannot tell a neutral, so nodes 1 to 3 count as the phases."""
-    by_bus: dict[int, dict[int, int]] = {}
-    for node in np.flatnonzero(chosen).tolist():
-        number = int(layout.names[node].rpartition(".")[2])
-        by_bus.setdefault(int(layout.bus[node]), {})[number] = node
-    pairs: list[tuple[int, int]] = []
-    for nodes in by_bus.values():
-        phases = sorted(number for number in nodes if number <= 3)
-        numbers = phases if len(phases) > 1 else sorted(nodes)
-        pairs += combinations([nodes[number] for number in numbers], 2)
-    return pairs
+def to_per_unit(voltages: list[Voltage], node_count: int) -> csr_array:
+    """The matrix that takes node voltages to these, as phasors in pu."""
+    nodes = np.array([each.nodes for each in voltages])
+    weights = np.array([1, -1]) / np.array([[each.nominal_volts] for each in voltages])
+    kept = nodes != GROUND
+    entries = (weights[kept], (np.nonzero(kept)[0], nodes[kept]))
+    return csr_array(entries, shape=(len(voltages), node_count))
 
 
-def _floating(network: Network, is_phase: Bools, base: Floats) -> Bools:
-    """The buses that current into ground moves far more than current between their phases."""
-    bus, y = network.bus, network.admittance
-    count = np.bincount(bus, is_phase)
-    fed = is_phase & (count[bus] > 1)
-    direction = fed * np.exp(1j * np.angle(network.volts))
-    total = np.bincount(bus, direction.real) + 1j * np.bincount(bus, direction.imag)
-    between = fed * (direction - (total / np.maximum(count, 1))[bus])
-    currents = np.column_stack([fed, between]) / base[:, None]
-    response = np.zeros((len(count), 2))
-    np.maximum.at(response, bus[is_phase], np.abs(factorised(y).solve(currents))[is_phase])
-    return (response[:, 0] > _FLOATING_RATIO * response[:, 1]) & (count > 1)
+class _Reading:
+    def __init__(
+        self,
+        layout: Layout,
+        network: Network,
+        conductors: Conductors,
+        supplies: Supplies,
+        bases: list[float],
+    ) -> None:
+        self._conductors, self._supplies, self._bases = conductors, supplies, bases
+        self._bus_names, self._volts = network.bus_names, [*network.volts.tolist(), 0j]
+        self._numbers = [*(int(name.rpartition(".")[2]) for name in layout.names), 0]
+        base = np.array([volts or np.inf for volts in bases])[network.bus]
+        self._neutrals = Neutrals(conductors, supplies, network, self._numbers, base)
+        # An open phase can still be live through the devices on it.
+        stray = ~self._neutrals.is_return & (np.abs(network.volts) > _PHASE_PU * base)
+        label = conductors.label
+        stray &= (np.bincount(label)[label] > 1)[:-1] | (np.array(self._numbers[:-1]) <= 3)
+        self._phases: dict[int, list[int]] = defaultdict(list)
+        for node in np.flatnonzero(supplies.phase[:-1] | stray).tolist():
+            self._phases[int(network.bus[node])].append(node)
+        self.special: dict[str, list[str]] = defaultdict(list)
+        """The buses of each kind in `_REMARKS`."""
+
+    def at(self, bus: int) -> Iterator[Voltage]:
+        base = self._bases[bus]
+        for first, second, ratio, plain in self._pairs(bus) if base else ():
+            if abs(self._volts[first] - self._volts[second]) > _PHASE_PU * ratio * base:
+                numbers = self._numbers[first], self._numbers[second]
+                name = f"{self._bus_names[bus]}.{numbers[0]}" + ("" if plain else f".{numbers[1]}")
+                yield Voltage(name, (first, second), numbers, ratio * base, base)
+
+    def _pairs(self, bus: int) -> Iterator[tuple[int, int, float, bool]]:
+        """Two nodes, their nominal voltage over the base, and whether the first alone names it."""
+        phases = sorted(self._phases[bus], key=self._numbers.__getitem__)
+        neutral, supply = self._neutrals.of_bus.get(bus, GROUND), self._supplies.of(bus)
+        kind, line = (supply.kind, supply.line_ratio) if supply else ("wye", _ROOT_3)
+        if supply and kind == "high leg" and agree(supply.base_volts, self._bases[bus], _ROUNDED):
+            line *= supply.base_volts / self._bases[bus]
+        between = [(first, second, line, False) for first, second in combinations(phases, 2)]
+        if neutral == GROUND and self._supplies.floating[bus] and kind != "corner":
+            yield from between
+            return
+        high = []
+        if kind == "high leg":
+            least = _HIGH_LEG_PU * self._bases[bus]
+            high = [node for node in phases if self._conductors.span((node, neutral)) > least]
+        if phases and (high or kind == "corner"):
+            self.special[kind].append(self._bus_names[bus])
+            yield from between
+        if phases and neutral != GROUND and kind != "corner":
+            self.special["neutral"].append(self._bus_names[bus])
+        for node in phases:
+            returns = self._neutrals.returns_of.get(node, set())
+            ratio = _ROOT_3 if node in high or kind == "corner" else 1.0
+            if kind == "corner" and neutral != GROUND:
+                first, second = sorted((node, neutral), key=self._numbers.__getitem__)
+                yield first, second, ratio, False
+            elif node not in high or not between or neutral in returns:
+                yield node, neutral, ratio, True
+            for other in sorted(returns - {neutral}):
+                yield node, other, ratio, False
