@@ -182,11 +182,29 @@ SERVICES = {
     "open delta": (
         unit("a", 1, "1.2", 0.24)
         + unit("b", 2, "2.3", 0.24)
+        + "batchedit transformer..* ppm_antifloat=500\n"
         + line("lv", "end", "1.2.3", ohm=0.1)
         + devices("end.1.2", "end", "phases=1 kv=0.24", DELTA)
         + bases("11 0.24"),
         on("lv end", "1.2 1.3 2.3"),
         [],
+    ),
+    "two wires from an earthed winding": (
+        unit("a", 1, "1.0", 0.24)
+        + line("lv", "end", "1", ohm=0.2)
+        + devices("end.1", "end.1", "phases=1 kv=0.24")
+        + bases("11 0.24"),
+        on("lv end", "1"),
+        ["0.4157 kV"],
+    ),
+    "neutral at the source": (
+        SOURCE.replace("pu=1.03 bus1=lv", "pu=1 bus1=lv bus2=lv.4.4.4")
+        + earth("lv.4")
+        + street()
+        + devices("end.1.4", "end.2.4", kw=2)
+        + bases("0.4"),
+        on("mid end", "1 2 3"),
+        ["neutral"],
     ),
     "one bus": (SOURCE + devices("lv", "lv", WYE) + bases("0.4"), on("lv", "1 2 3"), []),
     "source bus without a base": (
@@ -318,6 +336,27 @@ def test_no_base_is_guessed_behind_a_transformer_on_the_wrong_level(write_script
     wrong = transformer("1.2.3.0").replace("kvs=[11", "kvs=[20")
     with pytest.raises(InputError, match="no voltage base at bus lv"):
         point_of(write_script(HEAD + BASES + wrong + devices("lv", "lv", WYE)))
+
+
+def test_a_load_that_dangles_makes_no_neutral(write_script):
+    text = HEAD + transformer("1.2.3.0") + THREE_WIRE + devices("end.1", "end.2.4") + BASES
+    assert set(point_of(write_script(text)).watch.names) == ENDS
+
+
+@pytest.mark.parametrize("kind", ["a device to earth", "high leg on node 2", "one bus"])
+def test_the_snapshot_holds_the_watched_voltages(write_script, kind):
+    result = dss_flexbound.solve(write_script(script_of(kind)))
+    assert set(result.snapshot.nodes) == SERVICES[kind][1]
+
+
+def test_a_device_to_earth_is_watched_behind_a_high_earthing_impedance(write_script):
+    text = transformer("1.2.3.4") + earth("lv.4", 20) + THREE_WIRE
+    script = write_script(f"{HEAD}{text}new load.l bus1=end.2 {PHASE} kw=0.2 {LOAD}\n{BASES}")
+    watch = point_of(script).watch
+    assert set(watch.names) == on("lv end", "1.2 1.3 2.3") | {"end.2"}
+    assert watch.present[watch.names.index("end.2")] == pytest.approx(
+        TerminalOracle(script).present_pu[0]
+    )
 
 
 def test_a_live_circuit_keeps_its_own_bases():

@@ -15,7 +15,7 @@ from dss_flexbound.opendss.layout import Layout, factorised
 from dss_flexbound.opendss.syntax import items, numbers
 
 _SERIES_DROP = 0.3
-"""A reactor or capacitor that takes a larger share of the voltage is a shunt."""
+"""A reactor or capacitor that takes a larger share of its buses' voltage is a shunt."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Conductors:
             for kind in ("Transformer", "AutoTrans")
             for name in engine.elements(kind)
         ]
-        links, earthed = self._links(np.append(network.volts, 0))
+        links, earthed = self._links(network.volts)
         self.label = components(links, len(network.volts) + 1)
         """The same for all nodes along one conductor."""
         self.earthed = self.along(earthed)
@@ -60,6 +60,8 @@ class Conductors:
     def _links(self, volts: Complexes) -> tuple[list[tuple[int, int]], list[int]]:
         """The pairs of nodes that are joined in series, and the nodes that are led to earth."""
         renumbered, bus = self._layout.renumbered.tolist(), self._layout.bus
+        peak = np.zeros(len(self._layout.bus_names))
+        np.maximum.at(peak, bus, np.abs(volts))
         links, earthed = [], []
         for kind in ("Line", "Reactor", "Capacitor"):
             for name in self._engine.elements(kind):
@@ -74,7 +76,8 @@ class Conductors:
                     if GROUND in (a, b):
                         earthed += [max(a, b)] if kind != "Capacitor" else []
                     elif bus[a] != bus[b] and (
-                        kind == "Line" or abs(volts[a] - volts[b]) < _SERIES_DROP * abs(volts[a])
+                        kind == "Line"
+                        or abs(volts[a] - volts[b]) < _SERIES_DROP * peak[bus[[a, b]]].max()
                     ):
                         links.append((a, b))
         return links, earthed

@@ -56,6 +56,8 @@ class Supplies:
         """Of each bus; the same for those that share a supply."""
         self._found: dict[int, Supply] = {}
         self._returns: list[int] = []
+        self.earthed: set[int] = set()
+        """The zones whose supply is led to earth, through however high an impedance."""
         self._follow()
         self.returns = conductors.along(self._returns) & ~self.phase
         """Of each node: whether it leads back to the earthed end or star point of a supply."""
@@ -109,6 +111,8 @@ class Supplies:
         nodes = sorted({node for ends in live for node in ends})
         returns = [node for node in nodes if not self.phase[node]]
         self._returns += returns
+        if GROUND in returns or conductors.earthed[returns].any():
+            self.earthed.add(self.zone[smallest.bus])
         if len(smallest.ends) > 1 and not smallest.delta:
             return Supply(name, "split phase" if self._is_two_phase(smallest) else "wye", rated)
         if self.floating[smallest.bus] and not returns:

@@ -138,6 +138,11 @@ class _Reading:
         between = [(first, second, line, False) for first, second in combinations(phases, 2)]
         if neutral == GROUND and self._supplies.floating[bus] and kind != "corner":
             yield from between
+            earthed = self._supplies.zone[bus] in self._supplies.earthed
+            for node in phases:
+                for other in sorted(self._neutrals.returns_of.get(node, ())):
+                    if earthed or other != GROUND:
+                        yield node, other, 1.0, other == GROUND
             return
         high = []
         if kind == "high leg":
