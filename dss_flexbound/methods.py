@@ -1,5 +1,6 @@
 """The solution methods, by name."""
 
+import warnings
 from collections.abc import Collection, Iterator
 from importlib.metadata import version
 from os import PathLike
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.method_scope import refusal
 from dss_flexbound.core.options import Options
 from dss_flexbound.core.plant import OperatingPoint, Plant
 from dss_flexbound.core.result import DualityRecord, Result
@@ -24,6 +26,8 @@ class Solver(Protocol):
 
 
 def solver_for(options: Options) -> Solver:
+    if message := refusal(options):
+        raise InputError(message)
     if options.method == "duality":
         return DualitySolver(options)
 
@@ -66,13 +70,22 @@ def duality_model(
     """The published single-level problem as a Pyomo model, unsolved.
 
     It has the four followers of each of `nodes`, such as "675.2", or of every watched node.
-    The other arguments are those of `solve`.
+    The other arguments are those of `solve`; one that the problem cannot honour is refused.
     """
     from dss_flexbound.duality.model import single_level
     from dss_flexbound.duality.problem import problem_of
     from dss_flexbound.opendss.feeder import Feeder
 
     rules = Options.parse(options, "Bad options")
+    if message := refusal(rules, "duality_model"):
+        raise InputError(message)
+    for name in ("global_solver", "time_limit_s"):
+        # The model is right all the same, so this is no error.
+        if getattr(rules, name) != getattr(Options(), name):
+            warnings.warn(
+                f"duality_model solves nothing, so {name} has no effect. Tell your Pyomo solver.",
+                stacklevel=2,
+            )
     with Feeder.open(feeder, rules.engine).hold(rules) as plant:
         problem = problem_of(plant.point)
     names = [name.lower() for name in problem.point.watch.names]

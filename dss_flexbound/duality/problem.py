@@ -7,6 +7,8 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.direction import Direction
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.options import Options
 from dss_flexbound.core.plant import OperatingPoint
 from dss_flexbound.duality.linearisation import Affine, Linearisation, linearise
 
@@ -106,6 +108,12 @@ def problem_of(point: OperatingPoint) -> Problem:
 def _published_bounds(point: OperatingPoint) -> tuple[Floats, Floats]:
     """The paper's bounds, less the setpoints that would leave a follower no dispatch at all."""
     law, kva = point.law, point.inverters.kva
+    share = point.options.max_reactive_share
+    if share != Options().max_reactive_share and not law.is_pf.all():
+        raise InputError(
+            f"The published method has the paper's own caps on kvar, and cannot honour "
+            f"max_reactive_share={share:g}. Leave it out, add linear, or use the fast method."
+        )
     p_kw = np.abs(point.resources.p_kw[point.inverters.index])
     octagon_kvar = np.clip(math.sqrt(2) * kva - p_kw, 0.0, kva)
     gamma = np.minimum(
