@@ -17,8 +17,12 @@ from dss_flexbound.core.output import writing
 from dss_flexbound.core.resource_rows import MOST_FAULTS, VEHICLE_COLUMNS, ResourceRow
 from dss_flexbound.core.sheet import Sheet, read_number, read_text_cell, text_cell
 from dss_flexbound.core.text import read_text
+from dss_flexbound.core.units import factor_to, split_unit
 
 _NUMBERS = ("p_min_kw", "p_max_kw", "flex", "price_per_mwh", *VEHICLE_COLUMNS[2:])
+_UNITS = {"energy_kwh": "kWh", "price_per_mwh": "per MWh"} | {
+    column: "kW" for column in _NUMBERS if column.endswith("_kw")
+}
 _GENERAL = ("name", "takes_part", *_NUMBERS[:3], "mode", "aggregator", "price_per_mwh")
 _COLUMNS = (*_GENERAL, *VEHICLE_COLUMNS)
 _FOR_THE_READER = ("bus", "p_kw", "note")
@@ -50,7 +54,7 @@ def read_table(path: str | PathLike[str]) -> tuple[ResourceRow, ...]:
         raise InputError("\n  ".join([f"{source} has a bad header:", *faults]))
     mark = sheet.decimal_mark(
         [
-            cell
+            split_unit(cell)[0]
             for cells in sheet.rows.values()
             for column, cell in zip(columns, cells, strict=False)
             if column in (*_NUMBERS, "p_kw")
@@ -139,13 +143,17 @@ def _read_row(
 
 
 def _has_split_number(cells: list[str]) -> bool:
-    return any(left.lstrip("+-").isdigit() and right.isdigit() for left, right in pairwise(cells))
+    numbers = (split_unit(cell)[0] for cell in cells)
+    return any(left.lstrip("+-").isdigit() and right.isdigit() for left, right in pairwise(numbers))
 
 
 def _read_cell(column: str, cell: str, mark: str | None) -> str | float:
     if column in _NUMBERS:
         if cell.endswith("%") and column != "flex":
             raise ValueError(f"{cell!r:.40} is a percentage; only `flex` takes one")
+        number, unit = split_unit(cell)
+        if unit and column in _UNITS:
+            return float(f"{factor_to(_UNITS[column], unit) * read_number(number, mark):.15g}")
         return read_number(cell, mark) / (100 if cell.endswith("%") else 1)
     if "\n" in cell:
         raise ValueError("the cell runs over several lines; look for an unclosed quote")

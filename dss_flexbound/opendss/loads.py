@@ -56,14 +56,15 @@ class Loads:
         self._write(chosen, self._base_kw, self._base_kvar)
 
     def move(self, dp_kw: Floats) -> None:
-        """A load can be switched off, but not turned round."""
-        scale = np.maximum(1 + dp_kw / np.where(self.p_kw != 0, self.p_kw, np.inf), 0.0)
+        """A load keeps its ratio of kvar to kW, so past zero both change their sign."""
+        scale = 1 + dp_kw / np.where(self.p_kw != 0, self.p_kw, np.inf)
         changed = scale != self._scale
         kw, kvar = self._base_kw * scale, self._base_kvar * scale
         # Writing kW keeps the power factor, but gets the sign of a negative load's kvar wrong.
-        simple = self._base_kw > 0
+        # Writing both spoils the power factor there, so a load that comes back needs both again.
+        simple = (self._base_kw > 0) & (scale >= 0)
+        self._write(changed & (~simple | (self._scale <= 0)), kw, kvar)
         self._engine.write("Load", self._at[changed & simple], kW=kw[changed & simple])
-        self._write(changed & ~simple, kw, kvar)
         self._scale = scale
 
     def restore(self) -> None:

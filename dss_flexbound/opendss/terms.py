@@ -130,8 +130,11 @@ def _misfits(row: ResourceRow, kind: str, injects: bool) -> Iterator[str]:
         return
     if row.mode:
         yield "a load has no mode; leave the cell empty"
-    if not (injects or row.discharge_kw) and any(kw > 0 for kw in bounds_kw):
+    # Bounds that cross zero are those of a site that can export. Without a negative one, they
+    # are more likely the power that it draws.
+    if not (injects or row.discharge_kw) and bounds_kw and min(bounds_kw) >= 0 < max(bounds_kw):
         yield (
             "power is counted as injection, so the bounds of a load are negative: "
-            "one that draws 80 to 120 kW has p_min_kw -120 and p_max_kw -80"
+            "one that draws 80 to 120 kW has p_min_kw -120 and p_max_kw -80; "
+            "for one that can export, give a p_min_kw below 0 too"
         )

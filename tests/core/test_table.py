@@ -135,3 +135,38 @@ def test_fuzzed_tables_end_in_rows_or_a_clear_error(read):
             outcomes.add("read")
             assert Options.model_validate_json(options.model_dump_json()) == options
     assert outcomes == {"read", "refused"}
+
+
+@pytest.mark.parametrize(
+    ("column", "cells", "value"),
+    [
+        ("energy_kwh", ["60 kWh", "60KWH", "60 kW·h", "60\u00a0kW-hr", "60 kilowatt hours"], 60),
+        ("energy_kwh", ["0,0603 MWh", "60300 Wh", "6.03e4 wh", "60,3 (kWh)"], 60.3),
+        ("p_min_kw", ["-7 kW", "\u22127000 W", "-0.0070 MW", "'-7kw"], -7),
+        ("price_per_mwh", ["30 $/MWh", "$30/MWh", "$30", "30 EUR per MWh", "0,03 €/kWh"], 30),
+    ],
+)
+def test_a_unit_is_converted_to_the_columns(read, column, cells, value):
+    rows = read(f"name;{column}\n" + "".join(f"a;{cell}\n" for cell in cells))
+    assert [(getattr(row, column), row.faults) for row in rows] == [(value, ())] * len(cells)
+
+
+def test_a_cell_with_a_unit_settles_the_decimal_mark_too(read):
+    assert read("name;p_max_kw\na;1.250 kW\nb;0,5 MW")[0].p_max_kw == 1250
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "words"),
+    [
+        ("energy_kwh", "60 kW", "'kW' is a unit of power, not of energy"),
+        ("p_max_kw", "60 kWh", "'kWh' is a unit of energy, not of power"),
+        ("p_max_kw", "60 kVA", "'kVA' is no known unit of power"),
+        ("p_max_kw", "60 mW", "milli or mega"),
+        ("p_max_kw", "1.250 MW", "ambiguous"),
+        ("price_per_mwh", "3 $/MW", "no known unit of price"),
+        ("price_per_mwh", "3 ct/kWh", "no known unit of price"),
+        ("flex", "3 kW", "without a unit"),
+    ],
+)
+def test_another_unit_is_a_fault(read, column, cell, words):
+    assert words in read(f"name;{column}\na;{cell}")[0].faults[0]

@@ -37,7 +37,7 @@ def test_a_load_follows_its_shape_and_its_dispatch(engine, settings, first, seco
         with feeder.hold(Options()) as plant:
             found = plant.point.resources
             assert (-found.p_kw[0], -found.q_kvar[0]) == pytest.approx(kva, rel=1e-12)
-            for share, left in [(0.2, 0.8), (3, 0), (-0.2, 1.2)]:
+            for share, left in [(0.2, 0.8), (3, -2), (1, 0), (-0.2, 1.2)]:
                 plant.flow(np.array([share * kva[0]]), None)
                 assert drawn(dss) == pytest.approx(left * np.array(kva), abs=1e-5)
         assert drawn(dss) == pytest.approx(kva, abs=1e-5)
