@@ -47,7 +47,8 @@ class _Commands(click.Group):
 def main() -> None:
     """Secure flexibility ranges for OpenDSS feeders, in HELICS co-simulation.
 
-    Exit status: 0 done, 1 no secure range, 2 bad input, 3 a solver, engine or federate failed.
+    Exit status: 0 done, 1 no secure range found, 2 bad input, 3 a solver, engine or federate
+    failed.
     """
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal's encoding lacks must not cost the user the result.

@@ -108,7 +108,7 @@ def _range(result: Result) -> Iterator[RenderableType]:
 
 
 def _goal(result: Result) -> Iterator[RenderableType]:
-    """What was maximised, and how close the range comes to the linear model's bound on that."""
+    """What was maximised. The linear model's bound is left out: the AC range can exceed it."""
     weight = result.options.up_weight
     width = (
         f"{'Symmetric width' if result.options.symmetric else 'Width'} {result.width_kw:,.1f} kW"
@@ -116,11 +116,7 @@ def _goal(result: Result) -> Iterator[RenderableType]:
     if weight != 0.5 and not result.options.symmetric:
         worth_kw = 2 * (weight * result.dp_plus_kw - (1 - weight) * result.dp_minus_kw)
         width += f", or {worth_kw:,.1f} kW with up weighted {weight:g}"
-    if result.linear_bound_kw is None or result.gap is None:
-        yield Text(f"{width}.")
-    else:
-        bound = f"Linear model's bound {result.linear_bound_kw:,.1f} kW, gap {result.gap:z.1%}"
-        yield Text(f"{width}. {bound}.")
+    yield Text(f"{width}.")
 
 
 def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:

@@ -15,11 +15,14 @@ def advice_on(result: "Result") -> Iterator[str]:
     outside = result.already_out_of_limits
     if not outside:
         return
-    worst = next(iter(outside))
     if result.status == "infeasible" and result.options.strict:
+        worst = next(
+            iter([each.name for each in result.binding if each.name in outside] or outside)
+        )
         yield (
-            f"{worst} is already out of limits at {outside[worst]:.4f} pu, and no setpoints bring "
-            "every node inside. Leave out --strict, so that such nodes need only get no worse."
+            f"{worst} is already out of limits at {outside[worst]:.4f} pu, and no setpoints were "
+            "found that bring every node inside. Leave out --strict, so that such nodes need only "
+            "get no worse."
         )
         yield _remedies(result, worst)
         return

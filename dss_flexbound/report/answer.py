@@ -38,7 +38,7 @@ def verdict_on_result(result: Result) -> Verdict:
         "secure": "The range is secure",
         "degraded": "The range holds, with limits that were relaxed",
         "unverified": "The range is not verified",
-        "infeasible": "There is no secure range",
+        "infeasible": "No secure range was found",
     }[result.status]
     tone = _TONES.get(result.status, "bad")
     if tone == "good" and not result.holds_after_controls:

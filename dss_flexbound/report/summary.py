@@ -95,7 +95,7 @@ class Summary:
             lines["Highest loading"] = f"{self.max_loading:.1%} of a rating"
             lines["Overloads"] = share(self.overloaded) if self.overloaded else "none"
         if self.not_passed:
-            lines["No secure range"] = f"{share(self.not_passed)} (see the status column)"
+            lines["No secure range found"] = f"{share(self.not_passed)} (see the status column)"
         if self.flagged:
             lines["Flagged"] = f"{share(self.flagged)} (see the flags column)"
         return lines

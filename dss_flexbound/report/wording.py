@@ -5,23 +5,33 @@ from collections.abc import Callable, Iterator
 from dss_flexbound.core.result import RATINGS, Binding, Result
 from dss_flexbound.core.snapshot import Split
 
-_FAILED = {
-    "unverified": "The range did not pass the check in OpenDSS. Do not rely on it.",
-    "infeasible": "No setpoints keep the limits, even with no dispatch.",
-}
 _FIXED = {"model": "the model's own setpoints", "unity": "unity power factor"}
 
 
 def meaning_of(result: Result) -> str:
     """Of its status."""
+    if result.status == "infeasible":
+        return _none_found(result)
     if not result.passed:
-        return _FAILED[result.status]
+        return "The range did not pass the check in OpenDSS. Do not rely on it."
     parts = ["The range passed the check in OpenDSS."]
     if result.status == "degraded" and (result.already_out_of_limits or not result.at_risk):
         parts.append("Nodes already out of limits get no worse.")
     if result.status == "degraded" and result.at_risk:
         parts.append("Limits that uncertainty alone can break get no worse than it makes them.")
     return " ".join(parts)
+
+
+def _none_found(result: Result) -> str:
+    """A search that finds nothing proves nothing."""
+    text = "No setpoints were found that keep the limits, even with no dispatch."
+    if result.binding:
+        entry = result.binding[0]
+        limit, value = limit_cells(entry.limit, entry.worst)
+        return f"{text} The search ended with {entry.name} at {value}, against its {limit}."
+    for node, v_pu in result.already_out_of_limits.items():
+        return f"{text} {node} is already out of limits, at {v_pu:.4f} pu."
+    return text
 
 
 def terms_of(result: Result) -> str:
@@ -62,9 +72,11 @@ def terms_of(result: Result) -> str:
 def warnings_of(result: Result) -> Iterator[str]:
     """What must reach the user even where the output goes to a file."""
     if result.status == "infeasible" and result.options.strict:
-        yield "No range keeps the limits. Widen --vmin and --vmax, or leave out --strict."
+        yield "No range was found. Widen --vmin and --vmax, or leave out --strict."
     elif result.status == "unverified" and result.options.time_limit_s and not result.width_kw:
         yield "The result is unverified: no range passed the check in time. Raise --time-limit."
+    elif result.status == "infeasible":
+        yield "No range was found, so the result promises nothing about the voltages."
     elif not result.passed:
         yield f"The result is {result.status}: it promises nothing about the voltages."
     elif not result.holds_after_controls and result.options.controls == "live":

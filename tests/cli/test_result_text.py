@@ -5,6 +5,7 @@ from rich.console import Console
 
 from dss_flexbound import Options, Result
 from dss_flexbound.cli.result_text import describe
+from dss_flexbound.core.result import Binding
 from dss_flexbound.report.wording import warnings_of
 
 
@@ -98,7 +99,7 @@ def test_warns_only_where_the_promise_is_weaker_than_it_looks():
 def test_the_bound_stands_beside_the_figure_that_it_bounds():
     text = text_of(result_with(options=Options(up_weight=0.75), linear_bound_kw=4000, gap=0.1875))
     assert "Width 2,500.0 kW, or 3,250.0 kW with up weighted 0.75" in text
-    assert "bound 4,000.0 kW, gap 18.8%" in text
+    assert "bound" not in text and "gap" not in text
     assert "bound" not in text_of(result_with())
 
 
@@ -162,3 +163,14 @@ def test_limits_at_risk_show_what_is_promised_instead():
     assert "At risk from uncertainty alone: 1 limit" in text
     assert "66.1 v_min 0.9471" in text
     assert "already out of limits" not in text
+
+
+def test_an_infeasible_result_names_the_node_and_claims_no_proof():
+    found = Binding(name="far.2", direction="up", limit="v_min", worst=0.9412, dp_kw={})
+    outside = {"near.1": 0.93, "far.2": 0.94}
+    failed = {"status": "infeasible", "already_out_of_limits": outside}
+    result = result_with(**failed, binding=(found,), options=Options(strict=True))
+    text = " ".join(text_of(result).split())
+    assert "No setpoints were found" in text and "far.2 at 0.9412, against its v_min" in text
+    assert result.advice[0].startswith("far.2") and "were found" in result.advice[0]
+    assert "near.1 is already out" in " ".join(text_of(result_with(**failed, binding=())).split())

@@ -77,7 +77,7 @@ def test_a_result_needs_no_model(stored):
 def test_a_result_without_a_range_or_without_voltages_has_a_report_too(write_script, tmp_path):
     script = write_script(two_bus(source_pu=1.08))
     text = text_of(write_report(solve(script, strict=True), tmp_path / "none.html"))
-    assert "There is no secure range" in text
+    assert "No secure range was found" in text
     assert "Voltage profile" in text
     text = text_of(write_report(Solver(script).solve(), tmp_path / "bare.html"))
     assert "limits that were relaxed" in text
