@@ -37,7 +37,7 @@ def test_a_new_option_is_refused_until_it_is_listed():
     solver_for(Later(linear=True))
     solver_for(Later(harmonics=True))
     with pytest.raises(InputError, match="harmonics"):
-        solver_for(Later(linear=True, harmonics=True))
+        solver_for(Later(linear=True).model_copy(update={"harmonics": True}))
 
 
 def test_a_cap_on_kvar_is_refused_only_where_the_papers_takes_its_place(feeder):
