@@ -133,6 +133,12 @@ _FLAGS: dict[str, tuple[str, str | None, Any, str]] = {
     "ignore": ("--ignore", "PLACE", (), "Do not watch this place."),
     "add_pv": ("--add-pv", "RATIO", None, "Add this many kW of PV per kW of load."),
     "pv_seed": ("--pv-seed", "N", 0, "Decides which loads get the added PV."),
+    "hour": (
+        "--hour",
+        "H",
+        None,
+        "Time on the model's daily or yearly shapes.  [default: where the script ends]",
+    ),
 }
 _KINDS = {"resources": str, "limits": str, "watch": str, "ignore": str, "pv_seed": int}
 

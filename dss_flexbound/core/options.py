@@ -52,6 +52,8 @@ class Options(Settings):
     ignore: tuple[Place, ...] = ()
     add_pv: float | None = Field(None, gt=0, le=100)
     pv_seed: int = 0
+    hour: float | None = Field(None, ge=0, le=1e6)
+    """The time on the model's shapes; by default, where its script leaves the clock."""
 
     @field_validator("resources", mode="before")
     @classmethod

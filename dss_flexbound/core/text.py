@@ -1,6 +1,7 @@
 """Reading text files as people's editors save them."""
 
 import codecs
+import re
 from os import PathLike
 from pathlib import Path
 
@@ -15,13 +16,15 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _DOS_END_OF_FILE = "\x1a"
+CONTROL_BYTES = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]+")
 MOST_BYTES = 200_000_000
 
 
-def read_text(path: str | PathLike[str], what: str = "file") -> str:
+def read_text(path: str | PathLike[str], what: str = "file", *, stray_bytes: bool = False) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or CP1252, with "\\n" ending its lines.
 
-    `what` names the file in error messages, as in "study file".
+    `what` names the file in error messages, as in "study file". With `stray_bytes`, control
+    bytes are left in for the caller, unless there are as many as in a binary file.
     """
     path = Path(path)
     try:
@@ -40,12 +43,22 @@ def read_text(path: str | PathLike[str], what: str = "file") -> str:
         )
     for encoding in _likely_encodings(data):
         try:
-            text = data.decode(encoding)
+            text = (_whole_units(data, encoding) if stray_bytes else data).decode(encoding)
         except UnicodeDecodeError:
             continue
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip(_DOS_END_OF_FILE)
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        if not stray_bytes:
+            if "\0" not in text:
+                return text.rstrip(_DOS_END_OF_FILE)
+        elif len(CONTROL_BYTES.findall(text)) <= 2 * text.count("\n") + 2:
+            return text
     raise InputError(f"The {what} {path} is not text in a known encoding. Save it as UTF-8.")
+
+
+def _whole_units(data: bytes, encoding: str) -> bytes:
+    """One byte of padding after UTF-16 is half a character."""
+    halved = encoding.startswith("utf-16") and len(data) % 2 and data[-1] in b"\0\x1a"
+    return data[:-1] + b"\0\0" if halved else data
 
 
 def _likely_encodings(data: bytes) -> tuple[str, ...]:
@@ -53,6 +66,7 @@ def _likely_encodings(data: bytes) -> tuple[str, ...]:
         if data.startswith(mark):
             return (encoding,)
     # UTF-16 without a mark shows in the zero byte of each ASCII character.
+    data = re.sub(rb"\0{4,}", b"", data)
     for encoding, high_bytes in (("utf-16-le", data[1::2]), ("utf-16-be", data[::2])):
         if high_bytes.count(0) > len(high_bytes) / 2:
             return (encoding,)

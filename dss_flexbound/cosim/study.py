@@ -61,6 +61,15 @@ class FeederSpec(Settings):
     copies: float = Field(1.0, gt=0, le=1e6)
     """How many feeders like this one are at that bus."""
 
+    @model_validator(mode="after")
+    def _on_the_clock_of_the_run(self) -> Self:
+        if self.solver.hour is not None:
+            raise ValueError(
+                "a run has its own clock; remove solver.hour, and set start_s = "
+                f"{3600 * self.solver.hour:.0f} at the top of the study"
+            )
+        return self
+
     @cached_property
     def row_of(self) -> RowFinder:
         return RowFinder(self.solver.resources or ())

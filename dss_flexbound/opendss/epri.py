@@ -22,7 +22,7 @@ from dss_flexbound.opendss.engine import (
 )
 from dss_flexbound.opendss.epri_calls import LOAD_NUMBERS, MEMBERS, SELECT, SETTINGS, Call
 from dss_flexbound.opendss.epri_library import Library, private_library, release, undisturbed
-from dss_flexbound.opendss.syntax import quoted
+from dss_flexbound.opendss.syntax import fields, quoted
 
 _WHOLE_MATRIX = 2
 _SET_BY_TEXT = {"Hour": "hour", "Seconds": "sec", "MinIterations": "miniterations"}
@@ -73,7 +73,8 @@ class EpriEngine(Engine):
             for text in texts:
                 if _NEW_ELEMENT.match(text) and self.circuit() is None:  # It would crash.
                     raise EngineError("There is no circuit yet. Start with `New Circuit`.")
-                answer = self._send(text)
+                for each in self._unbatched(text):
+                    answer = self._send(each)
         return answer
 
     def circuit(self) -> str | None:
@@ -292,6 +293,20 @@ class EpriEngine(Engine):
             return
         self._send_to(self._library.text(*Call.ELEMENT_NAME), f"{member}={value!r}")
         (self._holding_kvar.add if member == "kvar" else self._holding_kvar.discard)(position)
+
+    def _unbatched(self, text: str) -> list[str]:
+        """On Linux, the library's `BatchEdit` matches nothing with most regular expressions."""
+        if not text.startswith("batchedit "):
+            return [text]
+        _, target, *given = fields(text)
+        kind, _, pattern = target.value.partition(".")
+        if pattern == ".*" or self.circuit() is None:
+            return [text]
+        try:
+            names = filter(re.compile(pattern, re.IGNORECASE).search, self._names(kind))
+        except re.error as error:
+            raise EngineError(f"{pattern} is no regular expression: {error}.") from None
+        return [" ".join(["edit", quoted(f"{kind}.{name}"), *map(str, given)]) for name in names]
 
     def _send_to(self, element: str, settings: str) -> None:
         self._send(f"edit {quoted(element)} {settings}")

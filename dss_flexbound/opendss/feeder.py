@@ -14,22 +14,26 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.core.options import EngineName, Options
 from dss_flexbound.core.plant import Plant
+from dss_flexbound.opendss import clock
 from dss_flexbound.opendss.added_pv import pv_at_penetration
 from dss_flexbound.opendss.bases import work_out_bases
-from dss_flexbound.opendss.controls import refuse_regulated_autos
+from dss_flexbound.opendss.controls import enabled_controls, refuse_regulated_autos
 from dss_flexbound.opendss.devices import DEVICE_KINDS
 from dss_flexbound.opendss.engine import Engine, is_installed, live_engine
+from dss_flexbound.opendss.frequency import check_frequency
+from dss_flexbound.opendss.islands import cut_off_elements, has_live_island, leaving_out
 from dss_flexbound.opendss.ledger import Ledger
 from dss_flexbound.opendss.live import LiveState
 from dss_flexbound.opendss.loading import LEAST_LIMITS, load_script
+from dss_flexbound.opendss.notes import listed, note
+from dss_flexbound.opendss.reader import Command
 from dss_flexbound.opendss.survey import NO_RESOURCE
 from dss_flexbound.opendss.surveyor import Surveyor
 from dss_flexbound.opendss.vehicles import Chargers, read_vehicles
 
 _TOLERANCE_PU, _COARSE_TOLERANCE_PU = 1e-8, 1e-6
 _LEAST_LIMITS = LEAST_LIMITS | {"MinIterations": 2}
-_SNAPSHOT, _PEAK_DAY, _TIME = 0, 5, 16
-_SHAPE_MODES = {"daily": 1, "yearly": 2, "duty": 6}
+_CLOSING_CONTROLS = ("SwtControl", "Recloser", "Relay")
 _POWER_FLOW_LOADS = 1
 _DEFAULT_DURATION_S = 900.0
 
@@ -44,7 +48,8 @@ class Feeder:
         self._step_s, self._step_solved = _DEFAULT_DURATION_S, False
         self._ledger = Ledger(engine)
         self._model_notes: list[str] = []
-        self._additions: list[str] | None = None
+        self._additions: list[str] = []
+        self._prepared = self._has_shapes = False
         self.scripts: frozenset[Path] = frozenset()
         """The files that the model was read from; none for a live circuit."""
 
@@ -62,10 +67,12 @@ class Feeder:
                 raise
             weakref.finalize(model.engine, shutil.rmtree, output, ignore_errors=True)
             feeder = cls(model.engine, private=True)
-            feeder.scripts, feeder._model_notes = model.scripts, model.notes
+            feeder.scripts = frozenset(command.path for command in model.commands)
+            feeder._model_notes, feeder._additions = model.notes, model.repairs
+            feeder._check(model.commands)
         else:
             feeder = cls(live_engine(source), private=False)
-        feeder._check()
+            feeder._check(None)
         return feeder
 
     @classmethod
@@ -87,7 +94,7 @@ class Feeder:
         """Put the clock at `time_s` on the model's shapes. Storage runs through the step before."""
         engine = self._engine
         if self._time_s is None:
-            if engine.setting("Mode") not in _SHAPE_MODES.values():
+            if engine.setting("Mode") not in clock.SHAPE_MODES.values():
                 self._set_mode(self._shape_mode())
             self._ledger = Ledger(engine)
         elif time_s > self._time_s:
@@ -117,18 +124,26 @@ class Feeder:
         self._engine.edit("Vsource.source", "pu", float(pu))
 
     def add_pv(self, options: Options) -> list[str]:
-        """Add the PV that the first options ask for, once, and return the commands that did."""
-        if self._additions is None:
+        """Add the PV and set the hour that the first options ask for, once.
+
+        Returns every command that was run after the model's own, the repairs too.
+        """
+        engine = self._engine
+        if options.hour is not None and not self._private:
+            clock.refuse_other_hour(engine, options.hour)
+        if not self._prepared:
             if options.add_pv and not self._private:
                 raise InputError(
                     "PV cannot be added to a live circuit, because OpenDSS could not remove it "
                     "again. Give the path of the script, or leave out `add_pv`."
                 )
-            self._additions = []
             if options.add_pv:
-                self._additions = pv_at_penetration(self._engine, options.add_pv, options.pv_seed)
-            for command in self._additions:
-                self._engine.command(command)
+                own = engine.elements("PVSystem")
+                self._add(pv_at_penetration(engine, options.add_pv, options.pv_seed))
+                self._surveyor.added = set(engine.elements("PVSystem")) - set(own)
+            if options.hour is not None and self._private:
+                self._add(clock.hour_commands(engine, options.hour))
+            self._prepared = True
         return self._additions
 
     @contextmanager
@@ -141,10 +156,17 @@ class Feeder:
             live = None if self._private or self._time_s is not None else LiveState(engine, undo)
             duration_s = options.duration_s or self._step_s
             chargers = self._plug_in(options, duration_s, undo)
-            notes, settled = self._solve(undo, live)
+            notes, settled = self._solve_what_is_fed(undo, live)
             self._step_solved = True
             undo.callback(self._solve_again)
             notes = self._model_notes + notes
+            if self._time_s is None:
+                notes += clock.time_notes(
+                    engine,
+                    chosen=options.hour is not None,
+                    private=self._private,
+                    has_shapes=self._has_shapes,
+                )
             plant = self._surveyor.take_hold(
                 options, notes, undo, chargers, duration_s, settled=settled
             )
@@ -171,7 +193,19 @@ class Feeder:
             chargers.plug_in()
         return chargers
 
-    def _check(self) -> None:
+    def _add(self, commands: list[str]) -> None:
+        self._engine.commands(commands)
+        self._additions += commands
+
+    def _leave_out_islands(self) -> bool:
+        """After a solve; true if there were any."""
+        if elements := cut_off_elements(self._engine):
+            self._add(leaving_out(self._engine, elements))
+            self._surveyor.left_out += elements
+            self._model_notes += note("Left out, because no source reaches them", elements)
+        return bool(elements)
+
+    def _check(self, commands: list[Command] | None) -> None:
         engine = self._engine
         if engine.circuit() is None:
             raise InputError("The model has no circuit. Give the script that has `New Circuit`.")
@@ -182,6 +216,11 @@ class Feeder:
             bases = engine.base_volts()
         except UnicodeError as error:
             raise InputError("The model has names that are not UTF-8. Save it as UTF-8.") from error
+        if engine.setting("Mode") not in (clock.SNAPSHOT, *clock.TIME_SERIES):
+            if not self._private:
+                raise InputError("The engine is not in a power flow mode. `Set mode=snapshot`.")
+            self._set_mode(clock.SNAPSHOT)
+        self._model_notes += check_frequency(engine, commands)
         if self._private and not any(bases.values()):
             self._model_notes += work_out_bases(engine)
             bases = engine.base_volts()
@@ -190,12 +229,32 @@ class Feeder:
                 "The model has no voltage bases. After the last element, add "
                 "`Set VoltageBases=[...]` with the line-to-line kV levels, and `CalcVoltageBases`."
             )
-        if engine.setting("Mode") not in (_SNAPSHOT, _PEAK_DAY, _TIME, *_SHAPE_MODES.values()):
-            if not self._private:
-                raise InputError("The engine is not in a power flow mode. `Set mode=snapshot`.")
-            self._set_mode(_SNAPSHOT)
         if engine.setting("LoadModel") != _POWER_FLOW_LOADS:
             raise InputError("The model's loads are admittances. `Set loadmodel=powerflow`.")
+        # Where a control could close a switch, an island stays for as long as it does no harm.
+        if self._private and not enabled_controls(engine, _CLOSING_CONTROLS):
+            self._solve_again()
+            if self._leave_out_islands():
+                self._solve_again()
+        self._has_shapes = bool(clock.shapes_in_use(engine))
+
+    def _solve_what_is_fed(self, undo: ExitStack, live: LiveState | None) -> tuple[list[str], bool]:
+        engine = self._engine
+        try:
+            solved = self._solve(undo, live)
+        except ConvergenceError as error:
+            if not self._private and (elements := cut_off_elements(engine)):
+                raise ConvergenceError(
+                    f"The power flow did not converge, and no source reaches {listed(elements)}. "
+                    "Disable what is cut off, or give the path of the script."
+                ) from error
+            if not (self._private and self._leave_out_islands()):
+                raise
+            return self._solve(undo, live)
+        switching = self._private and enabled_controls(engine, (*_CLOSING_CONTROLS, "Fuse"))
+        if switching and has_live_island(engine) and self._leave_out_islands():
+            return self._solve(undo, live)
+        return solved
 
     def _solve(self, undo: ExitStack, live: LiveState | None) -> tuple[list[str], bool]:
         """Notes, and whether this is a live circuit whose controls must stay as they are."""
@@ -224,10 +283,10 @@ class Feeder:
     def _shape_mode(self) -> int:
         engine = self._engine
         names = [name for kind in (*DEVICE_KINDS, "Vsource") for name in engine.elements(kind)]
-        for shape, mode in _SHAPE_MODES.items():
+        for shape, mode in clock.SHAPE_MODES.items():
             if any(engine.properties(name, shape)[0] for name in names):
                 return mode
-        return _SHAPE_MODES["daily"]
+        return clock.SHAPE_MODES["daily"]
 
     def _set_mode(self, mode: int) -> None:
         """A change of mode would also reset the control mode."""

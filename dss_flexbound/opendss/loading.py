@@ -1,5 +1,6 @@
 """Running a user's script without side effects."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,11 +8,11 @@ from itertools import groupby
 from pathlib import Path
 
 from dss_flexbound.core.errors import ConvergenceError, EngineError, InputError
-from dss_flexbound.opendss.controls import refuse_regulated_autos
+from dss_flexbound.opendss.controls import followers_of, refuse_regulated_autos
 from dss_flexbound.opendss.engine import Engine, new_engine
 from dss_flexbound.opendss.notes import note
-from dss_flexbound.opendss.reader import Command, located, read_commands
-from dss_flexbound.opendss.syntax import fields
+from dss_flexbound.opendss.reader import Command, located, read_with_notes
+from dss_flexbound.opendss.syntax import edit_command, fields
 
 LEAST_LIMITS = {"MaxIterations": 200, "MaxControlIterations": 200}
 _USER_MODELS = {"Generator": "6", "PVSystem": "3", "Storage": "3"}
@@ -21,9 +22,10 @@ _NO_LIBRARY = "Studied without the library that UserModel, ShaftModel or DynaDLL
 @dataclass(frozen=True)
 class Model:
     engine: Engine
-    scripts: frozenset[Path]
-    """Those that its commands came from."""
+    commands: list[Command]
     notes: list[str]
+    repairs: list[str]
+    """Commands that were run after the script's own."""
 
 
 def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -> Model:
@@ -31,7 +33,7 @@ def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"The feeder {path} {problem}. Give the path of its master .dss script.")
-    commands = read_commands(path, scratch)
+    commands, notes = read_with_notes(path, scratch)
     lost = {each.lost_library: each for each in commands if each.lost_library}
     engine = new_engine(engine_name, scratch)
     for solves, batch in groupby(commands, lambda command: command.text.startswith("solve")):
@@ -43,8 +45,26 @@ def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -
     if _bases_left_unapplied(commands) and engine.circuit():
         with suppress(EngineError):  # The model then counts as one without bases.
             engine.command("calcvoltagebases")
-    scripts = frozenset(command.path for command in commands)
-    return Model(engine, scripts, note(_NO_LIBRARY, list(lost)))
+    repairs = _watt_priorities(engine, commands) if engine.circuit() else []
+    engine.commands(repairs)
+    return Model(engine, commands, notes + note(_NO_LIBRARY, list(lost)), repairs)
+
+
+def _watt_priorities(engine: Engine, commands: list[Command]) -> list[str]:
+    """What an InvControl once said for all its inverters, each of them must now say itself."""
+    asking = [(each.text, *each.watt_priority) for each in commands if each.watt_priority]
+    controls = {name.lower(): False for name in engine.elements("InvControl")} if asking else {}
+    for text, element, asked in asking:
+        named = [element.lower()]
+        if text.startswith("batchedit"):
+            pattern = re.compile(element.partition(".")[2], re.IGNORECASE)
+            named = [name for name in controls if pattern.search(name.partition(".")[2])]
+        controls |= {name: asked for name in named if name in controls}
+    return [
+        edit_command(inverter, {"WattPriority": "yes"})
+        for control in filter(controls.get, controls)
+        for inverter in followers_of(engine, control)
+    ]
 
 
 def _refuse_user_models(engine: Engine, stripped: Iterable[Command]) -> None:

@@ -6,8 +6,9 @@ import unicodedata
 from pathlib import Path
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.text import read_text
-from dss_flexbound.opendss.syntax import command_lines
+from dss_flexbound.core.text import CONTROL_BYTES, read_text
+from dss_flexbound.opendss.notes import note
+from dss_flexbound.opendss.syntax import command_lines, fields
 
 MOST_SCRIPT_BYTES = 200_000_000
 MOST_DATA_BYTES = 4_000_000_000
@@ -15,6 +16,7 @@ MOST_INCLUDES = 50_000
 MOST_LINES = 2_000_000
 
 _ON_A_DRIVE = re.compile(r"[A-Za-z]:/|//")
+_BETWEEN_WORDS = frozenset(" \t\n,=\"'[]{}()") | {""}
 
 
 def find(folder: Path, name: str) -> Path | None:
@@ -43,12 +45,16 @@ class ModelFiles:
         self._scripts: dict[Path, tuple[int, list[tuple[int, str]]]] = {}
         self._copies: dict[tuple[Path, bool], Path] = {}
         self._script_bytes = self._data_bytes = self._includes = self._lines = 0
+        self._cleaned: dict[Path, str] = {}
+
+    def notes(self) -> list[str]:
+        return note("Stray control bytes were skipped", list(self._cleaned.values()))
 
     def script(self, path: Path) -> list[tuple[int, str]]:
         if path not in self._scripts:
             size = path.stat().st_size
             _refuse_over(self._script_bytes + size, MOST_SCRIPT_BYTES, "bytes of scripts")
-            self._scripts[path] = size, command_lines(read_text(path, "script"))
+            self._scripts[path] = size, self._script_lines(path)
         size, lines = self._scripts[path]
         self._script_bytes += size
         self._includes += 1
@@ -71,9 +77,48 @@ class ModelFiles:
             if binary:
                 shutil.copyfile(path, copy)
             else:
-                copy.write_text(read_text(path, "data file").rstrip() + "\n", encoding="utf-8")
+                copy.write_text(self._data(path), encoding="utf-8")
             self._copies[path, binary] = copy
         return self._copies[path, binary]
+
+    def _script_lines(self, path: Path) -> list[tuple[int, str]]:
+        lines = command_lines(self._text(path, "script"))
+        if path not in self._cleaned:
+            return lines
+        for number, line in lines:
+            if CONTROL_BYTES.search(line):  # It does no harm in a comment.
+                _refuse_control_bytes(path, number, " ".join(map(str, fields(line))))
+        return [(number, CONTROL_BYTES.sub("", line)) for number, line in lines]
+
+    def _data(self, path: Path) -> str:
+        text = self._text(path, "data file")
+        if path in self._cleaned:
+            rows = text.split("\n")
+            for number, row in enumerate(rows, start=1):
+                _refuse_control_bytes(path, number, row)
+            text = "\n".join(filter(str.strip, rows))
+        return text.rstrip() + "\n"
+
+    def _text(self, path: Path, what: str) -> str:
+        """Without the control bytes that stand between words."""
+        text = read_text(path, what, stray_bytes=True)
+        if first := CONTROL_BYTES.search(text):
+            line = text.count("\n", 0, first.start()) + 1
+            self._cleaned[path] = f"{path.name} (line {line})"
+
+        def kept(run: re.Match[str]) -> str:
+            beside = {text[run.start() - 1 : run.start()], text[run.end() : run.end() + 1]}
+            return "" if beside & _BETWEEN_WORDS else run[0]
+
+        return CONTROL_BYTES.sub(kept, text) if first else text
+
+
+def _refuse_control_bytes(path: Path, line: int, text: str) -> None:
+    if run := CONTROL_BYTES.search(text):
+        raise InputError(
+            f"{path}, line {line}: The control byte 0x{ord(run[0][0]):02X} stands inside a word or "
+            "a number, which could be one or two. Type that part of the line again."
+        )
 
 
 def _refuse_over(amount: int, most: int, what: str) -> None:

@@ -30,7 +30,9 @@ class Opening:
         """What the model lacks, and the settings of the solver."""
         setting = self._engine.setting
         return [
-            *section("The added PV.", self._additions),
+            *section(
+                "Repairs, added PV and the chosen hour, where there are any.", self._additions
+            ),
             *section("Vehicles charge at their baseline.", self._vehicles),
             *section(
                 "The solver's settings. The clock stands still.",

@@ -9,6 +9,7 @@ from pathlib import Path
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.opendss import vocabulary
 from dss_flexbound.opendss.model_files import ModelFiles, find, find_folder
+from dss_flexbound.opendss.older import Translator, has_changed
 from dss_flexbound.opendss.syntax import Field, fields, quoted
 from dss_flexbound.opendss.vocabulary import named, spelt_out
 
@@ -27,6 +28,8 @@ class Command:
     line: int
     lost_library: str = ""
     """The element whose library of its own the line named, and this command does not."""
+    watt_priority: tuple[str, bool] | None = None
+    """An InvControl, and whether the line asked in older words that its inverters put kW first."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,11 @@ class _OpenScript:
 
 
 def read_commands(master: Path, scratch: Path) -> list[Command]:
-    """Follow every include, and copy the data files to `scratch`."""
+    return read_with_notes(master, scratch)[0]
+
+
+def read_with_notes(master: Path, scratch: Path) -> tuple[list[Command], list[str]]:
+    """Follow every include, and copy the data files to `scratch`. The notes name the repairs."""
     return _Reader(scratch).read(master.absolute())
 
 
@@ -49,6 +56,7 @@ def located(path: Path, line: int, problem: object) -> str:
 class _Reader:
     def __init__(self, scratch: Path) -> None:
         self._files = ModelFiles(scratch)
+        self._older = Translator()
         self._open: dict[str, _OpenScript] = {}
         self._folder = Path()
         self._variables: dict[str, Field] = {}
@@ -57,7 +65,7 @@ class _Reader:
         """Whether the engine's active element is sure to be `_element`."""
         self._lost_library = ""
 
-    def read(self, master: Path) -> list[Command]:
+    def read(self, master: Path) -> tuple[list[Command], list[str]]:
         commands = []
         self._enter(master, return_to=None)
         while self._open:
@@ -67,13 +75,17 @@ class _Reader:
                 self._folder = script.return_to or script.path.parent
                 continue
             number, line = numbered
-            self._lost_library = ""
+            self._lost_library, self._older.watt_priority = "", None
             try:
                 if text := self._translate(line):
-                    commands.append(Command(text, script.path, number, self._lost_library))
+                    asked = self._older.watt_priority
+                    priority = None if asked is None else (self._element, asked)
+                    commands.append(
+                        Command(text, script.path, number, self._lost_library, priority)
+                    )
             except (InputError, OSError) as error:
                 raise InputError(located(script.path, number, error)) from None
-        return commands
+        return commands, self._files.notes() + self._older.notes()
 
     def _innermost(self) -> _OpenScript:
         return next(reversed(self._open.values()))
@@ -89,7 +101,9 @@ class _Reader:
         plain = _PLAIN_NEW.match(line)
         if plain and not _NEEDS_A_LOOK.search(line.lower()):
             kind = plain[2].lower()
-            if kind not in vocabulary.CLASSES_WITH_FILES and kind != "circuit":
+            if not (
+                kind in vocabulary.CLASSES_WITH_FILES or kind == "circuit" or has_changed(kind)
+            ):
                 self._element, self._continuable = plain[1], True
                 return "new" + line[3:]
         given = [self._expanded(field) for field in fields(re.sub("^~", "~ ", line))]
@@ -169,7 +183,7 @@ class _Reader:
     def _edit(self, verb: str, name: str, given: list[Field]) -> str:
         if not name:
             raise InputError(f"`{verb}` names no element. Write `{verb} Class.name`.")
-        name = self._full_name(name)
+        name = self._older.names(self._full_name(name))
         self._element = "Vsource.source" if name.lower().startswith("circuit.") else name
         self._continuable = verb == "new"  # An edit of a missing element leaves another active.
         return _joined(f"{verb} {quoted(name)}", list(self._settings(given)))
@@ -181,7 +195,7 @@ class _Reader:
         kind = self._element.partition(".")[0].strip().lower()
         if kind in vocabulary.CLASSES_WITH_FILES:
             given = list(named(given, vocabulary.properties(kind)))
-        for field in given:
+        for field in self._older.settings(kind, given):
             if field.name in vocabulary.FILE_PROPERTIES:
                 yield self._copied(field)
             elif field.name == "action" and kind in vocabulary.INWARD_ACTIONS:

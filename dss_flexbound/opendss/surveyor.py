@@ -11,10 +11,12 @@ from dss_flexbound.core.modes import ReactiveLaw
 from dss_flexbound.core.options import Options
 from dss_flexbound.core.plant import OperatingPoint
 from dss_flexbound.opendss.control_guards import control_guards
+from dss_flexbound.opendss.devices import DEVICE_KINDS
 from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.flexibility import flexibility
 from dss_flexbound.opendss.layout import Layout, energised
 from dss_flexbound.opendss.loads import Loads
+from dss_flexbound.opendss.misrated import without_misrated
 from dss_flexbound.opendss.notes import note
 from dss_flexbound.opendss.plant import HeldCircuit
 from dss_flexbound.opendss.pv import Panels
@@ -33,6 +35,10 @@ class Surveyor:
     def __init__(self, engine: Engine, *, private: bool) -> None:
         self._engine, self._private = engine, private
         self._survey: Survey | None = None
+        self.added: set[str] = set()
+        """The PV that is not the model's own."""
+        self.left_out: list[str] = []
+        """The elements that were disabled, because no source reaches them."""
 
     def take_hold(
         self,
@@ -54,7 +60,7 @@ class Surveyor:
         survey = self._surveyed(energised(admittance, volts), storage)
         layout, controls = survey.layout, survey.controls
         primitives = layout.read_primitives(engine)
-        terms = survey.terms(options, layout.nominal_load_kva(primitives))
+        terms = survey.terms(self._without_left_out(options), layout.nominal_load_kva(primitives))
         pv_in = terms.takes_part[: len(layout.pv)]
 
         panels = Panels(engine, layout.pv, survey.ratings, controlled=bool(controls.inverter))
@@ -79,6 +85,8 @@ class Surveyor:
             primitives = layout.read_primitives(engine)
             panels.read_output()
         network = layout.network(engine, admittance, primitives, volts)
+        terms, misrated = without_misrated(engine, layout, network, terms, options, self.added)
+        notes += misrated
         controls.remember()
         guarded = controls.mechanical if options.controls == "live" else []
         guards = control_guards(engine, guarded, layout, network.volts)
@@ -118,6 +126,15 @@ class Surveyor:
     def keep_reaction(self) -> None:
         if self._survey:
             self._survey.controls.redo()
+
+    def _without_left_out(self, options: Options) -> Options:
+        """A resource table may list a device that a switch has cut off."""
+        if not (self.left_out and options.resources):
+            return options
+        devices = [name for name in self.left_out if name.startswith(DEVICE_KINDS)]
+        gone = {key.casefold() for name in devices for key in (name, name.partition(".")[2])}
+        rows = tuple(row for row in options.resources if row.name.casefold() not in gone)
+        return options.model_copy(update={"resources": rows})
 
     def _surveyed(self, live: Bools, storage: list[str]) -> Survey:
         known, node_names = self._survey, self._engine.node_names()
