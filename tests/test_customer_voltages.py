@@ -123,6 +123,15 @@ SERVICES = {
         STREET | {"end.2.0"},
         ["neutral"],
     ),
+    "a device with an earth of its own": (
+        transformer("1.2.3.0")
+        + line("lv", "end", "1.2.3")
+        + earth("end.4", 0.1)
+        + devices("end.1.4", "end.2")
+        + BASES,
+        ENDS,
+        [],
+    ),
     "star points": (
         transformer("1.2.3.4")
         + earth("lv.4", 0.01)

@@ -38,7 +38,8 @@ class Neutrals:
             loose = branches.rated_volts[k] < _PHASE_TO_NEUTRAL_PU * base_volts[node]
             if back == GROUND or tied[back] or (loose and (single[k] or distributed[back])):
                 self.returns_of[node].add(back)
-                used += [back] if back != GROUND and (tied[back] or distributed[back]) else []
+                if back != GROUND and (supplies.returns[back] or distributed[back]):
+                    used.append(back)
         windings = (winding for each in conductors.transformers for winding in each)
         wound = [node for each in windings for ends in each.ends for node in ends if tied[node]]
         candidate = distributed & (supplies.returns | conductors.along(used + wound)) & ~phase

@@ -156,10 +156,13 @@ class _Reading:
         for node in phases:
             returns = self._neutrals.returns_of.get(node, set())
             ratio = _ROOT_3 if node in high or kind == "corner" else 1.0
+            back = neutral
+            if back == GROUND and len(returns) == 1 and self._conductors.earthed[min(returns)]:
+                back = min(returns)  # The phase's devices have an earth electrode of their own.
             if kind == "corner" and neutral != GROUND:
                 first, second = sorted((node, neutral), key=self._numbers.__getitem__)
                 yield first, second, ratio, False
-            elif node not in high or not between or neutral in returns:
-                yield node, neutral, ratio, True
-            for other in sorted(returns - {neutral}):
+            elif node not in high or not between or back in returns:
+                yield node, back, ratio, True
+            for other in sorted(returns - {back}):
                 yield node, other, ratio, False
