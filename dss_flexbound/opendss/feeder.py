@@ -197,13 +197,15 @@ class Feeder:
         self._engine.commands(commands)
         self._additions += commands
 
-    def _leave_out_islands(self) -> bool:
-        """After a solve; true if there were any."""
-        if elements := cut_off_elements(self._engine):
-            self._add(leaving_out(self._engine, elements))
-            self._surveyor.left_out += elements
-            self._model_notes += note("Left out, because no source reaches them", elements)
-        return bool(elements)
+    def _leave_out_islands(self, *, also_empty: bool = True) -> bool:
+        """After a solve; true if it left any out. An empty one has no device."""
+        elements = cut_off_elements(self._engine)
+        if not any(also_empty or name.startswith(DEVICE_KINDS) for name in elements):
+            return False
+        self._add(leaving_out(self._engine, elements))
+        self._surveyor.left_out += elements
+        self._model_notes += note("Left out, because no source reaches them", elements)
+        return True
 
     def _check(self, commands: list[Command] | None) -> None:
         engine = self._engine
@@ -234,7 +236,7 @@ class Feeder:
         # Where a control could close a switch, an island stays for as long as it does no harm.
         if self._private and not enabled_controls(engine, _CLOSING_CONTROLS):
             self._solve_again()
-            if self._leave_out_islands():
+            if self._leave_out_islands(also_empty=False):
                 self._solve_again()
         self._has_shapes = bool(clock.shapes_in_use(engine))
 

@@ -7,7 +7,7 @@ from dss_flexbound.core.arrays import Bools
 from dss_flexbound.opendss.controls import INVERTER_KINDS, followers_of
 from dss_flexbound.opendss.devices import DEVICE_KINDS
 from dss_flexbound.opendss.engine import Engine
-from dss_flexbound.opendss.syntax import array, edit_command
+from dss_flexbound.opendss.syntax import array, edit_command, items
 
 _KINDS = (
     *DEVICE_KINDS,
@@ -60,11 +60,16 @@ def leaving_out(engine: Engine, elements: list[str]) -> list[str]:
             if any((prefix + target).lower() in gone for prefix, target in pairs):
                 attached.append(name)
     for name in (name for kind in INVERTER_KINDS for name in engine.elements(kind)):
-        followers = followers_of(engine, name)
-        if not (rest := [each for each in followers if each.lower() not in gone]):
+        member, prefix, followers = "DERList", "", followers_of(engine, name)
+        if name.startswith("ExpControl."):  # EPRI's engine hides its DERList, and crashes on it.
+            member, prefix = "PVSystemList", "PVSystem."
+            every = [each.removeprefix(prefix) for each in engine.elements("PVSystem")]
+            followers = items(*engine.properties(name, member)) or every
+        rest = [each for each in followers if (prefix + each).lower() not in gone]
+        if followers and not rest:
             attached.append(name)
         elif rest != followers:
-            commands.append(edit_command(name, {"DERList": array(rest)}))
+            commands.append(edit_command(name, {member: array(dict.fromkeys(rest))}))
     return commands + [edit_command(name, {"Enabled": "no"}) for name in (*attached, *elements)]
 
 

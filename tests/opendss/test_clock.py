@@ -61,6 +61,16 @@ def test_other_commands_keep_the_hour(model, engine_name, tmp_path):
     assert circuits.total_kva(dss, "Load.home")[0] == pytest.approx(200, abs=0.01)
 
 
+def test_the_script_of_a_violation_sets_the_hour(model):
+    path = model()
+    result = dss_flexbound.solve(path, hour=12)
+    verdict = dss_flexbound.verify(path, result.model_copy(update={"v_min_pu": 0.9968}))
+    dss = opendssdirect.NewContext()
+    circuits.send(dss, verdict.script.partition("Show")[0])
+    assert dss.Solution.DblHour() == 12
+    assert circuits.total_kva(dss, "Load.home")[0] == pytest.approx(240, abs=0.1)
+
+
 def test_an_hour_that_cannot_be_kept_is_refused(model, engine):
     with pytest.raises(InputError, match=r"--hour.*no element has one"):
         dss_flexbound.inspect(model("", ""), hour=12)

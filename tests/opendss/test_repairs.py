@@ -162,6 +162,23 @@ def test_what_no_source_reaches_is_left_out(opened, island, cut):
     assert "Load.mill" in said(point)
 
 
+@pytest.mark.parametrize("listing", ["", "pvsystemlist=[far roof]", "pvsystemlist=[far]"])
+def test_an_expcontrol_keeps_the_inverters_that_are_fed(opened, listing):
+    far = "new line.sw bus1=b bus2=c switch=yes\nnew pvsystem.far bus1=c conn=delta pmpp=90\n"
+    body = f"{HOME}{PV} %pmpp=50\n{far}new expcontrol.e vreg=0.98 {listing}"
+    point = point_of(opened(body, "open line.sw 1"))
+    assert point.resources.names == ("PVSystem.roof", "Load.home")
+    assert (point.resources.q_kvar[0] < -10) == (listing != "pvsystemlist=[far]")
+
+
+@pytest.mark.parametrize("cut", ["never closed", "opened late"])
+def test_a_floating_island_without_devices_does_no_harm(opened, cut):
+    switch, after = CUTS[cut]
+    bare = "new line.on bus1=c bus2=d c1=0 c0=0\nnew capacitor.k bus1=d conn=delta kvar=90\n"
+    point = point_of(opened(f"{HOME}{bare}new line.sw bus1=b bus2=c switch=yes{switch}", after))
+    assert_same(point, point_of(opened(HOME)))
+
+
 def test_an_island_with_a_source_stays(opened):
     point = point_of(opened(f"{HOME}{MILL}new vsource.own bus1=c basekv=12.47"))
     assert point.resources.names == ("Load.home", "Load.mill")
