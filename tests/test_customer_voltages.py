@@ -344,7 +344,7 @@ def test_a_base_stays_where_the_winding_may_be_what_is_wrong(write_script):
 def test_no_base_is_guessed_behind_a_transformer_on_the_wrong_level(write_script):
     wrong = transformer("1.2.3.0").replace("kvs=[11", "kvs=[20")
     with pytest.raises(InputError, match="no voltage base at bus lv"):
-        point_of(write_script(HEAD + BASES + wrong + devices("lv", "lv", WYE)))
+        point_of(write_script(HEAD + BASES + wrong + "new load.l bus1=hv kv=11"))
 
 
 def test_a_load_that_dangles_makes_no_neutral(write_script):
