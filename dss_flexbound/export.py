@@ -54,7 +54,7 @@ def export_setpoints(
     opened = Feeder.reopen(feeder, options)
     if path.exists() and any(map(path.samefile, opened.scripts)):
         raise InputError(f"{path} is part of the model. Export to a file of another name.")
-    additions, edits = opened.add_pv(options), Edits(opened.engine)
+    additions, edits = opened.prepare(options), Edits(opened.engine)
     with opened.hold(options) as plant:
         stated = matching.matched(result, plant.point)
         if remoded := matching.in_other_modes(stated, plant.point):

@@ -10,7 +10,7 @@ from dss_flexbound.bilevel.linearmodel import FixedPointModel
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.plant import OperatingPoint, Plant
+from dss_flexbound.core.plant import OperatingPoint, Plant, plant_for
 from dss_flexbound.core.result import Binding, Result
 from dss_flexbound.core.snapshot import Snapshot, Split
 from dss_flexbound.opendss.feeder import Feeder
@@ -23,6 +23,7 @@ def with_snapshot(
     result: Result, plant: Plant, feeder: Feeder, time_s: int | None = None
 ) -> Result:
     """`plant` is `feeder`, still held at the operating point of `result`."""
+    plant = plant_for(result.options, plant)
     watch = plant.point.watch
     snapshot = Snapshot(
         time_s=time_s,

@@ -7,6 +7,7 @@ pu, and a current at its rating counts as 0.05, so that one tolerance serves bot
 import itertools
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -21,6 +22,7 @@ CLEARLY = 1e-3
 RATED = 0.05
 _JUST_PAST = 1e-7
 _LEAST_KW = 1e-9
+_OVERSHOOT = 0.01
 
 
 @cache
@@ -324,11 +326,18 @@ class Judge:
         """Every corner, and a row of the watched quantities for each."""
         circuit, share = self.circuit, self.options.source_uncertainty
         powers, corners, values = self._powers(splits, settings), [], []
-        for source_error in sorted({share, -share}):
-            circuit.set_source(source_error)
+        # Models 3 and 4 jump at the edges of their band, so one corner can have two solutions.
+        jumps = any(load.model in (3, 4) and not load.wide for load in self.feeder.loads)
+        approaches = (-_OVERSHOOT, _OVERSHOOT) if jumps else (0.0,)
+        for source_error, overshoot in itertools.product(sorted({share, -share}), approaches):
             for p_kw, (dp_kw, errors) in powers.items():
                 circuit.set_loads(p_kw)
                 pv_kw = p_kw[self._first_pv :]
+                if overshoot:
+                    circuit.set_source(source_error + overshoot)
+                    with suppress(NoSteadyState):
+                        self._settle(pv_kw, settings)
+                circuit.set_source(source_error)
                 self._settle(pv_kw, settings)
                 corners.append(Corner(dp_kw, errors, source_error, False))
                 values.append(circuit.watched())

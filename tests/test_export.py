@@ -113,7 +113,9 @@ def watched_pu(dss, nodes):
         bus, first, second = name.split(".")
         dss.Circuit.SetActiveBus(bus)
         pu = dict(zip(dss.Bus.Nodes(), np.array(dss.Bus.PuVoltage()).view(complex), strict=True))
-        by_node[name] = abs(pu[int(first)] - pu[int(second)]) / math.sqrt(3)
+        by_node[name] = abs(pu[int(first)] - pu[int(second)]) / (
+            math.sqrt(3) if int(second) <= 3 else 1
+        )
     return np.array([by_node[node] for node in nodes])
 
 

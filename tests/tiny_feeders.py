@@ -141,7 +141,10 @@ class Regulator:
     def text(self, kv):
         phase_kv, commands = kv / math.sqrt(3), []
         for k, phases in enumerate([PHASES] if self.ganged else [(1,), (2,), (3,)], start=1):
-            rated_kv, kva = kv if self.ganged else phase_kv, 20 * PHASE_KW[kv] * len(phases)
+            rated_kv, kva = (
+                kv if self.ganged else phase_kv,
+                20 * PHASE_KW.get(kv, 600.0) * len(phases),
+            )
             commands += [
                 f"New Transformer.reg{k} phases={len(phases)} XHL=0.5 %LoadLoss=0.1 "
                 f"buses=[{_nodes(self.start, phases)} {_nodes(self.end, phases)}] "

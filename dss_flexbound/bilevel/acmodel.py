@@ -119,7 +119,7 @@ class AcModel:
 
     def solve(
         self,
-        dp_kw: Floats,
+        dp_kw: Floats | Complexes,
         rows: Ints,
         du: Floats,
         adjoint: Floats | None,
@@ -155,7 +155,7 @@ class AcModel:
                 by_source = direct / np.maximum(values[own], 1e-12) + through.sum(axis=0)
         by_p, by_q = devices.by_nominal_power(at, adjoint)
         by_kvar = by_q[devices.inverters].T
-        response = law.by_setpoint(p_kw[devices.inverters].T, at.inverter_v_pu.T)
+        response = law.by_setpoint(at.p_kw[devices.inverters].T, at.inverter_v_pu.T)
         values[:, ~settled] = np.nan
         return Flows(
             values=values.T,
@@ -169,7 +169,7 @@ class AcModel:
         )
 
     def cliff_margin_pu(
-        self, dp_kw: Floats, du: Floats, reach_pu: float, source: Floats | None
+        self, dp_kw: Floats | Complexes, du: Floats, reach_pu: float, source: Floats | None
     ) -> Floats:
         """How much further from the cliffs each dispatch must stay to have no solution beyond.
 

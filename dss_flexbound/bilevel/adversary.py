@@ -171,6 +171,14 @@ class Adversary:
         start = linear_splits(self._climber, keys)
         return _solved(self._climber.start(keys, start, self.probes.du[0]))
 
+    def attainable(self, followers: Followers) -> Followers:
+        """Their moves as devices can make them, with the values that go with those."""
+        way = way_of(followers.key)
+        spend_kw = self.problem.moves.attainable(followers.spend_kw, SIGN[way])
+        if np.allclose(spend_kw, followers.spend_kw, rtol=0, atol=1e-9):
+            return followers
+        return self._climber.probe(way, spend_kw, followers)
+
     def leads(self, splits: Splits, rows: Ints) -> Floats:
         """By key: how far beyond `splits` a follower may get. Only those of `rows` are fresh."""
         self.deadline.enforce()

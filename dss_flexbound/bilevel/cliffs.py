@@ -4,7 +4,7 @@ import numpy as np
 
 from dss_flexbound.bilevel.adversary import Adversary
 from dss_flexbound.bilevel.followers import Followers
-from dss_flexbound.bilevel.problem import SIGN, row_of, side_of
+from dss_flexbound.bilevel.problem import SIGN, row_of, side_of, way_of
 from dss_flexbound.bilevel.splits import Splits
 
 _REACH_PU = 0.012
@@ -16,17 +16,19 @@ _ROUNDS = 5
 def clear_of_cliffs(adversary: Adversary) -> bool:
     """Where a split could also settle beyond a cliff, lower the targets of its lateral.
 
-    Only volt-var inverters swing far enough, as they settle, to take any load near a cliff over it.
+    It takes a wide swing to push a load over: that of volt-var inverters as they settle, or of a
+    small feeder, where one device moves every voltage.
     """
     model, problem = adversary.model, adversary.problem
-    if not (model.is_exact and problem.point.law.has_droop and model.devices.bands.cliff.any()):
+    swings_far = problem.point.law.has_droop or not model.is_large
+    if not (model.is_exact and swings_far and model.devices.bands.cliff.any()):
         return True
     near = adversary.followers[adversary.excess > -_REACH_PU]
     splits = Followers.join([near, *_other_laterals(adversary)])
     if not len(splits):
         return True
-    dp_kw, error_kw, source = splits.dispatch(problem.moves)
-    needed_pu = model.cliff_margin_pu(dp_kw + error_kw, splits.du, _REACH_PU, source)
+    dp_kw, source = problem.moves.change(splits.spend_kw, SIGN[way_of(splits.key)])
+    needed_pu = model.cliff_margin_pu(dp_kw, splits.du, _REACH_PU, source)
     rows = np.arange(len(problem.point.watch.names))
     for k in np.flatnonzero(needed_pu):
         key = 4 * rows + splits.key[k] % 4

@@ -23,7 +23,7 @@ class Currents:
 
     def by_move(self, way: int, which: Ints) -> Complexes:
         # Devices mostly hold their power, so currents fall as the source's voltage rises.
-        return self._moves.gain(self._by_kw[which], -self.idle[which], SIGN[way])  # type: ignore[arg-type, return-value]
+        return self._moves.gain(self._by_kw[which], None, -self.idle[which], SIGN[way])  # type: ignore[arg-type, return-value]
 
     def ceiling(self, way: int) -> Floats:
         """A quick bound on each magnitude, by the triangle inequality."""
@@ -32,7 +32,7 @@ class Currents:
             size @ climber.room_kw[way], size.max(axis=1) * climber.offer.budgets_kw[way]
         )
         if bounds := self._moves.uncertainty:
-            swing += size @ np.maximum(bounds.above_kw, bounds.below_kw)
+            swing += size @ bounds.largest_kva
             swing += bounds.source * (np.abs(self.idle) + swing)
         return np.abs(self.idle) + swing
 

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from dss_flexbound.bilevel.bands import Bands
 from dss_flexbound.bilevel.elimination import operator
 from dss_flexbound.bilevel.reduction import ReducedNetwork
-from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.arrays import Complexes, Floats
 from dss_flexbound.core.plant import OperatingPoint
 
 VA_PER_KVA = 1e3
@@ -80,8 +80,10 @@ class Devices:
         self._meter_transposed = operator(self._sparse_meter.T, precision)
         self.i0 = self.currents(self.load(self.u0, self._p_kw, None))
 
-    def nominal_kw(self, dp_kw: Floats) -> Floats:
-        p_kw = np.repeat(self._p_kw, dp_kw.shape[1], axis=1)
+    def nominal_kw(self, dp_kw: Floats | Complexes) -> Floats:
+        """An imaginary part is reactive power beyond what follows from the active power."""
+        kind = np.result_type(self.precision, np.complex64 if np.iscomplexobj(dp_kw) else "f4")
+        p_kw = np.repeat(self._p_kw, dp_kw.shape[1], axis=1).astype(kind, copy=False)
         p_kw[: self.resource_count] += dp_kw
         return p_kw
 
@@ -102,10 +104,13 @@ class Devices:
         u_re, u_im = u[: self.pair_count], u[self.pair_count :]
         u_abs = np.sqrt(u_re * u_re + u_im * u_im + 1e-12)
         inverter_v_pu = self._meter @ u_abs if metered_pu is None else metered_pu
+        p_kw, beyond_kvar = p_kw.real, p_kw.imag if np.iscomplexobj(p_kw) else None
         q_kvar = self._q_kvar + self._kvar_per_kw * (p_kw - self._p_kw)
         if setpoints is not None:
             kvar = self.law.kvar(setpoints, p_kw[self.inverters].T, inverter_v_pu.T)
             q_kvar[self.inverters] = kvar.T
+        if beyond_kvar is not None:
+            q_kvar += beyond_kvar
         v = u_abs[self._pair] * self._per_rating
         factors = self._by_piece(v, band, lambda a, v: a[:, 0] + v * (a[:, 1] + v * a[:, 2]))
         pair_kw = self._onto_pairs @ (p_kw[self._device] * factors[0])

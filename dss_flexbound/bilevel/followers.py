@@ -28,6 +28,8 @@ class Effort:
     flow_tolerance_pu: float
     gap_pu: float
     steps: int
+    slack_share: float = 0.15
+    """The gap may also be this share of the distance to the target."""
 
 
 @dataclass
@@ -75,8 +77,9 @@ class Followers:
 
     def dispatch(self, moves: Moves) -> tuple[Floats, Floats, Floats]:
         """The change in each resource's kW, its error, and the sources' error."""
-        dp_kw = self.spend_kw[:, : moves.count] * SIGN[way_of(self.key)][:, None]
-        return dp_kw, *moves.errors(self.spend_kw)
+        sign = SIGN[way_of(self.key)]
+        spend_kw = moves.attainable(self.spend_kw, sign)
+        return spend_kw[:, : moves.count] * sign[:, None], *moves.errors(spend_kw)
 
 
 class Climber:
@@ -84,7 +87,7 @@ class Climber:
 
     def __init__(self, problem: Problem, model: AcModel, offer: Offer, effort: Effort) -> None:
         self.problem, self.model, self.offer, self.effort = problem, model, offer, effort
-        self.room_kw = problem.room_under(offer)
+        self.room_kw = problem.moves.room(problem.room_under(offer))
         model.set_setpoints(offer.setpoints)
 
     @cached_property
@@ -174,7 +177,7 @@ class Climber:
             # Far from its target, a follower's exact value decides nothing.
             slack = self.problem.target[now.key[climbing]] - now.bound[climbing]
             # Between corners the quantity is concave, and the bound holds however wide the gap.
-            share = np.where(now.inside[climbing] & (slack > 0), 10.0, 0.15)
+            share = np.where(now.inside[climbing] & (slack > 0), 10.0, self.effort.slack_share)
             going = now.gap[climbing] > np.maximum(self.effort.gap_pu, share * np.abs(slack))
             climbing, corner = climbing[going], corner[going]
             if step == self.effort.steps or not len(climbing):
@@ -220,20 +223,18 @@ class Climber:
     def _solve(self, key: Ints, spend_kw: Floats, du: Floats, adjoint: Floats | None) -> Followers:
         way, side = SIGN[way_of(key)][:, None], SIGN[side_of(key)][:, None]
         tolerance = self.effort.flow_tolerance_pu
-        moves, source = self.problem.moves, None
-        dp_kw = way * spend_kw[:, : moves.count]
-        if moves.uncertainty:
-            error_kw, source = moves.errors(spend_kw)
-            dp_kw += error_kw
+        moves = self.problem.moves
+        dp_kw, source = moves.change(spend_kw, way[:, 0])
         flows = self.model.solve(dp_kw, row_of(key), du, adjoint, tolerance, source)
+        by_kvar = side * flows.by_kvar
         return Followers(
             key=key.copy(),
             spend_kw=spend_kw.copy(),
             value=side[:, 0] * flows.values[np.arange(len(key)), row_of(key)],
             gap=np.zeros(len(key)),
             inside=np.zeros(len(key), dtype=bool),
-            gain=moves.gain(side * flows.by_kw, side[:, 0] * flows.by_source, way),
-            by_kvar=side * flows.by_kvar,
+            gain=moves.gain(side * flows.by_kw, by_kvar, side[:, 0] * flows.by_source, way),
+            by_kvar=by_kvar,
             response=flows.response,
             price=np.zeros(len(key)),
             by_budget=np.zeros(len(key)),

@@ -39,6 +39,7 @@ class Jacobian:
     def sensitivities(self, rows: Ints, kvar_per_kw: Floats) -> tuple[Floats, Floats]:
         """(rows, resources) in pu/kW, with q following p as given; (rows, inverters) in pu/kvar."""
         slopes = [self._known.get(row) for row in rows.tolist()]
+        found = np.zeros((0, 2 * self._devices.resource_count), self._devices.precision)
         if new := [k for k, slope in enumerate(slopes) if slope is None]:
             found = np.ascontiguousarray((self._injections @ self._adjoints(rows[new])).T)
             if (len(self._known) + len(new)) * found.shape[1] <= _REMEMBERED_ENTRIES:

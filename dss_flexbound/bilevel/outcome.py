@@ -1,7 +1,7 @@
 """From an offer and its followers to the result that users read."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 
 import numpy as np
@@ -9,12 +9,13 @@ import numpy as np
 from dss_flexbound.bilevel.adversary import Adversary
 from dss_flexbound.bilevel.followers import Followers
 from dss_flexbound.bilevel.goal import Deadline, Goal
-from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, Problem, row_of, side_of, way_of
+from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem, row_of, side_of, way_of
 from dss_flexbound.core.direction import DIRECTIONS
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import OperatingPoint, Plant
+from dss_flexbound.core.promise import at_risk_of
 from dss_flexbound.core.result import AtRisk, Binding, ResourceRange, Result, Status
-from dss_flexbound.core.watch import TOLERANCE_PU
+from dss_flexbound.core.watch import TOLERANCE_PU, Watch
 
 _BINDS_WITHIN_PU = 2e-4
 _OUT_OF_TIME = (
@@ -51,8 +52,10 @@ def result_of(
     """`secure` becomes `degraded` where limits were relaxed."""
     point, offer, status = plant.point, standing.offer, standing.status
     options, already_out = point.options, point.watch.already_out()
-    at_risk = _at_risk(standing.problem)
-    overloaded = (standing.problem.is_current & (point.watch.present >= point.watch.upper)).any()
+    at_risk = () if options.strict else _at_risk(point.watch)
+    overloaded = (
+        standing.problem.is_current & (point.watch.present >= point.watch.true_upper)
+    ).any()
     if status == "secure" and (already_out or at_risk or overloaded) and not options.strict:
         status = "degraded"
     budgets_kw, available_kw = offer.budgets_kw, standing.problem.available_kw
@@ -76,7 +79,7 @@ def result_of(
         curtailed_kw=point.curtailed_kw,
         linear_bound_kw=bound_kw,
         gap=1 - goal.worth(budgets_kw) / bound_kw if bound_kw else None,
-        notes=(*point.notes, *_notes(point), *[_OUT_OF_TIME] * deadline.passed),
+        notes=(*point.notes, *_notes(point), *_unmet(standing), *[_OUT_OF_TIME] * deadline.passed),
         options=options,
         versions={name: version(name) for name in ("dss-flexbound", "highspy")} | point.versions,
         solve_seconds=time.perf_counter() - point.solved_at,
@@ -138,20 +141,23 @@ def _bindings(followers: Followers, problem: Problem) -> tuple[Binding, ...]:
     return tuple(bindings)
 
 
-def _at_risk(problem: Problem) -> tuple[AtRisk, ...]:
-    """An element with several rows is listed with its highest."""
-    watch, found = problem.point.watch, {}
-    keys = np.flatnonzero(problem.at_risk)
-    for key in keys[np.argsort(problem.limit[keys])]:
-        limit, promised = watch.show(int(row_of(key)), int(side_of(key)), abs(problem.limit[key]))
-        name = watch.names[row_of(key)]
-        found[name, limit] = AtRisk(name=name, limit=limit, promised=promised)
-    return tuple(reversed(found.values()))
+def _at_risk(watch: Watch) -> tuple[AtRisk, ...]:
+    return at_risk_of(replace(watch, undispatched=None), *watch.worst_undispatched)
+
+
+def _unmet(standing: Standing) -> list[str]:
+    if standing.status != "infeasible" or not len(standing.binding):
+        return []
+    worst = _bindings(standing.binding[:1], standing.problem)[0]
+    return [
+        f"No setpoints were found that keep {worst.name} within its {worst.limit}; the closest "
+        f"leave it at {worst.worst:.4f} with no dispatch. The search is no proof that none exist."
+    ]
 
 
 def _holds(standing: Standing, plant: Plant, deadline: Deadline) -> bool:
     """Whether these splits stay within limits once regulators and capacitors have reacted."""
-    splits, limit = standing.tightest, standing.problem.limit.reshape(-1, 4)[:, :2]
+    splits, watch = standing.tightest, plant.point.watch
     moves = zip(*splits.dispatch(standing.problem.moves), splits.q_kvar, strict=True)
     for dp_kw, error_kw, source, q_kvar in moves:
         if deadline.passed:
@@ -167,7 +173,7 @@ def _holds(standing: Standing, plant: Plant, deadline: Deadline) -> bool:
             )
         except ConvergenceError:
             return False
-        if (flow.values[:, None] * SIGN - limit).max() > TOLERANCE_PU:
+        if watch.excess(flow.values)[~watch.is_deadband].max() > TOLERANCE_PU:
             return False
     return True
 

@@ -65,9 +65,8 @@ class Problem:
         self.room_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0)
         self.available_kw = self.room_kw.sum(axis=1)
         limit = np.stack([watch.upper, -watch.lower] * 2, axis=1)
-        headroom = limit - watch.present[:, None] * np.tile(SIGN, 2)
+        headroom = limit - np.tile(watch.worst_undispatched.T * SIGN, 2)
         self.limit = limit.ravel()
-        self.at_risk = np.zeros(len(self.limit), dtype=bool)
         self.is_current = currents_of(point)
         # A quantity that stands on its limit needs room for rounding, and has none to give.
         margin = np.where(headroom < 0, margin_pu, np.minimum(headroom - 2e-6, margin_pu))
@@ -79,12 +78,6 @@ class Problem:
             guards = guards[~self.is_current[guards] | (watch.present > 0.7 * watch.upper)[guards]]
         self.customer_rows = np.r_[_customer_rows(point), guards]
         """The rows that the search keeps an eye on: customers' voltages, and the guards."""
-
-    def relax(self, key: Ints, reached: Floats) -> None:
-        """Aim no lower than what these followers reach anyway."""
-        self.aim[key] = self.target[key] = reached
-        self.at_risk[key] = reached > self.limit[key] + ACCURACY_PU
-        self.limit[key] = np.maximum(self.limit[key], reached)
 
     def room_under(self, offer: Offer) -> Floats:
         return self.room_kw if offer.shares is None else self.room_kw * offer.shares
@@ -106,6 +99,8 @@ def _customer_rows(point: OperatingPoint) -> Ints:
     terminals = np.zeros(len(network.volts) + 1)
     terminals[network.branches.nodes] = 1
     rows = np.flatnonzero(abs(matrix) @ terminals[:-1])
+    if not len(rows):
+        return np.arange(matrix.shape[0])
     bus = network.bus[matrix.indices[matrix.indptr[rows]]].astype(np.int64)
     axis = np.round(np.angle((matrix @ network.volts)[rows] ** 2) * 2).astype(np.int64)
     return np.sort(rows[np.unique(16 * bus + axis, return_index=True)[1]])

@@ -17,6 +17,7 @@ def replays_agree(adversary: Adversary, plant: Plant) -> bool:
     """Replay the tightest splits in OpenDSS, and lower the targets where it shows more."""
     problem = adversary.problem
     splits = Followers.join([adversary.probes, adversary.followers[np.argsort(-adversary.excess)]])
+    splits = adversary.attainable(splits)
     dp_kw, error_kw, source = splits.dispatch(problem.moves)
     distinct: dict[bytes, int] = {}
     for k, move in enumerate(np.c_[dp_kw, error_kw, source]):

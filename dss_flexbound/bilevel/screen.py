@@ -94,14 +94,14 @@ class Screen:
         )
         optima = all_optima(by_kw, climber.room_kw, climber.offer.budgets_kw)
         moves, by_source = problem.moves, climber.model.by_source[rows]
-        erring = moves.error_swings(by_kw, by_source)
+        erring = moves.error_swings(by_kw, by_kvar, by_source)
         each, inverters, found = np.arange(len(rows)), point.inverters.index, []
         bend = None
         if climber.model.is_exact and not keep_rows:
             kvar_per_kw = point.law.by_power(climber.offer.setpoints).astype(np.float32)
             bend = bend_of(by_kw[:, inverters], by_kvar, kvar_per_kw)
         for way in range(2):
-            linear = moves.gain(by_kw, by_source, SIGN[way]) @ splits.spend_kw[way].T
+            linear = moves.gain(by_kw, by_kvar, by_source, SIGN[way]) @ splits.spend_kw[way].T
             values = splits.values[way][:, rows].T
             for side in range(2):
                 sign, key = side ^ way, 4 * rows + 2 * way + side

@@ -3,6 +3,8 @@
 import math
 import time
 from contextlib import suppress
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -19,15 +21,21 @@ from dss_flexbound.bilevel.memory import Memory
 from dss_flexbound.bilevel.narrowing import narrow
 from dss_flexbound.bilevel.outcome import Standing, result_of
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem
-from dss_flexbound.bilevel.risk import relax_what_is_at_risk
+from dss_flexbound.bilevel.reduction import ReducedNetwork
+from dss_flexbound.bilevel.risk import Risk, risk_of
 from dss_flexbound.bilevel.search import approach, widen
 from dss_flexbound.bilevel.starts import Explorer
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError, SolverError
 from dss_flexbound.core.plant import GuardedPlant, Plant
+from dss_flexbound.core.promise import at_risk_of, promising
 from dss_flexbound.core.result import Result
 
 _WORTH_NARROWING = 1.002
+_OWN_SETTINGS = (
+    "No setpoints in the chosen mode were found that keep the limits. The model's own inverter "
+    "settings do, so this is their range, as with `--setpoints model`."
+)
 
 
 class FastSolver:
@@ -39,42 +47,97 @@ class FastSolver:
 
     def solve(self, plant: Plant, up_share: float | None = None) -> Result:
         """With `up_share`, Δp+ is that share of the width."""
-        plant = GuardedPlant.of(plant)
-        point = plant.point
-        memory = self._memory if self._memory and self._memory.fits(point) else None
-        kind = FixedPointModel if point.options.linear else AcModel
         try:
             with self._blas.limit(limits=1):
-                model = kind(point, memory.network_for(point) if memory else None)
-                attempt = _Attempt(plant, model, Goal.of(point.options, up_share), memory)
-                with suppress(OutOfTime):
-                    attempt.run()
+                return self._solve(GuardedPlant.of(plant), up_share)
         except (Unsolvable, np.linalg.LinAlgError) as error:
             raise SolverError(
                 "The power flow has no stable solution around the operating point. "
                 "Look for an overloaded or a floating part of the feeder."
             ) from error
+
+    def _solve(self, plant: Plant, up_share: float | None) -> Result:
+        point, options = plant.point, plant.point.options
+        memory = self._memory if self._memory and self._memory.fits(point) else None
+        reduced = memory.network_for(point) if memory else None
+        reduced = reduced or ReducedNetwork(point.network, point.watch.matrix)
+        goal = Goal.of(options, up_share)
+        deadline = Deadline(point.solved_at + (options.time_limit_s or math.inf))
+        risk = None
+        if point.uncertainty:
+            with suppress(OutOfTime):  # The attempt then ends at once, and is `unverified`.
+                risk = risk_of(plant.with_own_settings(), reduced, deadline)
+        if risk and not options.strict:
+            at_risk = at_risk_of(point.watch, risk.highest, risk.lowest)
+            plant = GuardedPlant(plant, promising(point.watch, at_risk))
+
+        attempt = _Attempt(plant, reduced, goal, deadline, memory)
+        attempt.run()
+        result = attempt.outcome()
         self._memory = attempt.explorer.memory()
-        if model.is_exact or not attempt.best.passed:
-            return result_of(attempt.best, plant, attempt.goal, attempt.bound_kw, attempt.deadline)
-        offer = attempt.best.offer
-        return judge(plant, offer.setpoints, offer.budgets_kw, attempt.bound_kw)
+        if result.status != "infeasible" or options.setpoints == "unity":
+            return result
+        if options.setpoints != "model":
+            attempt = _Attempt(plant.with_own_settings(), reduced, goal, deadline, None)
+            attempt.run()
+        if attempt.best.status == "infeasible":
+            attempt.rest(risk)
+        own = attempt.outcome()
+        if not own.passed:
+            return result
+        remarks = [_OWN_SETTINGS] * (options.setpoints != "model")
+        return own.model_copy(update={"notes": (*remarks, *own.notes)})
 
 
 class _Attempt:
     """One solve. Whenever it is cut short, `best` holds what has passed the check."""
 
-    def __init__(self, plant: Plant, model: AcModel, goal: Goal, memory: Memory | None) -> None:
-        limit_s = plant.point.options.time_limit_s or math.inf
-        self.goal, self.deadline = goal, Deadline(plant.point.solved_at + limit_s)
+    def __init__(
+        self,
+        plant: Plant,
+        reduced: ReducedNetwork,
+        goal: Goal,
+        deadline: Deadline,
+        memory: Memory | None,
+    ) -> None:
+        model = (FixedPointModel if plant.point.options.linear else AcModel)(plant.point, reduced)
+        self.goal, self.deadline = goal, deadline
         self._plant, self._problem = plant, Problem(plant.point)
         self._adversary = Adversary(self._problem, model, self.deadline)
         self.explorer = Explorer(self._adversary, goal, memory)
-        self.best = Standing.of(self._adversary, "unverified")
+        self.best = self._at_rest = Standing.of(self._adversary, "unverified")
         self.bound_kw: float | None = None
 
+    def outcome(self) -> Result:
+        if self._adversary.model.is_exact or not self.best.passed:
+            return result_of(self.best, self._plant, self.goal, self.bound_kw, self.deadline)
+        offer = self.best.offer
+        return judge(self._plant, offer.setpoints, offer.budgets_kw, self.bound_kw)
+
+    def rest(self, risk: Risk | None) -> None:
+        """Offer no range at all, if OpenDSS keeps the limits under the worst errors."""
+        point = self._plant.point
+        watch, still_kw = point.watch, 0 * point.resources.p_kw
+        reactions = (False, True) if point.options.controls == "live" else (False,)
+        errors = risk.errors if risk else [(still_kw, 0.0)]
+        with suppress(ConvergenceError):
+            for (error_kw, source), controls in product(errors, reactions):
+                flow = self._plant.flow(
+                    still_kw,
+                    point.law.present(),
+                    controls=controls,
+                    error_kw=error_kw,
+                    source_error=source,
+                )
+                if watch.excess(flow.values)[~watch.is_deadband].max() > 3 * ACCURACY_PU:
+                    return
+            self.best = replace(self._at_rest, status="secure", binding=self.best.binding)
+
     def run(self) -> None:
-        relax_what_is_at_risk(self._adversary)
+        with suppress(OutOfTime):
+            self._search()
+
+    def _search(self) -> None:
         present = self._problem.point.law.present()
         whole_kw = self.goal.fit(self._problem.available_kw)
         if self._all_available_is_secure(present):

@@ -64,8 +64,8 @@ def probes(climber: Climber, last: Followers | None = None) -> Followers:
 def linear_splits(climber: Climber, key: Ints) -> Floats:
     """The followers' solutions in the linear model."""
     moves, rows, way, side = climber.problem.moves, row_of(key), way_of(key), SIGN[side_of(key)]
-    by_kw = climber.model.sensitivities(rows)[0] * side[:, None]
-    gain = moves.gain(by_kw, climber.model.by_source[rows] * side, SIGN[way][:, None])
+    by_kw, by_kvar = (by * side[:, None] for by in climber.model.sensitivities(rows))
+    gain = moves.gain(by_kw, by_kvar, climber.model.by_source[rows] * side, SIGN[way][:, None])
     best = moves.best(gain, climber.room_kw[way], climber.offer.budgets_kw[way])
     for each in range(2):
         if len(mine := np.flatnonzero(climber.problem.is_current[rows] & (way == each))):

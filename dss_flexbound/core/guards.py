@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.arrays import Bools, Complexes, Floats
 from dss_flexbound.core.watch import Watch
 
 
@@ -32,6 +32,9 @@ class Guards:
     """The true values at given voltages, where the magnitudes only approximate them."""
     are_currents: bool = False
     """Their phasors can point anywhere, and only their upper limits count."""
+    are_deadbands: bool = False
+    after_taps: Callable[[Complexes], Floats] | None = None
+    """The values while taps stand elsewhere, where `matrix` depends on them."""
 
     def measure(self, volts: Complexes) -> Floats:
         return self.exact(volts) if self.exact else np.abs(self.matrix @ volts + self.offset)
@@ -61,13 +64,14 @@ class GuardedWatch(Watch):
     def voltage_count(self) -> int:
         return len(self.voltages.names)
 
+    @property
+    def is_deadband(self) -> Bools:
+        flags = [np.full(len(each.names), each.are_deadbands) for each in self.guards]
+        return np.concatenate([self.voltages.is_deadband, *flags])
+
     def phasors(self, volts: Complexes) -> Complexes:
         offsets = [np.zeros(self.voltage_count), *(each.offset for each in self.guards)]
         return self.matrix @ volts + np.concatenate(offsets)
-
-    def measure(self, volts: Complexes) -> Floats:
-        guarded = (each.measure(volts) for each in self.guards)
-        return np.concatenate([self.voltages.measure(volts), *guarded])
 
     def show(self, row: int, side: int, value: float) -> tuple[str, float]:
         place = row - self.voltage_count

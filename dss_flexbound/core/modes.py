@@ -25,6 +25,7 @@ class ReactiveLaw:
         self._p_kw = resources.p_kw[inverters.index]
         self._q_kvar = resources.q_kvar[inverters.index]
         peak_kw = np.maximum(resources.p_max_kw, -resources.p_min_kw)[inverters.index]
+        peak_kw = peak_kw + inverters.sun_error_kw
         self.kvar_per_unit = np.where(self.is_pf, peak_kw, 1.0)
         """The most reactive power that one unit of setpoint stands for."""
         self.lower, self.upper = self._bounds(inverters, peak_kw, options)

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from dss_flexbound.core.method_scope import refusal
 from dss_flexbound.core.places import Limit, Place
 from dss_flexbound.core.resource_rows import Mode as Mode
 from dss_flexbound.core.resource_rows import ResourceRow, RowFinder
@@ -78,12 +79,8 @@ class Options(Settings):
 
     @model_validator(mode="after")
     def _method_can(self) -> Self:
-        beyond = self.controls == "live" or self.min_device_share < 1
-        beyond |= self.thermal or self.is_uncertain
-        if beyond and (self.method == "duality" or self.linear):
-            raise ValueError(
-                "only the fast method, on the AC model, goes beyond the paper's problem"
-            )
+        if message := refusal(self):
+            raise ValueError(message)
         return self
 
     @model_validator(mode="after")

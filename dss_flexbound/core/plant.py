@@ -3,12 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import numpy as np
+
 from dss_flexbound.core.arrays import Complexes, Floats
 from dss_flexbound.core.guards import GuardedWatch, Guards
 from dss_flexbound.core.modes import ReactiveLaw
 from dss_flexbound.core.network import Network
 from dss_flexbound.core.options import Options
 from dss_flexbound.core.resources import Inverters, Resources
+from dss_flexbound.core.uncertainty import Uncertainty
 from dss_flexbound.core.watch import Watch
 
 
@@ -33,6 +36,7 @@ class OperatingPoint:
     """`time.perf_counter()` when the engine had solved it, before anything was read."""
     guards: tuple[Guards, ...] = ()
     """What else the options ask to keep within limits."""
+    uncertainty: Uncertainty | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,8 @@ class Flow:
     """Drawn from the sources."""
     control_moves: int
     """Tap steps and capacitor switchings since the operating point."""
+    guarded: tuple[Floats, ...] = ()
+    """The values of each of the operating point's guards."""
 
 
 class Plant(Protocol):
@@ -70,23 +76,37 @@ class Plant(Protocol):
 
         Without `setpoints` the inverters keep the model's own settings. With `controls`,
         regulators and capacitors react, and are put back afterwards. `guess_kvar` is where the
-        volt-var iteration starts. `error_kw` adds to the dispatch, past the sun too but not
-        below zero for PV, and `source_error` is a share of all sources' voltage. Raises
-        `ConvergenceError` where there is no solution.
+        volt-var iteration starts. `error_kw` adds to the dispatch; for PV it is more or less sun,
+        which meets the inverter's cut-out and kVA. `source_error` is a share of all sources'
+        voltage. Raises `ConvergenceError` where there is no solution.
         """
         ...
 
+    def with_own_settings(self) -> "Plant":
+        """The same feeder as `setpoints="model"` shows it: each inverter fixed as it is set."""
+        ...
+
+
+def plant_for(options: Options, plant: Plant) -> Plant:
+    """The plant that a result's setpoints are for. A solver may fall back on the model's own."""
+    return (
+        plant if options.setpoints == plant.point.options.setpoints else plant.with_own_settings()
+    )
+
 
 class GuardedPlant:
-    """A plant whose guards are watched along with its voltages."""
+    """A plant with another watch: its guards along with its voltages, or relaxed limits."""
 
-    def __init__(self, plant: Plant) -> None:
-        self._plant, point = plant, plant.point
-        self.point = replace(point, watch=GuardedWatch.of(point.watch, point.guards), guards=())
+    def __init__(self, plant: Plant, watch: Watch) -> None:
+        self._plant, self.point = plant, replace(plant.point, watch=watch, guards=())
 
     @staticmethod
     def of(plant: Plant) -> Plant:
-        return GuardedPlant(plant) if plant.point.guards else plant
+        watch, guards = plant.point.watch, plant.point.guards
+        return GuardedPlant(plant, GuardedWatch.of(watch, guards)) if guards else plant
+
+    def with_own_settings(self) -> Plant:
+        return GuardedPlant(self._plant.with_own_settings(), self.point.watch)
 
     def flow(
         self,
@@ -106,4 +126,4 @@ class GuardedPlant:
             error_kw=error_kw,
             source_error=source_error,
         )
-        return replace(flow, values=self.point.watch.measure(flow.volts))
+        return replace(flow, values=np.concatenate([flow.values, *flow.guarded]), guarded=())

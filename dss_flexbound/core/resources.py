@@ -39,3 +39,5 @@ class Inverters:
     """With `inject_max_kvar`, what the element delivers over its whole active range; ≥ 0."""
     fixed_setpoints: Floats | None = None
     """Where they are not to be optimised; NaN for an inverter whose setpoint is."""
+    sun_error_kw: Floats | float = 0.0
+    """How far more sun may take each beyond its active range."""

@@ -48,6 +48,8 @@ class AtRisk(OpenRecord):
     name: str
     limit: str
     promised: float
+    conductor: int | None = None
+    """For a rating, which of the element's watched conductors, counted from 1."""
 
 
 class ResourceRange(OpenRecord):

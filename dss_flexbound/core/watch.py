@@ -1,12 +1,12 @@
 """The quantities that must stay within limits, and the limits that are promised."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.arrays import Bools, Complexes, Floats
 
 TOLERANCE_PU = 1e-4
 """How far past its limit a quantity must be to count as a violation."""
@@ -24,6 +24,17 @@ class Watch:
     true_lower: Floats
     true_upper: Floats
     strict: bool
+    undispatched: Floats | None = field(default=None, kw_only=True)
+    """(highest or lowest, watched): where errors alone take them, if that is past a limit."""
+
+    @property
+    def is_deadband(self) -> Bools:
+        """By row. Leaving a deadband breaks no promise; it moves a control."""
+        return np.zeros(len(self.names), dtype=bool)
+
+    @property
+    def worst_undispatched(self) -> Floats:
+        return np.array([self.present] * 2) if self.undispatched is None else self.undispatched
 
     @property
     def voltage_count(self) -> int:
@@ -42,12 +53,14 @@ class Watch:
 
     @cached_property
     def lower(self) -> Floats:
-        """The promised limit: a quantity that is already outside may get no worse."""
-        return self.true_lower if self.strict else np.minimum(self.true_lower, self.present)
+        """The promised limit: what is outside without dispatch may get no worse."""
+        lowest = self.worst_undispatched[1]
+        return self.true_lower if self.strict else np.minimum(self.true_lower, lowest)
 
     @cached_property
     def upper(self) -> Floats:
-        return self.true_upper if self.strict else np.maximum(self.true_upper, self.present)
+        highest = self.worst_undispatched[0]
+        return self.true_upper if self.strict else np.maximum(self.true_upper, highest)
 
     def already_out(self) -> dict[str, float]:
         """The voltages outside their true limits at the operating point, the worst first."""

@@ -158,8 +158,8 @@ def make_row(
     violations = out_of_limits = max_loading = overloads = None
     if all(judged):
         flows = [each for each in judged if each]
-        violations, out_of_limits = count_voltages(point.watch, published.at_risk, flows)
-        max_loading, overloads = count_overloads(point.guards, published.at_risk, flows)
+        violations, out_of_limits = count_voltages(point, published.at_risk, flows)
+        max_loading, overloads = count_overloads(point, published.at_risk, flows)
     return Row(
         feeder=feeder,
         interval=published.interval,

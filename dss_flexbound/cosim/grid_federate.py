@@ -8,7 +8,7 @@ from random import Random
 import numpy as np
 
 from dss_flexbound.core.errors import EngineError, InputError, SolverError
-from dss_flexbound.core.plant import Flow, Plant
+from dss_flexbound.core.plant import Flow, Plant, plant_for
 from dss_flexbound.core.resources import Resources
 from dss_flexbound.core.result import Result
 from dss_flexbound.cosim import grid
@@ -51,8 +51,9 @@ class _Grid:
         now = self._true_resources(time_s)
         feeder.step_to(study.clock_s(interval - self._delay), study.interval_s)
         flags = self._follow_source()
-        with feeder.hold(spec.solver) as plant:
-            result = self._solve(plant, flags)
+        with feeder.hold(spec.solver) as held:
+            result = self._solve(held, flags)
+            plant = plant_for(result.options, held)
             published = grid.range_to_publish(result, interval, spec.publish_unverified)
             rng = Random(f"{study.seed}/view/{name}/{interval}")
             truth = TruePlant.behind(plant, spec.view, rng, now)

@@ -1,15 +1,13 @@
 """The true feeder, where the solver has only a noisy or delayed view of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from random import Random
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.options import Options
 from dss_flexbound.core.plant import Flow, OperatingPoint, Plant
 from dss_flexbound.core.resources import Resources
-from dss_flexbound.core.uncertainty import Uncertainty
 from dss_flexbound.cosim.study import ViewSpec
 
 
@@ -26,18 +24,16 @@ class TruePlant:
     @staticmethod
     def behind(seen: Plant, view: ViewSpec, rng: Random, now: Resources | None = None) -> Plant:
         """Noise is uniform within the bounds that the solver's option of the same size covers."""
-        margin = Options(
-            load_uncertainty=view.load_noise,
-            sun_uncertainty=view.sun_noise,
-            source_uncertainty=view.source_noise,
-        )
-        if now is None and not margin.is_uncertain:
+        if now is None and not (view.load_noise or view.sun_noise or view.source_noise):
             return seen
         now = now or seen.point.resources
-        noise_kw = np.zeros(len(now.names))
-        if bounds := Uncertainty.of(now, margin):
+        kinds, shares = _kinds(now), np.zeros(len(now.names))
+        if view.load_noise or view.sun_noise or view.source_noise:
             shares = np.array([rng.uniform(-1, 1) for _ in now.names])
-            noise_kw = shares * np.where(shares > 0, bounds.above_kw, bounds.below_kw)
+        # More sun changes nothing for a PV system that is curtailed.
+        felt = (shares < 0) | (now.p_kw >= now.p_max_kw * (1 - 1e-9))
+        bounds_kw = [view.load_noise * np.abs(now.p_kw), view.sun_noise * now.p_max_kw * felt]
+        noise_kw = shares * np.select([kinds == "Load", kinds == "PVSystem"], bounds_kw, 0.0)
         return TruePlant(seen, now, noise_kw, view.source_noise * rng.uniform(-1, 1))
 
     @property
@@ -64,12 +60,19 @@ class TruePlant:
             source_error=self.source_noise + source_error,
         )
 
+    def with_own_settings(self) -> Plant:
+        return replace(self, seen=self.seen.with_own_settings())
+
     def _drift_kw(self, dp_kw: Floats) -> Floats:
         """How loads and PV have moved since the view was taken. Storage is known exactly."""
         then, now = self.point.resources, self.now
-        kinds = np.array([name.split(".")[0] for name in then.names])
+        kinds = _kinds(then)
         drift_kw = now.p_kw - then.p_kw
         # A PV system cannot give what an earlier sun promised.
         sun_left_kw = now.p_max_kw - np.minimum(then.p_kw + dp_kw, then.p_max_kw)
         pv_kw = np.minimum(drift_kw, sun_left_kw)
         return np.select([kinds == "Load", kinds == "PVSystem"], [drift_kw, pv_kw], 0.0)
+
+
+def _kinds(resources: Resources) -> np.ndarray:
+    return np.array([name.split(".")[0] for name in resources.names])

@@ -70,4 +70,5 @@ def _scaled(named: list[tuple[str, Band]], volts: Complexes) -> Guards:
         zero=zero,
         unit=unit,
         exact=exact if curved else None,
+        are_deadbands=True,
     )

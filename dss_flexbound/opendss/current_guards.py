@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from dss_flexbound.core.arrays import Complexes, Ints
+from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.guards import Guards
 from dss_flexbound.core.network import GROUND, Network
 from dss_flexbound.core.options import Options
@@ -73,7 +73,9 @@ class RatedBranches:
             if len(each.per_volt):
                 groups["default_rating" if each.by_default else "rating"].append(each)
         guards = tuple(
-            _scaled(group, limit, network.volts, options.strict)
+            self._following_taps(
+                _scaled(group, limit, network.volts, options.strict), group, options.ratings
+            )
             for limit, group in groups.items()
             if group
         )
@@ -83,6 +85,24 @@ class RatedBranches:
             *note(f"Already overloaded{rule}", _overloaded(guards)),
             *note("Current not watched, because the rating is zero", unrated),
         ]
+
+    def _following_taps(self, guards: Guards, elements: list[_Rated], ratings: str) -> Guards:
+        """A tap changes its transformer's admittance, which is then read again."""
+        tapped = [
+            (each, [row for row, name in enumerate(guards.names) if name == each.name])
+            for each in elements
+            if each.name.lower() in self._reconfigured and each.name.startswith("Transformer.")
+        ]
+
+        def after_taps(volts: Complexes) -> Floats:
+            values = guards.measure(volts)
+            for each, rows in tapped:
+                per_volt = self._rated(each.name, ratings).per_volt
+                live = per_volt[:, each.nodes != GROUND].any(axis=1)
+                values[rows] = RATED * np.abs(per_volt[live] @ np.append(volts, 0)[each.nodes])
+            return values
+
+        return replace(guards, after_taps=after_taps)
 
     def _rated(self, name: str, ratings: str) -> _Rated:
         if (name, ratings) not in self._known or name.lower() in self._reconfigured:

@@ -123,7 +123,7 @@ class Feeder:
             raise InputError(f"The source voltage is {pu:g}. Give it in pu, between 0 and 2.")
         self._engine.edit("Vsource.source", "pu", float(pu))
 
-    def add_pv(self, options: Options) -> list[str]:
+    def prepare(self, options: Options) -> list[str]:
         """Add the PV and set the hour that the first options ask for, once.
 
         Returns every command that was run after the model's own, the repairs too.
@@ -149,7 +149,7 @@ class Feeder:
     @contextmanager
     def hold(self, options: Options) -> Iterator[Plant]:
         """Solve at the present time, and yield a plant. What it changes is undone on exit."""
-        self.add_pv(options)
+        self.prepare(options)
         engine = self._engine
         options = options.model_copy(update={"engine": engine.name})
         with ExitStack() as undo:

@@ -6,6 +6,7 @@ import numpy as np
 
 from dss_flexbound.core.options import Options
 from dss_flexbound.core.resources import Inverters, Resources
+from dss_flexbound.core.uncertainty import Uncertainty
 from dss_flexbound.opendss.loads import Loads
 from dss_flexbound.opendss.notes import note, note_where
 from dss_flexbound.opendss.own_settings import with_own_settings
@@ -14,6 +15,7 @@ from dss_flexbound.opendss.ratings import Ratings
 from dss_flexbound.opendss.storage import Store, with_storage
 from dss_flexbound.opendss.survey import Survey
 from dss_flexbound.opendss.terms import Terms
+from dss_flexbound.opendss.uncertainty import with_uncertainty
 from dss_flexbound.opendss.vehicles import Chargers
 
 _NO_VARS = "No reactive setpoint, because of %PminNoVars, %PminkvarMax or VarFollowInverter"
@@ -28,10 +30,10 @@ def flexibility(
     loads: Loads,
     chargers: Chargers,
     options: Options,
-) -> tuple[Resources, Inverters, list[str]]:
+) -> tuple[Resources, Inverters, Uncertainty | None, list[str]]:
     """What each device can do within the terms of the resource table; and notes."""
     names, controls, pv_count = survey.names, survey.controls, len(survey.layout.pv)
-    resources = _resources(names, panels, stores, loads, options.load_flex)
+    resources = _resources(names, panels, stores, loads, options)
     physical = np.array([not name.startswith("Load.") for name in names])
     if chargers.names:
         resources = _with_vehicles(resources, chargers)
@@ -50,23 +52,22 @@ def flexibility(
         notes += note_where(_NO_VARS, names, panels.no_vars)
     notes += note_where(_COMMANDED, names, panels.commanded)
     modes = terms.modes[pv_count:][: len(stores)]
-    return resources, with_storage(inverters, stores, modes, options), notes
+    inverters = with_storage(inverters, stores, modes, options)
+    inverters, uncertainty = with_uncertainty(resources, inverters, panels, survey.ratings, options)
+    return resources, inverters, uncertainty, notes
 
 
 def _resources(
-    names: tuple[str, ...], panels: Panels, stores: list[Store], loads: Loads, load_flex: float
+    names: tuple[str, ...], panels: Panels, stores: list[Store], loads: Loads, options: Options
 ) -> Resources:
-    room_kw = load_flex * np.abs(loads.p_kw)
+    room_kw = options.load_flex * np.abs(loads.p_kw)
+    low_kw, high_kw = np.reshape([store.bounds_kw(options) for store in stores], (-1, 2)).T
     return Resources(
         names=names,
         p_kw=np.concatenate([panels.p_kw, [s.p_kw for s in stores], loads.p_kw]),
         q_kvar=np.concatenate([panels.q_kvar, [s.q_kvar for s in stores], loads.q_kvar]),
-        p_min_kw=np.concatenate(
-            [np.zeros_like(panels.p_kw), [s.p_min_kw for s in stores], loads.p_kw - room_kw]
-        ),
-        p_max_kw=np.concatenate(
-            [panels.p_max_kw, [s.p_max_kw for s in stores], loads.p_kw + room_kw]
-        ),
+        p_min_kw=np.concatenate([np.zeros_like(panels.p_kw), low_kw, loads.p_kw - room_kw]),
+        p_max_kw=np.concatenate([panels.p_max_kw, high_kw, loads.p_kw + room_kw]),
     )
 
 

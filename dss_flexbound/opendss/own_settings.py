@@ -36,7 +36,10 @@ def with_own_settings(
 
     at = inverters.index[chosen]
     p_min_kw, p_max_kw = resources.p_min_kw.copy(), resources.p_max_kw.copy()
-    least_kw, most_kw = ratings.full_vars_kw * (setpoints != 0), _most_kw(setpoints, is_q, ratings)
+    least_kw, most_kw = (
+        ratings.full_vars_kw * (setpoints != 0),
+        most_kw_as_set(setpoints, is_q, ratings),
+    )
     p_max_kw[at] = np.clip(most_kw[chosen], p_kw[chosen], p_max_kw[at])
     p_min_kw[at] = np.clip(least_kw[chosen], p_min_kw[at], p_kw[chosen])
     modes = np.where(chosen, np.where(is_q, "q", "pf"), inverters.modes)
@@ -57,7 +60,7 @@ def with_own_settings(
     )
 
 
-def _most_kw(setpoints: Floats, is_q: Bools, ratings: Ratings) -> Floats:
+def most_kw_as_set(setpoints: Floats, is_q: Bools, ratings: Ratings) -> Floats:
     """The output at which the setting reaches the kVA or, for a power factor, a kvar limit."""
     limit_kvar = np.where(setpoints > 0, ratings.inject_max_kvar, ratings.absorb_max_kvar)
     at_limit_kw = np.divide(

@@ -1,5 +1,9 @@
 """An OpenDSS circuit held at an operating point, on which dispatches are tried."""
 
+from collections.abc import Callable
+from copy import copy
+from functools import cache
+
 import numpy as np
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
@@ -28,6 +32,7 @@ class HeldCircuit:
         self,
         engine: Engine,
         point: OperatingPoint,
+        own_point: Callable[[], OperatingPoint],
         layout: Layout,
         panels: Panels,
         loads: Loads,
@@ -36,7 +41,7 @@ class HeldCircuit:
         stores: list[Store],
         chargers: Chargers,
     ) -> None:
-        self.point = point
+        self.point, self._own_point = point, cache(own_point)
         self._engine, self._names = engine, layout.names
         self._panels, self._loads, self._controls = panels, loads, controls
         self._sources, self._chargers, self.stores = sources, chargers, stores
@@ -44,7 +49,8 @@ class HeldCircuit:
         # A vehicle on a dead bus is no resource, and takes the zero that `_move` appends.
         self._vehicles = np.array([place.get(name, -1) for name in chargers.names], dtype=int)
         self._inverter_count = len(point.inverters.index)
-        self._nodes: Ints | None = np.flatnonzero(layout.live)
+        self._numbering: list[Ints] = [np.flatnonzero(layout.live)]
+        """Where the engine has each node; empty while unknown. Copies of the plant share it."""
         self._pv_count = len(layout.pv)
         self._volts = point.network.volts
 
@@ -72,19 +78,31 @@ class HeldCircuit:
         inverter = inverter and self._controls.inverters_may_act
         acting = mechanical or inverter
         if acting and self._controls.allow(mechanical=mechanical, inverter=inverter):
-            self._nodes = None
+            self._numbering.clear()
         try:
             q_kvar = self._settle(p_kw, setpoints, guess_kvar, acting)
             load_va = self._engine.source_va()
+            guarded = tuple(
+                ((mechanical and each.after_taps) or each.measure)(self._volts)
+                for each in self.point.guards
+            )
         finally:
             moves = self._controls.put_back() if acting else 0
             if inverter:
                 self._rewind_inverter_controls()
-        return Flow(self.point.watch.measure(self._volts), self._volts, q_kvar, load_va, moves)
+        values = self.point.watch.measure(self._volts)
+        return Flow(values, self._volts, q_kvar, load_va, moves, guarded)
+
+    def with_own_settings(self) -> "HeldCircuit":
+        twin = copy(self)
+        twin.point = self._own_point()
+        return twin
 
     def _move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
         """Set every active power, and return those of the inverters."""
         total_kw, pv = np.append(dp_kw + error_kw, 0.0), slice(self._pv_count)
+        if bounds := self.point.uncertainty:  # No error makes a load export that cannot.
+            total_kw[:-1] = np.minimum(total_kw[:-1], np.maximum(bounds.reach_kw[0], dp_kw))
         self._chargers.move(total_kw[self._vehicles])
         total_kw[self._vehicles] = 0.0
         self._loads.move(total_kw[self._inverter_count : -1])
@@ -108,7 +126,7 @@ class HeldCircuit:
         still_kw = np.zeros_like(self.point.resources.p_kw)
         self._move(still_kw, still_kw, own_settings=True)
         if self._controls.allow(mechanical=False, inverter=True):
-            self._nodes = None
+            self._numbering.clear()
         self._engine.solve(controls=True)
         self._panels.forget_kvar()
 
@@ -133,7 +151,7 @@ class HeldCircuit:
         resources, stores = self.point.resources, slice(self._pv_count, self._inverter_count)
         peak_kw = np.maximum(resources.p_max_kw[stores], -resources.p_min_kw[stores])
         certain = within and np.all(np.abs(p_kw) <= np.append(self._panels.p_max_kw, peak_kw))
-        return q_kvar if certain else self._delivered_kvar()
+        return q_kvar if certain and not self._panels.any_stopped else self._delivered_kvar()
 
     def _follow_curves(
         self, p_kw: Floats, setpoints: Floats, q_kvar: Floats, acting: bool
@@ -170,11 +188,11 @@ class HeldCircuit:
         if acting:
             self._move_controls()
         volts = self._engine.solve(controls=acting)
-        if self._nodes is None:
+        if not self._numbering:
             # Enabling or disabling any element makes the engine number its nodes again.
             place = {name: index for index, name in enumerate(self._engine.node_names())}
-            self._nodes = np.array([place[name] for name in self._names])
-        self._volts = volts[self._nodes]
+            self._numbering.append(np.array([place[name] for name in self._names]))
+        self._volts = volts[self._numbering[0]]
         return self._volts
 
     def _move_controls(self) -> None:

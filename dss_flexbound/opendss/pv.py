@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.opendss.devices import Device
 from dss_flexbound.opendss.engine import Engine
 from dss_flexbound.opendss.layout import positions
@@ -29,6 +29,7 @@ class Panels:
         # Pmpp has a fast setter and %Pmpp has none, but these settings refer to Pmpp itself.
         self._by_text = (ratings.percent_pmpp <= 0) | ratings.vars_need_power | controlled
         self._cap_kw, self._kvar, self._resting_kw = np.full((3, len(devices)), _OWN)
+        self._stopped = np.zeros(len(devices), dtype=bool)
         self.p_kw, self.q_kvar = self._read("kW"), self._read("kvar")
         self._irradiance = ratings.irradiance
         self._own_pf = self._read("pf")
@@ -36,8 +37,11 @@ class Panels:
         panel_kw = engine.variable(_KIND, self._at, _PANEL_KW)
         running = (self.p_kw > 0) | (panel_kw >= ratings.cut_in_kw)
         sun_kw = running * panel_kw * engine.variable(_KIND, self._at, _EFFICIENCY)
+        self._panel_kw, self._running = panel_kw, running
         self._sun_kw = np.where(sun_kw > 0, sun_kw, np.inf)
+        self._most_kw, self._started = np.full_like(sun_kw, np.inf), np.zeros_like(running)
         limit_kw = ratings.pmpp_kw * ratings.percent_pmpp / 100
+        self._curtailed_to_kw = np.where(ratings.percent_pmpp < 100, limit_kw, np.inf)
         self._unheld_kw = np.minimum(sun_kw, limit_kw)
         self._reach_kw = np.maximum(np.minimum(sun_kw, ratings.kva), self.p_kw)
         self.p_max_kw = np.where(limit_kw < sun_kw, self._reach_kw, self.p_kw)
@@ -66,10 +70,34 @@ class Panels:
         gamma = [kvar_per_kw(pf) for pf in self._own_pf.tolist()]
         return np.where(self._holds_kvar, self._own_kvar, gamma)
 
+    @property
+    def available_kw(self) -> Floats:
+        """What an error in the sun is a share of. A stopped inverter counts as if it ran."""
+        return np.where(self._running, self.p_max_kw, self._panel_kw)
+
+    @property
+    def switching_error_kw(self) -> Floats:
+        """The error in the sun that just stops a running inverter, or starts a stopped one."""
+        ratings, panel_kw = self._ratings, np.maximum(self._panel_kw, _LEAST_KW)
+        edge_kw = np.where(
+            self._running, ratings.percent_cut_out * ratings.kva / 100, ratings.cut_in_kw
+        )
+        return self.available_kw * (edge_kw / panel_kw - 1)
+
+    @property
+    def any_stopped(self) -> bool:
+        return bool(self._stopped.any())
+
+    @property
+    def most_kw(self) -> Floats:
+        """The output that no sun can raise: the kVA, less any reactive reserve."""
+        return np.minimum(self._most_kw, self._ratings.kva)
+
     def reserve(self, share: Floats) -> bool:
         """Keep a share of each kVA for reactive power; true if that curtails present output."""
         most_kw = self._ratings.kva * np.sqrt(1 - share**2)
         self.p_max_kw = np.minimum(self.p_max_kw, most_kw)
+        self._most_kw = np.where(share > 0, most_kw, np.inf)
         cut = self.p_kw > most_kw * (1 + 1e-12)
         self._resting_kw = np.where(cut, most_kw, _OWN)
         self._cap(self._resting_kw)
@@ -81,10 +109,21 @@ class Panels:
         self.p_max_kw = np.maximum(self.p_max_kw, self.p_kw)
 
     def move(self, dp_kw: Floats, *, own_settings: bool, error_kw: Floats | float = 0.0) -> Floats:
-        """Set the active powers, and return what the sun and the kVA let through."""
+        """Set the active powers, and return them as they are before the kVA limit."""
         p_kw = np.clip(self.p_kw + dp_kw, 0.0, self._reach_kw)
-        most_kw = np.maximum(self._ratings.kva * np.isfinite(self._sun_kw), p_kw)
-        p_kw = np.clip(p_kw + error_kw, 0.0, most_kw)
+        self._stopped = np.zeros_like(self._running)
+        if np.any(error_kw):
+            edge_kw = self.switching_error_kw
+            lit = (self._panel_kw > 0) & (error_kw >= edge_kw)
+            self._stopped = self._running & ~lit & (error_kw < 0)
+            # A power factor's kvar follows the power before the kVA limit.
+            base_kw = np.maximum(
+                p_kw, self._unheld_kw * (own_settings & (dp_kw == 0) & (error_kw > 0))
+            )
+            started_kw = np.minimum(self._panel_kw + error_kw, self._curtailed_to_kw)
+            unlimited_kw = np.where(self._running, base_kw + error_kw, started_kw)
+            erring_kw = lit * np.clip(unlimited_kw, 0.0, np.maximum(self._most_kw, p_kw))
+            p_kw = np.where(error_kw == 0, p_kw, erring_kw)
         # Output that the model's own kvar holds down would rise under other setpoints.
         steady = own_settings | (self.p_kw >= self._unheld_kw * (1 - 1e-12))
         self._cap(np.where((dp_kw == 0) & (error_kw == 0) & steady, self._resting_kw, p_kw))
@@ -92,7 +131,9 @@ class Panels:
 
     def set_kvar(self, q_kvar: Floats | None) -> None:
         """None returns to the model's own power factor or kvar."""
-        wanted = np.where(self._silent, _OWN, _OWN if q_kvar is None else q_kvar)
+        wanted = np.where(self._silent & ~self._started, _OWN, _OWN if q_kvar is None else q_kvar)
+        # An inverter is stopped by its cap, because less sun would leave it off for good.
+        wanted = np.where(self._stopped & self._ratings.vars_need_inverter, 0.0, wanted)
         changed, own = wanted != self._kvar, wanted == _OWN
         as_pf = changed & own & ~self._holds_kvar
         as_kvar = changed & ~as_pf
@@ -109,7 +150,13 @@ class Panels:
     def delivered_kvar(self) -> Floats:
         return self._read("kvar")
 
+    def delivered_kva(self) -> Complexes:
+        """Without a power flow."""
+        self._engine.refresh_powers()
+        return self._read("kW") + 1j * self._read("kvar")
+
     def restore(self) -> None:
+        self._stopped[:] = False
         self._cap(np.full_like(self.p_kw, _OWN))
         self.set_kvar(None)
 
@@ -124,6 +171,12 @@ class Panels:
         brighter = (cap_kw != _OWN) & (cap_kw > self._sun_kw * (1 + 1e-9))
         irradiance = ratings.irradiance.copy()
         irradiance[brighter] *= 2 * cap_kw[brighter] / self._sun_kw[brighter]
+        started = ~self._running & (cap_kw != _OWN) & (cap_kw > 0) & (self._panel_kw > 0)
+        irradiance[started] *= 2 * (cap_kw + ratings.cut_in_kw)[started] / self._panel_kw[started]
+        if (darkened := self._started & ~started).any():  # It would run on, down to its cut-out.
+            self._engine.write(_KIND, self._at[darkened], Irradiance=np.zeros(darkened.sum()))
+            self._engine.refresh_powers()
+        self._started = started
         if (relit := changed & self._by_text & (irradiance != self._irradiance)).any():
             self._engine.write(_KIND, self._at[relit], Irradiance=irradiance[relit])
         self._irradiance = irradiance

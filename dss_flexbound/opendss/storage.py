@@ -50,8 +50,6 @@ class Store:
 
         self._rated_kw = min(rated_kw * min(percent / 100, 1.0), self.kva)
         most_kw = min(self._rated_kw, self.kva * math.sqrt(1 - options.reactive_reserve**2))
-        if options.setpoints == "model":
-            most_kw = min(most_kw, max(self._most_kw_as_set(), abs(self.p_kw)))
         bounds_kw = np.clip(
             battery_range_kw(self.battery, self.stored_kwh, duration_s), -most_kw, most_kw
         )
@@ -98,6 +96,12 @@ class Store:
         """Overrule the engine's end of step, which may have idled it for a power it never had."""
         self._engine.edit(self.name, "kWhStored", energy_kwh)
         self._engine.edit(self.name, "State", self._own[_DISPATCH.index("State")])
+
+    def bounds_kw(self, options: Options) -> tuple[float, float]:
+        """Under the model's own setting, only as far as the inverter can hold that."""
+        as_set = options.setpoints == "model"
+        most_kw = max(self._most_kw_as_set(), abs(self.p_kw)) if as_set else math.inf
+        return max(self.p_min_kw, -most_kw), min(self.p_max_kw, most_kw)
 
     def _most_kw_as_set(self) -> float:
         """The power at which the model's own setting reaches a limit of the inverter."""

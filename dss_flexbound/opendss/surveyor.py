@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 
@@ -100,27 +101,34 @@ class Surveyor:
         undo.callback(loads.restore)
         loads.pin(survey.kw_shaped, read_drawn_kva)
 
-        resources, inverters, remarks = flexibility(
-            survey, terms, panels, stores, loads, chargers, options
-        )
-        point = OperatingPoint(
-            circuit=engine.circuit() or "",
-            options=options,
-            network=network,
-            resources=resources,
-            inverters=inverters,
-            law=ReactiveLaw(resources, inverters, options),
-            watch=survey.watch(network, options),
-            curtailed_kw=float(np.maximum(unreserved_kw - panels.p_kw, 0.0).sum()),
-            versions=dict(survey.versions),
-            notes=(*notes, *survey.notes, *remarks),
-            solved_at=solved_at,
-            guards=guards,
-        )
+        watch = survey.watch(network, options)
+
+        def point_under(rules: Options) -> OperatingPoint:
+            resources, inverters, uncertainty, remarks = flexibility(
+                survey, terms, panels, stores, loads, chargers, rules
+            )
+            return OperatingPoint(
+                circuit=engine.circuit() or "",
+                options=rules,
+                network=network,
+                resources=resources,
+                inverters=inverters,
+                law=ReactiveLaw(resources, inverters, rules),
+                watch=watch,
+                curtailed_kw=float(np.maximum(unreserved_kw - panels.p_kw, 0.0).sum()),
+                versions=dict(survey.versions),
+                notes=(*notes, *survey.notes, *remarks),
+                solved_at=solved_at,
+                guards=guards,
+                uncertainty=uncertainty,
+            )
+
+        point = point_under(options)
+        own = partial(point_under, options.model_copy(update={"setpoints": "model"}))
         sources = Sources(engine)
         undo.callback(sources.restore)
         return HeldCircuit(
-            engine, point, layout, panels, loads, controls, sources, stores, chargers
+            engine, point, own, layout, panels, loads, controls, sources, stores, chargers
         )
 
     def keep_reaction(self) -> None:

@@ -107,8 +107,10 @@ def solve_case(case: Case) -> Row:
 
 
 def _why_not_passed(result: Result) -> str:
+    from dss_flexbound.report.wording import meaning_of
+
     if result.status == "infeasible":
-        return next(iter(result.advice), "No setpoints keep the limits.")
+        return next(iter(result.advice), meaning_of(result))
     return "" if result.passed else "The range did not pass the check in OpenDSS."
 
 

@@ -33,7 +33,7 @@ def verify(
     options = options_of(result)
     opened = Feeder.reopen(feeder, options, engine)
     model = Path(feeder) if isinstance(feeder, str | PathLike) else None
-    additions, edits = opened.add_pv(options), Edits(opened.engine)
+    additions, edits = opened.prepare(options), Edits(opened.engine)
     with opened.hold(options) as plant, threadpool_limits(1):
         replay = Replay(opened.engine, edits, plant.point, additions, model)
         return judge(plant, Claim.of(result, plant.point), replay)

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 from dss_flexbound.core.plant import OperatingPoint
 
-_DEADBAND = ("band_high", "band_low")
-
 
 @dataclass(frozen=True)
 class Aim:
@@ -24,5 +22,5 @@ def aims_of(point: OperatingPoint) -> list[Aim]:
         if guards.names:
             start = aims[-1].rows.stop
             rows = range(start, start + len(guards.names))
-            aims.append(Aim(rows, guards.limits != _DEADBAND, guards.are_currents))
+            aims.append(Aim(rows, not guards.are_deadbands, guards.are_currents))
     return aims

@@ -81,7 +81,7 @@ def _scatter(trials: Trials, claim: Claim, rng: np.random.Generator, flows: int)
     for number in range(flows // 2):
         merit, spread = rng.random((2, len(splits.room_kw)))
         corner = splits.greedy(merit, rng.choice([1.0, rng.random()]))
-        errors = doubt.worst(rng.normal(size=len(merit)), rng.normal()) if doubt.exists else None
+        errors = doubt.random(rng) if doubt.exists else None
         last = trials.run(corner if number % 3 else spread * splits.room_kw, last, errors)
     own = {
         (dp_kw + errors.kw).tobytes(): (dp_kw, errors)
@@ -191,7 +191,9 @@ class _Follower:
             forced = rng.choice(len(odds), size=rng.integers(1, 4), p=odds / odds.sum())
             merit = worst.move_kw / np.maximum(room_kw, 1e-12) * rng.uniform(0.5, 1, len(odds))
             merit[forced] = np.where(worst.move_kw[forced] > odds[forced] / 2, -1.0, 2.0)
-            start = trials.run(self._splits.greedy(merit), worst)
+            erring = trials.doubt.exists and rng.random() < 0.5
+            errors = trials.doubt.random(rng) if erring else None
+            start = trials.run(self._splits.greedy(merit), worst, errors)
             guide = worst if rng.random() < 0.5 else start
             self._climb(int(guide.harm(side).argmax()), start)
 

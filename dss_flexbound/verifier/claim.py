@@ -74,8 +74,9 @@ class Claim:
             return np.array([by_key.get(key, 0.0) for key in keys])
 
         binding = tuple(
-            (in_order(each.dp_kw), Errors(in_order(each.error_kw), each.source_error))
+            (in_order(each.dp_kw), Errors(error_kw, error_kw, each.source_error))
             for each in result.binding
+            for error_kw in [in_order(each.error_kw)]
         )
         return cls(result, setpoints, splits, binding, (*_notes(result, point, stated, setpoints),))
 

@@ -31,8 +31,7 @@ class Lead:
 def leads(slopes: Slopes, rest: Trial, trials: Trials) -> list[Lead]:
     """One for each current that can come near its rating, the worst first."""
     splits, bounds = trials.splits, trials.doubt.bounds
-    error_kw = np.maximum(bounds.above_kw, bounds.below_kw)
-    steepest, by_room, by_error = slopes.sizes(splits.room_kw, error_kw)
+    steepest, by_room, by_error = slopes.sizes(splits.room_kw, bounds.largest_kva)
     swing = np.minimum(steepest * splits.budget_kw, by_room) + by_error
     hope = rest.harm(1) + _UNDERRATED * (swing + bounds.source * rest.flow.values)
     count = np.clip(np.count_nonzero(hope > 0), _FEWEST_ROWS, _MOST_ROWS)
@@ -47,11 +46,13 @@ def _best_turns(slopes: Slopes, rest: Trial, trials: Trials, rows: list[int]) ->
     splits, doubt = trials.splits, trials.doubt
     by_kw = slopes.rows(rows) + 1j * slopes.rows(rows, turn=-1j)
     along = (_TURNS[:, None, None] * by_kw).real
-    move_kw, error_kw = splits.greedy(splits.sign * along), doubt.worst_kw(along)
-    change = (by_kw * (splits.sign * move_kw + error_kw)).sum(axis=-1)
+    move_kw, (error_kw, effect_kw) = splits.greedy(splits.sign * along), doubt.worst_kw(along)
+    change = (by_kw * (splits.sign * move_kw + effect_kw)).sum(axis=-1)
     size = np.abs(rest.flow.values[rows] + change)
     for place, (row, turn) in enumerate(zip(rows, size.argmax(axis=0), strict=True)):
         # Constant power draws most current at a low voltage. The climb corrects this guess.
-        errors = Errors(error_kw[turn, place].copy(), -doubt.bounds.source)
+        errors = Errors(
+            error_kw[turn, place].copy(), effect_kw[turn, place].copy(), -doubt.bounds.source
+        )
         harm = size[turn, place] - rest.promise.upper[row]
         yield Lead(row, harm, move_kw[turn, place].copy(), errors)

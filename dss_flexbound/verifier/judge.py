@@ -11,24 +11,36 @@ from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.plant import GuardedPlant, OperatingPoint, Plant
 from dss_flexbound.core.watch import TOLERANCE_PU
 from dss_flexbound.opendss.replay_script import Replay
-from dss_flexbound.verifier.aims import aims_of
+from dss_flexbound.verifier.aims import Aim, aims_of
 from dss_flexbound.verifier.attack import attack
 from dss_flexbound.verifier.claim import Claim
 from dss_flexbound.verifier.doubt import Doubt, Errors
-from dss_flexbound.verifier.promise import promise_of
+from dss_flexbound.verifier.promise import Promise, Relaxation
 from dss_flexbound.verifier.reaction import blend, react
 from dss_flexbound.verifier.slopes import Circuit
 from dss_flexbound.verifier.trials import SIDES, NoSolution, Side, Trial, Trials, flow_of
 from dss_flexbound.verifier.verdict import Finding, Verdict
 
 _Case = tuple[Direction, Side, Trial]
+_MOST_HEARINGS = 6
 
 
 def judge(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
     aims, plant = aims_of(plant.point), GuardedPlant.of(plant)
+    relaxation, doubt = Relaxation(plant, claim.result.at_risk), Doubt(plant.point)
+    for _ in range(_MOST_HEARINGS):
+        verdict, worst_errors = _hear(plant, claim, replay, aims, relaxation.promise())
+        # The errors behind a violation may take a limit that far alone, as the result said.
+        if verdict.passed or not relaxation.consider(map(doubt.clip, worst_errors)):
+            break
+    return verdict
+
+
+def _hear(
+    plant: Plant, claim: Claim, replay: Replay, aims: list[Aim], promise: Promise
+) -> tuple[Verdict, list[Errors]]:
     point, watch = plant.point, plant.point.watch
     live = point.options.controls == "live"
-    promise = promise_of(plant, claim.result.at_risk, Doubt(point))
     directions = [Trials(plant, claim.setpoints, splits, aims, promise) for splits in claim.splits]
     unsolved = None
     try:
@@ -86,7 +98,7 @@ def judge(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
 
     steady = unsolved is None and not reactions.unsettled
     unsettled = ("Regulators or capacitors do not settle after a worst split.",)
-    return Verdict(
+    verdict = Verdict(
         passed=script is None,
         circuit=point.circuit,
         controls=point.options.controls,
@@ -104,6 +116,7 @@ def judge(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
         notes=(*claim.notes, *promise.notes, *(unsettled if reactions.unsettled else ())),
         script=script,
     )
+    return verdict, [trial.errors for _, _, trial in (*before, *after)]
 
 
 def _violation(plant: Plant, claim: Claim, replay: Replay, case: _Case, *, reacted: bool) -> str:

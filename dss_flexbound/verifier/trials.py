@@ -35,7 +35,7 @@ class Trial:
     @property
     def change_kw(self) -> Floats:
         """How far each resource truly is from the operating point."""
-        return self.dp_kw + self.errors.kw
+        return self.dp_kw + self.errors.effect_kw
 
     @property
     def key(self) -> bytes:
