@@ -24,7 +24,7 @@ _STALLED_PU = 2e-4
 """Some load models jump at the edge of their band, so the iteration can cycle by this much."""
 _LARGE_FROM_STATES = 1000
 _SINGLE_ERROR_PU = 1e-6
-_CLIFF_STEP_PU = 3e-4
+_CLIFF_STEP_PU, _CLIFF_STEP_LARGE_PU = 1e-4, 3e-4
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,8 @@ class AcModel:
         p_kw, margin_pu = devices.nominal_kw(dp_kw.T), np.zeros(len(dp_kw))
         du = self._settle(p_kw, self._columns(du), bands.with_cliffs(reach_pu), 1e-3, source)[0]
         over = np.arange(len(dp_kw))
-        for inwards_pu in np.arange(_CLIFF_STEP_PU / 2, -reach_pu, -_CLIFF_STEP_PU):
+        step_pu = _CLIFF_STEP_LARGE_PU if self.is_large else _CLIFF_STEP_PU
+        for inwards_pu in np.arange(step_pu / 2, -reach_pu, -step_pu):
             if not len(over):
                 break
             du = self._settle(
@@ -193,7 +194,7 @@ class AcModel:
                 devices.load(devices.u0 + du, p_kw, None).branch_v_pu, inwards_pu
             )
             over, du, p_kw = over[still], du[:, still], p_kw[:, still]
-            margin_pu[over] += _CLIFF_STEP_PU
+            margin_pu[over] += step_pu
         return margin_pu
 
     def _rounding_pu(self) -> float:
