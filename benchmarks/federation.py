@@ -20,11 +20,11 @@ import click
 import psutil
 
 import dss_flexbound
-from dss_flexbound.cosim import aggregator
-from dss_flexbound.cosim.broker import private_broker
-from dss_flexbound.cosim.keys import ROLES, load_config
-from dss_flexbound.cosim.link import Phase, Seat, join
 from dss_flexbound.cosim.messages import Award, Dispatch, Range
+from dss_flexbound.cosim.roles import aggregator
+from dss_flexbound.cosim.runtime.broker import private_broker
+from dss_flexbound.cosim.runtime.keys import ROLES, load_config
+from dss_flexbound.cosim.runtime.link import Phase, Seat, join
 from dss_flexbound.cosim.study import Study
 from dss_flexbound.cosim.study_file import load_study
 

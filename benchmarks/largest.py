@@ -15,8 +15,8 @@ import click
 from solve import print_row, time_flows
 
 import dss_flexbound
-from dss_flexbound.opendss.added_pv import added_pv
-from dss_flexbound.opendss.feeder import Feeder
+from dss_flexbound.opendss.circuit.added_pv import added_pv
+from dss_flexbound.opendss.circuit.feeder import Feeder
 
 
 @click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))

@@ -18,8 +18,8 @@ import numpy as np
 from dss_flexbound import Options, Result
 from dss_flexbound.duality import steps
 from dss_flexbound.duality.problem import Follower, Offer, Problem, problem_of
-from dss_flexbound.methods import solver_for
-from dss_flexbound.opendss.feeder import Feeder
+from dss_flexbound.methods.choice import solver_for
+from dss_flexbound.opendss.circuit.feeder import Feeder
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(CHECKOUT / "examples"))
@@ -52,7 +52,7 @@ def scaled_seconds(
     seconds({rows[0]})  # Fills the caches.
     first_s = seconds({rows[0]})
     each_s = (seconds(set(rows)) - first_s) / (len(rows) - 1)
-    return first_s + each_s * (len(problem.point.watch.names) - 1)
+    return first_s + each_s * (len(problem.point.monitored.names) - 1)
 
 
 def timed_solve(feeder: Feeder, options: Options) -> tuple[Result, float]:
@@ -73,7 +73,7 @@ def measure(script: Path, mode: str, nodes: int, whole: bool) -> list[str]:
     setpoints = [each.setpoint for each in fast.resources if each.setpoint is not None]
     budgets_kw = np.array([fast.dp_plus_kw, -fast.dp_minus_kw])
     offer = Offer(np.clip(setpoints, problem.lower, problem.upper), budgets_kw)
-    rows = sample_rows(len(problem.point.watch.names), nodes)
+    rows = sample_rows(len(problem.point.monitored.names), nodes)
     worst_s = scaled_seconds(lambda some: steps.worst_case(problem, some), problem, rows)
     check_s = scaled_seconds(
         lambda some: steps.feasibility_check(problem, offer, some), problem, rows

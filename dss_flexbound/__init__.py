@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any
 from dss_flexbound.core.errors import FlexboundError, InputError
 
 if TYPE_CHECKING:
-    from dss_flexbound.api import Solver, solve, tradeoff
-    from dss_flexbound.core.options import Options
-    from dss_flexbound.core.result import Result
-    from dss_flexbound.cosim.run import Run
-    from dss_flexbound.export import export_setpoints
+    from dss_flexbound.api.export import export_setpoints
+    from dss_flexbound.api.inspect import inspect
+    from dss_flexbound.api.run import run
+    from dss_flexbound.api.solve import Solver, solve, tradeoff
+    from dss_flexbound.core.results.result import Result
+    from dss_flexbound.core.settings.options import Options
+    from dss_flexbound.cosim.results.run import Run
     from dss_flexbound.glm import import_glm
-    from dss_flexbound.inspection import inspect
-    from dss_flexbound.methods import duality_model
+    from dss_flexbound.methods.choice import duality_model
     from dss_flexbound.report.comparison import plot_sweep
     from dss_flexbound.report.feeder_map import plot_map
     from dss_flexbound.report.market import plot_prices, plot_revenues
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from dss_flexbound.report.ranges import plot_range
     from dss_flexbound.report.tradeoff import plot_tradeoff
     from dss_flexbound.report.voltages import plot_voltages
-    from dss_flexbound.runs import run
     from dss_flexbound.sweep.runner import run_sweep
     from dss_flexbound.verifier import verify
 
@@ -56,14 +56,14 @@ __all__ = [
 
 # Imported on first use, so that the command line's help does not wait for them.
 _HOMES = {
-    "Options": "core.options",
-    "Result": "core.result",
-    "Run": "cosim.run",
-    "Solver": "api",
-    "duality_model": "methods",
-    "export_setpoints": "export",
+    "Options": "core.settings.options",
+    "Result": "core.results.result",
+    "Run": "cosim.results.run",
+    "Solver": "api.solve",
+    "duality_model": "methods.choice",
+    "export_setpoints": "api.export",
     "import_glm": "glm",
-    "inspect": "inspection",
+    "inspect": "api.inspect",
     "plot_linearity": "report.profile",
     "plot_map": "report.feeder_map",
     "plot_prices": "report.market",
@@ -73,10 +73,10 @@ _HOMES = {
     "plot_sweep": "report.comparison",
     "plot_tradeoff": "report.tradeoff",
     "plot_voltages": "report.voltages",
-    "run": "runs",
+    "run": "api.run",
     "run_sweep": "sweep.runner",
-    "solve": "api",
-    "tradeoff": "api",
+    "solve": "api.solve",
+    "tradeoff": "api.solve",
     "verify": "verifier",
     "write_report": "report.page",
 }

@@ -10,8 +10,8 @@ import click
 from paper_study import MODES, plain_errors, run, study_options, write_case
 
 import dss_flexbound
-from dss_flexbound.opendss.added_pv import added_pv
-from dss_flexbound.opendss.feeder import Feeder
+from dss_flexbound.opendss.circuit.added_pv import added_pv
+from dss_flexbound.opendss.circuit.feeder import Feeder
 
 RULES = {"v_min_pu": 0.95, "v_max_pu": 1.05, "strict": True}
 PENETRATION = 0.2

@@ -17,10 +17,10 @@ from matplotlib.figure import Figure
 import dss_flexbound
 from dss_flexbound import FlexboundError, Result
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.result import DualityRecord, Span
+from dss_flexbound.core.results.result import DualityRecord, Span
 from dss_flexbound.duality.followers import Choices
 from dss_flexbound.duality.problem import DOWN, SIGN, UP, Follower, problem_of
-from dss_flexbound.opendss.feeder import Feeder
+from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.syntax import quoted
 from dss_flexbound.report.paper import plot_iterations, plot_node_extremes, plot_worst_case
 
@@ -76,7 +76,7 @@ def worst_voltages(script: Path, result: Result) -> WorstVoltages:
     setpoints = np.array([each.setpoint for each in result.resources if each.setpoint is not None])
     budgets_kw = {UP: result.dp_plus_kw, DOWN: -result.dp_minus_kw}
     with Feeder.open(script).hold(result.options) as plant:
-        problem, names = problem_of(plant.point), plant.point.watch.names
+        problem, names = problem_of(plant.point), plant.point.monitored.names
         choices = {way: Choices(problem, way, setpoints) for way in budgets_kw}
         rows = range(0, len(names), math.ceil(len(names) / MOST_REPLAYED_NODES))
         linear_pu, nonlinear_pu = np.empty((2, 2, len(rows)))
@@ -86,7 +86,7 @@ def worst_voltages(script: Path, result: Result) -> WorstVoltages:
                 choices[way].reply(Follower(row, way, side), kw) for way, kw in budgets_kw.items()
             )
             worst = max(replies, key=lambda reply: reply.excess_pu)
-            limit_pu = (plant.point.watch.upper, plant.point.watch.lower)[side][row]
+            limit_pu = (plant.point.monitored.upper, plant.point.monitored.lower)[side][row]
             linear_pu[side, place] = limit_pu + SIGN[side] * worst.excess_pu
             flow = plant.flow(worst.dp_kw, setpoints, guess_kvar=worst.q_kvar)
             nonlinear_pu[side, place] = flow.values[row]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dss_flexbound.bilevel.acmodel import AcModel
+from dss_flexbound.powerflow.model import AcModel
 
 
 def assert_model_follows_opendss(plant, most_columns=8):
@@ -11,7 +11,7 @@ def assert_model_follows_opendss(plant, most_columns=8):
     resources, law = point.resources, point.law
     setpoints = law.lower + rng.uniform(0.2, 0.8, len(law.lower)) * (law.upper - law.lower)
     dp_kw = -rng.uniform(0.2, 0.6, len(resources.names)) * resources.room_down_kw
-    rows = rng.permutation(len(point.watch.names))[:12]
+    rows = rng.permutation(len(point.monitored.names))[:12]
     model = AcModel(point)
     model.set_setpoints(setpoints)
     state = np.zeros((len(rows), model.state_size))

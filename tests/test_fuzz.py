@@ -8,9 +8,9 @@ from cosim.samples import STUDY, published
 from opendss.circuits import script
 
 from dss_flexbound import InputError, import_glm
-from dss_flexbound.core.result import Result
+from dss_flexbound.core.results.result import Result
 from dss_flexbound.cosim.study_file import load_study
-from dss_flexbound.opendss.reader import read_commands
+from dss_flexbound.opendss.script.reader import read_commands
 from dss_flexbound.opendss.syntax import fields
 
 SCRIPT = script("""var @kw=5

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.options import Options
+from dss_flexbound.core.settings.options import Options
 
 _LEAST_WEIGHT = 1e-4
 """A side that counts for nothing still gets what is left over."""

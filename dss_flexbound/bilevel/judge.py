@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dss_flexbound.bilevel.acmodel import AcModel
-from dss_flexbound.bilevel.adversary import Adversary, Unsolvable
-from dss_flexbound.bilevel.check import passes
+from dss_flexbound.bilevel.check.repair import passes
 from dss_flexbound.bilevel.goal import Deadline, Goal
+from dss_flexbound.bilevel.lower.working_set import Adversary, Unsolvable
 from dss_flexbound.bilevel.outcome import Standing, result_of
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.plant import Plant
-from dss_flexbound.core.result import Result
+from dss_flexbound.core.model.plant import Plant
+from dss_flexbound.core.results.result import Result
+from dss_flexbound.powerflow.model import AcModel
 
 _MOST_CORRECTIONS = 8
 

@@ -6,16 +6,16 @@ from importlib.metadata import version
 
 import numpy as np
 
-from dss_flexbound.bilevel.adversary import Adversary
-from dss_flexbound.bilevel.followers import Followers
 from dss_flexbound.bilevel.goal import Deadline, Goal
+from dss_flexbound.bilevel.lower.followers import Followers
+from dss_flexbound.bilevel.lower.working_set import Adversary
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem, row_of, side_of, way_of
-from dss_flexbound.core.direction import DIRECTIONS
 from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.plant import OperatingPoint, Plant
-from dss_flexbound.core.promise import at_risk_of
-from dss_flexbound.core.result import AtRisk, Binding, ResourceRange, Result, Status
-from dss_flexbound.core.watch import TOLERANCE_PU, Watch
+from dss_flexbound.core.model.direction import DIRECTIONS
+from dss_flexbound.core.model.monitored import TOLERANCE_PU, Monitored
+from dss_flexbound.core.model.plant import OperatingPoint, Plant
+from dss_flexbound.core.results.promise import at_risk_of
+from dss_flexbound.core.results.result import AtRisk, Binding, ResourceRange, Result, Status
 
 _BINDS_WITHIN_PU = 2e-4
 _OUT_OF_TIME = (
@@ -50,12 +50,10 @@ def result_of(
     standing: Standing, plant: Plant, goal: Goal, bound_kw: float | None, deadline: Deadline
 ) -> Result:
     """`secure` becomes `degraded` where limits were relaxed."""
-    point, offer, status = plant.point, standing.offer, standing.status
-    options, already_out = point.options, point.watch.already_out()
-    at_risk = () if options.strict else _at_risk(point.watch)
-    overloaded = (
-        standing.problem.is_current & (point.watch.present >= point.watch.true_upper)
-    ).any()
+    point, offer, status = standing.problem.point, standing.offer, standing.status
+    options, already_out = point.options, point.monitored.already_out()
+    at_risk = () if options.strict else _at_risk(point.monitored)
+    overloaded = (point.monitored.true_excess(point.monitored.present) > 0).any()
     if status == "secure" and (already_out or at_risk or overloaded) and not options.strict:
         status = "degraded"
     budgets_kw, available_kw = offer.budgets_kw, standing.problem.available_kw
@@ -116,13 +114,13 @@ def _tightest(adversary: Adversary) -> Followers:
     order = np.lexsort((-adversary.excess, to_spare_kw, slack > _BINDS_WITHIN_PU))
     if adversary.worst_excess > ACCURACY_PU:
         order = np.argsort(-adversary.excess)
-    is_guard = row_of(followers.key) >= adversary.problem.point.watch.voltage_count
+    is_guard = row_of(followers.key) >= adversary.problem.point.monitored.voltage_count
     first = np.unique((followers.key % 4 + 4 * is_guard)[order], return_index=True)[1]
     return followers[order[np.sort(first)]]
 
 
 def _bindings(followers: Followers, problem: Problem) -> tuple[Binding, ...]:
-    watch, names = problem.point.watch, problem.point.resources.names
+    watch, names = problem.point.monitored, problem.point.resources.names
     dp_kw, error_kw, source = followers.dispatch(problem.moves)
     bindings = []
     for k, key in enumerate(followers.key):
@@ -141,7 +139,7 @@ def _bindings(followers: Followers, problem: Problem) -> tuple[Binding, ...]:
     return tuple(bindings)
 
 
-def _at_risk(watch: Watch) -> tuple[AtRisk, ...]:
+def _at_risk(watch: Monitored) -> tuple[AtRisk, ...]:
     return at_risk_of(replace(watch, undispatched=None), *watch.worst_undispatched)
 
 
@@ -157,7 +155,7 @@ def _unmet(standing: Standing) -> list[str]:
 
 def _holds(standing: Standing, plant: Plant, deadline: Deadline) -> bool:
     """Whether these splits stay within limits once regulators and capacitors have reacted."""
-    splits, watch = standing.tightest, plant.point.watch
+    splits, watch = standing.tightest, standing.problem.point.monitored
     moves = zip(*splits.dispatch(standing.problem.moves), splits.q_kvar, strict=True)
     for dp_kw, error_kw, source, q_kvar in moves:
         if deadline.passed:
@@ -173,7 +171,7 @@ def _holds(standing: Standing, plant: Plant, deadline: Deadline) -> bool:
             )
         except ConvergenceError:
             return False
-        if watch.excess(flow.values)[~watch.is_deadband].max() > TOLERANCE_PU:
+        if watch.excess(flow.values)[watch.is_promised].max() > TOLERANCE_PU:
             return False
     return True
 

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dss_flexbound.bilevel.moves import Moves
-from dss_flexbound.core.arrays import Bools, Floats, Ints
-from dss_flexbound.core.guards import GuardedWatch
-from dss_flexbound.core.plant import OperatingPoint
+from dss_flexbound.bilevel.lower.moves import Moves
+from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.model.plant import OperatingPoint
 
 SIGN = np.array([1.0, -1.0])
 """By way (up, down) and by side (highest, lowest)."""
@@ -61,13 +60,13 @@ class Problem:
 
     def __init__(self, point: OperatingPoint, margin_pu: float = ACCURACY_PU) -> None:
         self.point, self.moves = point, Moves(point)
-        resources, watch = point.resources, point.watch
+        resources, watch = point.resources, point.monitored
         self.room_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0)
         self.available_kw = self.room_kw.sum(axis=1)
         limit = np.stack([watch.upper, -watch.lower] * 2, axis=1)
         headroom = limit - np.tile(watch.worst_undispatched.T * SIGN, 2)
         self.limit = limit.ravel()
-        self.is_current = currents_of(point)
+        self.is_current = watch.can_reverse
         # A quantity that stands on its limit needs room for rounding, and has none to give.
         margin = np.where(headroom < 0, margin_pu, np.minimum(headroom - 2e-6, margin_pu))
         self.aim = (limit - margin).ravel()
@@ -83,19 +82,12 @@ class Problem:
         return self.room_kw if offer.shares is None else self.room_kw * offer.shares
 
 
-def currents_of(point: OperatingPoint) -> Bools:
-    """By row."""
-    guards = point.watch.guards if isinstance(point.watch, GuardedWatch) else ()
-    flags = [np.full(len(each.names), each.are_currents) for each in guards]
-    return np.concatenate([np.zeros(point.watch.voltage_count, dtype=bool), *flags])
-
-
 def _customer_rows(point: OperatingPoint) -> Ints:
     """What is watched at devices' terminals swings furthest, so the search looks there.
 
     The two legs of a split-phase service move together, and one stands for both.
     """
-    network, matrix = point.network, point.watch.matrix[: point.watch.voltage_count]
+    network, matrix = point.network, point.monitored.matrix[: point.monitored.voltage_count]
     terminals = np.zeros(len(network.volts) + 1)
     terminals[network.branches.nodes] = 1
     rows = np.flatnonzero(abs(matrix) @ terminals[:-1])

@@ -9,27 +9,28 @@ from itertools import product
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from dss_flexbound.bilevel.acmodel import AcModel
-from dss_flexbound.bilevel.adversary import ROUGH, Adversary, Unsolvable
-from dss_flexbound.bilevel.check import passes, secure
+from dss_flexbound.bilevel.check.repair import passes, secure
+from dss_flexbound.bilevel.check.risk import Risk, risk_of
 from dss_flexbound.bilevel.goal import Deadline, Goal, OutOfTime
 from dss_flexbound.bilevel.judge import judge
-from dss_flexbound.bilevel.leader import Leader
-from dss_flexbound.bilevel.linearmodel import FixedPointModel
-from dss_flexbound.bilevel.lp import WarmLp
-from dss_flexbound.bilevel.memory import Memory
-from dss_flexbound.bilevel.narrowing import narrow
+from dss_flexbound.bilevel.lower.working_set import ROUGH, Adversary, Unsolvable
 from dss_flexbound.bilevel.outcome import Standing, result_of
 from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem
-from dss_flexbound.bilevel.reduction import ReducedNetwork
-from dss_flexbound.bilevel.risk import Risk, risk_of
-from dss_flexbound.bilevel.search import approach, widen
-from dss_flexbound.bilevel.starts import Explorer
+from dss_flexbound.bilevel.upper.leader import Leader
+from dss_flexbound.bilevel.upper.lp import WarmLp
+from dss_flexbound.bilevel.upper.memory import Memory
+from dss_flexbound.bilevel.upper.narrowing import narrow
+from dss_flexbound.bilevel.upper.search import approach, widen
+from dss_flexbound.bilevel.upper.starts import Explorer
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError, SolverError
-from dss_flexbound.core.plant import GuardedPlant, Plant
-from dss_flexbound.core.promise import at_risk_of, promising
-from dss_flexbound.core.result import Result
+from dss_flexbound.core.model.monitored import Monitored
+from dss_flexbound.core.model.plant import Plant
+from dss_flexbound.core.results.promise import at_risk_of, promising
+from dss_flexbound.core.results.result import Result
+from dss_flexbound.powerflow.fixed_point import FixedPointModel
+from dss_flexbound.powerflow.model import AcModel
+from dss_flexbound.powerflow.reduction import ReducedNetwork
 
 _WORTH_NARROWING = 1.002
 _OWN_SETTINGS = (
@@ -49,7 +50,7 @@ class FastSolver:
         """With `up_share`, Δp+ is that share of the width."""
         try:
             with self._blas.limit(limits=1):
-                return self._solve(GuardedPlant.of(plant), up_share)
+                return self._solve(plant, up_share)
         except (Unsolvable, np.linalg.LinAlgError) as error:
             raise SolverError(
                 "The power flow has no stable solution around the operating point. "
@@ -60,25 +61,26 @@ class FastSolver:
         point, options = plant.point, plant.point.options
         memory = self._memory if self._memory and self._memory.fits(point) else None
         reduced = memory.network_for(point) if memory else None
-        reduced = reduced or ReducedNetwork(point.network, point.watch.matrix)
+        reduced = reduced or ReducedNetwork(point.network, point.monitored.matrix)
         goal = Goal.of(options, up_share)
         deadline = Deadline(point.solved_at + (options.time_limit_s or math.inf))
         risk = None
         if point.uncertainty:
             with suppress(OutOfTime):  # The attempt then ends at once, and is `unverified`.
                 risk = risk_of(plant.with_own_settings(), reduced, deadline)
+        promised = point.monitored
         if risk and not options.strict:
-            at_risk = at_risk_of(point.watch, risk.highest, risk.lowest)
-            plant = GuardedPlant(plant, promising(point.watch, at_risk))
+            at_risk = at_risk_of(point.monitored, risk.highest, risk.lowest)
+            promised = promising(point.monitored, at_risk)
 
-        attempt = _Attempt(plant, reduced, goal, deadline, memory)
+        attempt = _Attempt(plant, promised, reduced, goal, deadline, memory)
         attempt.run()
         result = attempt.outcome()
         self._memory = attempt.explorer.memory()
         if result.status != "infeasible" or options.setpoints == "unity":
             return result
         if options.setpoints != "model":
-            attempt = _Attempt(plant.with_own_settings(), reduced, goal, deadline, None)
+            attempt = _Attempt(plant.with_own_settings(), promised, reduced, goal, deadline, None)
             attempt.run()
         if attempt.best.status == "infeasible":
             attempt.rest(risk)
@@ -95,14 +97,16 @@ class _Attempt:
     def __init__(
         self,
         plant: Plant,
+        promised: Monitored,
         reduced: ReducedNetwork,
         goal: Goal,
         deadline: Deadline,
         memory: Memory | None,
     ) -> None:
-        model = (FixedPointModel if plant.point.options.linear else AcModel)(plant.point, reduced)
+        point = replace(plant.point, monitored=promised)
+        model = (FixedPointModel if point.options.linear else AcModel)(point, reduced)
         self.goal, self.deadline = goal, deadline
-        self._plant, self._problem = plant, Problem(plant.point)
+        self._plant, self._problem = plant, Problem(point)
         self._adversary = Adversary(self._problem, model, self.deadline)
         self.explorer = Explorer(self._adversary, goal, memory)
         self.best = self._at_rest = Standing.of(self._adversary, "unverified")
@@ -116,8 +120,8 @@ class _Attempt:
 
     def rest(self, risk: Risk | None) -> None:
         """Offer no range at all, if OpenDSS keeps the limits under the worst errors."""
-        point = self._plant.point
-        watch, still_kw = point.watch, 0 * point.resources.p_kw
+        point = self._problem.point
+        watch, still_kw = point.monitored, 0 * point.resources.p_kw
         reactions = (False, True) if point.options.controls == "live" else (False,)
         errors = risk.errors if risk else [(still_kw, 0.0)]
         with suppress(ConvergenceError):
@@ -129,7 +133,7 @@ class _Attempt:
                     error_kw=error_kw,
                     source_error=source,
                 )
-                if watch.excess(flow.values)[~watch.is_deadband].max() > 3 * ACCURACY_PU:
+                if watch.excess(flow.values)[watch.is_promised].max() > 3 * ACCURACY_PU:
                     return
             self.best = replace(self._at_rest, status="secure", binding=self.best.binding)
 
@@ -182,7 +186,7 @@ class _Attempt:
             return False
         with suppress(Unsolvable, ConvergenceError):
             adversary.face(whole, ROUGH)
-            evenly = point.watch.excess(adversary.probes.values).max(initial=0) <= ACCURACY_PU
+            evenly = point.monitored.excess(adversary.probes.values).max(initial=0) <= ACCURACY_PU
             if evenly and passes(adversary, self._plant, whole):
                 self.best = Standing.of(adversary, "secure")
                 self.bound_kw = None if point.law.has_droop else self.goal.worth(whole.budgets_kw)

@@ -25,7 +25,7 @@ def export(feeder: Path, result: Path, out: Path) -> None:
     """
     from rich.console import Console
 
-    from dss_flexbound.export import export_setpoints
+    from dss_flexbound.api.export import export_setpoints
 
     with Console(stderr=True).status("Exporting"):
         export_setpoints(feeder, result, out)

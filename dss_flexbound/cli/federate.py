@@ -20,7 +20,7 @@ from dss_flexbound.cli.run import (
 from dss_flexbound.core.errors import InputError
 
 if TYPE_CHECKING:
-    from dss_flexbound.cosim.keys import Role
+    from dss_flexbound.cosim.runtime.keys import Role
     from dss_flexbound.cosim.study import Study
 
 
@@ -61,11 +61,11 @@ def federate(
     if role != "iso" and ignore_range:
         raise click.UsageError("Give --ignore-range to the ISO, which clears the market.")
 
-    from dss_flexbound.cosim.broker import Venue
-    from dss_flexbound.cosim.keys import load_config
-    from dss_flexbound.cosim.launcher import launch
-    from dss_flexbound.cosim.link import Seat
-    from dss_flexbound.runs import reporting
+    from dss_flexbound.api.run import reporting
+    from dss_flexbound.cosim.runtime.broker import Venue
+    from dss_flexbound.cosim.runtime.keys import load_config
+    from dss_flexbound.cosim.runtime.launcher import launch
+    from dss_flexbound.cosim.runtime.link import Seat
 
     study = study_from(study_file, intervals, ignore_range)
     seat = Seat(role, _choose(study, role, name))

@@ -10,7 +10,7 @@ import click
 from dss_flexbound.core.errors import InputError
 
 if TYPE_CHECKING:
-    from dss_flexbound.core.options import Options
+    from dss_flexbound.core.settings.options import Options
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -83,6 +83,12 @@ _FLAGS: dict[str, tuple[str, str | None, Any, str]] = {
         "Each device's own range may be narrowed down to this share of it.",
     ),
     "thermal": ("--thermal", None, False, "Also keep lines and transformers within their ratings."),
+    "max_unbalance": (
+        "--max-unbalance",
+        "SHARE",
+        None,
+        "Also keep |V2|/|V1| below this at every three-phase bus.",
+    ),
     "ratings": ("--ratings", None, ("normal", "emergency"), "Which ratings --thermal keeps."),
     "load_uncertainty": (
         "--load-uncertainty",
@@ -128,6 +134,12 @@ _FLAGS: dict[str, tuple[str, str | None, Any, str]] = {
         None,
         "Which devices take part, with their bounds and modes.  [default: all loads and PV]",
     ),
+    "generators": (
+        "--generators",
+        "PATTERN",
+        (),
+        "Generators of this name take part; * stands for any text.",
+    ),
     "limits": ("--limit", "PLACE=LOW:HIGH", (), f"Voltage limits of one place. {_PLACES}"),
     "watch": ("--watch", "PLACE", (), "Watch only such places.  [default: all]"),
     "ignore": ("--ignore", "PLACE", (), "Do not watch this place."),
@@ -140,7 +152,14 @@ _FLAGS: dict[str, tuple[str, str | None, Any, str]] = {
         "Time on the model's daily or yearly shapes.  [default: where the script ends]",
     ),
 }
-_KINDS = {"resources": str, "limits": str, "watch": str, "ignore": str, "pv_seed": int}
+_KINDS = {
+    "resources": str,
+    "generators": str,
+    "limits": str,
+    "watch": str,
+    "ignore": str,
+    "pv_seed": int,
+}
 
 
 def option_flags(without: Collection[str] = ()) -> Callable[[_Command], _Command]:
@@ -171,7 +190,7 @@ def option_flags(without: Collection[str] = ()) -> Callable[[_Command], _Command
 
 def parse_flags(values: Mapping[str, Any]) -> "Options":
     """Validate those keywords. Faults are named by the flag that the user typed."""
-    from dss_flexbound.core.options import Options
+    from dss_flexbound.core.settings.options import Options
 
     try:
         return Options.parse(values, "Bad options")

@@ -27,10 +27,10 @@ def inspect(feeder: Path, write_table: Path | None, as_json: bool, **flags: Any)
     """
     from rich.console import Console
 
-    from dss_flexbound import inspection
+    import dss_flexbound
     from dss_flexbound.cli.inspection_text import describe
 
-    found = inspection.inspect(feeder, **dict(parse_flags(flags)))
+    found = dss_flexbound.inspect(feeder, **dict(parse_flags(flags)))
     if write_table:
         found.write_table(write_table)
     if as_json:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from rich.console import Group, RenderableType
 from rich.text import Text
 
+from dss_flexbound.api.inspect import Inspection
 from dss_flexbound.cli.text_parts import bullets, heading, stacked, table
-from dss_flexbound.inspection import Inspection
 from dss_flexbound.opendss.notes import listed
 from dss_flexbound.report.wording import counted
 

@@ -7,8 +7,8 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from dss_flexbound.cli.text_parts import bullets, heading, stacked, table
-from dss_flexbound.core.direction import DIRECTIONS
-from dss_flexbound.core.result import LEAST_CUT_KW, RATINGS, ResourceRange, Result, Span
+from dss_flexbound.core.model.direction import DIRECTIONS
+from dss_flexbound.core.results.result import LEAST_CUT_KW, RATINGS, ResourceRange, Result, Span
 from dss_flexbound.report.wording import (
     binding_cells,
     counted,

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from dss_flexbound.cosim.broker import Broker
-    from dss_flexbound.cosim.folder import RunFolder
+    from dss_flexbound.cosim.results.folder import RunFolder
+    from dss_flexbound.cosim.runtime.broker import Broker
     from dss_flexbound.cosim.study import Study
 
 study_argument = click.argument(
@@ -89,11 +89,11 @@ def run(
     from rich import progress
     from rich.console import Console
 
-    from dss_flexbound.cosim.broker import Venue
-    from dss_flexbound.cosim.folder import INTERVALS
-    from dss_flexbound.cosim.launcher import launch, own_seats
-    from dss_flexbound.cosim.link import seats_of
-    from dss_flexbound.runs import reporting
+    from dss_flexbound.api.run import reporting
+    from dss_flexbound.cosim.results.folder import INTERVALS
+    from dss_flexbound.cosim.runtime.broker import Venue
+    from dss_flexbound.cosim.runtime.launcher import launch, own_seats
+    from dss_flexbound.cosim.runtime.link import seats_of
 
     seats = own_seats(study, only)
     venue = Venue(broker or listen, broker_key, outside=bool(broker), guests=guests)
@@ -146,8 +146,8 @@ def study_from(path: Path | None, intervals: int | None, ignore_range: bool) -> 
 
 
 def print_summary(folder: "RunFolder") -> None:
-    from dss_flexbound.cosim.folder import INTERVALS, REPORT
-    from dss_flexbound.cosim.run import Run
+    from dss_flexbound.cosim.results.folder import INTERVALS, REPORT
+    from dss_flexbound.cosim.results.run import Run
     from dss_flexbound.report.source import Day
     from dss_flexbound.report.summary import Summary
 

@@ -22,14 +22,14 @@ def solve(feeder: Path, show_all: bool, as_json: bool, **flags: Any) -> None:
     """
     from rich.console import Console
 
-    from dss_flexbound import api
+    import dss_flexbound
     from dss_flexbound.cli.result_text import describe
     from dss_flexbound.report.wording import warnings_of
 
     options = parse_flags(flags)
     progress = Console(stderr=True)
     with progress.status("Solving"):
-        result = api.solve(feeder, **dict(options))
+        result = dss_flexbound.solve(feeder, **dict(options))
     if as_json:
         # As bytes, because JSON is UTF-8 whatever the terminal's encoding.
         click.echo(result.to_json().encode())

@@ -10,10 +10,10 @@ import click
 
 from dss_flexbound.cli.flags import FILE, option_flags, parse_flags
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.output import writing
+from dss_flexbound.core.io.output import writing
 
 if TYPE_CHECKING:
-    from dss_flexbound.core.result import Result
+    from dss_flexbound.core.results.result import Result
 
 _FORMAT_VERSION = 1
 _PICTURES = (".png", ".svg", ".pdf")
@@ -44,7 +44,7 @@ def tradeoff(feeder: Path, points: int, plot: Path | None, as_json: bool, **flag
     """
     from rich.console import Console
 
-    from dss_flexbound import api
+    import dss_flexbound
     from dss_flexbound.cli.result_text import describe, describe_curve
     from dss_flexbound.report.wording import warnings_of
 
@@ -52,7 +52,7 @@ def tradeoff(feeder: Path, points: int, plot: Path | None, as_json: bool, **flag
     if plot:
         _check_picture(plot)
     with Console(stderr=True).status(f"Solving up to {points} ranges"):
-        curve = api.tradeoff(feeder, points, **options)
+        curve = dss_flexbound.tradeoff(feeder, points, **options)
     passed = curve[0].passed
     if as_json:
         results = [result.model_dump(mode="json") for result in curve]

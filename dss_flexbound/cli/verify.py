@@ -14,7 +14,7 @@ from dss_flexbound.cli.flags import FILE
 from dss_flexbound.core.errors import InputError
 
 if TYPE_CHECKING:
-    from dss_flexbound.core.options import EngineName
+    from dss_flexbound.core.settings.options import EngineName
 
 
 @click.command()

@@ -2,8 +2,8 @@
 
 from pydantic import Field
 
-from dss_flexbound.core.direction import Direction
-from dss_flexbound.core.result import Result
+from dss_flexbound.core.model.direction import Direction
+from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.validation import OpenRecord, Record
 
 LARGEST = 1e9

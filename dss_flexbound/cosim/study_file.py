@@ -5,7 +5,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from dss_flexbound.core.toml_file import beside, read_toml
+from dss_flexbound.core.io.toml_file import beside, read_toml
 from dss_flexbound.cosim.study import Study
 
 

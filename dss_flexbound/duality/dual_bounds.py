@@ -29,7 +29,7 @@ class DualBounds:
 
 def dual_bounds(problem: Problem, direction: int, objective: Affine) -> DualBounds:
     law, index, faces = problem.point.law, problem.point.inverters.index, problem.faces
-    sign, droops = SIGN[direction], law.is_voltvar
+    sign, droops = SIGN[direction], law.follows_voltage
     setpoints = np.array([problem.lower, problem.upper])
     gain, by_kvar = objective.by_kw.copy(), np.array([objective.by_kvar, objective.by_kvar])
     if law.has_droop:
@@ -41,7 +41,7 @@ def dual_bounds(problem: Problem, direction: int, objective: Affine) -> DualBoun
         feedback = _feedback(problem, objective.by_kvar[droops], slopes)
         gain += feedback[1, : len(gain)]
         by_kvar += feedback[:, len(gain) :]
-    pf = law.is_pf
+    pf = law.follows_power
     corners = sign * setpoints[:, None, pf] * by_kvar[None, :, pf]
     gain[index[pf]] += np.nan_to_num(corners, nan=0.0, posinf=np.inf).max(axis=(0, 1))
     gain = np.maximum(gain, 0.0)
@@ -61,7 +61,7 @@ def _can_bind(problem: Problem, direction: int) -> Bools:
     point, faces = problem.point, problem.faces
     dp_kw = SIGN[direction] * problem.room_kw[direction, point.inverters.index]
     kvar_per_unit = np.where(
-        point.law.is_pf, point.resources.p_kw[point.inverters.index] + dp_kw, 1
+        point.law.follows_power, point.resources.p_kw[point.inverters.index] + dp_kw, 1
     )
     q_kvar = np.array([problem.lower, problem.upper]) * kvar_per_unit
     reach = faces.by_kw * dp_kw[faces.inverter] + faces.by_kvar * q_kvar[:, faces.inverter]
@@ -74,7 +74,7 @@ def _feedback(problem: Problem, c: Floats, slopes: Floats) -> Floats:
     G is ∂φ/∂q. From ω²/q̄ = ω·ν and q̄ ≤ q̄max follows ωᵀ·M·ω ≤ cᵀ·ω, with M the symmetric part of
     diag(1/q̄max) − G. That is an ellipsoid if M is positive definite, as on an inductive network.
     """
-    droops = problem.point.law.is_voltvar
+    droops = problem.point.law.follows_voltage
     peak = problem.upper[droops]
     live = peak > 0
     if not live.any():

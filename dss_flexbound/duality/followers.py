@@ -97,15 +97,17 @@ class Choices:
         own_kvar = sparse.eye_array(count, len(self._moved), k=self._resources, format="csr")
 
         # q − setpoint·(p, 1 or φ(v)) = 0, with the constants on the right.
-        gain = sparse.diags_array(law.is_pf * 1.0) @ own_kw
-        at_rest = law.is_pf * point.resources.p_kw[point.inverters.index] + law.is_q
-        if (droops := law.is_voltvar & (setpoints != 0)).any():
+        gain = sparse.diags_array(law.follows_power * 1.0) @ own_kw
+        at_rest = law.follows_power * point.resources.p_kw[point.inverters.index] + law.is_constant
+        if (droops := law.follows_voltage & (setpoints != 0)).any():
             curve = problem.linear.response
-            spread = sparse.eye_array(count, format="csr")[:, law.is_voltvar]
-            slopes = np.c_[self._sign * curve.by_kw, curve.by_kvar] * droops[law.is_voltvar, None]
+            spread = sparse.eye_array(count, format="csr")[:, law.follows_voltage]
+            slopes = (
+                np.c_[self._sign * curve.by_kw, curve.by_kvar] * droops[law.follows_voltage, None]
+            )
             gain += spread @ sparse.csr_array(slopes)
-            at_rest[law.is_voltvar] = curve.constant
-        free = law.is_q & choose_q
+            at_rest[law.follows_voltage] = curve.constant
+        free = law.is_constant & choose_q
         # Where the inverter constraints cap a free q, they do so at the dispatched power.
         capped = np.isin(np.arange(count), faces.inverter)
         self._add(

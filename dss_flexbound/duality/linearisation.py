@@ -14,8 +14,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from dss_flexbound.core.arrays import Complexes, Floats
 from dss_flexbound.core.errors import SolverError
-from dss_flexbound.core.network import GROUND, Branches
-from dss_flexbound.core.plant import OperatingPoint
+from dss_flexbound.core.model.network import GROUND, Branches
+from dss_flexbound.core.model.plant import OperatingPoint
 
 _VA_PER_KVA = 1e3
 _DEAD_VOLTS = 1e-6
@@ -54,15 +54,15 @@ class Linearisation:
         """The volt-var inverters' φ(v), continued in a straight line beyond the limits."""
         options = self.point.options
         half_pu = (options.v_max_pu - options.v_min_pu) / 2
-        v = self._through_network(self.metered[np.flatnonzero(self.point.law.is_voltvar)])
+        v = self._through_network(self.metered[np.flatnonzero(self.point.law.follows_voltage)])
         at_rest = (options.v_min_pu + half_pu - v.constant) / half_pu
         return Affine(at_rest, -v.by_kw / half_pu, -v.by_kvar / half_pu)
 
     def kvar(self, dp_kw: Floats, setpoints: Floats) -> Floats:
         """The inverters' reactive power under this dispatch."""
-        point, droops = self.point, self.point.law.is_voltvar
+        point, droops = self.point, self.point.law.follows_voltage
         p_kw = (point.resources.p_kw + dp_kw)[point.inverters.index]
-        q_kvar = setpoints * (point.law.is_pf * p_kw + point.law.is_q)
+        q_kvar = setpoints * (point.law.follows_power * p_kw + point.law.is_constant)
         if droops.any():
             curve, peak = self.response, setpoints[droops]
             loop = np.eye(len(peak)) - peak[:, None] * curve.by_kvar[:, droops]
@@ -121,7 +121,7 @@ def linearise(point: OperatingPoint) -> Linearisation:
         amps_by_kw=csr_array(by_p + by_q @ diags_array(kvar_per_kw)),
         amps_by_kvar=csr_array(by_q)[:, inverters],
         watched=csr_array(
-            diags_array(_along(point.watch.matrix @ network.volts)) @ point.watch.matrix
+            diags_array(_along(point.monitored.matrix @ network.volts)) @ point.monitored.matrix
         ),
         metered=csr_array(shares.T @ per_unit)[inverters],
     )

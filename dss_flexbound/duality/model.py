@@ -112,8 +112,8 @@ def _add_inverters(block: pyo.Block, problem: Problem, dp: Any) -> Any:
     block.q = pyo.Var(list(kva), bounds=lambda _, i: (-kva[i], kva[i]) if capped else (None, None))
     q, own_dp = _vector(block.q), dp[point.inverters.index]
     g = _g_at_rest(problem).astype(object)
-    g[point.law.is_pf] += own_dp[point.law.is_pf]
-    for row, i in enumerate(np.flatnonzero(point.law.is_voltvar).tolist()):
+    g[point.law.follows_power] += own_dp[point.law.follows_power]
+    for row, i in enumerate(np.flatnonzero(point.law.follows_voltage).tolist()):
         curve = problem.linear.response
         g[i] += base_kw * (_dot(curve.by_kw[row], dp) + _dot(curve.by_kvar[row], q))
     block.mode, block.inverter = pyo.ConstraintList(), pyo.ConstraintList()
@@ -130,7 +130,10 @@ def _add_dual(
     point, faces, base_kw = problem.point, problem.faces, _base_kw(problem)
     law, index, sign, scale = point.law, point.inverters.index, SIGN[direction], _PER_CENT * base_kw
     bounds, room = dual_bounds(problem, direction, objective), problem.room_kw[direction] / base_kw
-    movers, droops = np.flatnonzero((room > 0) & (bounds.gain > 0)), np.flatnonzero(law.is_voltvar)
+    movers, droops = (
+        np.flatnonzero((room > 0) & (bounds.gain > 0)),
+        np.flatnonzero(law.follows_voltage),
+    )
     block.lam = pyo.Var(bounds=(0.0, float(scale * bounds.gain[movers].max(initial=0.0))))
     block.mu = _variables(movers, np.zeros(len(movers)), scale * bounds.gain[movers])
     block.eta = _variables(bounds.faces, np.zeros(len(bounds.faces)), scale * bounds.eta)
@@ -151,11 +154,11 @@ def _add_dual(
             nu[i] += _dot(base_kw * curve.by_kvar[:, i], feedback)
     omega = np.empty(len(nu), dtype=object)
     for i, setpoint in enumerate(block.model().setpoint.values()):
-        if law.is_voltvar[i]:
+        if law.follows_voltage[i]:
             block.by_q.add(block.nu[i] == nu[i])
             block.product.add(block.omega[i] == setpoint * block.nu[i])
-        omega[i] = block.omega[i] if law.is_voltvar[i] else setpoint * nu[i]
-        if law.is_pf[i]:
+        omega[i] = block.omega[i] if law.follows_voltage[i] else setpoint * nu[i]
+        if law.follows_power[i]:
             gain[index[i]] += sign * omega[i]
     for j, mu in block.mu.items():
         block.by_x.add(mu + block.lam >= gain[j])
@@ -171,9 +174,12 @@ def _add_dual(
 def _g_at_rest(problem: Problem) -> Floats:
     """The constant part of each inverter's g."""
     point, law = problem.point, problem.point.law
-    g = law.is_pf * point.resources.p_kw[point.inverters.index] / _base_kw(problem) + law.is_q
+    g = (
+        law.follows_power * point.resources.p_kw[point.inverters.index] / _base_kw(problem)
+        + law.is_constant
+    )
     if law.has_droop:
-        g[law.is_voltvar] = problem.linear.response.constant
+        g[law.follows_voltage] = problem.linear.response.constant
     return g
 
 
@@ -182,7 +188,7 @@ def _base_kw(problem: Problem) -> float:
 
 
 def _setpoint_units(problem: Problem) -> Floats:
-    return np.where(problem.point.law.is_pf, 1.0, _base_kw(problem))
+    return np.where(problem.point.law.follows_power, 1.0, _base_kw(problem))
 
 
 def _inverters(problem: Problem) -> list[str]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
-from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.options import Options
-from dss_flexbound.core.plant import OperatingPoint
+from dss_flexbound.core.model.direction import Direction
+from dss_flexbound.core.model.plant import OperatingPoint
+from dss_flexbound.core.settings.options import Options
 from dss_flexbound.duality.linearisation import Affine, Linearisation, linearise
 
 UP, DOWN = 0, 1
@@ -78,18 +78,22 @@ class Problem:
 
     def name_of(self, follower: Follower) -> tuple[str, Direction, str]:
         direction: Direction = "up" if follower.direction == UP else "down"
-        return self.point.watch.names[follower.row], direction, ("v_max", "v_min")[follower.side]
+        return (
+            self.point.monitored.names[follower.row],
+            direction,
+            ("v_max", "v_min")[follower.side],
+        )
 
     def followers(self) -> list[Follower]:
         """All 4n of them."""
-        rows = range(len(self.point.watch.names))
+        rows = range(len(self.point.monitored.names))
         return [
             Follower(k, way, side) for way in (UP, DOWN) for side in (V_MAX, V_MIN) for k in rows
         ]
 
     def objective(self, follower: Follower) -> Affine:
         """What the follower maximises, ±|v| less its limit [pu], by the kW that it moves."""
-        watch, sign = self.point.watch, SIGN[follower.side]
+        watch, sign = self.point.monitored, SIGN[follower.side]
         limit = (watch.upper, watch.lower)[follower.side][follower.row]
         v = self.linear.watched_row(follower.row)
         by_kw = sign * SIGN[follower.direction] * v.by_kw
@@ -109,7 +113,7 @@ def _published_bounds(point: OperatingPoint) -> tuple[Floats, Floats]:
     """The paper's bounds, less the setpoints that would leave a follower no dispatch at all."""
     law, kva = point.law, point.inverters.kva
     share = point.options.max_reactive_share
-    if share != Options().max_reactive_share and not law.is_pf.all():
+    if share != Options().max_reactive_share and not law.follows_power.all():
         raise InputError(
             f"The published method has the paper's own caps on kvar, and cannot honour "
             f"max_reactive_share={share:g}. Leave it out, add linear, or use the fast method."
@@ -120,15 +124,17 @@ def _published_bounds(point: OperatingPoint) -> tuple[Floats, Floats]:
         math.tan(math.acos(point.options.min_power_factor)), octagon_kvar / np.maximum(p_kw, 1e-9)
     )
     upper = np.select(
-        [law.is_pf, law.is_q], [gamma, np.minimum(_KVAR_PER_KW * p_kw, octagon_kvar)], kva
+        [law.follows_power, law.is_constant],
+        [gamma, np.minimum(_KVAR_PER_KW * p_kw, octagon_kvar)],
+        kva,
     )
-    return np.where(law.is_voltvar, 0.0, -upper), upper
+    return np.where(law.follows_voltage, 0.0, -upper), upper
 
 
 def _faces(point: OperatingPoint) -> Faces:
     """The octagon, |q| ≤ kVA and p + |q| ≤ √2·kVA, and in `q` mode |q| ≤ 0.48·p."""
     kva, p_kw = point.inverters.kva, point.resources.p_kw[point.inverters.index]
-    everyone, holding_q = np.arange(len(kva)), np.flatnonzero(point.law.is_q)
+    everyone, holding_q = np.arange(len(kva)), np.flatnonzero(point.law.is_constant)
     kinds = [(everyone, 0.0, kva), (everyone, 1.0, math.sqrt(2) * kva)]
     kinds.append((holding_q, -_KVAR_PER_KW, np.zeros(len(kva))))
     parts = [

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.result import DualityRecord, Ending, FollowerName, Iteration, Span
+from dss_flexbound.core.results.result import DualityRecord, Ending, FollowerName, Iteration, Span
 from dss_flexbound.duality import steps
 from dss_flexbound.duality.leader import GAP, Decision, solve_leader
 from dss_flexbound.duality.problem import Follower, Offer, Problem
@@ -81,7 +81,7 @@ class _Run:
             self._keep_if_wider(decision.offer, list(violated))
 
     def outcome(self) -> Outcome:
-        problem, names = self._problem, self._problem.point.watch.names
+        problem, names = self._problem, self._problem.point.monitored.names
         by_node: dict[str, Floats] = {}
         for each, limit_kw in self._limits_kw.items():
             budgets_kw = by_node.setdefault(names[each.row], problem.available_kw)

@@ -34,7 +34,7 @@ def worst_case(
 
     @cache
     def choices(direction: int, side: int) -> Choices:
-        boosts = (side == V_MAX) & ~problem.point.law.is_voltvar
+        boosts = (side == V_MAX) & ~problem.point.law.follows_voltage
         setpoints = np.where(boosts, problem.upper, problem.lower)
         return Choices(problem, direction, setpoints, choose_q=True)
 

@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.output import replace_file, writing
+from dss_flexbound.core.io.output import replace_file, writing
 from dss_flexbound.glm.convert import ONLY_OBSERVES, convert
 from dss_flexbound.glm.parser import parse
 from dss_flexbound.glm.tokens import Scanner

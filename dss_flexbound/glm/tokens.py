@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.text import read_text
+from dss_flexbound.core.io.text import read_text
 
 _CODE = re.compile(r"""(?:"[^"]*"|'[^']*'|://|[^/]|/(?!/))*""")
 _TOKEN = re.compile(r""""[^"]*"|'[^']*'|[{};]|[^\s{};]+""")

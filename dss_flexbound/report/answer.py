@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from dss_flexbound.core.direction import DIRECTIONS, SIGN
-from dss_flexbound.core.result import DEVICES, Result
-from dss_flexbound.cosim.run import Run
+from dss_flexbound.core.model.direction import DIRECTIONS, SIGN
+from dss_flexbound.core.results.result import DEVICES, Result
+from dss_flexbound.cosim.results.run import Run
 from dss_flexbound.report.summary import Offered, Summary
 from dss_flexbound.report.wording import counted, meaning_of, warnings_of
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.result import Result
-from dss_flexbound.core.snapshot import NO_PARENT, Geography, Split, bus_of
+from dss_flexbound.core.results.result import Result
+from dss_flexbound.core.results.snapshot import NO_PARENT, Geography, Split, bus_of
 from dss_flexbound.report.source import Source, result_in
 from dss_flexbound.report.style import ARROW, GREY, HALO, INK, MANY_MARKS, RED, legend_above, plain
 

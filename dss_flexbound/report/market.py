@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.cosim.run import Run
+from dss_flexbound.cosim.results.run import Run
 from dss_flexbound.report.source import require_run, steps
 from dss_flexbound.report.style import BLUE, MANY_MARKS, PALE, finish_hours, plain
 

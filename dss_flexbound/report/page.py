@@ -10,10 +10,10 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.output import writing
-from dss_flexbound.core.result import Result
-from dss_flexbound.cosim.folder import REPORT
-from dss_flexbound.cosim.run import Run
+from dss_flexbound.core.io.output import writing
+from dss_flexbound.core.results.result import Result
+from dss_flexbound.cosim.results.folder import REPORT
+from dss_flexbound.cosim.results.run import Run
 from dss_flexbound.report import answer, plates
 from dss_flexbound.report.feeder_map import positions
 from dss_flexbound.report.plates import Plate

@@ -7,7 +7,7 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.result import DualityRecord, Result, Span
+from dss_flexbound.core.results.result import DualityRecord, Result, Span
 from dss_flexbound.report.style import BLUE, GREY, LIMIT, ORANGE
 
 if TYPE_CHECKING:

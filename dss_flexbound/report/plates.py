@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
-from dss_flexbound.core.result import Result
-from dss_flexbound.cosim.run import Run
+from dss_flexbound.core.results.result import Result
+from dss_flexbound.cosim.results.run import Run
 from dss_flexbound.report.feeder_map import plot_map, positions
 from dss_flexbound.report.market import has_market, plot_prices, plot_revenues
 from dss_flexbound.report.profile import plot_linearity, plot_profile

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
-from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.snapshot import Snapshot
+from dss_flexbound.core.model.direction import Direction
+from dss_flexbound.core.results.snapshot import Snapshot
 from dss_flexbound.report.source import Source, result_in
 from dss_flexbound.report.style import (
     ARROW,

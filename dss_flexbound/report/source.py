@@ -7,9 +7,9 @@ import pandas as pd
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.options import Options
-from dss_flexbound.core.result import Result
-from dss_flexbound.cosim.run import Run
+from dss_flexbound.core.results.result import Result
+from dss_flexbound.core.settings.options import Options
+from dss_flexbound.cosim.results.run import Run
 
 Source = Run | Result
 

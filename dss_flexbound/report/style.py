@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from dss_flexbound.core.direction import Direction
+from dss_flexbound.core.model.direction import Direction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from dss_flexbound.core.direction import Direction
-from dss_flexbound.core.watch import TOLERANCE_PU
+from dss_flexbound.core.model.direction import Direction
+from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.report.source import Day
 
 _BROKEN_TERMS = r"(?:^| )(?:outside_range|both_directions|beyond_device)(?: |$)"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.result import Result
+from dss_flexbound.core.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

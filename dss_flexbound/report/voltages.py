@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from dss_flexbound.core.options import Options
-from dss_flexbound.core.result import Result
+from dss_flexbound.core.results.result import Result
+from dss_flexbound.core.settings.options import Options
 from dss_flexbound.report.source import Day, Source
 from dss_flexbound.report.style import (
     BLUE,

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator
 
-from dss_flexbound.core.result import RATINGS, Binding, Result
-from dss_flexbound.core.snapshot import Split
+from dss_flexbound.core.results.result import RATINGS, Binding, Result
+from dss_flexbound.core.results.snapshot import Split
 
 _FIXED = {"model": "the model's own setpoints", "unity": "unity power factor"}
 

@@ -6,8 +6,8 @@ from importlib.metadata import version
 from typing import Any, Literal
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.options import Options
-from dss_flexbound.core.result import Result, Status
+from dss_flexbound.core.results.result import Result, Status
+from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.validation import Record
 from dss_flexbound.sweep.model import Model, digest_of, read_script
 from dss_flexbound.sweep.plan import Variant
@@ -95,8 +95,8 @@ class Case:
 
 
 def solve_case(case: Case) -> Row:
-    from dss_flexbound.methods import solver_for
-    from dss_flexbound.opendss.feeder import Feeder
+    from dss_flexbound.methods.choice import solver_for
+    from dss_flexbound.opendss.circuit.feeder import Feeder
 
     script, options = case.model.script, case.options
     feeder = Feeder.open(script, options.engine)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.output import append_to, replace_file, writing
-from dss_flexbound.core.text import read_text
+from dss_flexbound.core.io.output import append_to, replace_file, writing
+from dss_flexbound.core.io.text import read_text
 from dss_flexbound.sweep.case import Case, Row
 from dss_flexbound.sweep.plan import Plan
 from dss_flexbound.sweep.table import (

@@ -33,7 +33,7 @@ def prepare(name: str, path: Path, imports: Path) -> Model:
 
 def read_script(path: Path) -> tuple[str, int]:
     """The digest of a script with all that it includes, and the number of its commands."""
-    from dss_flexbound.opendss.reader import read_commands
+    from dss_flexbound.opendss.script.reader import read_commands
 
     if not path.is_file():
         raise InputError(

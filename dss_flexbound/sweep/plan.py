@@ -12,8 +12,9 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, StrictInt, StringConstraints, field_validator
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.options import Mode, Options
-from dss_flexbound.core.toml_file import beside, read_toml, typed_path
+from dss_flexbound.core.io.toml_file import beside, read_toml, typed_path
+from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.validation import Settings
 
 _LISTS = {"mode": "modes", "add_pv": "penetrations", "pv_seed": "seeds"}
@@ -112,7 +113,7 @@ def _find_models(entries: Any, sweep: Path) -> tuple[list[Path], list[str]]:
 
 
 def _matches(entry: str, sweep: Path) -> list[Path]:
-    from dss_flexbound.opendss.model_files import find
+    from dss_flexbound.opendss.script.model_files import find
 
     pattern = str(typed_path(entry))
     if literal := find(sweep.parent.absolute(), pattern):

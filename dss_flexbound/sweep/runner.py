@@ -11,7 +11,7 @@ from rich import progress
 from rich.console import Console
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.output import replace_file
+from dss_flexbound.core.io.output import replace_file
 from dss_flexbound.sweep.case import Case, solve_case
 from dss_flexbound.sweep.cluster import Cluster, open_cluster, require_dask
 from dss_flexbound.sweep.folder import (

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.sheet import Sheet, read_number, read_text_cell, text_cell
-from dss_flexbound.core.text import read_text
+from dss_flexbound.core.io.sheet import Sheet, read_number, read_text_cell, text_cell
+from dss_flexbound.core.io.text import read_text
 from dss_flexbound.sweep.case import Row
 
 if TYPE_CHECKING:

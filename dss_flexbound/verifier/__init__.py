@@ -4,8 +4,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from dss_flexbound.core.options import EngineName
-from dss_flexbound.core.result import Result
+from dss_flexbound.core.results.result import Result
+from dss_flexbound.core.settings.options import EngineName
 from dss_flexbound.verifier.verdict import Verdict
 
 
@@ -22,10 +22,10 @@ def verify(
     """
     from threadpoolctl import threadpool_limits
 
-    from dss_flexbound.core.matching import options_of, read_result
-    from dss_flexbound.opendss.edits import Edits
-    from dss_flexbound.opendss.feeder import Feeder
-    from dss_flexbound.opendss.replay_script import Replay
+    from dss_flexbound.core.results.matching import options_of, read_result
+    from dss_flexbound.opendss.circuit.feeder import Feeder
+    from dss_flexbound.opendss.export.edits import Edits
+    from dss_flexbound.opendss.export.replay_script import Replay
     from dss_flexbound.verifier.claim import Claim
     from dss_flexbound.verifier.judge import judge
 

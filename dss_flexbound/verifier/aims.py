@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dss_flexbound.core.plant import OperatingPoint
+from dss_flexbound.core.model.plant import OperatingPoint
 
 
 @dataclass(frozen=True)
@@ -16,11 +16,8 @@ class Aim:
 
 
 def aims_of(point: OperatingPoint) -> list[Aim]:
-    """The voltages first, then each kind of guard."""
-    aims = [Aim(range(len(point.watch.names)), counts=True)]
-    for guards in point.guards:
-        if guards.names:
-            start = aims[-1].rows.stop
-            rows = range(start, start + len(guards.names))
-            aims.append(Aim(rows, not guards.are_deadbands, guards.are_currents))
-    return aims
+    return [
+        Aim(range(rows.start, rows.stop), group.quantity.is_promised, group.quantity.can_reverse)
+        for group, rows in point.monitored.spans()
+        if group.names
+    ]

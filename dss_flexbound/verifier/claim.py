@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.direction import Direction
-from dss_flexbound.core.matching import (
+from dss_flexbound.core.model.direction import Direction
+from dss_flexbound.core.model.plant import OperatingPoint
+from dss_flexbound.core.model.resources import Resources
+from dss_flexbound.core.results.matching import (
     ROUNDING_KW,
     differs,
     in_other_modes,
@@ -15,9 +17,7 @@ from dss_flexbound.core.matching import (
     setpoints_of,
     some,
 )
-from dss_flexbound.core.plant import OperatingPoint
-from dss_flexbound.core.resources import Resources
-from dss_flexbound.core.result import ResourceRange, Result
+from dss_flexbound.core.results.result import ResourceRange, Result
 from dss_flexbound.verifier.doubt import Errors
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
-from dss_flexbound.core.plant import OperatingPoint
-from dss_flexbound.core.uncertainty import Extremes, Uncertainty
+from dss_flexbound.core.model.plant import OperatingPoint
+from dss_flexbound.core.model.uncertainty import Extremes, Uncertainty
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.plant import GuardedPlant, OperatingPoint, Plant
-from dss_flexbound.core.watch import TOLERANCE_PU
-from dss_flexbound.opendss.replay_script import Replay
+from dss_flexbound.core.model.direction import Direction
+from dss_flexbound.core.model.monitored import TOLERANCE_PU
+from dss_flexbound.core.model.plant import OperatingPoint, Plant
+from dss_flexbound.opendss.export.replay_script import Replay
 from dss_flexbound.verifier.aims import Aim, aims_of
 from dss_flexbound.verifier.attack import attack
 from dss_flexbound.verifier.claim import Claim
@@ -26,7 +26,7 @@ _MOST_HEARINGS = 6
 
 
 def judge(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
-    aims, plant = aims_of(plant.point), GuardedPlant.of(plant)
+    aims = aims_of(plant.point)
     relaxation, doubt = Relaxation(plant, claim.result.at_risk), Doubt(plant.point)
     for _ in range(_MOST_HEARINGS):
         verdict, worst_errors = _hear(plant, claim, replay, aims, relaxation.promise())
@@ -39,7 +39,7 @@ def judge(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
 def _hear(
     plant: Plant, claim: Claim, replay: Replay, aims: list[Aim], promise: Promise
 ) -> tuple[Verdict, list[Errors]]:
-    point, watch = plant.point, plant.point.watch
+    point, watch = plant.point, plant.point.monitored
     live = point.options.controls == "live"
     directions = [Trials(plant, claim.setpoints, splits, aims, promise) for splits in claim.splits]
     unsolved = None
@@ -152,7 +152,7 @@ def _worst_first(cases: list[_Case]) -> list[_Case]:
 
 
 def _finding(point: OperatingPoint, direction: Direction, side: Side, trial: Trial) -> Finding:
-    watch, row = point.watch, int(trial.harm(side).argmax())
+    watch, row = point.monitored, int(trial.harm(side).argmax())
     limit, worst = watch.show(row, SIDES.index(side), trial.flow.values[row])
     _, promised = watch.show(
         row, SIDES.index(side), (trial.promise.upper if side > 0 else trial.promise.lower)[row]

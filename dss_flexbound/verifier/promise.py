@@ -9,9 +9,9 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.plant import Plant
-from dss_flexbound.core.result import AtRisk
-from dss_flexbound.core.watch import TOLERANCE_PU, Watch
+from dss_flexbound.core.model.monitored import TOLERANCE_PU, Monitored
+from dss_flexbound.core.model.plant import Plant
+from dss_flexbound.core.results.result import AtRisk
 from dss_flexbound.verifier.doubt import Doubt, Errors
 from dss_flexbound.verifier.slopes import Circuit, Slopes
 
@@ -33,7 +33,7 @@ class Relaxation:
     """Holds the entries of `at_risk` against OpenDSS, with the model's own inverter settings."""
 
     def __init__(self, plant: Plant, at_risk: tuple[AtRisk, ...]) -> None:
-        self._watch = watch = plant.point.watch
+        self._watch = watch = plant.point.monitored
         self._base = _OUTWARD * [watch.upper, watch.lower]
         self._is_void = bool(at_risk) and (watch.strict or not plant.point.uncertainty)
         self._asked = self._base if self._is_void else np.fmax(self._base, _stated(watch, at_risk))
@@ -105,7 +105,7 @@ class Relaxation:
 
     def _unranked(self, doubt: Doubt, slopes: Slopes, count: int) -> Iterable[Errors]:
         """What slopes cannot foresee: steps in a device's response, and controls that move."""
-        rng, bands = np.random.default_rng(0), np.flatnonzero(self._watch.is_deadband).tolist()
+        rng, bands = np.random.default_rng(0), np.flatnonzero(~self._watch.is_promised).tolist()
         movers = [
             doubt.worst(sign * slopes.rows([row])[0], sign * slopes.by_source[row])
             for row in bands[: count // 2]
@@ -122,11 +122,11 @@ class Relaxation:
             )
 
 
-def _stated(watch: Watch, at_risk: tuple[AtRisk, ...]) -> Floats:
+def _stated(watch: Monitored, at_risk: tuple[AtRisk, ...]) -> Floats:
     """(edge, row), outward and in the watch's units; NaN where the result relaxes nothing."""
     stated, seen = np.full((2, len(watch.names)), np.nan), Counter[str]()
     entries = {(each.name.lower(), each.limit, each.conductor): each.promised for each in at_risk}
-    for row in np.flatnonzero(~watch.is_deadband).tolist() if at_risk else ():
+    for row in np.flatnonzero(watch.is_promised).tolist() if at_risk else ():
         seen[name := watch.names[row].lower()] += 1
         for edge in range(2):
             (limit, zero), (_, one) = watch.show(row, edge, 0.0), watch.show(row, edge, 1.0)

@@ -6,9 +6,9 @@ from itertools import product, zip_longest
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.direction import Direction
 from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.plant import Plant
+from dss_flexbound.core.model.direction import Direction
+from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.verifier.trials import SIDES, Trial, Trials, flow_of
 
 _BLENDS = (0.25, 0.5, 0.75)

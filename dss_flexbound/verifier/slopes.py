@@ -15,8 +15,8 @@ from scipy.sparse import block_array, csr_array, diags_array
 from scipy.sparse.linalg import splu
 
 from dss_flexbound.core.arrays import Complexes, Floats
-from dss_flexbound.core.network import GROUND
-from dss_flexbound.core.plant import Flow, OperatingPoint
+from dss_flexbound.core.model.network import GROUND
+from dss_flexbound.core.model.plant import Flow, OperatingPoint
 
 _BLOCK = 64
 _MOST_STORED = 50_000_000
@@ -82,8 +82,8 @@ class Slopes:
         self._j = splu(jacobian, relax=1, panel_size=1)  # A radial network has few dense parts.
         by_p = _diagonals(current(p_factor + 1j * q_factor * q_by_p[device]))
         self._b = circuit.into_nodes @ by_p @ circuit.resource_of
-        self._phase = np.exp(-1j * np.angle(point.watch.phasors(flow.volts)))
-        self._watched = point.watch.matrix
+        self._phase = np.exp(-1j * np.angle(point.monitored.phasors(flow.volts)))
+        self._watched = point.monitored.matrix
         self._circuit, self._volts, self._injected = circuit, flow.volts, injected
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.plant import Flow, Plant
+from dss_flexbound.core.model.plant import Flow, Plant
 from dss_flexbound.verifier.aims import Aim
 from dss_flexbound.verifier.claim import Splits
 from dss_flexbound.verifier.doubt import Doubt, Errors
@@ -93,7 +93,7 @@ class Trials:
         """By row and side, the split that goes furthest out of a deadband."""
         self.straining: dict[tuple[frozenset[tuple[int, Side]], Side], Trial] = {}
         """For each set of deadbands left and each side, the split with the worst voltage."""
-        self.lowest = np.full(len(plant.point.watch.names), np.inf)
+        self.lowest = np.full(len(plant.point.monitored.names), np.inf)
         self.highest = -self.lowest
 
     @property

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from dss_flexbound.core.direction import Direction
+from dss_flexbound.core.model.direction import Direction
 from dss_flexbound.core.validation import Record
 
 

@@ -5,7 +5,7 @@ from rich.console import Console
 
 from dss_flexbound import Options, Result
 from dss_flexbound.cli.result_text import describe
-from dss_flexbound.core.result import Binding
+from dss_flexbound.core.results.result import Binding
 from dss_flexbound.report.wording import warnings_of
 
 

@@ -1,7 +1,7 @@
 """A study and a range that are small enough to work out by hand."""
 
-from dss_flexbound.core.options import Options
-from dss_flexbound.core.result import Binding, ResourceRange
+from dss_flexbound.core.results.result import Binding, ResourceRange
+from dss_flexbound.core.settings.options import Options
 from dss_flexbound.cosim.messages import Range
 from dss_flexbound.cosim.study import Study
 

@@ -12,7 +12,7 @@ from cosim.processes import await_rows, children_of, column, is_alive, rows_in, 
 from cosim.samples import STUDY
 from small_feeders import two_bus
 
-from dss_flexbound.cosim.broker import private_broker
+from dss_flexbound.cosim.runtime.broker import private_broker
 from dss_flexbound.cosim.study_file import load_study
 
 

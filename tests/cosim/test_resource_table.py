@@ -2,7 +2,7 @@ import pytest
 from cosim.samples import STUDY, published
 
 from dss_flexbound import InputError
-from dss_flexbound.cosim.aggregator import make_bid
+from dss_flexbound.cosim.roles.aggregator import make_bid
 from dss_flexbound.cosim.study import Study
 from dss_flexbound.cosim.study_file import load_study
 

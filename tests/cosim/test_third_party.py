@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from small_feeders import two_bus
 
-from dss_flexbound.cosim.broker import private_broker
+from dss_flexbound.cosim.runtime.broker import private_broker
 
 FEDERATES = files("dss_flexbound.federates")
 TOOLS = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}

@@ -2,8 +2,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from dss_flexbound.core.options import Options
-from dss_flexbound.opendss.feeder import Feeder
+from dss_flexbound.core.settings.options import Options
+from dss_flexbound.opendss.circuit.feeder import Feeder
 
 
 @pytest.fixture

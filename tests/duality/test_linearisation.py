@@ -19,12 +19,12 @@ def test_each_device_acts_as_in_opendss_on_an_idle_feeder(hold, mode):
     idle = MIXED + "BatchEdit PVSystem..* %Pmpp=0.5\nSet loadmult=0.01\nSolve"
     plant = hold(idle, mode=mode, load_flex=1)
     point, linear = plant.point, linearise(plant.point)
-    rows = [linear.watched_row(row) for row in range(len(point.watch.names))]
+    rows = [linear.watched_row(row) for row in range(len(point.monitored.names))]
     for dp_kw in np.diag(np.minimum(point.resources.room_up_kw, 3)):
         setpoints = point.law.upper * (dp_kw[point.inverters.index] > 0)
         setpoints *= 1 if mode == "pf" else 0.02
         exact, v_pu = plant.flow(dp_kw, setpoints).values, linear.voltages(dp_kw, setpoints)
-        assert np.abs(v_pu - exact).max() < 0.01 * np.abs(exact - point.watch.present).max()
+        assert np.abs(v_pu - exact).max() < 0.01 * np.abs(exact - point.monitored.present).max()
         q_kvar = linear.kvar(dp_kw, setpoints)
         by_rows = [row.constant + row.by_kw @ dp_kw + row.by_kvar @ q_kvar for row in rows]
         assert by_rows == pytest.approx(v_pu, abs=1e-9)

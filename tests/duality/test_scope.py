@@ -4,7 +4,7 @@ import pytest
 from small_feeders import two_bus
 
 from dss_flexbound import InputError, Options, duality_model, solve
-from dss_flexbound.methods import solver_for
+from dss_flexbound.methods.choice import solver_for
 
 BEYOND = [
     {"thermal": True, "ratings": "emergency"},

@@ -31,7 +31,7 @@ def test_worst_case_limits_by_hand(hold, mode, up_kw, down_kw):
 def test_followers_match_brute_force(hold, mode):
     """Every corner of a follower's choices fills some devices, one after another."""
     problem = problem_of(hold(MIXED, mode=mode, linear=True, load_flex=0).point)
-    watch, offer = problem.point.watch, Offer(0.7 * problem.upper, np.array([500.0, 300.0]))
+    watch, offer = problem.point.monitored, Offer(0.7 * problem.upper, np.array([500.0, 300.0]))
     seen = {UP: [], DOWN: []}
     for way, room_kw in enumerate(problem.room_kw):
         for count in range(5):

@@ -13,7 +13,7 @@ from dss_flexbound.cli import main
 from dss_flexbound.glm.impedance import series_ohm_per_mile, shunt_nf_per_mile
 from dss_flexbound.glm.parser import parse
 from dss_flexbound.glm.quantities import quantity
-from dss_flexbound.opendss.feeder import Feeder
+from dss_flexbound.opendss.circuit.feeder import Feeder
 
 BASE = """#define VOLTS=2400
 module powerflow { solver_method NR; }

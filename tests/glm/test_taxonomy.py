@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dss_flexbound import import_glm
-from dss_flexbound.opendss.feeder import Feeder
+from dss_flexbound.opendss.circuit.feeder import Feeder
 
 NODE = {"A": 1, "B": 2, "C": 3, "1": 1, "2": 2}
 TAP_STEP = 0.1 / 16

@@ -93,4 +93,4 @@ def model_error_pu(point, dp_kw, flow):
     amps = unbalanced_amps(network, kva, flow.volts)
     amps[network.bus == network.bus[0]] = 0
     y = network.admittance + diags_array(np.full(len(amps), 1e-9))
-    return np.abs(point.watch.matrix @ spsolve(y.tocsc(), amps)).max()
+    return np.abs(point.monitored.matrix @ spsolve(y.tocsc(), amps)).max()

@@ -5,7 +5,7 @@ import pytest
 from small_feeders import two_bus
 
 import dss_flexbound as fb
-from dss_flexbound.core.snapshot import Geography
+from dss_flexbound.core.results.snapshot import Geography
 from dss_flexbound.report.feeder_map import positions
 
 

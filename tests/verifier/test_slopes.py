@@ -3,7 +3,7 @@ import pytest
 from small_feeders import MIXED
 
 from dss_flexbound import Options
-from dss_flexbound.opendss.feeder import Feeder
+from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.verifier.slopes import Circuit, Slopes
 
 

@@ -1,0 +1,129 @@
+"""A result's setpoints as a file: a script for plain OpenDSS, or a table."""
+
+import csv
+import io
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.io.output import writing
+from dss_flexbound.core.io.sheet import text_cell
+from dss_flexbound.core.results.result import ResourceRange, Result
+
+if TYPE_CHECKING:
+    from dss_flexbound.core.model.plant import OperatingPoint
+
+_FORMAT_VERSION = 1
+_COLUMNS = (
+    *("name", "mode", "setpoint", "unit", "power_factor", "q_kvar"),
+    *("v1_pu", "q1_kvar", "v2_pu", "q2_kvar", "v_base_v"),
+    *("p_kw", "p_min_kw", "p_max_kw", "format_version"),
+)
+_STARTS = {".dss": "! Setpoints from dss-flexbound", ".csv": ",".join(_COLUMNS)}
+"""By file ending. They tell an earlier export from a file that must be kept."""
+
+
+def export_setpoints(
+    feeder: str | PathLike[str] | Any,
+    result: Result | str | PathLike[str],
+    path: str | PathLike[str],
+) -> None:
+    """Write the inverters' setpoints to `path`, which ends in `.dss` or `.csv`.
+
+    The script is to be redirected after the model. `feeder` and `result` are as in `verify`.
+    Raises `InputError` if the result is another feeder's or did not pass its check, or if `path`
+    exists and is no earlier export.
+    """
+    from dss_flexbound.core.results import matching
+    from dss_flexbound.opendss.circuit.feeder import Feeder
+    from dss_flexbound.opendss.export.edits import Edits
+    from dss_flexbound.opendss.export.setpoint_script import setpoint_commands
+
+    path = Path(path)
+    with writing(path):
+        _check_target(path)
+    result = matching.read_result(result)
+    if not result.passed:
+        raise InputError(
+            f"The result is {result.status}, so its setpoints promise nothing. "
+            "Export one that is secure or degraded."
+        )
+    options = matching.options_of(result)
+    opened = Feeder.reopen(feeder, options)
+    if path.exists() and any(map(path.samefile, opened.scripts)):
+        raise InputError(f"{path} is part of the model. Export to a file of another name.")
+    additions, edits = opened.prepare(options), Edits(opened.engine)
+    with opened.hold(options) as plant:
+        stated = matching.matched(result, plant.point)
+        if remoded := matching.in_other_modes(stated, plant.point):
+            raise InputError(
+                f"The result has another mode for {matching.some(remoded)} than its options give, "
+                "so the setpoints are ambiguous. Solve again in the mode that you want."
+            )
+        setpoints = matching.setpoints_of(stated, plant.point)
+        if path.suffix.lower() == ".csv":
+            text = _table(plant.point, stated, setpoints.tolist())
+        else:
+            commands = setpoint_commands(opened.engine, edits, plant, additions, setpoints)
+            text = "\n".join([*_heading(result, plant.point), *commands, ""])
+    with writing(path):
+        path.write_text(text, encoding="utf-8")
+
+
+def _check_target(path: Path) -> None:
+    if (start := _STARTS.get(path.suffix.lower())) is None:
+        raise InputError(f"{path} ends in neither .dss nor .csv. The ending chooses the format.")
+    if not path.parent.is_dir():
+        raise InputError(f"There is no folder {path.parent}. Make it first.")
+    if path.exists() and not _starts_with(path, start.encode()):
+        raise InputError(f"{path} exists, and is no earlier export. Give the name of a new file.")
+
+
+def _starts_with(path: Path, start: bytes) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(start)) == start
+
+
+def _heading(result: Result, point: "OperatingPoint") -> list[str]:
+    return [
+        f"{_STARTS['.dss']} {version('dss-flexbound')}, format version {_FORMAT_VERSION}.",
+        f"! They go with the {result.status} range of circuit {point.circuit}, from "
+        f"{result.dp_minus_kw:+z.1f} to {result.dp_plus_kw:+z.1f} kW.",
+        "! Redirect this script once, after the model.",
+    ]
+
+
+def _table(point: "OperatingPoint", stated: list[ResourceRange], setpoints: list[float]) -> str:
+    from dss_flexbound.opendss.devices.ratings import power_factor
+
+    options, branches = point.options, point.network.branches
+    rated_volts = dict(zip(branches.device.tolist(), branches.rated_volts.tolist(), strict=True))
+    text = io.StringIO()
+    writer = csv.DictWriter(text, _COLUMNS, lineterminator="\n")
+    writer.writeheader()
+    inverters = zip(point.inverters.index.tolist(), point.inverters.modes, setpoints, strict=True)
+    for index, mode, setpoint in inverters:
+        numbers = {"setpoint": setpoint}
+        numbers |= stated[index].model_dump(include={"p_kw", "p_min_kw", "p_max_kw"})
+        if mode == "pf":
+            numbers["power_factor"] = power_factor(setpoint)
+        elif mode == "q":
+            numbers["q_kvar"] = setpoint
+        else:
+            numbers |= {"v1_pu": options.v_min_pu, "q1_kvar": setpoint}
+            numbers |= {"v2_pu": options.v_max_pu, "q2_kvar": -setpoint}
+            numbers["v_base_v"] = rated_volts[index]
+        writer.writerow(
+            {
+                "name": text_cell(point.resources.names[index]),
+                "mode": mode,
+                "unit": "kvar/kW" if mode == "pf" else "kvar",
+                "format_version": _FORMAT_VERSION,
+                **{column: f"{number:z.12g}" for column, number in numbers.items()},
+            }
+        )
+    return text.getvalue()

@@ -1,0 +1,62 @@
+"""From a study to a run folder with its report."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dss_flexbound.core.errors import FlexboundError
+from dss_flexbound.cosim.results.folder import RunFolder, recording
+from dss_flexbound.cosim.runtime.launcher import launch
+from dss_flexbound.cosim.study import Study
+from dss_flexbound.cosim.study_file import load_study
+
+if TYPE_CHECKING:
+    from dss_flexbound.cosim.results.run import Run
+
+
+def run(
+    study: str | PathLike[str] | None = None,
+    out: str | PathLike[str] | None = None,
+    *,
+    overwrite: bool = False,
+    figures: bool = True,
+    **changes: Any,
+) -> "Run":
+    """Run a study file, or the bundled one, as `dss-flexbound run` does.
+
+    `changes` are keys of the study file. A dictionary changes the keys that it names in that
+    table, or in each table of that name: `feeders={"solver": {"mode": "q"}}`. Without
+    `figures`, the report is only text, which saves seconds.
+    """
+    from dss_flexbound.cosim.results.run import Run
+
+    loaded = load_study(None if study is None else Path(study), changes)
+    with reporting(loaded, None if out is None else Path(out), overwrite, figures) as folder:
+        launch(loaded, folder)
+    return Run(folder.path)
+
+
+@contextmanager
+def reporting(
+    study: Study, out: Path | None, overwrite: bool, figures: bool = True
+) -> Iterator[RunFolder]:
+    """Open a run folder, and write its report however the run ends."""
+    folder = None
+    try:
+        with recording(study, out, overwrite) as folder:
+            yield folder
+    except BaseException:
+        # Whoever waits for the cause should neither wait for figures, nor get another error.
+        if folder:
+            with suppress(FlexboundError):
+                _report(folder, figures=False)
+        raise
+    _report(folder, figures)
+
+
+def _report(folder: RunFolder, figures: bool) -> None:
+    from dss_flexbound.report.page import write_report
+
+    write_report(folder.path, figures=figures)

@@ -1,0 +1,1 @@
+"""The upper level: the search for the setpoints that give the widest range."""

@@ -1,0 +1,178 @@
+"""The quantities that must stay within limits, and the limits that are promised."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csr_array
+
+from dss_flexbound.core.arrays import Bools, Complexes, Floats
+
+TOLERANCE_PU = 1e-4
+"""How far past its limit a quantity must be to count as a violation."""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One kind of monitored quantity."""
+
+    name: str
+    limits: tuple[str, str]
+    """What a result calls the upper and the lower limit."""
+    can_reverse: bool = False
+    """Whether its phasor can point anywhere, as a current's can. It then has no lower limit."""
+    is_promised: bool = True
+    """Leaving a deadband breaks no promise: it moves a control."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """Rows of one quantity: |matrix·V + offset| / |divisor·V| for node voltages V.
+
+    They are scaled to swing about as far as voltages in pu do, so one tolerance serves all.
+    """
+
+    quantity: Quantity
+    names: tuple[str, ...]
+    """An element with several conductors has its name on several rows."""
+    matrix: csr_array
+    lower: Floats
+    upper: Floats
+    """With `lower`, the true limits. A bound that does not exist lies at least 1 away."""
+    offset: Complexes | float = 0.0
+    divisor: csr_array | None = None
+    zero: Floats | float = 0.0
+    unit: Floats | float = 1.0
+    """A result shows (value − zero)·unit."""
+    exact: Callable[[Complexes], Floats] | None = None
+    """The true values, where the formula above only approximates them."""
+    after_taps: Callable[[Complexes], Floats] | None = None
+    """The values while taps stand elsewhere, where `matrix` depends on them."""
+    details: tuple[Any, ...] = ()
+    """What the engine adapter knows of each row."""
+
+    def measure(self, volts: Complexes) -> Floats:
+        if self.exact:
+            return self.exact(volts)
+        values = np.abs(self.matrix @ volts + self.offset)
+        return values if self.divisor is None else values / np.abs(self.divisor @ volts)
+
+
+@dataclass(frozen=True)
+class Monitored:
+    """All monitored rows of an operating point, group after group. The voltages come first."""
+
+    groups: tuple[Group, ...]
+    present: Floats
+    """The values at the operating point."""
+    strict: bool
+    undispatched: Floats | None = None
+    """(highest or lowest, row): where errors alone take them, if that is past a limit."""
+
+    @staticmethod
+    def at(volts: Complexes, groups: tuple[Group, ...], *, strict: bool) -> "Monitored":
+        return Monitored(groups, np.concatenate([each.measure(volts) for each in groups]), strict)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for each in self.groups for name in each.names)
+
+    @cached_property
+    def matrix(self) -> csr_array:
+        return sparse.vstack([each.matrix for each in self.groups], "csr")
+
+    @property
+    def voltage_count(self) -> int:
+        return len(self.groups[0].names)
+
+    @property
+    def voltages(self) -> "Monitored":
+        """The first group alone."""
+        rows = slice(self.voltage_count)
+        worst = None if self.undispatched is None else self.undispatched[:, rows]
+        return replace(self, groups=self.groups[:1], present=self.present[rows], undispatched=worst)
+
+    def spans(self) -> Iterator[tuple[Group, slice]]:
+        """Each group, and its rows."""
+        start = 0
+        for group in self.groups:
+            yield group, slice(start, start := start + len(group.names))
+
+    @cached_property
+    def can_reverse(self) -> Bools:
+        return self._column(lambda group: group.quantity.can_reverse)
+
+    @cached_property
+    def is_promised(self) -> Bools:
+        return self._column(lambda group: group.quantity.is_promised)
+
+    @cached_property
+    def true_lower(self) -> Floats:
+        return self._column(lambda group: group.lower)
+
+    @cached_property
+    def true_upper(self) -> Floats:
+        return self._column(lambda group: group.upper)
+
+    @property
+    def worst_undispatched(self) -> Floats:
+        return np.array([self.present] * 2) if self.undispatched is None else self.undispatched
+
+    @cached_property
+    def lower(self) -> Floats:
+        """The promised limit: what is outside without any dispatch may get no worse."""
+        lowest = self.worst_undispatched[1]
+        return self.true_lower if self.strict else np.minimum(self.true_lower, lowest)
+
+    @cached_property
+    def upper(self) -> Floats:
+        highest = self.worst_undispatched[0]
+        return self.true_upper if self.strict else np.maximum(self.true_upper, highest)
+
+    def phasors(self, volts: Complexes) -> Complexes:
+        """matrix·V + offset, before any divisor."""
+        return self.matrix @ volts + self._column(lambda group: group.offset)
+
+    def measure(self, volts: Complexes, *, taps_moved: bool = False) -> Floats:
+        ways = ((taps_moved and each.after_taps) or each.measure for each in self.groups)
+        return np.concatenate([measure(volts) for measure in ways])
+
+    def group_of(self, row: int) -> tuple[Group, int]:
+        """The group of a row, and its place there."""
+        return next((group, row - rows.start) for group, rows in self.spans() if row < rows.stop)
+
+    def show(self, row: int, bound: int, value: float) -> tuple[str, float]:
+        """What a result calls the upper (0) or lower (1) limit, and the value in its units."""
+        group, place = self.group_of(row)
+        zero, unit = (x if isinstance(x, float) else x[place] for x in (group.zero, group.unit))
+        return group.quantity.limits[bound], float((value - zero) * unit)
+
+    def already_out(self) -> dict[str, float]:
+        """The voltages outside their true limits at the operating point, the worst first."""
+        excess = self.true_excess(self.present)[: self.voltage_count]
+        worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
+        return {self.names[row]: float(self.present[row]) for row in worst_first}
+
+    def excess(self, values: Floats) -> Floats:
+        """How far each value is past its promised limits; negative inside them."""
+        return np.maximum(values - self.upper, self.lower - values)
+
+    def true_excess(self, values: Floats) -> Floats:
+        return np.maximum(values - self.true_upper, self.true_lower - values)
+
+    def violations(self, values: Floats) -> int:
+        """The names past their promised limits. `values` may have a row for each of many flows."""
+        return self._count(self.excess(values))
+
+    def out_of_limits(self, values: Floats) -> int:
+        return self._count(self.true_excess(values))
+
+    def _count(self, excess: Floats) -> int:
+        past = np.atleast_2d(excess > TOLERANCE_PU).any(axis=0) & self.is_promised
+        return len({self.names[row] for row in np.flatnonzero(past)})
+
+    def _column(self, of: Callable[[Group], Any]) -> Any:
+        return np.concatenate([np.broadcast_to(of(each), len(each.names)) for each in self.groups])

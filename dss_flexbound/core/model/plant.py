@@ -1,0 +1,87 @@
+"""How solvers see a feeder, whichever engine simulates it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.model.monitored import Monitored
+from dss_flexbound.core.model.network import Network
+from dss_flexbound.core.model.reactive import ReactiveLaw
+from dss_flexbound.core.model.resources import Inverters, Resources
+from dss_flexbound.core.model.uncertainty import Uncertainty
+from dss_flexbound.core.settings.options import Options
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """A solved feeder with its own controls and inverter settings, and no dispatch."""
+
+    circuit: str
+    options: Options
+    network: Network
+    resources: Resources
+    inverters: Inverters
+    law: ReactiveLaw
+    monitored: Monitored
+    curtailed_kw: float
+    """Output that the reactive reserve took away."""
+    versions: dict[str, str]
+    """Of the engine and its Python package."""
+    notes: tuple[str, ...]
+    """What the user should know about how the model was read."""
+    solved_at: float
+    """`time.perf_counter()` when the engine had solved it, before anything was read."""
+    uncertainty: Uncertainty | None = None
+
+
+@dataclass(frozen=True)
+class Flow:
+    """One nonlinear power flow."""
+
+    values: Floats
+    """Of the monitored quantities."""
+    volts: Complexes
+    q_kvar: Floats
+    """Of the inverters."""
+    load_va: complex
+    """Drawn from the sources."""
+    control_moves: int
+    """Tap steps and capacitor switchings since the operating point."""
+
+
+class Plant(Protocol):
+    """A feeder held at an operating point, on which dispatches can be tried."""
+
+    @property
+    def point(self) -> OperatingPoint: ...
+
+    def flow(
+        self,
+        dp_kw: Floats,
+        setpoints: Floats | None,
+        *,
+        controls: bool = False,
+        guess_kvar: Floats | None = None,
+        error_kw: Floats | None = None,
+        source_error: float = 0.0,
+    ) -> Flow:
+        """Solve with each resource moved by `dp_kw` from the operating point.
+
+        Without `setpoints` the inverters keep the model's own settings. With `controls`,
+        regulators and capacitors react, and are put back afterwards. `guess_kvar` is where the
+        volt-var iteration starts. `error_kw` adds to the dispatch; for PV it is more or less sun,
+        which meets the inverter's cut-out and kVA. `source_error` is a share of all sources'
+        voltage. Raises `ConvergenceError` where there is no solution.
+        """
+        ...
+
+    def with_own_settings(self) -> "Plant":
+        """The same feeder as `setpoints="model"` shows it: each inverter fixed as it is set."""
+        ...
+
+
+def plant_for(options: Options, plant: Plant) -> Plant:
+    """The plant that a result's setpoints are for. A solver may fall back on the model's own."""
+    return (
+        plant if options.setpoints == plant.point.options.setpoints else plant.with_own_settings()
+    )

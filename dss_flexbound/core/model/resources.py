@@ -1,0 +1,43 @@
+"""The devices whose power aggregators may move."""
+
+from dataclasses import dataclass
+
+from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.modes import Mode
+
+
+@dataclass(frozen=True)
+class Resources:
+    """One entry per device. Powers are nominal: before any voltage dependence."""
+
+    names: tuple[str, ...]
+    p_kw: Floats
+    q_kvar: Floats
+    p_min_kw: Floats
+    p_max_kw: Floats
+
+    @property
+    def room_up_kw(self) -> Floats:
+        return self.p_max_kw - self.p_kw
+
+    @property
+    def room_down_kw(self) -> Floats:
+        """How far each device can fall, as a positive figure."""
+        return self.p_kw - self.p_min_kw
+
+
+@dataclass(frozen=True)
+class Inverters:
+    """The resources that take a reactive setpoint, one entry each."""
+
+    index: Ints
+    """Position among the resources, ascending."""
+    modes: tuple[Mode, ...]
+    kva: Floats
+    inject_max_kvar: Floats
+    absorb_max_kvar: Floats
+    """With `inject_max_kvar`, what the element delivers over its whole active range; ≥ 0."""
+    fixed_setpoints: Floats | None = None
+    """Where they are not to be optimised; NaN for an inverter whose setpoint is."""
+    sun_error_kw: Floats | float = 0.0
+    """How far more sun may take each beyond its active range."""

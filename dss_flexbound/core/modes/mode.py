@@ -1,0 +1,43 @@
+"""What every inverter mode must say about itself."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, ClassVar, Protocol
+
+if TYPE_CHECKING:  # The command line's help reads the modes, and must not wait for NumPy.
+    from dss_flexbound.core.arrays import Floats
+
+
+class Rules(Protocol):
+    """The options that shape a mode."""
+
+    @property
+    def v_min_pu(self) -> float: ...
+    @property
+    def v_max_pu(self) -> float: ...
+    @property
+    def min_power_factor(self) -> float: ...
+    @property
+    def max_reactive_share(self) -> float: ...
+
+
+class InverterMode:
+    """An inverter's reactive power, q = setpoint·(per_kw·p + constant + φ(v)) [kvar].
+
+    p is its active power in kW. v is the mean voltage across its phases, over its rating.
+    """
+
+    name: ClassVar[str]
+    per_kw: ClassVar[float] = 0.0
+    constant: ClassVar[float] = 0.0
+
+    def curve(self, rules: Rules) -> tuple[Sequence[float], Sequence[float]] | None:
+        """The corners of φ, as voltages in pu and values. It is flat beyond them."""
+        return None
+
+    def most_kvar(self, peak_kw: "Floats", kva: "Floats", rules: Rules) -> "Floats":
+        """The mode's own cap on |q|, for inverters that reach this active power."""
+        return rules.max_reactive_share * kva
+
+    def bounds(self, absorb: "Floats", inject: "Floats") -> tuple["Floats", "Floats"]:
+        """The lowest and highest setpoint, from the most that each may absorb and inject."""
+        return -absorb, inject

@@ -1,0 +1,1 @@
+"""The result of a solve, and what is derived from it."""

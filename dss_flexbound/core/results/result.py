@@ -1,0 +1,221 @@
+"""The outcome of a solve, and its file format."""
+
+import json
+from os import PathLike
+from typing import TYPE_CHECKING, Literal, Self
+
+from pydantic import Field, computed_field
+
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.io.text import read_text
+from dss_flexbound.core.model.direction import Direction
+from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.results.advice import advice_on
+from dss_flexbound.core.results.snapshot import Snapshot
+from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.validation import OpenRecord
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Status = Literal["secure", "degraded", "unverified", "infeasible"]
+Ending = Literal["optimal", "unproved", "time_limit", "infeasible"]
+
+DEVICES = "the devices"
+"""What limits a range that is all that they can give."""
+RATINGS = {"rating": "rating", "default_rating": "default rating"}
+"""The limits on currents, as people read them."""
+LEAST_CUT_KW = 1e-6
+_ROUNDING_KW = 0.05
+
+
+class Binding(OpenRecord):
+    """A limit that holds the range back, and the split that reaches it."""
+
+    name: str
+    direction: Direction
+    limit: str
+    worst: float
+    dp_kw: dict[str, float] = Field({}, repr=False)
+    """By resource; those that do not move are left out."""
+    error_kw: dict[str, float] = Field({}, repr=False)
+    """With `source_error`, the errors within the stated uncertainty that make it worst."""
+    source_error: float = 0.0
+
+
+class AtRisk(OpenRecord):
+    """A limit that uncertainty alone can break, and the wider one that is promised instead."""
+
+    name: str
+    limit: str
+    promised: float
+    conductor: int | None = None
+    """For a rating, which of the element's watched conductors, counted from 1."""
+
+
+class ResourceRange(OpenRecord):
+    """One device's power, its bounds and, for an inverter, the setpoint that it must hold."""
+
+    name: str
+    p_kw: float
+    p_min_kw: float
+    p_max_kw: float
+    setpoint: float | None
+    mode: Mode | None = None
+    """What the setpoint means. A resource table or the model's own settings can mix modes."""
+    own_p_min_kw: float | None = None
+    own_p_max_kw: float | None = None
+    """What the device could do, where `min_device_share` lets the bounds above be narrower."""
+
+    def cut_kw(self, direction: Direction) -> float:
+        """How much of its own range it gives up."""
+        if direction == "up":
+            return 0.0 if self.own_p_max_kw is None else self.own_p_max_kw - self.p_max_kw
+        return 0.0 if self.own_p_min_kw is None else self.p_min_kw - self.own_p_min_kw
+
+
+class Span(OpenRecord):
+    dp_plus_kw: float
+    dp_minus_kw: float
+
+
+class FollowerName(OpenRecord):
+    name: str
+    direction: Direction
+    limit: str
+
+
+class Iteration(OpenRecord):
+    """One solve of the leader's problem, with the followers that were new to it."""
+
+    added: tuple[FollowerName, ...]
+    range: Span | None
+    """None where the global solver found none."""
+    solver_seconds: float
+    gap: float | None
+    """The share of the solver's bound that this range lacks."""
+
+
+class DualityRecord(OpenRecord):
+    """How the published method reached its range."""
+
+    ending: Ending
+    """`unproved`: no follower breaks the range, but the solver did not prove it the widest."""
+    worst_case: Span | None
+    """Under the worst setpoints; None where the time ran out first."""
+    worst_case_by_node: dict[str, Span] = Field({}, repr=False)
+    iterations: tuple[Iteration, ...]
+    deliverable: Span
+    """The part of the range that the inverter constraints let the devices give."""
+
+
+class Result(OpenRecord):
+    """How far a feeder's total injection may rise and fall, and on what terms."""
+
+    format_version: Literal[1] = 1
+    status: Status
+    mode: Mode
+    method: str
+    v_min_pu: float
+    v_max_pu: float
+    dp_plus_kw: float = Field(ge=0)
+    dp_minus_kw: float = Field(le=0)
+    available_plus_kw: float
+    available_minus_kw: float
+    solve_seconds: float
+    holds_after_controls: bool
+    binding: tuple[Binding, ...]
+    """Within a direction, the one that costs the most range comes first."""
+    resources: tuple[ResourceRange, ...] = Field(repr=False)
+    circuit: str = ""
+    already_out_of_limits: dict[str, float] = Field({}, repr=False)
+    """Voltage at the operating point, by node, the worst first."""
+    at_risk: tuple[AtRisk, ...] = Field((), repr=False)
+    curtailed_kw: float = 0.0
+    linear_bound_kw: float | None = None
+    """No setpoints give more in the linear model. It bounds the weighted width."""
+    gap: float | None = None
+    """The share of that bound that this range lacks; negative where AC allows more."""
+    duality: DualityRecord | None = Field(None, repr=False)
+    notes: tuple[str, ...] = ()
+    options: Options = Options()
+    versions: dict[str, str] = Field({}, repr=False)
+    snapshot: Snapshot | None = Field(None, repr=False)
+
+    @classmethod
+    def read(cls, path: str | PathLike[str]) -> Self:
+        """Read the output of `solve --json`. A file without `options` gets those it implies."""
+        source, remedy = f"The result {path}", "Give the output of `dss-flexbound solve --json`."
+        try:
+            data = json.loads(read_text(path, "result"))
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{source} is not JSON: {error}. {remedy}") from None
+        if not isinstance(data, dict) or not data.keys() & {"dp_plus_kw", "resources"}:
+            raise InputError(f"{source} holds no range. {remedy}")
+        if isinstance(version := data.get("format_version"), int) and version > 1:
+            raise InputError(
+                f"{source} has format version {version}, and this release reads version 1. "
+                "Upgrade dss-flexbound."
+            )
+        result = cls.parse(data, source)
+        if "options" in data:
+            return result
+        implied = {key: data[key] for key in ("mode", "v_min_pu", "v_max_pu")}
+        if loads := [r for r in result.resources if r.name.lower().startswith("load.") and r.p_kw]:
+            room_kw = sum(load.p_max_kw - load.p_min_kw for load in loads) / 2
+            implied["load_flex"] = round(room_kw / sum(abs(load.p_kw) for load in loads), 9)
+        return result.model_copy(update={"options": Options.parse(implied, source)})
+
+    @computed_field(repr=False)  # type: ignore[prop-decorator]
+    @property
+    def advice(self) -> tuple[str, ...]:
+        """Where a node that is already out of limits leaves little range: which, and what to do."""
+        return tuple(advice_on(self))
+
+    @property
+    def passed(self) -> bool:
+        """Whether the range passed the check in OpenDSS."""
+        return self.status in ("secure", "degraded")
+
+    @property
+    def width_kw(self) -> float:
+        return self.dp_plus_kw - self.dp_minus_kw
+
+    def range_kw(self, direction: Direction) -> tuple[float, float]:
+        """The end of the range, and what the devices could give that way."""
+        if direction == "up":
+            return self.dp_plus_kw, self.available_plus_kw
+        return self.dp_minus_kw, self.available_minus_kw
+
+    def limited_by(self, direction: Direction) -> str:
+        """What ends the range that way, such as "v_max at 675.2"; empty where nothing is known."""
+        dp_kw, available_kw = self.range_kw(direction)
+        if abs(available_kw - dp_kw) < _ROUNDING_KW:
+            return DEVICES
+        for entry in self.binding:
+            if entry.direction == direction:
+                return f"{RATINGS.get(entry.limit, entry.limit)} at {entry.name}"
+        narrowed = any(each.cut_kw(direction) > LEAST_CUT_KW for each in self.resources)
+        return "the narrowed devices" if narrowed else ""
+
+    def require_snapshot(self) -> Snapshot:
+        if self.snapshot is None:
+            raise InputError(
+                "This result holds no node voltages. Use one from `solve`, or from "
+                "`Solver.solve(snapshot=True)`."
+            )
+        return self.snapshot
+
+    def to_pandas(
+        self, part: Literal["resources", "binding", "nodes"] = "resources"
+    ) -> "DataFrame":
+        """A table with a row for each resource, binding limit or watched node."""
+        from dss_flexbound.core.results.frames import frame_of
+
+        return frame_of(self, part)
+
+    def to_json(self) -> str:
+        """The snapshot comes last, on one line: indented, it would bury the rest."""
+        rest = self.model_dump_json(indent=2, exclude={"snapshot"}).removesuffix("\n}")
+        snapshot = self.snapshot.model_dump_json() if self.snapshot else "null"
+        return f'{rest},\n  "snapshot": {snapshot}\n}}'

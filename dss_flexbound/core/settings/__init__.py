@@ -1,0 +1,1 @@
+"""What a user chooses: options, places and the resource table."""

@@ -1,0 +1,97 @@
+"""Everything that a user can choose about one solve."""
+
+from collections.abc import Callable
+from os import PathLike
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.settings.method_scope import refusal
+from dss_flexbound.core.settings.places import Limit, Place
+from dss_flexbound.core.settings.resource_rows import ResourceRow, RowFinder
+from dss_flexbound.core.settings.table import read_table
+from dss_flexbound.core.validation import Settings
+
+EngineName = Literal["opendssdirect", "py-dss-interface"]
+
+
+class Options(Settings):
+    """The rules of one solve. The same names serve Python, study files and result files."""
+
+    mode: Mode = "pf"
+    method: Literal["fast", "duality"] = "fast"
+    global_solver: Literal["scip", "gurobi"] = "scip"
+    engine: EngineName = "opendssdirect"
+    linear: bool = False
+    v_min_pu: float = Field(0.95, gt=0, lt=2)
+    v_max_pu: float = Field(1.05, gt=0, lt=2)
+    load_flex: float = Field(0.2, ge=0, le=1)
+    strict: bool = False
+    reactive_reserve: float = Field(0.0, ge=0, lt=1)
+    min_power_factor: float = Field(0.9, gt=0, le=1)
+    max_reactive_share: float = Field(0.44, ge=0, le=1)
+    setpoints: Literal["optimal", "model", "unity"] = "optimal"
+    controls: Literal["frozen", "live"] = "frozen"
+    min_device_share: float = Field(1.0, ge=0, le=1)
+    thermal: bool = False
+    max_unbalance: float | None = Field(None, gt=0, le=1)
+    """The most |V2|/|V1| at any three-phase bus."""
+    ratings: Literal["normal", "emergency"] = "normal"
+    load_uncertainty: float = Field(0.0, ge=0, le=1)
+    sun_uncertainty: float = Field(0.0, ge=0, le=1)
+    source_uncertainty: float = Field(0.0, ge=0, le=0.1)
+    uncertainty_budget: float | None = Field(None, ge=0)
+    duration_s: float | None = Field(None, gt=0)
+    """For how long storage must hold any point of its range; by default, the interval."""
+    up_weight: float = Field(0.5, ge=0, le=1)
+    symmetric: bool = False
+    time_limit_s: float | None = Field(None, gt=0)
+    resources: tuple[ResourceRow, ...] | None = Field(None, repr=False)
+    """The rows of a resource table, or its path. Without one, every load and PV takes part."""
+    generators: tuple[Place, ...] = ()
+    """Patterns for the names of the generators that take part."""
+    limits: tuple[Limit, ...] = ()
+    watch: tuple[Place, ...] = ()
+    """None named means all."""
+    ignore: tuple[Place, ...] = ()
+    add_pv: float | None = Field(None, gt=0, le=100)
+    pv_seed: int = 0
+    hour: float | None = Field(None, ge=0, le=1e6)
+    """The time on the model's shapes; by default, where its script leaves the clock."""
+
+    @field_validator("resources", mode="before")
+    @classmethod
+    def _read_path(cls, value: Any) -> Any:
+        return read_table(value) if isinstance(value, str | PathLike) else value
+
+    @field_validator("limits", "watch", "ignore", "generators", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, str) else value
+
+    @property
+    def is_uncertain(self) -> bool:
+        return bool(self.load_uncertainty or self.sun_uncertainty or self.source_uncertainty)
+
+    def participation(self) -> Callable[[str], bool]:
+        """A test of whether the device of that name takes part."""
+        if self.resources is None:
+            return lambda _: True
+        find = RowFinder(row for row in self.resources if row.takes_part)
+        return lambda name: find(name) is not None
+
+    @model_validator(mode="after")
+    def _method_can(self) -> Self:
+        if message := refusal(self):
+            raise ValueError(message)
+        return self
+
+    @model_validator(mode="after")
+    def _limits_in_order(self) -> Self:
+        if self.v_min_pu >= self.v_max_pu:
+            raise ValueError(
+                f"the lower voltage limit ({self.v_min_pu:g} pu) must be below "
+                f"the upper one ({self.v_max_pu:g} pu)"
+            )
+        return self

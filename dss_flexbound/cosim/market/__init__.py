@@ -1,0 +1,1 @@
+"""Clearing the market, with or without a transmission network."""

@@ -1,0 +1,148 @@
+"""Reading what a DC optimal power flow needs from a MATPOWER case file, version 2."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.io.text import read_text
+from dss_flexbound.cosim.market.transmission import (
+    Branch,
+    Case,
+    Generator,
+    PiecewiseCost,
+    PolynomialCost,
+)
+
+_LEAST_COLUMNS = {"baseMVA": 1, "bus": 5, "gen": 10, "branch": 11, "gencost": 4}
+_ISOLATED = 4
+_UNLIMITED_MW = 1e6
+"""Stands for a generator's limit of `Inf`: a cost curve needs two ends."""
+
+
+@dataclass(frozen=True)
+class _Table:
+    name: str
+    rows: list[Floats]
+
+    def fault(self, row: int, what: str) -> ValueError:
+        return ValueError(f"row {row} of mpc.{self.name} {what}")
+
+
+def read_case(path: Path) -> Case:
+    """The elements that are in service. Branches and generators keep their row numbers."""
+    text = read_text(path, "MATPOWER case")
+    try:
+        return _parse(text)
+    except ValueError as error:
+        raise InputError(
+            f"Cannot use the MATPOWER case {path}: {error}. "
+            "Correct it, or write the case as a plain .m file with MATPOWER's savecase."
+        ) from None
+
+
+def _parse(text: str) -> Case:
+    text = re.sub(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", "", text)
+    text = re.sub(r"\.\.\..*\n", " ", re.sub(r"[%#].*", "", text))
+    if code := re.search(rf"\.({'|'.join(_LEAST_COLUMNS)})\s*\([^=\n]*\)\s*=", text):
+        raise ValueError(f"it changes mpc.{code[1]} with MATLAB code, which is not run")
+    if re.search(r"\.dcline\s*=\s*\[\s*[^\s\]]", text):
+        raise ValueError("DC lines are not modelled; write each as a pair of generators")
+    base, bus, gen, branch, gencost = (_table(text, name) for name in _LEAST_COLUMNS)
+    if len(base.rows) != 1 or not 0 < base.rows[0][0] < np.inf:
+        raise ValueError("mpc.baseMVA must be a positive number")
+
+    known: set[float] = set()
+    for number, row in enumerate(bus.rows, 1):
+        if not np.isfinite(row[:5]).all() or row[0] % 1 or row[0] in known:
+            raise bus.fault(number, "needs a whole bus number of its own, and a finite load")
+        known.add(row[0])
+    live = {int(row[0]): row for row in bus.rows if row[1] != _ISOLATED}
+    if not live:
+        raise ValueError("no bus is in service")
+    for table, ends in ((gen, 1), (branch, 2)):
+        for number, row in enumerate(table.rows, 1):
+            if strays := set(row[:ends]) - known:
+                raise table.fault(number, f"names bus {min(strays):g}, which mpc.bus lacks")
+    if len(gencost.rows) < len(gen.rows):
+        raise ValueError("mpc.gencost needs a row for each row of mpc.gen")
+    return Case(
+        base_mva=float(base.rows[0][0]),
+        load_mw={number: float(row[2]) for number, row in live.items()},
+        shunt_mw={number: float(row[4]) for number, row in live.items()},
+        generators=tuple(
+            _generator(number, gen, gencost)
+            for number, row in enumerate(gen.rows, 1)
+            if row[7] > 0 and row[0] in live
+        ),
+        branches=tuple(
+            _branch(number, branch)
+            for number, row in enumerate(branch.rows, 1)
+            if row[10] > 0 and row[0] in live and row[1] in live
+        ),
+    )
+
+
+def _table(text: str, name: str) -> _Table:
+    found = re.findall(rf"\.{name}\s*=\s*(\[[^\]]*\]|[^;\n]*)", text)
+    if not found:
+        raise ValueError(f"it has no mpc.{name}")
+    table = _Table(name, [])
+    lines = (line.replace(",", " ").split() for line in re.split(r"[;\n]", found[-1].strip("[]")))
+    for number, cells in enumerate(filter(None, lines), 1):
+        try:
+            row = np.array(cells, dtype=float)
+        except ValueError:
+            raise table.fault(number, "holds something other than plain numbers") from None
+        if np.isnan(row).any():
+            raise table.fault(number, "holds NaN")
+        if len(row) < _LEAST_COLUMNS[name]:
+            raise table.fault(number, f"has fewer than {_LEAST_COLUMNS[name]} columns")
+        # A lost cell would shift the rest of its row. Cost rows state their own length.
+        if table.rows and name != "gencost" and len(row) != len(table.rows[0]):
+            raise table.fault(number, f"has {len(row)} columns, unlike row 1")
+        table.rows.append(row)
+    return table
+
+
+def _branch(number: int, table: _Table) -> Branch:
+    row = table.rows[number - 1].tolist()
+    x_pu, rating_mw, tap, shift_deg = row[3], row[5], row[8], row[9]
+    if not np.isfinite([x_pu, tap, shift_deg]).all() or rating_mw < 0:
+        raise table.fault(number, "needs a finite reactance, ratio and angle, and a rating ≥ 0")
+    low, high = row[11:13] if len(row) >= 13 and any(row[11:13]) else (-360, 360)
+    return Branch(
+        number=number,
+        from_bus=int(row[0]),
+        to_bus=int(row[1]),
+        x_pu=x_pu * (tap or 1.0),
+        shift_deg=shift_deg,
+        limit_mw=rating_mw or np.inf,
+        angle_deg=(low if low > -360 else -np.inf, high if high < 360 else np.inf),
+    )
+
+
+def _generator(number: int, gen: _Table, gencost: _Table) -> Generator:
+    row, terms = gen.rows[number - 1], gencost.rows[number - 1]
+    p_max_mw, p_min_mw = np.clip(row[8:10], -_UNLIMITED_MW, _UNLIMITED_MW).tolist()
+    if p_min_mw > p_max_mw:
+        raise gen.fault(number, "has Pmin above Pmax")
+    if terms[0] not in (1, 2) or not np.isfinite(terms).all() or terms[3] < 1:
+        raise gencost.fault(number, "needs model 1 or 2, n ≥ 1 and finite numbers")
+    piecewise = terms[0] == 1
+    count = int(terms[3]) * (2 if piecewise else 1)
+    values = terms[4 : 4 + count]
+    if len(values) < count:
+        raise gencost.fault(number, "has fewer values than its n says")
+    if piecewise and (count < 4 or (np.diff(values[::2]) <= 0).any()):
+        raise gencost.fault(number, "needs two or more points, in rising order of MW")
+    cost = PiecewiseCost(values[::2], values[1::2]) if piecewise else PolynomialCost(values)
+    generator = Generator(number, int(row[0]), p_min_mw, p_max_mw, cost)
+    slopes = generator.segments(cost.corners_mw(p_min_mw, p_max_mw))[1]
+    # Published curves are rounded, so a straight one may dip a little.
+    if (np.diff(slopes) < -1e-3 * np.abs(slopes[1:])).any():
+        raise gencost.fault(number, "is not convex: its marginal cost falls as the output rises")
+    return generator

@@ -1,0 +1,169 @@
+"""The folder that a run writes, and its manifest."""
+
+import csv
+import io
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from itertools import count
+from pathlib import Path
+from typing import Literal
+
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.io.output import replace_file, writing
+from dss_flexbound.core.io.sheet import text_cell
+from dss_flexbound.core.validation import OpenRecord
+from dss_flexbound.cosim.results.rows import Row
+from dss_flexbound.cosim.study import Study
+
+MANIFEST = "manifest.json"
+INTERVALS = "intervals.csv"
+REPORT = "report.html"
+_TIGHTEST = "tightest"
+_MARKET_COLUMNS = {
+    "market.csv": "load_mw generation_mw flexibility_mw shed_mw spilled_mw congested_branches "
+    "generation_cost flexibility_cost shedding_cost system_cost flags",
+    "prices.csv": "bus price_per_mwh load_mw shed_mw spilled_mw",
+    "branches.csv": "branch from_bus to_bus flow_mw limit_mw congestion_per_mwh",
+    "awards.csv": "feeder aggregator bus copies award_kw price_per_mwh revenue bid_cost",
+}
+TABLES = {
+    INTERVALS: [name for name in Row.model_fields if name not in ("setpoints", "energy_kwh")],
+    "setpoints.csv": ["feeder", "interval", "time_s", "resource", "mode", "setpoint"],
+    "energy.csv": ["feeder", "interval", "end_s", "resource", "energy_kwh"],
+    **{name: ["interval", "time_s", *text.split()] for name, text in _MARKET_COLUMNS.items()},
+}
+"""The columns of each file."""
+
+RunStatus = Literal["running", "finished", "failed", "interrupted"]
+
+
+class Manifest(OpenRecord):
+    """What was run, with what, and how it ended. Its version is that of the whole folder."""
+
+    format_version: Literal[1] = 1
+    status: RunStatus
+    error: str | None
+    rows: int
+    wall_seconds: float
+    versions: dict[str, str]
+    study: Study
+
+
+class Tables:
+    """Appends to a folder's CSV files. Each is begun anew by its first rows."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._begun = folder, set[str]()
+
+    def add(self, name: str, rows: Iterable[Iterable[object]]) -> None:
+        """In one piece, so that a kill leaves no half row."""
+        text, is_new = io.StringIO(), name not in self._begun
+        csv.writer(text, lineterminator="\n").writerows([TABLES[name], *rows] if is_new else rows)
+        path = self._folder / name
+        with writing(path), path.open("wb" if is_new else "ab") as file:
+            file.write(text.getvalue().encode())
+        self._begun.add(name)
+
+
+class RunFolder:
+    """Takes rows as they come, and keeps each on disk at once."""
+
+    def __init__(self, path: Path, study: Study) -> None:
+        self.path, self.study, self.rows = path, study, 0
+        self._tables, self._started = Tables(path), time.monotonic()
+
+    @property
+    def wall_seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    def log_of(self, federate: str) -> Path:
+        with writing(self.path):
+            (self.path / "logs").mkdir(exist_ok=True)
+        return self.path / "logs" / f"{federate}.log"
+
+    def add(self, row: Row) -> None:
+        self._tables.add(INTERVALS, [[getattr(row, name) for name in TABLES[INTERVALS]]])
+        self.rows += 1
+        if row.setpoints:
+            when = (row.feeder, row.interval, row.time_s)
+            held = [(*when, text_cell(name), *each) for name, each in row.setpoints.items()]
+            self._tables.add("setpoints.csv", held)
+        if row.energy_kwh:
+            when = (row.feeder, row.interval, row.time_s + self.study.interval_s)
+            stored = [(*when, text_cell(name), kwh) for name, kwh in row.energy_kwh.items()]
+            self._tables.add("energy.csv", stored)
+
+    def begin(self) -> None:
+        self._tables.add(INTERVALS, [])
+        self.mark("running")
+
+    def mark(self, status: RunStatus, error: str | None = None) -> None:
+        packages = ("dss-flexbound", "helics", "highspy", "opendssdirect.py")
+        manifest = Manifest(
+            status=status,
+            error=error,
+            rows=self.rows,
+            wall_seconds=round(self.wall_seconds, 2),
+            versions={package: version(package) for package in packages},
+            study=self.study,
+        )
+        replace_file(self.path / MANIFEST, f"{manifest.model_dump_json(indent=2)}\n".encode())
+
+
+@contextmanager
+def recording(study: Study, out: Path | None, overwrite: bool = False) -> Iterator[RunFolder]:
+    """Open a run folder, and note in its manifest how the run ended."""
+    with writing(out or Path.cwd()):
+        path = _claim(out, overwrite) if out else _fresh_folder()
+    folder = RunFolder(path, study)
+    folder.begin()
+    try:
+        yield folder
+    except KeyboardInterrupt:
+        folder.mark("interrupted")
+        raise
+    except Exception as error:
+        folder.mark("failed", str(error))
+        raise
+    folder.mark("finished")
+
+
+def tightest_path(folder: Path, feeder: str) -> Path:
+    return folder / _TIGHTEST / f"{feeder}.json"
+
+
+def _fresh_folder() -> Path:
+    numbers = count(2)
+    path = Path("flexbound-run")
+    while True:
+        try:
+            path.mkdir()
+            return path
+        except FileExistsError:
+            path = Path(f"flexbound-run-{next(numbers)}")
+
+
+def _claim(path: Path, overwrite: bool) -> Path:
+    if any((path / name).exists() for name in (MANIFEST, REPORT, *TABLES)):
+        earlier = _earlier(path)
+        # A run that failed before its first row left nothing to lose, so its retry may move in.
+        ended_empty = earlier and earlier.status != "running" and earlier.rows == 0
+        if not (overwrite or ended_empty):
+            raise InputError(
+                f"{path} already holds a run's files. Choose another --out, or add --overwrite."
+            )
+        feeders = earlier.study.names("grid") if earlier else []
+        stale = [path / name for name in (*TABLES, REPORT)]
+        for file in (*stale, *(tightest_path(path, name) for name in feeders)):
+            file.unlink(missing_ok=True)  # The new run may write none to replace it.
+    path.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def _earlier(path: Path) -> Manifest | None:
+    try:
+        return Manifest.model_validate_json((path / MANIFEST).read_bytes())
+    except (OSError, ValueError):
+        return None

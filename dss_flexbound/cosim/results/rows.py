@@ -1,0 +1,48 @@
+"""The rows of `intervals.csv`."""
+
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.results.result import Status
+from dss_flexbound.core.validation import Record
+
+# Adding 0.0 turns −0.0 into 0.0.
+Amount = Annotated[float, AfterValidator(lambda value: round(value, 3) + 0.0)]
+Fine = Annotated[float, AfterValidator(lambda value: round(value, 6) + 0.0)]
+
+
+class Row(Record):
+    """One feeder in one interval. It holds no timings, so the same seed gives the same bytes."""
+
+    feeder: str
+    interval: int
+    time_s: int
+    status: Status
+    dp_plus_kw: Amount
+    dp_minus_kw: Amount
+    award_kw: Amount | None
+    dispatched_kw: Amount
+    v_min_pu: Fine | None
+    v_max_pu: Fine | None
+    violations: int | None
+    out_of_limits: int | None
+    flags: str
+    available_plus_kw: Amount
+    available_minus_kw: Amount
+    baseline_load_kw: Amount
+    load_kw: Amount | None
+    need_kw: Amount | None
+    price_per_mwh: Amount | None
+    v_min_after_controls_pu: Fine | None
+    v_max_after_controls_pu: Fine | None
+    tap_operations: int | None
+    max_loading: Fine | None = None
+    overloads: int | None = None
+    up_limited_by: str = ""
+    down_limited_by: str = ""
+    setpoints: dict[str, tuple[Mode, Fine]] = Field({})
+    """By inverter. It goes to `setpoints.csv`."""
+    energy_kwh: dict[str, Fine] = Field({})
+    """By device, at the end of the interval. It goes to `energy.csv`."""

@@ -1,0 +1,138 @@
+"""A run folder, read back as tables."""
+
+import csv
+import json
+import math
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.io.sheet import Sheet, read_number, read_text_cell
+from dss_flexbound.core.io.text import read_text
+from dss_flexbound.core.results.result import Result
+from dss_flexbound.cosim.results.folder import INTERVALS, MANIFEST, TABLES, Manifest, tightest_path
+
+_TEXT_COLUMNS = {"feeder", "aggregator", "resource", "status", "mode", "flags"}
+_TEXT_COLUMNS |= {"up_limited_by", "down_limited_by"}
+_WHOLE_COLUMNS = {"interval", "time_s", "end_s", "bus", "branch", "from_bus", "to_bus"}
+_WORDS = {"": math.nan, "inf": math.inf}
+"""A branch without a rating has the limit `inf`."""
+_REMEDY = "Give a folder that `dss-flexbound run` wrote."
+
+
+class Run:
+    """The results in a run's folder. Each table is read on first use, and empty without a file."""
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder)
+        manifest = _read_manifest(self.folder)
+        self.status, self.error, self.study = manifest.status, manifest.error, manifest.study
+        self.versions = manifest.versions
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.folder)!r})"
+
+    @cached_property
+    def intervals(self) -> pd.DataFrame:
+        return self._table(INTERVALS)
+
+    @cached_property
+    def setpoints(self) -> pd.DataFrame:
+        return self._table("setpoints.csv")
+
+    @cached_property
+    def energy(self) -> pd.DataFrame:
+        return self._table("energy.csv")
+
+    @cached_property
+    def market(self) -> pd.DataFrame:
+        return self._table("market.csv")
+
+    @cached_property
+    def prices(self) -> pd.DataFrame:
+        return self._table("prices.csv")
+
+    @cached_property
+    def branches(self) -> pd.DataFrame:
+        return self._table("branches.csv")
+
+    @cached_property
+    def awards(self) -> pd.DataFrame:
+        return self._table("awards.csv")
+
+    @cached_property
+    def tightest(self) -> dict[str, Result]:
+        """By feeder, the result of the interval in which the grid held back the most."""
+        paths = {name: tightest_path(self.folder, name) for name in self.study.names("grid")}
+        return {name: Result.read(path) for name, path in paths.items() if path.exists()}
+
+    @property
+    def feeders(self) -> list[str]:
+        """Those with rows in this folder."""
+        return list(self.intervals.feeder.unique())
+
+    def _table(self, name: str) -> pd.DataFrame:
+        path, known = self.folder / name, TABLES[name]
+        cells, decimal_mark = _read_cells(path) if path.exists() else ({}, None)
+        if cells and (missing := [column for column in known if column not in cells]):
+            raise InputError(f"{path} has no column {', '.join(missing)}. {_REMEDY}")
+        columns = {}
+        for column in known:
+            texts = cells.get(column, [])
+            if column in _TEXT_COLUMNS:
+                columns[column] = pd.Series(map(read_text_cell, texts), dtype=str)
+                continue
+            try:
+                # Most cells repeat, and a day's setpoints can fill a hundred thousand rows.
+                value = {text: read_number(text, decimal_mark) for text in {*texts} - {*_WORDS}}
+                numbers = pd.Series(map((value | _WORDS).get, texts), dtype=float)
+            except ValueError as error:
+                raise InputError(f"{path}, column {column}: {error}.") from None
+            if column in _WHOLE_COLUMNS and (numbers % 1 != 0).any():
+                raise InputError(f"{path}, column {column}: every row needs a whole number.")
+            columns[column] = numbers.astype(int) if column in _WHOLE_COLUMNS else numbers
+        if strangers := {*columns.get("feeder", ())} - {*self.study.names("grid")}:
+            raise InputError(
+                f"{path} has a row for {min(strangers)!r}, which is no feeder of the study. "
+                "Keep totals and remarks in a copy of the file."
+            )
+        return pd.DataFrame(columns)
+
+
+def _read_manifest(folder: Path) -> Manifest:
+    path = folder / MANIFEST
+    if not path.exists():
+        fault = f"has no {MANIFEST}" if folder.is_dir() else "is no folder"
+        raise InputError(f"{folder} {fault}. {_REMEDY}")
+    try:
+        data = json.loads(read_text(path, "manifest"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not JSON: {error}. {_REMEDY}") from None
+    if isinstance(data, dict) and isinstance(v := data.get("format_version"), int) and v > 1:
+        raise InputError(
+            f"{folder} has format version {v}, and this release reads version 1. "
+            "Upgrade dss-flexbound."
+        )
+    return Manifest.parse(data, f"Bad manifest {path}")
+
+
+def _read_cells(path: Path) -> tuple[dict[str, list[str]], str | None]:
+    """By column, and their decimal mark. A spreadsheet may have saved the file since."""
+    text = read_text(path, "table")
+    try:
+        sheet = Sheet.find(text, lambda cell: cell.lower() == "interval")
+    except csv.Error as error:
+        raise InputError(f"{path} is not CSV: {error}. {_REMEDY}") from None
+    if sheet is None:
+        raise InputError(f"{path} has no column interval. {_REMEDY}")
+    header, rows = [name.lower() for name in sheet.header], list(sheet.rows.values())
+    if rows and len(rows[-1]) < len(header) and not text.endswith("\n"):
+        rows.pop()  # The run was killed in the middle of it.
+    columns = {
+        name: [row[at] if at < len(row) else "" for row in rows] for at, name in enumerate(header)
+    }
+    numbers = {cell for name in columns.keys() - _TEXT_COLUMNS for cell in columns[name][:1000]}
+    return columns, sheet.decimal_mark(list(numbers))

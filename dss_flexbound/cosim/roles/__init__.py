@@ -1,0 +1,1 @@
+"""What the grid, the aggregators and the ISO decide, and when they send it."""

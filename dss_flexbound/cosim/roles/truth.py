@@ -1,0 +1,78 @@
+"""The true feeder, where the solver has only a noisy or delayed view of it."""
+
+from dataclasses import dataclass, replace
+from random import Random
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.model.plant import Flow, OperatingPoint, Plant
+from dss_flexbound.core.model.resources import Resources
+from dss_flexbound.cosim.study import ViewSpec
+
+
+@dataclass(frozen=True)
+class TruePlant:
+    """The plant that the solver saw, with what the solver missed added to every flow."""
+
+    seen: Plant
+    now: Resources
+    """The devices at the true time, without noise."""
+    noise_kw: Floats
+    source_noise: float
+
+    @staticmethod
+    def behind(seen: Plant, view: ViewSpec, rng: Random, now: Resources | None = None) -> Plant:
+        """Noise is uniform within the bounds that the solver's option of the same size covers."""
+        if now is None and not (view.load_noise or view.sun_noise or view.source_noise):
+            return seen
+        now = now or seen.point.resources
+        kinds, shares = _kinds(now), np.zeros(len(now.names))
+        if view.load_noise or view.sun_noise or view.source_noise:
+            shares = np.array([rng.uniform(-1, 1) for _ in now.names])
+        # More sun changes nothing for a PV system that is curtailed.
+        felt = (shares < 0) | (now.p_kw >= now.p_max_kw * (1 - 1e-9))
+        bounds_kw = [view.load_noise * np.abs(now.p_kw), view.sun_noise * now.p_max_kw * felt]
+        noise_kw = shares * np.select([kinds == "Load", kinds == "PVSystem"], bounds_kw, 0.0)
+        return TruePlant(seen, now, noise_kw, view.source_noise * rng.uniform(-1, 1))
+
+    @property
+    def point(self) -> OperatingPoint:
+        return self.seen.point
+
+    def flow(
+        self,
+        dp_kw: Floats,
+        setpoints: Floats | None,
+        *,
+        controls: bool = False,
+        guess_kvar: Floats | None = None,
+        error_kw: Floats | None = None,
+        source_error: float = 0.0,
+    ) -> Flow:
+        missed_kw = self._drift_kw(dp_kw) + self.noise_kw
+        return self.seen.flow(
+            dp_kw,
+            setpoints,
+            controls=controls,
+            guess_kvar=guess_kvar,
+            error_kw=missed_kw if error_kw is None else missed_kw + error_kw,
+            source_error=self.source_noise + source_error,
+        )
+
+    def with_own_settings(self) -> Plant:
+        return replace(self, seen=self.seen.with_own_settings())
+
+    def _drift_kw(self, dp_kw: Floats) -> Floats:
+        """How loads and PV have moved since the view was taken. Storage is known exactly."""
+        then, now = self.point.resources, self.now
+        kinds = _kinds(then)
+        drift_kw = now.p_kw - then.p_kw
+        # A PV system cannot give what an earlier sun promised.
+        sun_left_kw = now.p_max_kw - np.minimum(then.p_kw + dp_kw, then.p_max_kw)
+        pv_kw = np.minimum(drift_kw, sun_left_kw)
+        return np.select([kinds == "Load", kinds == "PVSystem"], [drift_kw, pv_kw], 0.0)
+
+
+def _kinds(resources: Resources) -> np.ndarray:
+    return np.array([name.split(".")[0] for name in resources.names])

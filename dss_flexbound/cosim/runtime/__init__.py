@@ -1,0 +1,1 @@
+"""HELICS, its broker, and the processes of a run."""

@@ -1,0 +1,78 @@
+"""HELICS configs and the keys in them.
+
+The files in `federates/` are HELICS configs whose keys hold `{feeder}` and `{aggregator}`.
+Each publication and subscription carries a label in `info`, by which the code finds it.
+"""
+
+import json
+import re
+from collections.abc import Iterator
+from importlib.resources import files
+from itertools import product
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.io.text import read_text
+
+Role = Literal["grid", "aggregator", "iso"]
+Config = dict[str, Any]
+
+ROLES: tuple[Role, ...] = get_args(Role)
+SIDES = ("publications", "subscriptions")
+_FIELD = re.compile(r"\{[^}]*\}")
+
+
+def load_config(role: Role, path: Path | None = None) -> Config:
+    """The bundled config of a role, or a user's edited copy of it."""
+    bundled = json.loads((files("dss_flexbound.federates") / f"{role}.json").read_bytes())
+    if path is None:
+        return bundled
+    remedy = f"Start from a copy of federates/{role}.json."
+    try:
+        config = json.loads(read_text(path, "HELICS config"))
+        for side in SIDES:
+            keys = {entry["info"]: entry["key"] for entry in config[side]}
+            for entry in bundled[side]:
+                _check_fields(entry["info"], keys[entry["info"]], entry["key"])
+    except KeyError as error:
+        raise InputError(f"The HELICS config {path} lacks {error}. {remedy}") from None
+    except (ValueError, TypeError) as error:
+        raise InputError(f"Cannot use the HELICS config {path}: {error}. {remedy}") from None
+    return config
+
+
+def check_renames(renames: dict[str, str], pairs: list[tuple[str, str]]) -> None:
+    """Validate a study's `[keys]`: over its (feeder, aggregator) pairs, no two may coincide."""
+    known = {entry["info"]: entry["key"] for entry in _bundled_entries()}
+    for label, key in renames.items():
+        if label not in known:
+            raise ValueError(f"[keys] has no {label!r}; its keys are {', '.join(known)}")
+        _check_fields(label, key, known[label])
+    meanings: dict[str, str] = {}
+    for (label, default), pair in product(known.items(), pairs):
+        key, meaning = fill(renames.get(label, default), *pair), fill(default, *pair)
+        if meanings.setdefault(key, meaning) != meaning:
+            raise ValueError(
+                f"the key {key!r} would stand for both {meanings[key]} and {meaning}; "
+                "use {feeder} and {aggregator} to tell them apart"
+            )
+
+
+def fill(template: str, feeder: str, aggregator: str) -> str:
+    return template.replace("{feeder}", feeder).replace("{aggregator}", aggregator)
+
+
+def _check_fields(label: str, key: object, default: str) -> None:
+    if not isinstance(key, str) or not key.strip():
+        raise ValueError(f"the key for '{label}' must be a name in quotes")
+    fields = _FIELD.findall(default)
+    if not set(_FIELD.findall(key)) <= set(fields):
+        raise ValueError(f"the key for '{label}' may hold no field but {' and '.join(fields)}")
+
+
+def _bundled_entries() -> Iterator[Config]:
+    for role in ROLES:
+        config = load_config(role)
+        for side in SIDES:
+            yield from config[side]

@@ -1,0 +1,97 @@
+"""A federate as the launcher's child process.
+
+It reads its job from standard input, and answers on standard output with one report per line.
+"""
+
+import os
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Literal
+
+from dss_flexbound.core.errors import FlexboundError, InputError
+from dss_flexbound.core.validation import Record
+from dss_flexbound.cosim.results.rows import Row
+from dss_flexbound.cosim.runtime.keys import Config, load_config
+from dss_flexbound.cosim.runtime.link import HaltedError, Seat, join
+from dss_flexbound.cosim.study import Study
+
+
+class Job(Record):
+    study: Study
+    seat: Seat
+    out: Path | None
+    config: Config | None
+
+
+class Failure(Record):
+    kind: Literal["input", "federate", "halted"]
+    message: str
+
+
+class Report(Record):
+    begun: bool = False
+    row: Row | None = None
+    failure: Failure | None = None
+
+
+def main() -> int:
+    # HELICS and the engines print too. Their text goes to the log, with standard error.
+    channel = os.fdopen(os.dup(1), "w", encoding="utf-8")
+    os.dup2(2, 1)
+    job = Job.model_validate_json(sys.stdin.buffer.readline())
+    threading.Thread(target=_die_with_launcher, daemon=True).start()
+
+    def send(report: Report) -> None:
+        print(report.model_dump_json(), file=channel, flush=True)
+
+    try:
+        _play(job, send)
+    except FlexboundError as error:
+        if job.out:  # Without a folder there is no log, and the launcher says it.
+            print(error, file=sys.stderr)
+        send(Report(failure=_failure(error)))
+        return error.exit_status
+    return 0
+
+
+def _play(job: Job, send: Callable[[Report], None]) -> None:
+    """Each role imports only what it needs: an engine or a solver takes a second to load."""
+    study, seat = job.study, job.seat
+    with join(study, seat, job.config or load_config(seat.role)) as link:
+        send(Report(begun=True))
+        match seat.role:
+            case "grid":
+                from dss_flexbound.cosim.roles.grid_federate import play_grid
+
+                (feeder,) = (each for each in study.feeders if each.name == seat.name)
+                play_grid(link, study, feeder, lambda row: send(Report(row=row)), job.out)
+            case "aggregator":
+                from dss_flexbound.cosim.roles.aggregator_federate import play_aggregator
+
+                (aggregator,) = (each for each in study.aggregators if each.name == seat.name)
+                play_aggregator(link, study, aggregator)
+            case "iso":
+                from dss_flexbound.cosim.roles.iso_federate import play_iso
+
+                play_iso(link, study, job.out)
+
+
+def _failure(error: FlexboundError) -> Failure:
+    if isinstance(error, HaltedError):
+        return Failure(kind="halted", message=str(error))
+    return Failure(
+        kind="input" if isinstance(error, InputError) else "federate", message=str(error)
+    )
+
+
+def _die_with_launcher() -> None:
+    """Standard input closes when the launcher ends, even if it was killed."""
+    while os.read(0, 1):
+        pass
+    os._exit(3)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

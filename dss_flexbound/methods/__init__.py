@@ -1,0 +1,1 @@
+"""Choosing a solver, and what is added to its result."""

@@ -1,0 +1,1 @@
+"""A feeder in an engine, held at an operating point."""

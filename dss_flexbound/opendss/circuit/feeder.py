@@ -1,0 +1,295 @@
+"""A feeder in OpenDSS: open it, move its clock, and hold it at an operating point."""
+
+import math
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.errors import ConvergenceError, InputError
+from dss_flexbound.core.model.plant import Plant
+from dss_flexbound.core.settings.options import EngineName, Options
+from dss_flexbound.opendss.circuit import clock
+from dss_flexbound.opendss.circuit.added_pv import pv_at_penetration
+from dss_flexbound.opendss.circuit.live import LiveState
+from dss_flexbound.opendss.circuit.survey import NO_RESOURCE
+from dss_flexbound.opendss.circuit.surveyor import Surveyor
+from dss_flexbound.opendss.controls.positions import enabled_controls, refuse_regulated_autos
+from dss_flexbound.opendss.devices.element import DEVICE_KINDS
+from dss_flexbound.opendss.devices.ledger import Ledger
+from dss_flexbound.opendss.devices.vehicle import Chargers, read_vehicles
+from dss_flexbound.opendss.engines.engine import Engine, is_installed, live_engine
+from dss_flexbound.opendss.network.bases import work_out_bases
+from dss_flexbound.opendss.network.islands import cut_off_elements, has_live_island, leaving_out
+from dss_flexbound.opendss.notes import listed, note
+from dss_flexbound.opendss.script.frequency import check_frequency
+from dss_flexbound.opendss.script.loading import LEAST_LIMITS, load_script
+from dss_flexbound.opendss.script.reader import Command
+
+_TOLERANCE_PU, _COARSE_TOLERANCE_PU = 1e-8, 1e-6
+_LEAST_LIMITS = LEAST_LIMITS | {"MinIterations": 2}
+_CLOSING_CONTROLS = ("SwtControl", "Recloser", "Relay")
+_POWER_FLOW_LOADS = 1
+_DEFAULT_DURATION_S = 900.0
+
+
+class Feeder:
+    """One circuit in one engine."""
+
+    def __init__(self, engine: Engine, *, private: bool) -> None:
+        self._engine, self._private = engine, private
+        self._surveyor = Surveyor(engine, private=private)
+        self._time_s: float | None = None
+        self._step_s, self._step_solved = _DEFAULT_DURATION_S, False
+        self._ledger = Ledger(engine)
+        self._model_notes: list[str] = []
+        self._additions: list[str] = []
+        self._prepared = self._has_shapes = False
+        self.scripts: frozenset[Path] = frozenset()
+        """The files that the model was read from; none for a live circuit."""
+
+    @classmethod
+    def open(
+        cls, source: str | PathLike[str] | Any, engine_name: EngineName = "opendssdirect"
+    ) -> "Feeder":
+        """Run a script in an engine of its own, or take either library's live one as it is."""
+        if isinstance(source, str | PathLike):
+            output = tempfile.mkdtemp(prefix="dss-flexbound-")
+            try:
+                model = load_script(Path(source), Path(output), engine_name)
+            except BaseException:
+                shutil.rmtree(output, ignore_errors=True)
+                raise
+            weakref.finalize(model.engine, shutil.rmtree, output, ignore_errors=True)
+            feeder = cls(model.engine, private=True)
+            feeder.scripts = frozenset(command.path for command in model.commands)
+            feeder._model_notes, feeder._additions = model.notes, model.repairs
+            feeder._check(model.commands)
+        else:
+            feeder = cls(live_engine(source), private=False)
+            feeder._check(None)
+        return feeder
+
+    @classmethod
+    def reopen(
+        cls,
+        source: str | PathLike[str] | Any,
+        options: Options,
+        engine_name: EngineName | None = None,
+    ) -> "Feeder":
+        """For a result with these options: by default in its own engine, if that is installed."""
+        usual: EngineName = options.engine if is_installed(options.engine) else "opendssdirect"
+        return cls.open(source, engine_name or usual)
+
+    @property
+    def engine(self) -> Engine:
+        return self._engine
+
+    def step_to(self, time_s: float, step_s: float) -> None:
+        """Put the clock at `time_s` on the model's shapes. Storage runs through the step before."""
+        engine = self._engine
+        if self._time_s is None:
+            if engine.setting("Mode") not in clock.SHAPE_MODES.values():
+                self._set_mode(self._shape_mode())
+            self._ledger = Ledger(engine)
+        elif time_s > self._time_s:
+            if self._step_solved:
+                engine.finish_step()
+            self._ledger.advance(self._time_s, self._step_s, time_s)
+        hour, seconds = divmod(time_s, 3600)
+        engine.configure(StepSize=step_s, Hour=int(hour), Seconds=seconds)
+        self._time_s, self._step_s, self._step_solved = time_s, step_s, False
+
+    def commit(self, plant: Plant, dp_kw: Floats) -> None:
+        """Have stored energy and the vehicles' needs follow this dispatch at the next `step_to`."""
+        resources = plant.point.resources
+        p_kw = (resources.p_kw + dp_kw).tolist()
+        self._ledger.committed_kw = dict(zip(resources.names, p_kw, strict=True))
+
+    def energy_kwh(self) -> dict[str, float]:
+        """At the start of this step: what storage holds, and what vehicles still need.
+
+        Vehicles are known from the first hold on. After departure, the figure is what was missed.
+        """
+        return self._ledger.energy_kwh()
+
+    def set_source_voltage(self, pu: float) -> None:
+        if not (math.isfinite(pu) and 0 < pu < 2):
+            raise InputError(f"The source voltage is {pu:g}. Give it in pu, between 0 and 2.")
+        self._engine.edit("Vsource.source", "pu", float(pu))
+
+    def prepare(self, options: Options) -> list[str]:
+        """Add the PV and set the hour that the first options ask for, once.
+
+        Returns every command that was run after the model's own, the repairs too.
+        """
+        engine = self._engine
+        if options.hour is not None and not self._private:
+            clock.refuse_other_hour(engine, options.hour)
+        if not self._prepared:
+            if options.add_pv and not self._private:
+                raise InputError(
+                    "PV cannot be added to a live circuit, because OpenDSS could not remove it "
+                    "again. Give the path of the script, or leave out `add_pv`."
+                )
+            if options.add_pv:
+                own = engine.elements("PVSystem")
+                self._add(pv_at_penetration(engine, options.add_pv, options.pv_seed))
+                self._surveyor.added = set(engine.elements("PVSystem")) - set(own)
+            if options.hour is not None and self._private:
+                self._add(clock.hour_commands(engine, options.hour))
+            self._prepared = True
+        return self._additions
+
+    @contextmanager
+    def hold(self, options: Options) -> Iterator[Plant]:
+        """Solve at the present time, and yield a plant. What it changes is undone on exit."""
+        self.prepare(options)
+        engine = self._engine
+        options = options.model_copy(update={"engine": engine.name})
+        with ExitStack() as undo:
+            live = None if self._private or self._time_s is not None else LiveState(engine, undo)
+            duration_s = options.duration_s or self._step_s
+            chargers = self._plug_in(options, duration_s, undo)
+            notes, settled = self._solve_what_is_fed(undo, live)
+            self._step_solved = True
+            undo.callback(self._solve_again)
+            notes = self._model_notes + notes
+            if self._time_s is None:
+                notes += clock.time_notes(
+                    engine,
+                    chosen=options.hour is not None,
+                    private=self._private,
+                    has_shapes=self._has_shapes,
+                )
+            plant = self._surveyor.take_hold(
+                options, notes, undo, chargers, duration_s, settled=settled
+            )
+            self._ledger.stores = plant.stores
+            if self._time_s is None:  # The clock is the user's, and so is the energy.
+                undo.callback(setattr, self._ledger, "stores", [])
+            yield plant
+
+    def keep_reaction(self) -> None:
+        """After a hold on a script, leave taps and capacitors where its last flow took them."""
+        self._surveyor.keep_reaction()
+
+    def _plug_in(self, options: Options, duration_s: float, undo: ExitStack) -> Chargers:
+        """Before the solve, so that regulators see the vehicles at their baseline."""
+        engine, time_s = self._engine, self._time_s
+        if time_s is None:
+            time_s = 3600 * engine.setting("Hour") + engine.setting("Seconds")
+            self._ledger = Ledger(engine)
+        self._ledger.admit(read_vehicles(engine, options), time_s)
+        chargers = Chargers(engine, self._ledger.needs_kwh, time_s, duration_s)
+        if chargers.names:
+            undo.callback(self._solve_again)
+            undo.callback(chargers.restore)
+            chargers.plug_in()
+        return chargers
+
+    def _add(self, commands: list[str]) -> None:
+        self._engine.commands(commands)
+        self._additions += commands
+
+    def _leave_out_islands(self, *, also_empty: bool = True) -> bool:
+        """After a solve; true if it left any out. An empty one has no device."""
+        elements = cut_off_elements(self._engine)
+        if not any(also_empty or name.startswith(DEVICE_KINDS) for name in elements):
+            return False
+        self._add(leaving_out(self._engine, elements))
+        self._surveyor.left_out += elements
+        self._model_notes += note("Left out, because no source reaches them", elements)
+        return True
+
+    def _check(self, commands: list[Command] | None) -> None:
+        engine = self._engine
+        if engine.circuit() is None:
+            raise InputError("The model has no circuit. Give the script that has `New Circuit`.")
+        try:
+            if not any(engine.elements(kind) for kind in ("Load", "PVSystem", "Storage")):
+                raise InputError(NO_RESOURCE)
+            refuse_regulated_autos(engine)
+            bases = engine.base_volts()
+        except UnicodeError as error:
+            raise InputError("The model has names that are not UTF-8. Save it as UTF-8.") from error
+        if engine.setting("Mode") not in (clock.SNAPSHOT, *clock.TIME_SERIES):
+            if not self._private:
+                raise InputError("The engine is not in a power flow mode. `Set mode=snapshot`.")
+            self._set_mode(clock.SNAPSHOT)
+        self._model_notes += check_frequency(engine, commands)
+        if self._private and not any(bases.values()):
+            self._model_notes += work_out_bases(engine)
+            bases = engine.base_volts()
+        if not any(bases.values()):
+            raise InputError(
+                "The model has no voltage bases. After the last element, add "
+                "`Set VoltageBases=[...]` with the line-to-line kV levels, and `CalcVoltageBases`."
+            )
+        if engine.setting("LoadModel") != _POWER_FLOW_LOADS:
+            raise InputError("The model's loads are admittances. `Set loadmodel=powerflow`.")
+        # Where a control could close a switch, an island stays for as long as it does no harm.
+        if self._private and not enabled_controls(engine, _CLOSING_CONTROLS):
+            self._solve_again()
+            if self._leave_out_islands(also_empty=False):
+                self._solve_again()
+        self._has_shapes = bool(clock.shapes_in_use(engine))
+
+    def _solve_what_is_fed(self, undo: ExitStack, live: LiveState | None) -> tuple[list[str], bool]:
+        engine = self._engine
+        try:
+            solved = self._solve(undo, live)
+        except ConvergenceError as error:
+            if not self._private and (elements := cut_off_elements(engine)):
+                raise ConvergenceError(
+                    f"The power flow did not converge, and no source reaches {listed(elements)}. "
+                    "Disable what is cut off, or give the path of the script."
+                ) from error
+            if not (self._private and self._leave_out_islands()):
+                raise
+            return self._solve(undo, live)
+        switching = self._private and enabled_controls(engine, (*_CLOSING_CONTROLS, "Fuse"))
+        if switching and has_live_island(engine) and self._leave_out_islands():
+            return self._solve(undo, live)
+        return solved
+
+    def _solve(self, undo: ExitStack, live: LiveState | None) -> tuple[list[str], bool]:
+        """Notes, and whether this is a live circuit whose controls must stay as they are."""
+        engine = self._engine
+        own = {name: engine.setting(name) for name in (*_LEAST_LIMITS, "Convergence")}
+        undo.callback(engine.configure, **own)
+        engine.configure(**{name: max(own[name], least) for name, least in _LEAST_LIMITS.items()})
+        engine.configure(Convergence=_COARSE_TOLERANCE_PU)
+        settled = live is not None and live.is_settled()
+        if live and not settled:
+            live.keep_controls()
+        with suppress(ConvergenceError):
+            engine.configure(Convergence=_TOLERANCE_PU)
+            engine.solve(controls=not settled)
+            return [], settled
+        # Rounding noise on barely grounded nodes can exceed the fine tolerance.
+        engine.configure(Convergence=_COARSE_TOLERANCE_PU)
+        engine.solve(controls=not settled)
+        return [f"The power flow converges only to {_COARSE_TOLERANCE_PU:g} pu."], settled
+
+    def _solve_again(self) -> None:
+        """Leave the engine's voltages in step with its restored powers."""
+        with suppress(ConvergenceError):  # The next solve reports it, and hides no other error.
+            self._engine.solve(controls=False)
+
+    def _shape_mode(self) -> int:
+        engine = self._engine
+        names = [name for kind in (*DEVICE_KINDS, "Vsource") for name in engine.elements(kind)]
+        for shape, mode in clock.SHAPE_MODES.items():
+            if any(engine.properties(name, shape)[0] for name in names):
+                return mode
+        return clock.SHAPE_MODES["daily"]
+
+    def _set_mode(self, mode: int) -> None:
+        """A change of mode would also reset the control mode."""
+        self._engine.configure(Mode=mode, ControlMode=self._engine.setting("ControlMode"))

@@ -1,0 +1,66 @@
+"""Leaving a user's own circuit as it was found."""
+
+from contextlib import ExitStack
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.opendss.controls.positions import Controls
+from dss_flexbound.opendss.engines.engine import Engine
+
+_SNAPSHOT_MODE = 0
+_SAME_PU = 1e-4
+
+
+class LiveState:
+    """What a hold would change beyond the devices that it moves and puts back itself."""
+
+    def __init__(self, engine: Engine, undo: ExitStack) -> None:
+        self._engine, self._undo = engine, undo
+        engine.expect_edits()
+        self._volts: dict[str, complex] = {}
+        # Working out the voltage bases also counts as converged, but takes no iteration.
+        if engine.setting("Converged") and engine.setting("Iterations"):
+            self._volts = dict(zip(engine.node_names(), engine.volts().tolist(), strict=True))
+            undo.callback(self._restore_volts)
+        self._keep_load_definitions()
+
+    def is_settled(self) -> bool:
+        """Whether the controls have had their turn: in a time series, or with no edit since."""
+        engine = self._engine
+        if not self._volts or engine.setting("Mode") != _SNAPSHOT_MODE:
+            return bool(self._volts)
+        volts = engine.solve(controls=False)
+        before = np.array([self._volts.get(name, np.nan) for name in engine.node_names()])
+        return np.allclose(volts, before, rtol=_SAME_PU, atol=1e-2)
+
+    def keep_controls(self) -> None:
+        """Call this before the controls act on the user's circuit."""
+        controls = Controls(self._engine)
+        controls.remember()
+        self._undo.callback(controls.rewind)
+
+    def _restore_volts(self) -> None:
+        """Powers are reported from these, and the next step's solve starts there."""
+        engine = self._engine
+        names = engine.node_names()
+        if self._volts.keys() == set(names):
+            engine.set_volts(np.array([self._volts[name] for name in names]))
+
+    def _keep_load_definitions(self) -> None:
+        """Once its kW is written, a load no longer follows its xfkVA or kWh."""
+        engine = self._engine
+        loads = np.array(list(engine.elements("Load").values()), dtype=int)
+
+        def read(member: str, at: Ints) -> Floats:
+            return np.array(engine.read("Load", at, member), dtype=float)
+
+        for member in ("XfkVA", "kWh"):
+            at = loads[read(member, loads) > 0]
+            size = read(member, at)
+            if member == "XfkVA":
+                kw = size * read("AllocationFactor", at) * np.abs(read("PF", at))
+            else:
+                kw = size * read("CFactor", at) / np.maximum(24 * read("kWhDays", at), 1e-12)
+            rules = np.isclose(kw, read("kW", at), rtol=1e-12, atol=0)
+            self._undo.callback(engine.write, "Load", at[rules], **{member: size[rules]})

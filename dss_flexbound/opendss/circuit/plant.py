@@ -1,0 +1,213 @@
+"""An OpenDSS circuit held at an operating point, on which dispatches are tried."""
+
+from collections.abc import Callable
+from copy import copy
+from functools import cache
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Complexes, Floats, Ints
+from dss_flexbound.core.errors import ConvergenceError, InputError
+from dss_flexbound.core.model.plant import Flow, OperatingPoint
+from dss_flexbound.opendss.circuit.sources import Sources
+from dss_flexbound.opendss.circuit.voltvar import Secants, settle
+from dss_flexbound.opendss.controls.positions import Controls
+from dss_flexbound.opendss.devices.load import Loads
+from dss_flexbound.opendss.devices.pv import Panels
+from dss_flexbound.opendss.devices.storage import Store
+from dss_flexbound.opendss.devices.vehicle import Chargers
+from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.network.layout import Layout, branch_pu
+
+_VOLTVAR_TOLERANCE_PU = 2e-7
+_ROUGHER = 500
+_ROUGH_FLOW_PU = 1e-5
+_CONTROL_TOLERANCE_PU = 1e-4
+
+
+class HeldCircuit:
+    """The `Plant` of an OpenDSS engine."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        point: OperatingPoint,
+        own_point: Callable[[], OperatingPoint],
+        layout: Layout,
+        panels: Panels,
+        loads: Loads,
+        controls: Controls,
+        sources: Sources,
+        stores: list[Store],
+        chargers: Chargers,
+    ) -> None:
+        self.point, self._own_point = point, cache(own_point)
+        self._engine, self._names = engine, layout.names
+        self._panels, self._loads, self._controls = panels, loads, controls
+        self._sources, self._chargers, self.stores = sources, chargers, stores
+        place = {name: k for k, name in enumerate(point.resources.names)}
+        # A vehicle on a dead bus is no resource, and takes the zero that `_move` appends.
+        self._vehicles = np.array([place.get(name, -1) for name in chargers.names], dtype=int)
+        self._inverter_count = len(point.inverters.index)
+        self._numbering: list[Ints] = [np.flatnonzero(layout.live)]
+        """Where the engine has each node; empty while unknown. Copies of the plant share it."""
+        self._pv_count = len(layout.pv)
+        self._volts = point.network.volts
+
+    def flow(
+        self,
+        dp_kw: Floats,
+        setpoints: Floats | None,
+        *,
+        controls: bool = False,
+        guess_kvar: Floats | None = None,
+        error_kw: Floats | None = None,
+        source_error: float = 0.0,
+    ) -> Flow:
+        dp_kw = _checked(dp_kw, len(self.point.resources.names), "dispatch")
+        if setpoints is not None:
+            setpoints = _checked(setpoints, self._inverter_count, "setpoints")
+        error_kw = np.zeros_like(dp_kw) if error_kw is None else error_kw
+        error_kw = _checked(error_kw, len(dp_kw), "errors")
+        self._sources.move(source_error)
+        p_kw = self._move(dp_kw, error_kw, own_settings=setpoints is None)
+        mechanical = controls and bool(self._controls.mechanical)
+        inverter = setpoints is None and bool(self._controls.inverter)
+        # A new volt-watt command could not be taken back, and would cap every later dispatch.
+        inverter = inverter and not self._panels.commanded.any()
+        inverter = inverter and self._controls.inverters_may_act
+        acting = mechanical or inverter
+        if acting and self._controls.allow(mechanical=mechanical, inverter=inverter):
+            self._numbering.clear()
+        try:
+            q_kvar = self._settle(p_kw, setpoints, guess_kvar, acting)
+            load_va = self._engine.source_va()
+            values = self.point.monitored.measure(self._volts, taps_moved=mechanical)
+        finally:
+            moves = self._controls.put_back() if acting else 0
+            if inverter:
+                self._rewind_inverter_controls()
+        return Flow(values, self._volts, q_kvar, load_va, moves)
+
+    def with_own_settings(self) -> "HeldCircuit":
+        twin = copy(self)
+        twin.point = self._own_point()
+        return twin
+
+    def _move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
+        """Set every active power, and return those of the inverters."""
+        total_kw, pv = np.append(dp_kw + error_kw, 0.0), slice(self._pv_count)
+        if bounds := self.point.uncertainty:  # No error makes a load export that cannot.
+            total_kw[:-1] = np.minimum(total_kw[:-1], np.maximum(bounds.reach_kw[0], dp_kw))
+        self._chargers.move(total_kw[self._vehicles])
+        total_kw[self._vehicles] = 0.0
+        self._loads.move(total_kw[self._inverter_count : -1])
+        p_kw = self._panels.move(dp_kw[pv], own_settings=own_settings, error_kw=error_kw[pv])
+        stores = enumerate(self.stores, start=self._pv_count)
+        moved_kw = [each.move(float(total_kw[k]), own_settings=own_settings) for k, each in stores]
+        return np.append(p_kw, moved_kw)
+
+    def _set_kvar(self, q_kvar: Floats | None) -> None:
+        self._panels.set_kvar(None if q_kvar is None else q_kvar[: self._pv_count])
+        for k, store in enumerate(self.stores, start=self._pv_count):
+            store.set_kvar(None if q_kvar is None else float(q_kvar[k]))
+
+    def _delivered_kvar(self) -> Floats:
+        of_storage = [store.delivered_kvar() for store in self.stores]
+        return np.append(self._panels.delivered_kvar(), of_storage)
+
+    def _rewind_inverter_controls(self) -> None:
+        """Their last commands outlive them and cannot be written, so have them issued anew."""
+        self._sources.restore()
+        still_kw = np.zeros_like(self.point.resources.p_kw)
+        self._move(still_kw, still_kw, own_settings=True)
+        if self._controls.allow(mechanical=False, inverter=True):
+            self._numbering.clear()
+        self._engine.solve(controls=True)
+        self._panels.forget_kvar()
+
+    def _settle(
+        self, p_kw: Floats, setpoints: Floats | None, guess_kvar: Floats | None, acting: bool
+    ) -> Floats:
+        """Solve, and return the inverters' reactive power."""
+        law = self.point.law
+        if setpoints is None:
+            self._set_kvar(None)
+            self._solve(acting)
+            return self._delivered_kvar()
+        q_kvar = law.kvar(setpoints, p_kw, self._inverter_pu(self.point.network.volts))
+        if not np.any(setpoints[law.follows_voltage]):
+            self._set_kvar(q_kvar)
+            self._solve(acting)
+        else:
+            if guess_kvar is not None and np.isfinite(guess_kvar).all():
+                q_kvar = np.where(law.follows_voltage, guess_kvar, q_kvar)
+            q_kvar = self._follow_curves(p_kw, setpoints, q_kvar, acting)
+        within = np.all((law.lower <= setpoints) & (setpoints <= law.upper))
+        resources, stores = self.point.resources, slice(self._pv_count, self._inverter_count)
+        peak_kw = np.maximum(resources.p_max_kw[stores], -resources.p_min_kw[stores])
+        certain = within and np.all(np.abs(p_kw) <= np.append(self._panels.p_max_kw, peak_kw))
+        return q_kvar if certain and not self._panels.any_stopped else self._delivered_kvar()
+
+    def _follow_curves(
+        self, p_kw: Floats, setpoints: Floats, q_kvar: Floats, acting: bool
+    ) -> Floats:
+        """Inverters are far quicker than taps, so they settle before each control action."""
+        law, options = self.point.law, self.point.options
+        slope = np.abs(setpoints) * 2 / (options.v_max_pu - options.v_min_pu)
+        tolerance = _VOLTVAR_TOLERANCE_PU * np.maximum(slope, 1e-3 * slope.max())
+
+        def respond(trial_kvar: Floats) -> Floats:
+            self._set_kvar(trial_kvar)
+            return law.kvar(setpoints, p_kw, self._inverter_pu(self._solve(False)))
+
+        if not acting:
+            return settle(respond, q_kvar, tolerance)
+        engine, fine = self._engine, self._engine.setting("Convergence")
+        secants: Secants = []
+        for _ in range(engine.setting("MaxControlIterations")):
+            # A rough state tells which tap moves next; only a fine one may say that none does.
+            engine.configure(Convergence=max(fine, _ROUGH_FLOW_PU))
+            try:
+                q_kvar = settle(respond, q_kvar, _ROUGHER * tolerance, secants)
+            finally:
+                engine.configure(Convergence=fine)
+            if engine.step_controls():
+                q_kvar = settle(respond, q_kvar, tolerance)
+                if engine.step_controls():
+                    return q_kvar
+        raise ConvergenceError(
+            "Regulators or capacitors hunt against the volt-var inverters. Widen their bands."
+        )
+
+    def _solve(self, acting: bool) -> Complexes:
+        if acting:
+            self._move_controls()
+        volts = self._engine.solve(controls=acting)
+        if not self._numbering:
+            # Enabling or disabling any element makes the engine number its nodes again.
+            place = {name: index for index, name in enumerate(self._engine.node_names())}
+            self._numbering.append(np.array([place[name] for name in self._names]))
+        self._volts = volts[self._numbering[0]]
+        return self._volts
+
+    def _move_controls(self) -> None:
+        """Taps take many rounds, and their deadbands need no fine tolerance."""
+        fine = self._engine.setting("Convergence")
+        self._engine.configure(Convergence=max(fine, _CONTROL_TOLERANCE_PU))
+        try:
+            self._engine.solve(controls=True)
+        finally:
+            self._engine.configure(Convergence=fine)
+
+    def _inverter_pu(self, volts: Complexes) -> Floats:
+        branches = self.point.network.branches
+        total = np.bincount(branches.device, branch_pu(branches, volts))
+        return (total / np.bincount(branches.device))[: self._inverter_count]
+
+
+def _checked(values: Floats, count: int, what: str) -> Floats:
+    array = np.asarray(values, dtype=float)
+    if array.shape != (count,) or not np.isfinite(array).all():
+        raise InputError(f"The {what} must be {count} finite numbers, one for each device.")
+    return array

@@ -1,0 +1,1 @@
+"""Regulators and capacitor controls: their positions, and what they measure."""

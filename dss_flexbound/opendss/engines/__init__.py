@@ -1,0 +1,1 @@
+"""The two OpenDSS libraries, behind one adapter."""

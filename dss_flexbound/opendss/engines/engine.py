@@ -1,0 +1,265 @@
+"""What the rest of the package may ask of OpenDSS, whichever library runs it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dss_flexbound.core.arrays import Complexes, Floats, Ints
+from dss_flexbound.core.errors import ConvergenceError, EngineError, InputError
+from dss_flexbound.core.settings.options import EngineName
+from dss_flexbound.opendss.syntax import quoted
+
+TOO_MANY_CONTROL_ITERATIONS = 485
+_ABSURD_VOLTS = 1e9
+"""EPRI's engine can call a solution converged that has run away, or is NaN."""
+_MODULES = {"opendssdirect": "opendssdirect", "py-dss-interface": "py_dss_interface"}
+
+
+@dataclass(frozen=True)
+class Terminal:
+    """The first terminal of an element."""
+
+    phases: int
+    nodes: list[int]
+    """Of each conductor, as a position in `Engine.node_names`; −1 is ground."""
+    closed: list[bool]
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """All terminals of an element."""
+
+    phases: int
+    nodes: Ints
+    """By terminal and conductor, numbered as in `Terminal`."""
+    admittance: Complexes
+    """From the voltages of those conductors to the currents into them."""
+
+
+class Engine(ABC):
+    """One OpenDSS instance.
+
+    Elements are addressed by full name ("Load.a"), or in bulk by kind and 1-based position.
+    Members are named as in the classic COM interface.
+    """
+
+    name: EngineName
+
+    def command(self, text: str) -> str:
+        """Send one command and return its answer. Raises `EngineError` if it fails."""
+        return self.commands([text])
+
+    @abstractmethod
+    def commands(self, texts: Iterable[str]) -> str:
+        """One at a time, up to the first that fails. It prints nothing and keeps the directory."""
+
+    @abstractmethod
+    def versions(self) -> dict[str, str]: ...
+
+    @abstractmethod
+    def data_path(self) -> str: ...
+
+    @abstractmethod
+    def circuit(self) -> str | None: ...
+
+    @abstractmethod
+    def setting(self, name: str) -> Any:
+        """A member of the Solution interface."""
+
+    @abstractmethod
+    def configure(self, **settings: float) -> None: ...
+
+    @abstractmethod
+    def elements(self, kind: str) -> dict[str, int]:
+        """The enabled elements of a kind, with their positions."""
+
+    @abstractmethod
+    def properties(self, element: str, *names: str) -> list[str]: ...
+
+    @abstractmethod
+    def given(self, element: str) -> set[str]:
+        """The properties that were written and still count, in lower case; all, if unknown."""
+
+    def holds_zero_kvar(self, position: int, element: str) -> bool:
+        """Whether a PV system without output follows `kvar=0`, and not its power factor."""
+        return "pf" not in self.given(element)
+
+    @abstractmethod
+    def edit(self, element: str, name: str, value: object) -> None: ...
+
+    def expect_edits(self) -> None:  # noqa: B027
+        """Forget what is known of elements, because something else may have changed them."""
+
+    @abstractmethod
+    def enable(self, element: str, enabled: bool) -> None: ...
+
+    @abstractmethod
+    def terminal(self, element: str) -> Terminal: ...
+
+    @abstractmethod
+    def wiring(self, element: str) -> Wiring: ...
+
+    @abstractmethod
+    def closed(self, element: str) -> list[bool]:
+        """Of each conductor of the first terminal."""
+
+    @abstractmethod
+    def switch(self, element: str, closed: list[bool]) -> None: ...
+
+    @abstractmethod
+    def tap(self, transformer: str, winding: int) -> float: ...
+
+    @abstractmethod
+    def set_tap(self, transformer: str, winding: int, tap_pu: float) -> None: ...
+
+    @abstractmethod
+    def steps(self, capacitor: str) -> list[int]: ...
+
+    def set_steps(self, capacitor: str, states: list[int]) -> None:
+        self.edit(f"Capacitor.{capacitor}", "states", f"[{' '.join(map(str, states))}]")
+
+    @abstractmethod
+    def drawn_kva(self, element: str) -> complex: ...
+
+    @abstractmethod
+    def read(self, kind: str, positions: Iterable[int], member: str) -> list[Any]:
+        """A member of the kind's interface, for each element."""
+
+    @abstractmethod
+    def write(self, kind: str, positions: Ints, **columns: Any) -> None:
+        """Set members of the kind's interface, in the order given."""
+
+    @abstractmethod
+    def variable(self, kind: str, positions: Iterable[int], number: int) -> Floats:
+        """A state variable of each element."""
+
+    @abstractmethod
+    def primitives(self, kind: str, positions: Iterable[int]) -> Complexes:
+        """The elements' own admittance matrices, column by column and end to end."""
+
+    @abstractmethod
+    def shapes_in_kw(self) -> set[str]:
+        """The load shapes that hold powers and not multipliers."""
+
+    @abstractmethod
+    def node_names(self) -> list[str]:
+        """In the order of the admittance matrix."""
+
+    @abstractmethod
+    def base_volts(self) -> dict[str, float]:
+        """Of each bus, line to neutral; 0 where it has none."""
+
+    @abstractmethod
+    def coordinates(self) -> dict[str, tuple[float, float]]:
+        """Of the buses that have any."""
+
+    def volts(self) -> Complexes:
+        return self._memory().copy()
+
+    def set_volts(self, volts: Complexes) -> None:
+        """What the engine reports from now on, and where its next solve starts."""
+        self._memory()[:] = volts
+
+    @abstractmethod
+    def admittance(self) -> csr_array:
+        """Y, built afresh so that each device is in it at its present nominal power."""
+
+    @abstractmethod
+    def source_va(self) -> complex: ...
+
+    @abstractmethod
+    def refresh_powers(self) -> None:
+        """Have devices work out their nominal powers again, without a solve."""
+
+    def solve(self, *, controls: bool) -> Complexes:
+        """Solve without moving the clock, and return the node voltages."""
+        try:
+            self._solve(controls)
+            volts = self.volts()
+            if not (self.setting("Converged") and (np.abs(volts) < _ABSURD_VOLTS).all()):
+                raise ConvergenceError(
+                    f"The power flow did not converge in {self.setting('MaxIterations')} "
+                    "iterations. Check the model for loads or generation beyond what the network "
+                    "can carry."
+                )
+        except EngineError:
+            self._forget_solution()
+            raise
+        return volts
+
+    @abstractmethod
+    def step_controls(self) -> bool:
+        """Let the controls act once on the present voltages; true when they have settled."""
+
+    @abstractmethod
+    def clear_control_queue(self) -> None: ...
+
+    @abstractmethod
+    def queued_actions(self) -> int: ...
+
+    @abstractmethod
+    def reset_controls(self) -> None:
+        """Have regulators and capacitor controls drop what they meant to do. Banks may switch."""
+
+    @abstractmethod
+    def finish_step(self) -> None:
+        """Charge storage and update the controls' memory, as the end of a time step does."""
+
+    @abstractmethod
+    def _memory(self) -> Complexes:
+        """The node voltages. The engine moves them when it lists its buses, so never keep it."""
+
+    @abstractmethod
+    def _solve(self, controls: bool) -> None: ...
+
+    @abstractmethod
+    def _forget_solution(self) -> None:
+        """Let the next solve start afresh after a failure."""
+
+
+def new_engine(name: str, scratch_folder: Path | None = None) -> Engine:
+    """An engine of its own, with no circuit, that writes its reports to `scratch_folder`."""
+    from dss_flexbound.opendss.engines.direct import DirectEngine
+    from dss_flexbound.opendss.engines.epri import EpriEngine
+
+    if name not in _MODULES:
+        raise InputError(f"There is no engine {name!r}. Choose {' or '.join(_MODULES)}.")
+    engine = DirectEngine() if name == DirectEngine.name else EpriEngine()
+    if scratch_folder is not None:
+        engine.command(f"set datapath={quoted(scratch_folder)}")
+    return engine
+
+
+def live_engine(dss: Any) -> Engine:
+    """The engine behind a user's `opendssdirect`, one of its contexts, or a `DSS()`."""
+    from dss_flexbound.opendss.engines.direct import DirectEngine
+    from dss_flexbound.opendss.engines.epri import EpriEngine
+
+    if hasattr(dss, "YMatrix") and hasattr(dss, "Basic"):
+        return DirectEngine(dss)
+    if hasattr(dss, "_dss_obj"):
+        return EpriEngine(dss)
+    raise InputError(
+        f"A feeder cannot be read from a {type(dss).__name__}. Give the path of an OpenDSS "
+        "script, an opendssdirect.py engine, or the DSS() of py-dss-interface."
+    )
+
+
+def is_installed(name: EngineName) -> bool:
+    return find_spec(_MODULES[name]) is not None
+
+
+def reported(number: int, message: str) -> EngineError:
+    """Our error for one of the engine's."""
+    if number == TOO_MANY_CONTROL_ITERATIONS:
+        return ConvergenceError(
+            "The model's controls did not settle. Raise `maxcontroliter` before the "
+            "script solves, or widen the bands of controls that hunt."
+        )
+    return EngineError(f"OpenDSS reports: {' '.join(message.split())}")

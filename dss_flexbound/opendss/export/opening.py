@@ -1,0 +1,55 @@
+"""How a script for plain OpenDSS starts: from the user's model to our operating point."""
+
+from collections.abc import Sequence
+
+from dss_flexbound.core.model.plant import OperatingPoint
+from dss_flexbound.opendss.controls.positions import Controls
+from dss_flexbound.opendss.devices.vehicle import vehicle_rows
+from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.export.edits import Edits
+
+
+class Opening:
+    """Make it during the hold, before the first flow."""
+
+    def __init__(
+        self, engine: Engine, edits: Edits, point: OperatingPoint, additions: Sequence[str]
+    ) -> None:
+        """`additions` are the commands that were run after the model's own."""
+        self._engine, self._additions = engine, additions
+        self._vehicles = edits.commands(name for name, _ in vehicle_rows(engine, point.options))
+        inverters = (point.resources.names[index] for index in point.inverters.index)
+        self._cut_back = edits.commands(inverters)
+        # A solve could end on other taps: a deadband holds several, and the path decides.
+        self.positions = section(
+            "Taps and capacitors where the operating point has them.",
+            Controls(engine).position_commands(),
+        )
+
+    def preparation(self) -> list[str]:
+        """What the model lacks, and the settings of the solver."""
+        setting = self._engine.setting
+        return [
+            *section(
+                "Repairs, added PV and the chosen hour, where there are any.", self._additions
+            ),
+            *section("Vehicles charge at their baseline.", self._vehicles),
+            *section(
+                "The solver's settings. The clock stands still.",
+                [
+                    f"Set Tolerance={setting('Convergence'):g} Number=1 StepSize=0",
+                    f"Set MaxIterations={setting('MaxIterations')}",
+                    f"Set MaxControlIter={setting('MaxControlIterations')}",
+                ],
+            ),
+        ]
+
+    def solves(self) -> list[str]:
+        """The same solves as those of the hold, in which every control of the model acts."""
+        again = [*self._cut_back, "Solve"] if self._cut_back else []
+        return section("The model's own controls act.", ["Solve", *again])
+
+
+def section(comment: str, commands: Sequence[str]) -> list[str]:
+    """Commands under a comment, or nothing if there are none."""
+    return ["", *(f"! {line}" for line in comment.splitlines()), *commands] if commands else []

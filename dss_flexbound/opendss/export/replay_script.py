@@ -1,0 +1,111 @@
+"""One dispatch and the reactive power that goes with it, as a script for plain OpenDSS."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import mode
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.model.plant import OperatingPoint
+from dss_flexbound.opendss.controls.positions import INVERTER_KINDS, OTHER_KINDS
+from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.export.edits import Edits
+from dss_flexbound.opendss.export.opening import Opening, section
+from dss_flexbound.opendss.network.customers import Voltage
+from dss_flexbound.opendss.syntax import edit_command, quoted
+
+
+class Replay:
+    """Writes a script that takes a model to the state in which the last flow left its engine."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        edits: Edits,
+        point: OperatingPoint,
+        additions: Sequence[str],
+        model: Path | None,
+    ) -> None:
+        """Make it before the first flow. `model` is None for a live circuit."""
+        self._engine, self._edits, self._model = engine, edits, model
+        self._opening = Opening(engine, edits, point, additions)
+        self._inverters = [point.resources.names[index] for index in point.inverters.index]
+        self._voltages = {each.name: each for each in point.monitored.groups[0].details}
+
+    def script(
+        self,
+        title: str,
+        q_kvar: Floats | None = None,
+        *,
+        reacting: bool = False,
+        node: str | None = None,
+        element: str | None = None,
+    ) -> str:
+        """It ends by asking for the voltages at a `node`, or the currents of an `element`.
+
+        Without `q_kvar`, the inverters' reactive power is read from the engine.
+        """
+        opening, edits = self._opening, self._edits
+        kvar = self._present_kvar() if q_kvar is None else q_kvar.tolist()
+        lines = [f"! {title}", ""]
+        if self._model is None:
+            lines += ["! Load the model first."]
+        else:
+            lines += ["Clear", f"Redirect {quoted(self._model.absolute())}"]
+        lines += [
+            *opening.preparation(),
+            *opening.solves(),
+            *opening.positions,
+            *section(
+                "Delete the next line to let the model's controls react.", ["Set ControlMode=off"]
+            ),
+            *section("The dispatch.", edits.commands(edits.names)),
+            *section(
+                "The reactive power at which each inverter settles under its setpoint.",
+                [edit_command(n, {"kvar": q}) for n, q in zip(self._inverters, kvar, strict=True)],
+            ),
+            *section(
+                "Come near the solution first, so that OpenDSS does not cycle around Vmaxpu.",
+                self._approach(),
+            ),
+            "Solve",
+            *(self._reaction() if reacting else ()),
+        ]
+        if node:
+            lines += _question(self._voltages[node])
+        if element:
+            lines += [f"Select {quoted(element)}", "Currents"]
+        return "\n".join([*lines, ""])
+
+    def _present_kvar(self) -> list[float]:
+        return [float(*self._engine.properties(name, "kvar")) for name in self._inverters]
+
+    def _reaction(self) -> list[str]:
+        barred = (f"BatchEdit {kind}..* enabled=no" for kind in INVERTER_KINDS + OTHER_KINDS)
+        return section(
+            "Regulators and capacitors react, and no other control does.",
+            [*barred, *self._edits.fleet_commands(), "Set ControlMode=static", "Solve"],
+        )
+
+    def _approach(self) -> list[str]:
+        """An iterate that overshoots a PV system's Vmaxpu can leave OpenDSS in a cycle."""
+        engine = self._engine
+        own = {name: engine.properties(name, "Vmaxpu")[0] for name in engine.elements("PVSystem")}
+        if not own:
+            return []
+        usual = mode(own.values())
+        return [
+            "BatchEdit PVSystem..* Vmaxpu=2",
+            "Solve",
+            f"BatchEdit PVSystem..* Vmaxpu={usual}",
+            *(edit_command(name, {"Vmaxpu": pu}) for name, pu in own.items() if pu != usual),
+        ]
+
+
+def _question(voltage: Voltage) -> list[str]:
+    """OpenDSS gives each node against earth, so it is given the base and the reader the rest."""
+    bus, (first, second) = quoted(voltage.name.partition(".")[0]), voltage.numbers
+    remark = f"The voltage is that of node {first}, in pu of {voltage.nominal_volts:.6g} V."
+    if second:
+        remark += f"\nSubtract the phasor of node {second} from it, then take the magnitude."
+    base = f"SetkVBase bus={bus} kVLN={voltage.nominal_volts / 1e3:.10g}"
+    return section(remark, [base, f"Set Bus={bus}", "puVoltages"])

@@ -1,0 +1,105 @@
+"""Setpoints as the inverters' own settings, in a script for plain OpenDSS."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.model.plant import OperatingPoint, Plant
+from dss_flexbound.opendss.controls.positions import (
+    INVERTER_KINDS,
+    OFF,
+    OTHER_KINDS,
+    STATIC,
+    enabled_controls,
+    followers_of,
+)
+from dss_flexbound.opendss.devices.ratings import power_factor
+from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.export.edits import Edits
+from dss_flexbound.opendss.export.invcontrol import voltvar_controls
+from dss_flexbound.opendss.export.opening import Opening, section
+from dss_flexbound.opendss.syntax import array, edit_command
+
+
+def setpoint_commands(
+    engine: Engine, edits: Edits, plant: Plant, additions: Sequence[str], setpoints: Floats
+) -> list[str]:
+    """To follow the model. Call this before the first flow; it runs one."""
+    point, setting = plant.point, engine.setting
+    opening = Opening(engine, edits, point, additions)
+    own_mode, others = setting("ControlMode"), enabled_controls(engine, OTHER_KINDS)
+    inverter_controls = enabled_controls(engine, INVERTER_KINDS)
+    curves = voltvar_controls(engine, point, setpoints * point.law.follows_voltage)
+    inverters = [point.resources.names[index] for index in point.inverters.index]
+    plant.flow(np.zeros_like(point.resources.p_kw), setpoints)
+    powers = dict.fromkeys([*edits.fleet_commands(), *edits.commands(inverters)])
+    return [
+        *opening.preparation(),
+        # What these controls do cannot all be written down, so they do it once more.
+        *(opening.solves() if own_mode != OFF and (inverter_controls or others) else ()),
+        *section(
+            "Regulators and capacitors are frozen. To free them, delete these lines.",
+            [
+                *(edit_command(name, {"MaxTapChange": 0}) for name in _regulators(engine)),
+                *_disabled(enabled_controls(engine, ("CapControl",))),
+            ],
+        ),
+        *section("The range holds with these controls at rest.", _disabled(others)),
+        *section("The setpoints replace these controls.", _disabled(inverter_controls)),
+        *section(
+            "Controls act at once, and on no clock. A solve empties their queue.",
+            [] if own_mode == STATIC else ["Set ControlMode=static", "Solve"],
+        ),
+        *opening.positions,
+        *section("Active power as at the operating point.", list(powers)),
+        *section("The setpoints.", list(_settings(point, inverters, setpoints))),
+        *section(
+            "Volt-var. A curve is in shares of its inverter's kvarMax and kvarMaxAbs.\n"
+            "MonBus counts a bus's nodes in the order in which the model first names them.",
+            curves.commands,
+        ),
+        *_more_rounds(engine, curves.control_iterations),
+        *section(
+            "The range was checked with the inverters that take no part held at their kvar.\n"
+            "To hand them back to their own controls, remove the ! below.",
+            list(_handing_back(engine, point, inverter_controls, inverters)),
+        ),
+        *section(
+            "Solve, and let the clock run again.",
+            ["Solve", f"Set Number={setting('Number')} StepSize={setting('StepSize'):.12g}"],
+        ),
+    ]
+
+
+def _regulators(engine: Engine) -> list[str]:
+    """They stay enabled: one with a remote bus helps to order the nodes that `MonBus` counts."""
+    return enabled_controls(engine, ("RegControl",))
+
+
+def _disabled(controls: list[str]) -> list[str]:
+    return [edit_command(name, {"Enabled": "no"}) for name in controls]
+
+
+def _more_rounds(engine: Engine, rounds: int) -> list[str]:
+    enough = rounds <= engine.setting("MaxControlIterations")
+    return [] if enough else [f"Set MaxControlIter={rounds}"]
+
+
+def _settings(point: OperatingPoint, names: list[str], setpoints: Floats) -> Iterator[str]:
+    """Of `pf` and `kvar`, the last one written rules. A volt-var inverter starts from zero."""
+    for name, mode, setpoint in zip(names, point.inverters.modes, setpoints.tolist(), strict=True):
+        if mode == "pf":
+            yield edit_command(name, {"pf": power_factor(setpoint)})
+        else:
+            yield edit_command(name, {"kvar": setpoint if mode == "q" else 0})
+
+
+def _handing_back(
+    engine: Engine, point: OperatingPoint, controls: list[str], inverters: list[str]
+) -> Iterator[str]:
+    """As comments, because the voltages would then differ from those that were checked."""
+    taken = {name.lower() for name in filter(point.options.participation(), inverters)}
+    for control in controls:
+        if rest := [name for name in followers_of(engine, control) if name.lower() not in taken]:
+            yield f"! {edit_command(control, {'Enabled': 'yes', 'DERList': array(rest)})}"

@@ -1,0 +1,185 @@
+"""The currents of lines and transformers, as shares of their ratings."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dss_flexbound.core.arrays import Complexes, Floats, Ints
+from dss_flexbound.core.model.monitored import Group, Quantity
+from dss_flexbound.core.model.network import GROUND, Network
+from dss_flexbound.core.settings.options import Options
+from dss_flexbound.opendss.controls.positions import Controls
+from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.monitored.reader import Reader
+from dss_flexbound.opendss.network.layout import Layout
+from dss_flexbound.opendss.notes import note
+from dss_flexbound.opendss.syntax import numbers
+
+CURRENT = Quantity("current", ("rating", "rating"), can_reverse=True)
+AT_DEFAULT_RATING = replace(CURRENT, limits=("default_rating", "default_rating"))
+"""Of an element whose rating is the one that OpenDSS gives unasked."""
+RATED = 0.05
+"""What a current at its rating comes to: about as far as a voltage in pu may swing."""
+_KINDS = ("Line", "Transformer", "AutoTrans")
+_NO_LIMIT = -1.0
+_SAME_AT_BOTH_ENDS = 2e-4
+"""A line whose shunt current is below this share of its rating is watched at one end."""
+
+# By choice of ratings: the property, and what OpenDSS puts there unasked.
+_LINE_AMPS = {"normal": ("normamps", 400.0), "emergency": ("emergamps", 600.0)}
+_NAMEPLATE_SHARE = {"normal": ("normhkva", 1.1), "emergency": ("emerghkva", 1.5)}
+
+
+@dataclass(frozen=True)
+class _Rated:
+    """The loadings of one element's conductors are |per_volt·V[nodes]|."""
+
+    name: str
+    nodes: Ints
+    per_volt: Complexes
+    by_default: bool
+    shunt: Complexes | None = None
+    """Of a line: the same for the difference between its ends."""
+
+    @cached_property
+    def energised(self) -> bool:
+        return bool(self.nodes.max() != GROUND)
+
+    @cached_property
+    def _near_end(self) -> "_Rated":
+        return replace(self, per_volt=self.per_volt[: len(self.per_volt) // 2], shunt=None)
+
+    def at(self, volts: Complexes) -> "_Rated":
+        """The rows worth watching at these voltages, the last of which is that of ground."""
+        if self.shunt is None or np.abs(self.shunt @ volts[self.nodes]).max() >= _SAME_AT_BOTH_ENDS:
+            return self
+        return self._near_end
+
+
+class Currents(Reader):
+    """Reading lines and transformers is slow, so each is read once."""
+
+    quantities = (CURRENT, AT_DEFAULT_RATING)
+
+    def __init__(self, engine: Engine, layout: Layout, controls: Controls) -> None:
+        super().__init__(engine, layout, controls)
+        self._known: dict[tuple[str, str], _Rated] = {}
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return [name for kind in _KINDS for name in self._engine.elements(kind)]
+
+    @cached_property
+    def _reconfigured(self) -> set[str]:
+        return self._controls.reconfigured()
+
+    def read(self, network: Network, options: Options) -> tuple[list[Group], list[str]]:
+        if not options.thermal:
+            return [], []
+        volts = np.append(network.volts, 0)
+        found = (self._rated(name, options.ratings) for name in self._names)
+        live = [each.at(volts) for each in found if each.energised]
+        groups = [
+            self._following_taps(_scaled(rated, quantity, network.volts), rated, options.ratings)
+            for quantity, by_default in ((CURRENT, False), (AT_DEFAULT_RATING, True))
+            if (rated := [e for e in live if len(e.per_volt) and e.by_default == by_default])
+        ]
+        unrated = [each.name for each in live if not len(each.per_volt)]
+        rule = "" if options.strict else ", and may get no worse"
+        return groups, [
+            *note(f"Already overloaded{rule}", _overloaded(groups, network.volts)),
+            *note("Current not watched, because the rating is zero", unrated),
+        ]
+
+    def _following_taps(self, group: Group, elements: list[_Rated], ratings: str) -> Group:
+        """A tap changes its transformer's admittance, which is then read again."""
+        tapped = [
+            (each, [row for row, name in enumerate(group.names) if name == each.name])
+            for each in elements
+            if each.name.lower() in self._reconfigured and each.name.startswith("Transformer.")
+        ]
+
+        def after_taps(volts: Complexes) -> Floats:
+            values = group.measure(volts)
+            for each, rows in tapped:
+                per_volt = self._rated(each.name, ratings).per_volt
+                live = per_volt[:, each.nodes != GROUND].any(axis=1)
+                values[rows] = RATED * np.abs(per_volt[live] @ np.append(volts, 0)[each.nodes])
+            return values
+
+        return replace(group, after_taps=after_taps)
+
+    def _rated(self, name: str, ratings: str) -> _Rated:
+        if (name, ratings) not in self._known or name.lower() in self._reconfigured:
+            read = _line if name.startswith("Line.") else _transformer
+            self._known[name, ratings] = read(self._engine, name, self._layout.renumbered, ratings)
+        return self._known[name, ratings]
+
+
+def _line(engine: Engine, name: str, column: Ints, ratings: str) -> _Rated:
+    rating, default_amps = _LINE_AMPS[ratings]
+    amps = float(engine.properties(name, rating)[0] or 0)
+    wiring = engine.wiring(name)
+    nodes, rows = column[wiring.nodes.ravel()], wiring.admittance
+    if amps <= 0:
+        return _Rated(name, nodes, rows[:0], by_default=False)
+    near, far = np.split(rows / amps, 2)
+    return _Rated(name, nodes, rows / amps, amps == default_amps, shunt=near + far)
+
+
+def _transformer(engine: Engine, name: str, column: Ints, ratings: str) -> _Rated:
+    """OpenDSS rates the first winding. The others may carry the same share of their own kVA."""
+    rating, default_share = _NAMEPLATE_SHARE[ratings]
+    (rated_kva,), kvas, kvs = map(numbers, engine.properties(name, rating, "kvas", "kvs"))
+    wiring = engine.wiring(name)
+    nodes = column[wiring.nodes]
+    windings, count = nodes.shape
+    if name.startswith("AutoTrans."):
+        # Only the series winding carries a terminal's current. It ends on the second
+        # terminal, which EPRI's engine does not report.
+        nodes[0, wiring.phases :], windings = nodes[1, : wiring.phases], 1
+    share = rated_kva / kvas[0] if kvas[0] > 0 else 0.0
+    rows = [wiring.admittance[:0]]
+    for winding in range(windings):
+        # Wye or delta, these are the currents of the leads, and kV is between phases.
+        phase_kv = kvs[winding] / (math.sqrt(3) if wiring.phases in (2, 3) else 1)
+        amps = share * kvas[winding] / wiring.phases / phase_kv
+        if amps > 0:
+            rows.append(wiring.admittance[winding * count :][: wiring.phases] / amps)
+    by_default = math.isclose(share, default_share, rel_tol=1e-4)
+    return _Rated(name, nodes.ravel(), np.concatenate(rows), by_default)
+
+
+def _scaled(elements: list[_Rated], quantity: Quantity, volts: Complexes) -> Group:
+    names = tuple(each.name for each in elements for _ in range(len(each.per_volt)))
+    nodes = [each.nodes for each in elements for _ in range(len(each.per_volt))]
+    rows = np.repeat(np.arange(len(nodes)), [len(each) for each in nodes])
+    columns = np.concatenate(nodes)
+    entries = RATED * np.concatenate([each.per_volt.ravel() for each in elements])
+    kept = (columns != GROUND) & (entries != 0)
+    matrix = csr_array((entries[kept], (rows[kept], columns[kept])), (len(names), len(volts)))
+    energised = np.flatnonzero(np.diff(matrix.indptr))
+    matrix, count = matrix[energised], len(energised)
+    return Group(
+        quantity=quantity,
+        names=tuple(names[row] for row in energised),
+        matrix=matrix,
+        lower=np.full(count, _NO_LIMIT),
+        upper=np.full(count, RATED),
+        unit=1 / RATED,
+    )
+
+
+def _overloaded(groups: list[Group], volts: Complexes) -> list[str]:
+    """Each element with its loading, the worst first."""
+    over = [
+        (loading, name)
+        for each in groups
+        for name, loading in zip(each.names, (each.measure(volts) / RATED).tolist(), strict=True)
+        if loading > 1
+    ]
+    worst = {name: loading for loading, name in sorted(over)}
+    return [f"{name} ({worst[name]:.0%})" for name in sorted(worst, key=lambda name: -worst[name])]

@@ -1,0 +1,1 @@
+"""How a circuit is wired: live nodes, conductors, supplies and voltage bases."""

@@ -1,0 +1,155 @@
+"""Which nodes are energised and how the devices hang on them; from that, the `Network`."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array, diags_array
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import SuperLU, splu
+
+from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
+from dss_flexbound.core.model.network import GROUND, Branches, Network
+from dss_flexbound.opendss.devices.dependence import evaluate
+from dss_flexbound.opendss.devices.element import DEVICE_KINDS, Device
+from dss_flexbound.opendss.engines.engine import Engine
+
+_ENERGISED_VOLTS = 1e-3
+
+
+def energised(admittance: csr_array, volts: Complexes) -> Bools:
+    """By island, because a live neutral can sit at exactly zero."""
+    _, island = connected_components(admittance != 0, directed=False)
+    return np.isin(island, island[np.abs(volts) > _ENERGISED_VOLTS])
+
+
+def factorised(admittance: csr_array) -> SuperLU:
+    """With a leak to ground, which keeps Y regular where only a device touches a node."""
+    leak = diags_array(1e-13 * np.abs(admittance.diagonal()) + 1e-9)
+    return splu((admittance + leak).tocsc())
+
+
+def branch_pu(branches: Branches, volts: Complexes) -> Floats:
+    """The voltage across each branch, over its rating."""
+    ends = np.append(volts, 0)[branches.nodes]
+    return np.abs(ends[:, 0] - ends[:, 1]) / branches.rated_volts
+
+
+class Layout:
+    """The devices on energised nodes: PV, storage, loads, then those that are no resources."""
+
+    def __init__(
+        self,
+        node_names: list[str],
+        live: Bools,
+        devices: list[Device],
+        storage: Collection[str] = (),
+    ) -> None:
+        """`storage` names the elements of that kind that are to be resources."""
+        self.engine_names, self.live = node_names, live
+        self.names = [name for name, alive in zip(node_names, live, strict=True) if alive]
+        self.bus_names, self.bus = np.unique(
+            [name.rpartition(".")[0] for name in self.names], return_inverse=True
+        )
+        self.renumbered: Ints = np.append(np.where(live, live.cumsum() - 1, GROUND), GROUND)
+        """From the engine's nodes to the energised ones. The last entry keeps −1 as ground."""
+        self._renumber: list[int] = self.renumbered.tolist()
+        self.pv: list[Device] = []
+        self.storage: list[Device] = []
+        self.loads: list[Device] = []
+        self.others: list[Device] = []
+        for device in devices:
+            if ends := self._ends(device):
+                groups = {"PVSystem": self.pv, "Load": self.loads}
+                groups |= {"Storage": self.storage} if device.name in storage else {}
+                whole = len(ends) == len(device.pairs)
+                (groups.get(device.kind, self.others) if whole else self.others).append(device)
+        self.devices = self.pv + self.storage + self.loads + self.others
+        self.resource_count = len(self.devices) - len(self.others)
+        self._tabulate_branches()
+        self._tabulate_primitives()
+
+    def read_primitives(self, engine: Engine) -> Complexes:
+        return np.concatenate([engine.primitives(kind, at) for kind, at in self._positions])
+
+    def nominal_load_kva(self, primitives: Complexes) -> Complexes:
+        """What each load draws at its rated voltage, with every multiplier and shape applied.
+
+        The engine reports no such figure, but builds the load's admittance from it.
+        """
+        return -primitives[self._load_entry].conj() * self._load_kva_per_siemens
+
+    def network(
+        self, engine: Engine, admittance: csr_array, primitives: Complexes, volts: Complexes
+    ) -> Network:
+        """`admittance` and `volts` are the engine's, over all its nodes."""
+        volts = volts[self.live]
+        inside = (self._rows != GROUND) & (self._columns != GROUND)
+        entries = (primitives[inside], (self._rows[inside], self._columns[inside]))
+        own = coo_array(entries, shape=(len(volts),) * 2)
+        v_pu = branch_pu(self._branches, volts)
+        branches = self._with_floors(v_pu)
+        return Network(
+            admittance=csr_array(admittance[self.live][:, self.live] - own),
+            volts=volts,
+            bus=self.bus,
+            bus_names=tuple(self.bus_names.tolist()),
+            branches=branches,
+            fixed_kva=self._fixed_kva(engine, branches, v_pu),
+        )
+
+    def _ends(self, device: Device) -> list[tuple[int, int]]:
+        nodes = [self._renumber[node] for node in device.conductors]
+        return [(nodes[i], nodes[j]) for i, j in device.pairs if nodes[i] != nodes[j]]
+
+    def _tabulate_branches(self) -> None:
+        ends = [self._ends(device) for device in self.devices]
+        owner = np.repeat(np.arange(len(ends)), [len(pairs) for pairs in ends])
+        laws = [device.dependence for device in self.devices]
+        self._floor_pu = np.array([law.floor_pu for law in laws])[owner]
+        self._branches = Branches(
+            device=owner,
+            nodes=np.array([pair for pairs in ends for pair in pairs], dtype=int).reshape(-1, 2),
+            rated_volts=np.array([device.rated_volts for device in self.devices])[owner],
+            band_pu=np.array([law.band_pu for law in laws])[owner],
+            p_factor=np.array([law.p_factor for law in laws])[owner],
+            q_factor=np.array([law.q_factor for law in laws])[owner],
+        )
+
+    def _tabulate_primitives(self) -> None:
+        """Where each entry of `read_primitives` belongs in Y."""
+        by_kind = {kind: [d for d in self.devices if d.kind == kind] for kind in DEVICE_KINDS}
+        self._positions = [(kind, positions(group)) for kind, group in by_kind.items()]
+        rows: list[int] = []
+        columns: list[int] = []
+        start = {}
+        for device in (device for group in by_kind.values() for device in group):
+            nodes = [self._renumber[node] for node in device.conductors]
+            start[device.name] = len(rows)
+            rows += nodes * len(nodes)
+            columns += [node for node in nodes for _ in nodes]
+        self._rows, self._columns = np.array(rows, dtype=int), np.array(columns, dtype=int)
+        self._load_entry = np.array([start[d.name] + d.pairs[0][1] for d in self.loads], dtype=int)
+        self._load_kva_per_siemens = np.array(
+            [len(load.pairs) * load.rated_volts**2 / 1e3 for load in self.loads]
+        )
+
+    def _with_floors(self, v_pu: Floats) -> Branches:
+        """A load far below its rating, as with a wrong kV, is an impedance and will stay one."""
+        sunk = v_pu <= self._floor_pu
+        p_factor, q_factor = self._branches.p_factor.copy(), self._branches.q_factor.copy()
+        p_factor[sunk] = q_factor[sunk] = (0.0, 0.0, 1.0)
+        return replace(self._branches, p_factor=p_factor, q_factor=q_factor)
+
+    def _fixed_kva(self, engine: Engine, branches: Branches, v_pu: Floats) -> Complexes:
+        def mean(factor: Floats) -> Floats:
+            total = np.bincount(branches.device, evaluate(factor, branches.band_pu, v_pu))
+            means = (total / np.bincount(branches.device))[self.resource_count :]
+            return np.where(means != 0, means, np.inf)
+
+        kva = -np.array([engine.drawn_kva(device.name) for device in self.others], dtype=complex)
+        return kva.real / mean(branches.p_factor) + 1j * (kva.imag / mean(branches.q_factor))
+
+
+def positions(devices: Sequence[Device]) -> Ints:
+    return np.array([device.position for device in devices], dtype=int)

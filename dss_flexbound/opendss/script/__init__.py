@@ -1,0 +1,1 @@
+"""Reading a user's scripts, without side effects."""

@@ -1,0 +1,71 @@
+"""The edges of the load models' bands, at some of which a load's power jumps.
+
+A load that crosses such an edge moves the voltage further the same way. So near an edge the power
+flow can have two solutions, and which one OpenDSS finds depends on where it starts. The promise
+must hold for the outer one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Bools, Floats
+from dss_flexbound.core.model.network import GROUND, Branches
+from dss_flexbound.core.model.plant import OperatingPoint
+
+_HYSTERESIS_PU = 0.003
+_INWARDS = np.array([1.0, -1.0])[:, None, None]
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Arrays are (lower or upper edge, branch, 1)."""
+
+    edge_pu: Floats
+    met: Bools
+    """Jumps within the voltage limits."""
+    cliff: Bools
+    """Jumps beyond them. The search ignores these, and the check keeps clear of them."""
+
+    @staticmethod
+    def of(point: OperatingPoint, across_volts: Floats) -> "Bands":
+        branches = point.network.branches
+        edge_pu, jumps = branches.band_pu.T[..., None], _jumps(branches).T[..., None]
+        beyond = (_reach_pu(point, across_volts).T[..., None] - edge_pu) * _INWARDS > 0
+        beyond &= branches.nodes[:, 1:] == GROUND
+        return Bands(edge_pu, jumps & ~beyond, jumps & beyond)
+
+    def smooth(self) -> Floats:
+        return self.with_cliffs(-1e3)
+
+    def early(self) -> Floats:
+        """A power flow that starts with these bands goes on to the outer solution."""
+        return self.smooth() + self.met * _HYSTERESIS_PU * _INWARDS
+
+    def with_cliffs(self, inwards_pu: float) -> Floats:
+        return self.edge_pu + self.cliff * inwards_pu * _INWARDS
+
+    def over_cliff(self, v_pu: Floats, inwards_pu: float) -> Bools:
+        """By column: whether any branch is past its cliff."""
+        past = (self.with_cliffs(inwards_pu) - v_pu) * _INWARDS > 0
+        return np.asarray((past & self.cliff).any(axis=(0, 1)))
+
+
+def _jumps(branches: Branches) -> Bools:
+    powers = branches.band_pu[:, :, None] ** np.arange(3)
+    steps = np.diff([branches.p_factor, branches.q_factor], axis=2)
+    return np.abs((steps * powers).sum(axis=3)).max(axis=0) > 1e-3
+
+
+def _reach_pu(point: OperatingPoint, across_volts: Floats) -> Floats:
+    """The lowest and highest voltage of each grounded branch that the limits allow."""
+    branches, watch = point.network.branches, point.monitored
+    entries = watch.matrix[: watch.voltage_count].tocoo()
+    extremes = np.tile([0.0, np.inf], (len(point.network.volts) + 1, 1))
+    shares = np.c_[watch.lower, watch.upper] / np.maximum(watch.present, 1e-9)[:, None]
+    np.maximum.at(extremes[:, 0], entries.col, shares[entries.row, 0])
+    np.minimum.at(extremes[:, 1], entries.col, shares[entries.row, 1])
+    return (
+        extremes[branches.nodes[:, 0]]
+        * (np.maximum(across_volts, 1e-9) / branches.rated_volts)[:, None]
+    )

@@ -1,0 +1,106 @@
+"""The network, Kron-reduced to its devices' buses and the junctions between them.
+
+Everything here maps changes from the operating point. A complex vector over terminal pairs or
+watched quantities is stored as its real parts followed by its imaginary parts.
+"""
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+from scipy.sparse import csr_array
+
+from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.model.network import GROUND, Network
+from dss_flexbound.powerflow.elimination import (
+    BlockLU,
+    Graph,
+    bus_graph,
+    invert_blocks,
+    remove_round,
+)
+
+_DENSE_BUSES = 24
+
+
+def real_form(matrix: csr_array) -> csr_array:
+    """The real matrix that acts on [Re x; Im x] as `matrix` acts on x."""
+    result = sparse.block_array(
+        [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr"
+    )
+    result.eliminate_zeros()
+    return result
+
+
+class ReducedNetwork:
+    """Y·δV = Aᵀ·δi on the kept nodes, for currents δi injected between pairs of terminals."""
+
+    def __init__(self, network: Network, watched: csr_array) -> None:
+        nodes, self.pair_of_branch = np.unique(network.branches.nodes, axis=0, return_inverse=True)
+        self.incidence = _incidence(nodes, len(network.volts))
+        graph = bus_graph(network.admittance, network.bus)
+        passive = set(graph) - set(network.bus[nodes[nodes != GROUND]].tolist())
+        admittance, expand, bus = _kron_reduce(network, graph, passive)
+
+        real_bus = np.tile(bus, 2)
+        round_of_row = _elimination_rounds(graph)[real_bus]
+        order = np.lexsort((real_bus, round_of_row))
+        self._block = real_bus[order]
+        self._round_sizes = np.bincount(round_of_row)[:-1].tolist()
+        self._admittance = real_form(admittance)[order][:, order]
+        self.to_pairs = real_form(self.incidence @ expand)[:, order]
+        self.from_pairs = self.to_pairs.T.tocsr()
+        self.to_watched = real_form(watched @ expand)[:, order]
+
+    def factorise(self, device_slope: csr_array, precision: DTypeLike) -> BlockLU:
+        """Factorise the Jacobian Y − Aᵀ·D·A, where D = ∂i/∂u over the pairs."""
+        jacobian = self._admittance - self.from_pairs @ device_slope @ self.to_pairs
+        return BlockLU(jacobian, self._block, self._round_sizes, precision)
+
+    def magnitude_gradients(
+        self, rows: Ints, re: Floats, im: Floats, precision: DTypeLike
+    ) -> Floats:
+        """A column for each row: ∂|y|/∂V of that watched quantity, whose phasor y is given."""
+        matrix = self.to_watched
+        parts = np.r_[rows, rows + matrix.shape[0] // 2]
+        weight = np.r_[re, im] / np.tile(np.maximum(np.hypot(re, im), 1e-12), 2)
+        counts = matrix.indptr[parts + 1] - matrix.indptr[parts]
+        part = np.repeat(np.arange(len(parts)), counts)
+        entries = (matrix.indptr[parts] - np.cumsum(counts) + counts)[part] + np.arange(len(part))
+        gradients = np.zeros((matrix.shape[1], len(rows)), precision)
+        places = matrix.indices[entries], part % max(len(rows), 1)
+        np.add.at(gradients, places, (matrix.data[entries] * weight[part]).astype(precision))
+        return gradients
+
+
+def _incidence(nodes: Ints, node_count: int) -> csr_array:
+    pair, end = np.nonzero(nodes != GROUND)
+    return csr_array((1.0 - 2 * end, (pair, nodes[pair, end])), shape=(len(nodes), node_count))
+
+
+def _kron_reduce(
+    network: Network, graph: Graph, passive: set[int]
+) -> tuple[csr_array, csr_array, Ints]:
+    """Remove the passive buses that cause no fill. Returns Y, the map to all nodes, the labels."""
+    admittance, bus = csr_array(network.admittance), network.bus
+    expand = sparse.eye_array(len(bus), dtype=complex, format="csr")
+    while len(graph) > _DENSE_BUSES and (removed := remove_round(graph, passive, 2)):
+        passive = passive - set(removed)
+        leaves = np.isin(bus, removed)
+        gone, kept = np.flatnonzero(leaves), np.flatnonzero(~leaves)
+        gone = gone[np.argsort(bus[gone], kind="stable")]
+        top, bottom = admittance[gone], admittance[kept]
+        follow = -(invert_blocks(top[:, gone], bus[gone]) @ top[:, kept])
+        admittance = bottom[:, kept] + bottom[:, gone] @ follow
+        expand = expand[:, kept] + expand[:, gone] @ follow
+        bus = bus[kept]
+    return admittance, expand, bus
+
+
+def _elimination_rounds(graph: Graph) -> Ints:
+    """The round of each bus label; the last round is solved as one dense block."""
+    round_of_bus = np.zeros(max(graph) + 1, dtype=np.int64)
+    while len(graph) > _DENSE_BUSES:
+        fewest = min(len(neighbours) for neighbours in graph.values())
+        remove_round(graph, list(graph), fewest + 1)
+        round_of_bus[list(graph)] += 1
+    return round_of_bus
