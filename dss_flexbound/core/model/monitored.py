@@ -1,6 +1,6 @@
 """The quantities that must stay within limits, and the limits that are promised."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats
+from dss_flexbound.core.settings.options import Options
 
 TOLERANCE_PU = 1e-4
 """How far past its limit a quantity must be to count as a violation."""
@@ -17,15 +18,36 @@ TOLERANCE_PU = 1e-4
 
 @dataclass(frozen=True)
 class Quantity:
-    """One kind of monitored quantity."""
+    """One kind of monitored quantity, and the words in which people read of it."""
 
     name: str
     limits: tuple[str, str]
     """What a result calls the upper and the lower limit."""
+    place: str = "place"
+    """What the name of one of its rows stands for, such as a node."""
+    labels: tuple[str, str] | None = None
+    """How people read the two limits, where that differs from `limits`."""
+    unit: str = ""
+    """A value in "%" is a share in files, and a percentage in text."""
+    digits: int = 4
+    explanation: str = ""
+    """A sentence for the reader of a result in which it binds."""
+    warnings: Callable[[Sequence[str], Options], Iterator[str]] = lambda names, options: iter(())
+    """What the user must be told if it binds at the places with these names."""
     can_reverse: bool = False
     """Whether its phasor can point anywhere, as a current's can. It then has no lower limit."""
     is_promised: bool = True
     """Leaving a deadband breaks no promise: it moves a control."""
+
+    def label(self, limit: str) -> str:
+        """How people read the name of one of its limits."""
+        return self.labels[self.limits.index(limit)] if self.labels else limit
+
+    def format(self, value: float, more_digits: int = 0, *, with_unit: bool = False) -> str:
+        """A result's value as text. A percentage always has its sign."""
+        if self.unit == "%":
+            return f"{value:z.{self.digits + more_digits}%}"
+        return f"{value:z.{self.digits + more_digits}f} {self.unit if with_unit else ''}".rstrip()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The currents of lines and transformers, as shares of their ratings."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,9 +19,6 @@ from dss_flexbound.opendss.network.layout import Layout
 from dss_flexbound.opendss.notes import note
 from dss_flexbound.opendss.syntax import numbers
 
-CURRENT = Quantity("current", ("rating", "rating"), can_reverse=True)
-AT_DEFAULT_RATING = replace(CURRENT, limits=("default_rating", "default_rating"))
-"""Of an element whose rating is the one that OpenDSS gives unasked."""
 RATED = 0.05
 """What a current at its rating comes to: about as far as a voltage in pu may swing."""
 _KINDS = ("Line", "Transformer", "AutoTrans")
@@ -30,7 +28,34 @@ _SAME_AT_BOTH_ENDS = 2e-4
 
 # By choice of ratings: the property, and what OpenDSS puts there unasked.
 _LINE_AMPS = {"normal": ("normamps", 400.0), "emergency": ("emergamps", 600.0)}
-_NAMEPLATE_SHARE = {"normal": ("normhkva", 1.1), "emergency": ("emerghkva", 1.5)}
+_NAMEPLATE_SHARE = {"normal": ("normhkVA", 1.1), "emergency": ("emerghkVA", 1.5)}
+
+
+def _warn_of_defaults(names: Sequence[str], options: Options) -> Iterator[str]:
+    lines = [name for name in dict.fromkeys(names) if name.startswith("Line.")]
+    transformers = [name for name in dict.fromkeys(names) if name not in lines]
+    for elements, (key, default), spell in (
+        (lines, _LINE_AMPS[options.ratings], "{:g} A".format),
+        (transformers, _NAMEPLATE_SHARE[options.ratings], "{:.0%} of kVA".format),
+    ):
+        if elements:
+            more = f" and {len(elements) - 1} more" if len(elements) > 1 else ""
+            yield (
+                f"OpenDSS's default rating of {spell(default)} limits the range at "
+                f"{elements[0]}{more}. If the true rating differs, set {key} in the model."
+            )
+
+
+CURRENT = Quantity(
+    "current", ("rating", "rating"), place="element", unit="%", digits=1, can_reverse=True
+)
+AT_DEFAULT_RATING = replace(
+    CURRENT,
+    limits=("default_rating", "default_rating"),
+    labels=("default rating", "default rating"),
+    warnings=_warn_of_defaults,
+)
+"""The current of an element whose rating is the one that OpenDSS gives unasked."""
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,13 @@ MARGIN_PU = 2e-4
 _RESTLESS_PU = 1e-4
 _NO_LIMIT_PU = 2.0
 
-
-DEADBAND = Quantity("deadband", ("band_high", "band_low"), is_promised=False)
+DEADBAND = Quantity(
+    "deadband",
+    ("band_high", "band_low"),
+    place="control",
+    explanation="A control is at the edge of its deadband: a wider range would make it act.",
+    is_promised=False,
+)
 
 
 class Deadbands(Reader):

@@ -18,7 +18,7 @@ from dss_flexbound.opendss.network.customers import Voltage, to_per_unit, watche
 from dss_flexbound.opendss.network.layout import Layout
 from dss_flexbound.opendss.notes import listed
 
-VOLTAGE = Quantity("voltage", ("v_max", "v_min"))
+VOLTAGE = Quantity("voltage", ("v_max", "v_min"), place="node", unit="pu")
 _SAME_LEVEL = 0.01
 
 
