@@ -110,6 +110,13 @@ MEMBERS = {
         "kVARated": ("PVsystemsF", 7, 8),
         "Pmpp": ("PVsystemsF", 9, 10),
     },
+    "Generator": {
+        "kW": ("GeneratorsF", 2, 3),
+        "kvar": ("GeneratorsF", 4, 5),
+        "PF": ("GeneratorsF", 6, 7),
+        "kVARated": ("GeneratorsF", 8, 9),
+        "Model": ("GeneratorsI", 9, 10),
+    },
     "RegControl": {"TapNumber": ("RegControlsI", 13, 14)},
 }
 """The function, its getter and its setter."""
