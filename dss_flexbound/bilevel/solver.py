@@ -61,7 +61,7 @@ class FastSolver:
         point, options = plant.point, plant.point.options
         memory = self._memory if self._memory and self._memory.fits(point) else None
         reduced = memory.network_for(point) if memory else None
-        reduced = reduced or ReducedNetwork(point.network, point.monitored.matrix)
+        reduced = reduced or ReducedNetwork(point.network, point.monitored)
         goal = Goal.of(options, up_share)
         deadline = Deadline(point.solved_at + (options.time_limit_s or math.inf))
         risk = None

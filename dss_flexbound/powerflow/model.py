@@ -53,7 +53,7 @@ class AcModel:
 
     def __init__(self, point: OperatingPoint, reduced: ReducedNetwork | None = None) -> None:
         self.point = point
-        self.reduced = reduced or ReducedNetwork(point.network, point.monitored.matrix)
+        self.reduced = reduced or ReducedNetwork(point.network, point.monitored)
         self.state_size = self.reduced.to_pairs.shape[0]
         self.is_large = self.state_size >= _LARGE_FROM_STATES
         # A current through a switch is the difference of two nearly equal voltages.
@@ -70,12 +70,14 @@ class AcModel:
         self._to_pairs = operator(reduced.to_pairs, precision)
         self._from_pairs = operator(reduced.from_pairs, precision)
         self._to_watched = operator(reduced.to_watched, precision)
-        phasors = point.monitored.phasors(point.network.volts)
+        driven, count = reduced.phasor_matrix @ point.network.volts, len(point.monitored.names)
+        phasors = np.r_[point.monitored.phasors(point.network.volts), driven[count:]]
         self._phasors = np.r_[phasors.real, phasors.imag].astype(precision)[:, None]
-        driven = point.monitored.matrix @ point.network.volts
         self._driven = np.r_[driven.real, driven.imag].astype(precision)[:, None]
-        self.by_source = (driven * np.exp(-1j * np.angle(phasors))).real
-        """Roughly how each watched quantity follows a share of the sources' voltage."""
+        self.by_source = (driven * np.exp(-1j * np.angle(phasors))).real[:count]
+        """Roughly how each monitored quantity follows a share of the sources' voltage."""
+        self._divisor_of = np.full(count, -1)
+        self._divisor_of[reduced.divided] = np.arange(count, len(driven))
         self._idle_kw = devices.nominal_kw(np.zeros((devices.resource_count, 1)))
         at = devices.load(devices.u0, self._idle_kw, None)
         self.at_operating_point = Jacobian(reduced, devices, at, self._phasors, 0 * point.law.upper)
@@ -116,7 +118,7 @@ class AcModel:
 
     def most_effect_pu(self, kvar: Floats) -> Floats:
         """How far each watched quantity can move if inverters change by up to this, either way."""
-        return self._jacobian.most_effect_pu(kvar)
+        return self._jacobian.most_effect_pu(kvar)[: len(self._divisor_of)]
 
     def solve(
         self,
@@ -139,21 +141,30 @@ class AcModel:
         if source is not None:
             phasors += self._driven * source.astype(devices.precision)
         re, im = np.split(phasors, 2)
-        by_source = np.zeros(len(rows))
-        values = np.sqrt(re * re + im * im)
+        sizes, count = np.sqrt(re * re + im * im), len(self._divisor_of)
+        values, by_source = sizes[:count], np.zeros(len(rows))
+        values[self.reduced.divided] /= sizes[count:]
+
+        def gradients(of: Ints, columns: Ints) -> Floats:
+            """Of these magnitudes: by the kept voltages and, in a last row, by the source."""
+            x, y, driven = re[of, columns], im[of, columns], self._driven[:, 0]
+            direct = (x * driven[of] + y * driven[of + len(re)]) / (np.hypot(x, y) + 1e-12)
+            return np.vstack([self.reduced.magnitude_gradients(of, x, y, x.dtype), direct])
 
         at = devices.load(devices.u0 + du, p_kw, self._setpoints)
         if adjoint is None:
             adjoint = np.zeros_like(du)
         else:
-            own = rows, np.arange(len(rows))
-            seeds = self.reduced.magnitude_gradients(rows, re[own], im[own], devices.precision)
-            adjoint = self._backward(at, seeds, self._columns(adjoint), tolerance_pu)
+            seeds = gradients(rows, np.arange(len(rows)))
+            if len(k := np.flatnonzero(self._divisor_of[rows] >= 0)):  # The quotient rule.
+                under = self._divisor_of[rows[k]]
+                seeds[:, k] -= values[rows[k], k] * gradients(under, k)
+                seeds[:, k] /= sizes[under, k]
+            adjoint = self._backward(at, seeds[:-1], self._columns(adjoint), tolerance_pu)
             if source is not None:
                 droop = law.by_voltage(self._setpoints, at.inverter_v_pu.T).T
                 through = devices.pull_back(at, droop)(adjoint) * devices.u0 - adjoint * devices.i0
-                direct = re[own] * self._driven[rows, 0] + im[own] * self._driven[rows + len(re), 0]
-                by_source = direct / np.maximum(values[own], 1e-12) + through.sum(axis=0)
+                by_source = seeds[-1] + through.sum(axis=0)
         by_p, by_q = devices.by_nominal_power(at, adjoint)
         by_kvar = by_q[devices.inverters].T
         response = law.by_setpoint(at.p_kw[devices.inverters].T, at.inverter_v_pu.T)

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import GROUND, Network
 from dss_flexbound.powerflow.elimination import (
     BlockLU,
@@ -34,7 +35,14 @@ def real_form(matrix: csr_array) -> csr_array:
 class ReducedNetwork:
     """Y·δV = Aᵀ·δi on the kept nodes, for currents δi injected between pairs of terminals."""
 
-    def __init__(self, network: Network, watched: csr_array) -> None:
+    def __init__(self, network: Network, monitored: Monitored) -> None:
+        divided = [(each, rows) for each, rows in monitored.spans() if each.divisor is not None]
+        self.phasor_matrix = watched = sparse.vstack(
+            [monitored.matrix, *(each.divisor for each, _ in divided)], "csr"
+        )
+        """From node voltages to the monitored phasors, and then to their divisors."""
+        self.divided: Ints = np.r_[np.zeros(0, int), *(rows for _, rows in divided)]
+        """The monitored rows that have a divisor."""
         nodes, self.pair_of_branch = np.unique(network.branches.nodes, axis=0, return_inverse=True)
         self.incidence = _incidence(nodes, len(network.volts))
         graph = bus_graph(network.admittance, network.bus)
