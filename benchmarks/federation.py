@@ -20,11 +20,11 @@ import click
 import psutil
 
 import dss_flexbound
+from dss_flexbound.cosim.keys import ROLES, load_config
+from dss_flexbound.cosim.link import Federate, Phase, join
 from dss_flexbound.cosim.messages import Award, Dispatch, Range
 from dss_flexbound.cosim.roles import aggregator
 from dss_flexbound.cosim.runtime.broker import private_broker
-from dss_flexbound.cosim.runtime.keys import ROLES, load_config
-from dss_flexbound.cosim.runtime.link import Phase, Seat, join
 from dss_flexbound.cosim.study import Study
 from dss_flexbound.cosim.study_file import load_study
 
@@ -73,13 +73,13 @@ def run(study: Path, intervals: int) -> tuple[list[dict[str, str]], dict[int, fl
     return list(csv.DictReader(table.read_text().splitlines())), memory_mb
 
 
-def echo(study: Study, seat: Seat, published: Range) -> float:
+def echo(study: Study, federate: Federate, published: Range) -> float:
     """Play a role without its decisions, and return the seconds per interval."""
-    feeders = [seat.name] if seat.role == "grid" else study.names("grid")
+    feeders = [federate.name] if federate.role == "grid" else study.names("grid")
     bid = aggregator.make_bid(study, study.aggregators[0], feeders[0], published)
     award = Award(interval=0, total_kw=0, dp_kw=dict.fromkeys(OWNERS, 0.0))
     dispatch = Dispatch(interval=0, dp_kw={each.name: 1 / 3 for each in published.resources})
-    own = {"bid": [seat.name], "dispatch": [seat.name]}
+    own = {"bid": [federate.name], "dispatch": [federate.name]}
     script = {
         "grid": [(Phase.LIMITS, None, "range", published), (Phase.RESULT, "dispatch", "load", 1j)],
         "aggregator": [
@@ -88,10 +88,10 @@ def echo(study: Study, seat: Seat, published: Range) -> float:
         ],
         "iso": [(Phase.AWARDS, "bid", "award", award)],
     }
-    with join(study, seat, load_config(seat.role)) as link:
+    with join(study, federate, load_config(federate.role)) as link:
         started = time.perf_counter()
         for interval in range(DAY):
-            for phase, heard, said, message in script[seat.role]:
+            for phase, heard, said, message in script[federate.role]:
                 link.advance(interval, phase)
                 for feeder in feeders:
                     for sender in OWNERS if heard in own else [""] * bool(heard):
@@ -108,9 +108,10 @@ def overhead_s(study: Study) -> float:
         private_broker(len(roles)) as broker,
         ProcessPoolExecutor(len(roles), get_context("spawn")) as pool,
     ):
-        seats = [Seat(role, name, broker.address, broker.key) for role, name in roles]
+        federates = [Federate(role, name, broker.address, broker.key) for role, name in roles]
         return max(
-            job.result() for job in [pool.submit(echo, study, seat, published) for seat in seats]
+            job.result()
+            for job in [pool.submit(echo, study, federate, published) for federate in federates]
         )
 
 

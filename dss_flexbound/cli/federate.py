@@ -20,7 +20,7 @@ from dss_flexbound.cli.run import (
 from dss_flexbound.core.errors import InputError
 
 if TYPE_CHECKING:
-    from dss_flexbound.cosim.runtime.keys import Role
+    from dss_flexbound.cosim.keys import Role
     from dss_flexbound.cosim.study import Study
 
 
@@ -62,20 +62,28 @@ def federate(
         raise click.UsageError("Give --ignore-range to the ISO, which clears the market.")
 
     from dss_flexbound.api.run import reporting
-    from dss_flexbound.cosim.runtime.broker import Venue
-    from dss_flexbound.cosim.runtime.keys import load_config
+    from dss_flexbound.cosim.keys import load_config
+    from dss_flexbound.cosim.link import Federate
+    from dss_flexbound.cosim.runtime.broker import BrokerSettings
     from dss_flexbound.cosim.runtime.launcher import launch
-    from dss_flexbound.cosim.runtime.link import Seat
 
     study = study_from(study_file, intervals, ignore_range)
-    seat = Seat(role, _choose(study, role, name))
+    federate = Federate(role, _choose(study, role, name))
     helics_config = load_config(role, config)
     address = broker or helics_config.get("broker_address")
-    venue = Venue(address, broker_key or helics_config.get("broker_key"), outside=True)
+    broker_settings = BrokerSettings(
+        address, broker_key or helics_config.get("broker_key"), outside=True
+    )
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # The federate runs as a child: a process that waits inside HELICS cannot act on Ctrl-C.
     with reporting(study, out, overwrite) if out or role == "grid" else nullcontext() as folder:
-        launch(study, folder, seats=[seat], venue=venue, config=helics_config)
+        launch(
+            study,
+            folder,
+            federates=[federate],
+            broker_settings=broker_settings,
+            config=helics_config,
+        )
     if folder:
         print_summary(folder)
 

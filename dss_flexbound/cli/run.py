@@ -90,21 +90,23 @@ def run(
     from rich.console import Console
 
     from dss_flexbound.api.run import reporting
+    from dss_flexbound.cosim.link import federates_of
     from dss_flexbound.cosim.results.folder import INTERVALS
-    from dss_flexbound.cosim.runtime.broker import Venue
-    from dss_flexbound.cosim.runtime.launcher import launch, own_seats
-    from dss_flexbound.cosim.runtime.link import seats_of
+    from dss_flexbound.cosim.runtime.broker import BrokerSettings
+    from dss_flexbound.cosim.runtime.launcher import launch, own_federates
 
-    seats = own_seats(study, only)
-    venue = Venue(broker or listen, broker_key, outside=bool(broker), guests=guests)
-    awaited = [seat.name for seat in seats_of(study) if seat not in seats]
+    federates = own_federates(study, only)
+    broker_settings = BrokerSettings(
+        broker or listen, broker_key, outside=bool(broker), guests=guests
+    )
+    awaited = [federate.name for federate in federates_of(study) if federate not in federates]
     awaited += [f"{guests} more"] if guests else []
 
     def invite(at: "Broker") -> None:
         if awaited:
             key = f", key {at.key}" if at.key and not broker_key else ""
             click.echo(f"Waiting for {', '.join(awaited)} at {at.address}{key}", err=True)
-        if any(seat.role == "grid" for seat in seats):
+        if any(federate.role == "grid" for federate in federates):
             bar.start()
 
     # A batch scheduler's request to stop is treated like Ctrl-C.
@@ -127,8 +129,8 @@ def run(
                     study,
                     folder,
                     lambda row: bar.update(task, completed=row.interval + 1),
-                    seats=seats,
-                    venue=venue,
+                    federates=federates,
+                    broker_settings=broker_settings,
                     on_broker=invite,
                 )
         except BaseException:

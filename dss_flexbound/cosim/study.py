@@ -13,9 +13,9 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.resource_rows import ResourceRow, RowFinder, table_error
 from dss_flexbound.core.validation import Settings
-from dss_flexbound.cosim.market.matpower import read_case
-from dss_flexbound.cosim.market.transmission import Case
-from dss_flexbound.cosim.runtime.keys import Role, check_renames
+from dss_flexbound.cosim.keys import Role, check_renames
+from dss_flexbound.cosim.transmission.case import Case
+from dss_flexbound.cosim.transmission.matpower import read_case
 
 ISO_NAME = "iso"
 _NO_TABLE, _NOT_LISTED = ResourceRow(name=""), ResourceRow(name="", takes_part=False)

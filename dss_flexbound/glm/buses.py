@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-from dss_flexbound.glm.model import Model, Object
+from dss_flexbound.glm.model import GlmModel, Object
 from dss_flexbound.glm.names import Names
 
 TRIPLEX_NODES = ("triplex_node", "triplex_meter", "triplex_load")
@@ -53,7 +53,7 @@ def ends(link: Object) -> tuple[Object, Object]:
 
 
 def find_buses(
-    model: Model, swings: list[Object], ratios: dict[Object, float]
+    model: GlmModel, swings: list[Object], ratios: dict[Object, float]
 ) -> dict[Object, Bus]:
     """The bus of each node that links join to a swing node.
 

@@ -10,7 +10,7 @@ from dss_flexbound.glm.buses import NODES, find_buses, root
 from dss_flexbound.glm.capacitors import add_capacitor
 from dss_flexbound.glm.lines import LINES, SWITCHES, add_line, add_reactor, add_switch
 from dss_flexbound.glm.loads import add_loads
-from dss_flexbound.glm.model import Model, Object, Unconvertible
+from dss_flexbound.glm.model import GlmModel, Object, Unconvertible
 from dss_flexbound.glm.regulators import add_regulator
 from dss_flexbound.glm.script import Script, comment
 from dss_flexbound.glm.settle import settle
@@ -47,7 +47,7 @@ class Conversion:
     warnings: tuple[str, ...]
 
 
-def convert(model: Model, path: Path) -> Conversion:
+def convert(model: GlmModel, path: Path) -> Conversion:
     swings = [n for n in model.of_kind(*NODES) if n.text("bustype", "").upper() == "SWING"]
     if not swings:
         raise InputError(f"{path} has no swing node. Give the feeder's head `bustype SWING;`.")
@@ -82,7 +82,11 @@ def convert(model: Model, path: Path) -> Conversion:
 
 
 def _network(
-    model: Model, path: Path, swings: list[Object], links: list[Object], skipped: dict[Object, str]
+    model: GlmModel,
+    path: Path,
+    swings: list[Object],
+    links: list[Object],
+    skipped: dict[Object, str],
 ) -> Script:
     ratios = {link: voltage_ratio(link) if link.kind == "transformer" else 1.0 for link in links}
     powerflow = Object("module", "powerflow", Place(path, 1), model, model.settings)
@@ -118,7 +122,7 @@ def _attempt(add: _Add, script: Script, item: Object, skipped: dict[Object, str]
         raise item.place.error(f"The numbers of {item} give no result. Check them.") from None
 
 
-def _finish(model: Model, path: Path, script: Script, skipped: dict[Object, str]) -> Conversion:
+def _finish(model: GlmModel, path: Path, script: Script, skipped: dict[Object, str]) -> Conversion:
     groups: dict[str, list[str]] = {}
     for item, reason in skipped.items():
         label = str(item) if "name" in item else f"{item.kind} at line {item.place.line}"

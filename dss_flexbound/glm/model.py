@@ -17,7 +17,7 @@ class Object:
     kind: str
     name: str
     place: Place
-    model: "Model" = field(repr=False)
+    model: "GlmModel" = field(repr=False)
     properties: dict[str, Token] = field(default_factory=dict)
 
     def __str__(self) -> str:
@@ -91,7 +91,7 @@ class Object:
 
 
 @dataclass
-class Model:
+class GlmModel:
     objects: list[Object] = field(default_factory=list)
     index: dict[str, list[Object]] = field(default_factory=dict)
     """By name, and by `class:id`."""

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from dss_flexbound.glm.model import Model, Object
+from dss_flexbound.glm.model import GlmModel, Object
 from dss_flexbound.glm.tokens import Place, Scanner, Token, unquoted
 
 _HEADER = re.compile(r"(?:\w+\.)?(\w+)(?::(\d*))?")
@@ -14,7 +14,7 @@ _WITHOUT_NETWORK = (
 _DEEPEST = 50
 
 
-def parse(path: Path) -> Model:
+def parse(path: Path) -> GlmModel:
     return _Parser(path).read()
 
 
@@ -22,9 +22,9 @@ class _Parser:
     def __init__(self, path: Path) -> None:
         self._scanner = Scanner()
         self._tokens = self._scanner.scan(path)
-        self._model = Model(notes=self._scanner.notes)
+        self._model = GlmModel(notes=self._scanner.notes)
 
-    def read(self) -> Model:
+    def read(self) -> GlmModel:
         model = self._model
         for word, place in self._tokens:
             if word == "object":

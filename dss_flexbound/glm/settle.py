@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.glm.script import Script, VoltageSwitch
-from dss_flexbound.opendss.engines.engine import Engine, new_engine
+from dss_flexbound.opendss.engines.choice import new_engine
+from dss_flexbound.opendss.engines.engine import Engine
 
 _TIME_MODE = 2
 _MOST_FLOWS, _LONGEST_WAIT_S = 300, 900

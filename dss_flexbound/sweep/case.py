@@ -9,7 +9,7 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.results.result import Result, Status
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.validation import Record
-from dss_flexbound.sweep.model import Model, digest_of, read_script
+from dss_flexbound.sweep.model import PreparedFeeder, digest_of, read_script
 from dss_flexbound.sweep.plan import Variant
 from dss_flexbound.sweep.worker import Failure, FailureKind
 
@@ -49,7 +49,7 @@ class Row(Record):
 @dataclass(frozen=True)
 class Case:
     feeder: str
-    model: Model
+    model: PreparedFeeder
     variant: Variant
     options: Options
     """With the variant applied."""

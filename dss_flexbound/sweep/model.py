@@ -14,7 +14,7 @@ from dss_flexbound.core.errors import InputError
 
 
 @dataclass(frozen=True)
-class Model:
+class PreparedFeeder:
     script: Path
     digest: str
     """Of its commands and data files. Comments and the place of the files do not count."""
@@ -23,12 +23,12 @@ class Model:
     notes: tuple[str, ...] = ()
 
 
-def prepare(name: str, path: Path, imports: Path) -> Model:
+def prepare(name: str, path: Path, imports: Path) -> PreparedFeeder:
     """A GridLAB-D file is converted into a folder under `imports`, unless that was done before."""
     notes: tuple[str, ...] = ()
     if path.suffix.lower() == ".glm":
         path, notes = _imported(name, path, imports)
-    return Model(path, *read_script(path), notes)
+    return PreparedFeeder(path, *read_script(path), notes)
 
 
 def read_script(path: Path) -> tuple[str, int]:

@@ -23,7 +23,7 @@ from dss_flexbound.sweep.folder import (
     SweepFolder,
     claim_folder,
 )
-from dss_flexbound.sweep.model import Model, prepare
+from dss_flexbound.sweep.model import PreparedFeeder, prepare
 from dss_flexbound.sweep.plan import Plan, load_plan
 from dss_flexbound.sweep.table import as_frame
 from dss_flexbound.sweep.worker import Failure
@@ -95,7 +95,7 @@ def _fill(folder: SweepFolder, plan: Plan, cluster: Cluster, console: Console) -
 
 def _read_feeders(
     plan: Plan, imports: Path, cluster: Cluster, console: Console
-) -> tuple[dict[str, Model], dict[str, Failure]]:
+) -> tuple[dict[str, PreparedFeeder], dict[str, Failure]]:
     """A model for every feeder, and why some of them are empty."""
     feeders = sorted(plan.feeders.items(), key=lambda feeder: -feeder[1].stat().st_size)
     models, unread = {}, {}
@@ -103,7 +103,7 @@ def _read_feeders(
         for number, answer in cluster.run(prepare, [(*feeder, imports) for feeder in feeders]):
             name, path = feeders[number]
             if isinstance(answer, Failure):
-                unread[name], answer = answer, Model(path, digest=name, commands=0)
+                unread[name], answer = answer, PreparedFeeder(path, digest=name, commands=0)
             models[name] = answer
             advance()
     return models, unread

@@ -7,7 +7,7 @@ import pytest
 from dss_flexbound import InputError, Options
 from dss_flexbound.sweep.case import Case, Row
 from dss_flexbound.sweep.folder import Resumed, claim_folder
-from dss_flexbound.sweep.model import Model
+from dss_flexbound.sweep.model import PreparedFeeder
 from dss_flexbound.sweep.plan import Plan, Variant
 from dss_flexbound.sweep.worker import Failure
 
@@ -19,7 +19,11 @@ PLAN = Plan({}, (), Options(), "")
 def case(seed, feeder="007", digest="a", **options):
     variant = Variant("pf", 0.25, seed)
     return Case(
-        feeder, Model(Path(), digest, 1), variant, variant.applied_to(Options(**options)), ""
+        feeder,
+        PreparedFeeder(Path(), digest, 1),
+        variant,
+        variant.applied_to(Options(**options)),
+        "",
     )
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from dss_flexbound.core.model.direction import SIGN
 from dss_flexbound.cosim.market.copper_plate import Book, balancing_need_kw
-from dss_flexbound.cosim.market.opf import Block, Optimum, solve_opf
-from dss_flexbound.cosim.market.transmission import Case
 from dss_flexbound.cosim.messages import Award
 from dss_flexbound.cosim.study import Study
+from dss_flexbound.cosim.transmission.case import Case
+from dss_flexbound.cosim.transmission.opf import Block, Optimum, solve_opf
 
 
 @dataclass(frozen=True)

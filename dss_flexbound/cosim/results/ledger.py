@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dss_flexbound.cosim.market.nodal import Clearing
-from dss_flexbound.cosim.market.transmission import Case
 from dss_flexbound.cosim.results.folder import Tables
 from dss_flexbound.cosim.study import Study
+from dss_flexbound.cosim.transmission.case import Case
 
 Cells = tuple[str | int | float | None, ...]
 

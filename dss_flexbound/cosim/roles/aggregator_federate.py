@@ -2,9 +2,9 @@
 
 from random import Random
 
+from dss_flexbound.cosim.link import Link, Phase
 from dss_flexbound.cosim.messages import Range
 from dss_flexbound.cosim.roles import aggregator, strategy
-from dss_flexbound.cosim.runtime.link import Link, Phase
 from dss_flexbound.cosim.study import AggregatorSpec, Study
 
 

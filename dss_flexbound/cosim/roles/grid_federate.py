@@ -11,12 +11,12 @@ from dss_flexbound.core.errors import EngineError, InputError, SolverError
 from dss_flexbound.core.model.plant import Flow, Plant, plant_for
 from dss_flexbound.core.model.resources import Resources
 from dss_flexbound.core.results.result import Result
+from dss_flexbound.cosim.link import Link, Phase
 from dss_flexbound.cosim.messages import Range
 from dss_flexbound.cosim.results.rows import Row
 from dss_flexbound.cosim.results.tightest import Tightest
 from dss_flexbound.cosim.roles import grid
 from dss_flexbound.cosim.roles.truth import TruePlant
-from dss_flexbound.cosim.runtime.link import Link, Phase
 from dss_flexbound.cosim.study import ISO_NAME, FeederSpec, Study
 from dss_flexbound.methods.choice import solver_for
 from dss_flexbound.opendss.circuit.feeder import Feeder

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import TypeVar
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.cosim.link import Link, Phase
 from dss_flexbound.cosim.market.copper_plate import Book, decide_awards
 from dss_flexbound.cosim.market.nodal import clear_nodal
 from dss_flexbound.cosim.messages import LARGEST, Award, Bid, Range
 from dss_flexbound.cosim.results.ledger import Ledger
-from dss_flexbound.cosim.runtime.link import Link, Phase
 from dss_flexbound.cosim.study import Study
 
 M = TypeVar("M", Range, Bid)

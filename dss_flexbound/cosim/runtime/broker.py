@@ -39,7 +39,7 @@ class Broker:
 
 
 @dataclass(frozen=True)
-class Venue:
+class BrokerSettings:
     """Where a federation meets. Without an address, at a private broker on loopback."""
 
     address: str | None = None

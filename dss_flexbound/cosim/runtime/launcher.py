@@ -13,11 +13,11 @@ from queue import Empty, SimpleQueue
 from tempfile import TemporaryDirectory
 
 from dss_flexbound.core.errors import FederateError, InputError
+from dss_flexbound.cosim.keys import Config
+from dss_flexbound.cosim.link import Federate, federates_of
 from dss_flexbound.cosim.results.folder import RunFolder
 from dss_flexbound.cosim.results.rows import Row
-from dss_flexbound.cosim.runtime.broker import Broker, Venue
-from dss_flexbound.cosim.runtime.keys import Config
-from dss_flexbound.cosim.runtime.link import Seat, seats_of
+from dss_flexbound.cosim.runtime.broker import Broker, BrokerSettings
 from dss_flexbound.cosim.runtime.watchdog import POLL_S, Watchdog
 from dss_flexbound.cosim.runtime.worker import Failure, Job, Report
 from dss_flexbound.cosim.study import ISO_NAME, Study
@@ -28,7 +28,7 @@ _CAUSE_WAIT_S = 3.0
 
 @dataclass(frozen=True)
 class _Ended:
-    seat: Seat
+    federate: Federate
     exit_code: int
     log: Path | None
     halted: bool
@@ -41,10 +41,10 @@ class _Begun:
 _Event = _Begun | Row | Failure | _Ended
 
 
-def own_seats(study: Study, only: Collection[str] = ()) -> list[Seat]:
+def own_federates(study: Study, only: Collection[str] = ()) -> list[Federate]:
     """Those named, or else all that the study does not leave to somebody else."""
-    seats = seats_of(study)
-    names = [seat.name for seat in seats]
+    federates = federates_of(study)
+    names = [federate.name for federate in federates]
     if unknown := [name for name in only if name not in names]:
         raise InputError(f"The study has no federate {unknown[0]!r}. It has {', '.join(names)}.")
     external = {each.name for each in study.feeders if each.external}
@@ -52,7 +52,7 @@ def own_seats(study: Study, only: Collection[str] = ()) -> list[Seat]:
     external |= {ISO_NAME} if study.iso.external else set()
     if not (chosen := set(only) or set(names) - external):
         raise InputError("Every federate of the study is external. Name one with --only.")
-    return [seat for seat in seats if seat.name in chosen]
+    return [federate for federate in federates if federate.name in chosen]
 
 
 def launch(
@@ -60,32 +60,40 @@ def launch(
     folder: RunFolder | None,
     on_row: Callable[[Row], None] | None = None,
     *,
-    seats: Sequence[Seat] = (),
-    venue: Venue | None = None,
+    federates: Sequence[Federate] = (),
+    broker_settings: BrokerSettings | None = None,
     config: Config | None = None,
     on_broker: Callable[[Broker], None] | None = None,
 ) -> None:
-    """Run `seats` of `study`. However it ends, finished rows are kept and no process is left."""
-    seats, venue = seats or own_seats(study), venue or Venue()
+    """Run `federates` of `study`. However it ends, finished rows are kept and no process is left."""
+    federates, broker_settings = (
+        federates or own_federates(study),
+        broker_settings or BrokerSettings(),
+    )
     events: SimpleQueue[_Event] = SimpleQueue()
-    waiting: dict[str, deque[Row]] = {s.name: deque() for s in seats if s.role == "grid"}
+    waiting: dict[str, deque[Row]] = {s.name: deque() for s in federates if s.role == "grid"}
     try:
         # The broker hears of a failure before the children go, so that others learn its cause.
         with ExitStack() as children, ExitStack() as meeting:
-            broker = meeting.enter_context(venue.open(len(seats_of(study)), study.join_limit_s))
+            broker = meeting.enter_context(
+                broker_settings.open(len(federates_of(study)), study.join_limit_s)
+            )
             if on_broker:
                 on_broker(broker)
-            for seat in seats:
-                seat = replace(seat, broker=broker.address, broker_key=broker.key)
+            for federate in federates:
+                federate = replace(federate, broker=broker.address, broker_key=broker.key)
                 job = Job(
-                    study=study, seat=seat, out=folder.path if folder else None, config=config
+                    study=study,
+                    federate=federate,
+                    out=folder.path if folder else None,
+                    config=config,
                 )
                 children.enter_context(
-                    _child(job, folder.log_of(seat.name) if folder else None, events)
+                    _child(job, folder.log_of(federate.name) if folder else None, events)
                 )
-            watchdog = Watchdog(study, broker, [seat.name for seat in seats])
+            watchdog = Watchdog(study, broker, [federate.name for federate in federates])
             meeting.enter_context(watchdog.running())
-            for row in _supervise(events, len(seats), broker, watchdog):
+            for row in _supervise(events, len(federates), broker, watchdog):
                 waiting[row.feeder].append(row)
                 # Feeders finish an interval in any order; the file's order is the study's.
                 while folder and all(waiting.values()):
@@ -126,7 +134,7 @@ def _supervise(
             case _Ended(exit_code=code) if code and not event.halted:
                 how = f"was killed by signal {-code}" if code < 0 else f"crashed (status {code})"
                 see = f" See {event.log}." if event.log else ""
-                raise FederateError(f"The run stopped because {event.seat} {how}.{see}")
+                raise FederateError(f"The run stopped because {event.federate} {how}.{see}")
             case _Ended():
                 running -= 1
     if halted:
@@ -154,7 +162,7 @@ def _child(job: Job, log: Path | None, events: SimpleQueue[_Event]) -> Iterator[
     scratch = TemporaryDirectory(prefix="dss-flexbound-", ignore_cleanup_errors=True)
     with log.open("wb") if log else nullcontext() as log_file:
         process = subprocess.Popen(
-            [*command, job.seat.role, job.seat.name],
+            [*command, job.federate.role, job.federate.name],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log_file,
@@ -177,7 +185,7 @@ def _child(job: Job, log: Path | None, events: SimpleQueue[_Event]) -> Iterator[
                     events.put(_Begun())
                 if event := report.row or report.failure:
                     events.put(event)
-        events.put(_Ended(job.seat, process.wait(), log, halted))
+        events.put(_Ended(job.federate, process.wait(), log, halted))
 
     reader = threading.Thread(target=relay, daemon=True)
     reader.start()

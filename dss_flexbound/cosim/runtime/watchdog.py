@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from dss_flexbound.core.errors import FederateError
+from dss_flexbound.cosim.link import federates_of
 from dss_flexbound.cosim.runtime.broker import Broker
-from dss_flexbound.cosim.runtime.link import seats_of
 from dss_flexbound.cosim.study import Study
 
 POLL_S = 0.25
@@ -21,7 +21,7 @@ class Watchdog:
 
     def __init__(self, study: Study, broker: Broker, children: Collection[str]) -> None:
         self._study, self._broker, self._children = study, broker, children
-        self._titles = {seat.name: str(seat) for seat in seats_of(study)}
+        self._titles = {federate.name: str(federate) for federate in federates_of(study)}
         self._stop = threading.Event()
         self._joined: list[str] = []
         self._surveyed = False

@@ -12,15 +12,15 @@ from typing import Literal
 
 from dss_flexbound.core.errors import FlexboundError, InputError
 from dss_flexbound.core.validation import Record
+from dss_flexbound.cosim.keys import Config, load_config
+from dss_flexbound.cosim.link import Federate, HaltedError, join
 from dss_flexbound.cosim.results.rows import Row
-from dss_flexbound.cosim.runtime.keys import Config, load_config
-from dss_flexbound.cosim.runtime.link import HaltedError, Seat, join
 from dss_flexbound.cosim.study import Study
 
 
 class Job(Record):
     study: Study
-    seat: Seat
+    federate: Federate
     out: Path | None
     config: Config | None
 
@@ -58,19 +58,19 @@ def main() -> int:
 
 def _play(job: Job, send: Callable[[Report], None]) -> None:
     """Each role imports only what it needs: an engine or a solver takes a second to load."""
-    study, seat = job.study, job.seat
-    with join(study, seat, job.config or load_config(seat.role)) as link:
+    study, federate = job.study, job.federate
+    with join(study, federate, job.config or load_config(federate.role)) as link:
         send(Report(begun=True))
-        match seat.role:
+        match federate.role:
             case "grid":
                 from dss_flexbound.cosim.roles.grid_federate import play_grid
 
-                (feeder,) = (each for each in study.feeders if each.name == seat.name)
+                (feeder,) = (each for each in study.feeders if each.name == federate.name)
                 play_grid(link, study, feeder, lambda row: send(Report(row=row)), job.out)
             case "aggregator":
                 from dss_flexbound.cosim.roles.aggregator_federate import play_aggregator
 
-                (aggregator,) = (each for each in study.aggregators if each.name == seat.name)
+                (aggregator,) = (each for each in study.aggregators if each.name == federate.name)
                 play_aggregator(link, study, aggregator)
             case "iso":
                 from dss_flexbound.cosim.roles.iso_federate import play_iso

@@ -23,7 +23,8 @@ from dss_flexbound.opendss.controls.positions import enabled_controls, refuse_re
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS
 from dss_flexbound.opendss.devices.ledger import Ledger
 from dss_flexbound.opendss.devices.vehicle import Chargers, read_vehicles
-from dss_flexbound.opendss.engines.engine import Engine, is_installed, live_engine
+from dss_flexbound.opendss.engines.choice import is_installed, live_engine
+from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.bases import work_out_bases
 from dss_flexbound.opendss.network.islands import cut_off_elements, has_live_island, leaving_out
 from dss_flexbound.opendss.notes import listed, note

@@ -3,22 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
-from dss_flexbound.core.errors import ConvergenceError, EngineError, InputError
+from dss_flexbound.core.errors import ConvergenceError, EngineError
 from dss_flexbound.core.settings.options import EngineName
-from dss_flexbound.opendss.syntax import quoted
 
 TOO_MANY_CONTROL_ITERATIONS = 485
 _ABSURD_VOLTS = 1e9
 """EPRI's engine can call a solution converged that has run away, or is NaN."""
-_MODULES = {"opendssdirect": "opendssdirect", "py-dss-interface": "py_dss_interface"}
 
 
 @dataclass(frozen=True)
@@ -221,38 +217,6 @@ class Engine(ABC):
     @abstractmethod
     def _forget_solution(self) -> None:
         """Let the next solve start afresh after a failure."""
-
-
-def new_engine(name: str, scratch_folder: Path | None = None) -> Engine:
-    """An engine of its own, with no circuit, that writes its reports to `scratch_folder`."""
-    from dss_flexbound.opendss.engines.direct import DirectEngine
-    from dss_flexbound.opendss.engines.epri import EpriEngine
-
-    if name not in _MODULES:
-        raise InputError(f"There is no engine {name!r}. Choose {' or '.join(_MODULES)}.")
-    engine = DirectEngine() if name == DirectEngine.name else EpriEngine()
-    if scratch_folder is not None:
-        engine.command(f"set datapath={quoted(scratch_folder)}")
-    return engine
-
-
-def live_engine(dss: Any) -> Engine:
-    """The engine behind a user's `opendssdirect`, one of its contexts, or a `DSS()`."""
-    from dss_flexbound.opendss.engines.direct import DirectEngine
-    from dss_flexbound.opendss.engines.epri import EpriEngine
-
-    if hasattr(dss, "YMatrix") and hasattr(dss, "Basic"):
-        return DirectEngine(dss)
-    if hasattr(dss, "_dss_obj"):
-        return EpriEngine(dss)
-    raise InputError(
-        f"A feeder cannot be read from a {type(dss).__name__}. Give the path of an OpenDSS "
-        "script, an opendssdirect.py engine, or the DSS() of py-dss-interface."
-    )
-
-
-def is_installed(name: EngineName) -> bool:
-    return find_spec(_MODULES[name]) is not None
 
 
 def reported(number: int, message: str) -> EngineError:

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from dss_flexbound.core.errors import ConvergenceError, EngineError, InputError
 from dss_flexbound.opendss.controls.positions import followers_of, refuse_regulated_autos
-from dss_flexbound.opendss.engines.engine import Engine, new_engine
+from dss_flexbound.opendss.engines.choice import new_engine
+from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import note
 from dss_flexbound.opendss.script.reader import Command, located, read_with_notes
 from dss_flexbound.opendss.syntax import edit_command, fields
@@ -20,7 +21,7 @@ _NO_LIBRARY = "Studied without the library that UserModel, ShaftModel or DynaDLL
 
 
 @dataclass(frozen=True)
-class Model:
+class LoadedScript:
     engine: Engine
     commands: list[Command]
     notes: list[str]
@@ -28,7 +29,7 @@ class Model:
     """Commands that were run after the script's own."""
 
 
-def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -> Model:
+def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -> LoadedScript:
     """The script's model, in a new engine. Only `scratch` is written to."""
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
@@ -47,7 +48,7 @@ def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -
             engine.command("calcvoltagebases")
     repairs = _watt_priorities(engine, commands) if engine.circuit() else []
     engine.commands(repairs)
-    return Model(engine, commands, notes + note(_NO_LIBRARY, list(lost)), repairs)
+    return LoadedScript(engine, commands, notes + note(_NO_LIBRARY, list(lost)), repairs)
 
 
 def _watt_priorities(engine: Engine, commands: list[Command]) -> list[str]:

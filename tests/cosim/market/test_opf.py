@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.cosim.market.matpower import read_case
-from dss_flexbound.cosim.market.opf import solve_opf
+from dss_flexbound.cosim.transmission.matpower import read_case
+from dss_flexbound.cosim.transmission.opf import solve_opf
 
 PJM = Path(str(files("dss_flexbound.feeders") / "pjm5" / "pjm5.m"))
 MESHED = Path(__file__).with_name("meshed.m")

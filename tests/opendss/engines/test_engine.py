@@ -9,7 +9,7 @@ import pytest
 from opendss.circuits import script, send, total_kva, voltages_pu
 
 from dss_flexbound.core.errors import ConvergenceError, EngineError
-from dss_flexbound.opendss.engines.engine import live_engine, new_engine
+from dss_flexbound.opendss.engines.choice import live_engine, new_engine
 
 FIRST = np.array([1])
 LOAD = "new load.l bus1=b kv=12.47 kw=900 kvar=300\n"

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.cosim.runtime.keys import ROLES, load_config
+from dss_flexbound.cosim.keys import ROLES, load_config
 
 
 def test_every_subscription_but_the_source_voltage_has_a_publisher():

@@ -9,7 +9,7 @@ import numpy as np
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.text import read_text
-from dss_flexbound.cosim.market.transmission import (
+from dss_flexbound.cosim.transmission.case import (
     Branch,
     Case,
     Generator,

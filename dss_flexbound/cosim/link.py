@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import helics as h
 
 from dss_flexbound.core.errors import FederateError, FlexboundError, InputError
+from dss_flexbound.cosim.keys import ROLES, SIDES, Config, Role, fill
 from dss_flexbound.cosim.messages import Award, Message
-from dss_flexbound.cosim.runtime.keys import ROLES, SIDES, Config, Role, fill
 from dss_flexbound.cosim.study import Study
 
 M = TypeVar("M", bound=Message)
@@ -33,7 +33,7 @@ class HaltedError(FederateError):
 
 
 @dataclass(frozen=True)
-class Seat:
+class Federate:
     """Which federate of a study to play, and at which broker."""
 
     role: Role
@@ -45,22 +45,22 @@ class Seat:
         return "the ISO" if self.role == "iso" else f"{self.role} '{self.name}'"
 
 
-def seats_of(study: Study) -> list[Seat]:
-    return [Seat(role, name) for role in ROLES for name in study.names(role)]
+def federates_of(study: Study) -> list[Federate]:
+    return [Federate(role, name) for role in ROLES for name in study.names(role)]
 
 
 class Link:
     """Sends and receives by the labels of the config, for a feeder and maybe an aggregator."""
 
-    def __init__(self, federate: Any, templates: dict[str, str], interval_s: int) -> None:
-        self._federate = federate
+    def __init__(self, handle: Any, templates: dict[str, str], interval_s: int) -> None:
+        self._handle = handle
         self._templates = templates
         self._interval_s = interval_s
         self.interval: int | None = None
 
     def advance(self, interval: int, phase: Phase) -> None:
         self.interval = interval
-        h.helicsFederateRequestTime(self._federate, interval * self._interval_s + phase)
+        h.helicsFederateRequestTime(self._handle, interval * self._interval_s + phase)
 
     def send(
         self,
@@ -70,7 +70,7 @@ class Link:
         aggregator: str = "",
     ) -> None:
         key = fill(self._templates[label], feeder, aggregator)
-        publication = h.helicsFederateGetPublication(self._federate, key)
+        publication = h.helicsFederateGetPublication(self._handle, key)
         match value:
             case Message():
                 h.helicsPublicationPublishString(publication, value.model_dump_json())
@@ -131,12 +131,12 @@ class Link:
     def _news(self, label: str, feeder: str, aggregator: str) -> Any:
         """The input, unless it is stale: old values persist, and an unset one reads −1e49."""
         key = fill(self._templates[label], feeder, aggregator)
-        subscription = h.helicsFederateGetInputByTarget(self._federate, key)
+        subscription = h.helicsFederateGetInputByTarget(self._handle, key)
         return subscription if h.helicsInputIsUpdated(subscription) else None
 
 
 @contextmanager
-def join(study: Study, seat: Seat, config: Config) -> Iterator[Link]:
+def join(study: Study, federate: Federate, config: Config) -> Iterator[Link]:
     """Join the federation. An error inside ends it for all, who would else run on stale data."""
     templates = {
         entry["info"]: study.keys.get(entry["info"], entry["key"])
@@ -144,41 +144,41 @@ def join(study: Study, seat: Seat, config: Config) -> Iterator[Link]:
         for entry in config[side]
     }
     try:
-        text = json.dumps(_expand(config, templates, study, seat), ensure_ascii=False)
-        federate = h.helicsCreateValueFederateFromConfig(text)
+        text = json.dumps(_expand(config, templates, study, federate), ensure_ascii=False)
+        handle = h.helicsCreateValueFederateFromConfig(text)
     except h.HelicsException as error:
         raise FederateError(
-            f"Cannot join the broker at {seat.broker or 'its default address'} as {seat}: "
+            f"Cannot join the broker at {federate.broker or 'its default address'} as {federate}: "
             f"{error}. Check that it runs, that its key matches and that the HELICS keys differ."
         ) from None
-    link = Link(federate, templates, study.interval_s)
+    link = Link(handle, templates, study.interval_s)
     try:
-        h.helicsFederateEnterExecutingMode(federate)
+        h.helicsFederateEnterExecutingMode(handle)
         yield link
     except h.HelicsException as error:
-        raise HaltedError(f"HELICS stopped {seat}: {error}") from None
+        raise HaltedError(f"HELICS stopped {federate}: {error}") from None
     except BaseException as error:
         when = "" if link.interval is None else f", interval {link.interval}"
-        message = f"In {seat}{when}: {error}"
+        message = f"In {federate}{when}: {error}"
         with suppress(h.HelicsException):
-            h.helicsFederateGlobalError(federate, 1, message)
+            h.helicsFederateGlobalError(handle, 1, message)
         if isinstance(error, FlexboundError):
             raise type(error)(message) from None
         raise
     finally:
         with suppress(h.HelicsException):
-            h.helicsFederateDisconnect(federate)
+            h.helicsFederateDisconnect(handle)
 
 
-def _expand(config: Config, templates: dict[str, str], study: Study, seat: Seat) -> Config:
+def _expand(config: Config, templates: dict[str, str], study: Study, federate: Federate) -> Config:
     """Repeat each entry for the feeders and aggregators that this federate deals with."""
     pairs = [
         (feeder.name, aggregator)
         for feeder in study.feeders
         for aggregator in ["", *(each.name for each in study.aggregators_on(feeder.name))]
-        if seat.role == "iso" or seat.name in (feeder.name, aggregator)
+        if federate.role == "iso" or federate.name in (feeder.name, aggregator)
     ]
-    expanded: Config = config | {"name": seat.name}
+    expanded: Config = config | {"name": federate.name}
     for side in SIDES:
         entries = {
             fill(templates[entry["info"]], feeder, aggregator): entry
@@ -191,8 +191,8 @@ def _expand(config: Config, templates: dict[str, str], study: Study, seat: Seat)
     expanded["inputs"] = expanded.pop("subscriptions")
     for entry in expanded["inputs"]:
         entry["target"] = entry.pop("key")
-    if seat.broker:
-        expanded["broker_address"] = seat.broker
-    if seat.broker_key:
-        expanded["broker_key"] = seat.broker_key
+    if federate.broker:
+        expanded["broker_address"] = federate.broker
+    if federate.broker_key:
+        expanded["broker_key"] = federate.broker_key
     return expanded

@@ -8,7 +8,7 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import SolverError
-from dss_flexbound.cosim.market.transmission import Case
+from dss_flexbound.cosim.transmission.case import Case
 
 _ROUNDS = 5
 """Each round cuts curved costs ten times finer around the last dispatch."""

@@ -1,0 +1,1 @@
+"""The transmission system: a MATPOWER case and its DC optimal power flow."""
