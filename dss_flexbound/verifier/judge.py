@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -123,16 +124,16 @@ def _violation(plant: Plant, claim: Claim, replay: Replay, case: _Case, *, react
     """The script that shows it."""
     worst, trial = _finding(plant.point, *case), case[2]
     _dispatch(plant, claim, trial.dp_kw, trial.errors, trial.flow.q_kvar)
-    figure = "{:.5f} pu" if worst.is_voltage else "{:.5g}"
+    row = int(trial.harm(case[1]).argmax())
+    spell = partial(worst.quantity.format, more_digits=1, with_unit=True)
     erring = ", with the worst errors," if worst.error_kw or worst.source_error else ""
     title = (
         f"A split of {worst.total_kw:+z.1f} kW{erring} takes {worst.name} "
-        f"to {figure.format(worst.worst)}"
+        f"to {spell(worst.worst)}"
         f"{' once the controls have reacted' if reacted else ''}. "
-        f"The promised {worst.limit} is {figure.format(worst.promised)}."
+        f"The promised {worst.limit} is {spell(worst.promised)}."
     )
-    node, element = (worst.name, None) if worst.is_voltage else (None, worst.name)
-    return replay.script(title, trial.flow.q_kvar, reacting=reacted, node=node, element=element)
+    return replay.script(title, trial.flow.q_kvar, reacting=reacted, row=row)
 
 
 def _dispatch(

@@ -1,11 +1,14 @@
 """The outcome of a verification, and its file format."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
 
 from dss_flexbound.core.model.direction import Direction
 from dss_flexbound.core.validation import Record
+
+if TYPE_CHECKING:
+    from dss_flexbound.core.model.monitored import Quantity
 
 
 class Finding(Record):
@@ -27,8 +30,15 @@ class Finding(Record):
     source_error: float = 0.0
 
     @property
+    def quantity(self) -> "Quantity":
+        """The kind of quantity that has this limit, with its words and units."""
+        from dss_flexbound.opendss.monitored import quantity_of
+
+        return quantity_of(self.limit)
+
+    @property
     def is_voltage(self) -> bool:
-        return self.limit in ("v_max", "v_min")
+        return self.quantity.name == "voltage"
 
 
 class Verdict(Record):

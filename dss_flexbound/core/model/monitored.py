@@ -34,10 +34,17 @@ class Quantity:
     """A sentence for the reader of a result in which it binds."""
     warnings: Callable[[Sequence[str], Options], Iterator[str]] = lambda names, options: iter(())
     """What the user must be told if it binds at the places with these names."""
+    columns: tuple[str, str] | None = None
+    """The names of `run_columns`, where they do not follow from `name`."""
     can_reverse: bool = False
     """Whether its phasor can point anywhere, as a current's can. It then has no lower limit."""
     is_promised: bool = True
     """Leaving a deadband breaks no promise: it moves a control."""
+
+    @property
+    def run_columns(self) -> tuple[str, str]:
+        """The columns of a run that hold its highest value and its number of violations."""
+        return self.columns or (f"max_{self.name}", f"{self.name}_violations")
 
     def label(self, limit: str) -> str:
         """How people read the name of one of its limits."""
@@ -75,6 +82,8 @@ class Group:
     """The values while taps stand elsewhere, where `matrix` depends on them."""
     details: tuple[Any, ...] = ()
     """What the engine adapter knows of each row."""
+    question: Callable[[int], tuple[str, list[str]]] = lambda place: ("", [])
+    """For a row, a remark and the commands with which a script shows its value."""
 
     def measure(self, volts: Complexes) -> Floats:
         if self.exact:

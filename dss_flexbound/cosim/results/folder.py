@@ -14,7 +14,7 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.output import replace_file, writing
 from dss_flexbound.core.io.sheet import text_cell
 from dss_flexbound.core.validation import OpenRecord
-from dss_flexbound.cosim.results.rows import Row
+from dss_flexbound.cosim.results.rows import FURTHER_COLUMNS, Row
 from dss_flexbound.cosim.study import Study
 
 MANIFEST = "manifest.json"
@@ -29,7 +29,8 @@ _MARKET_COLUMNS = {
     "awards.csv": "feeder aggregator bus copies award_kw price_per_mwh revenue bid_cost",
 }
 TABLES = {
-    INTERVALS: [name for name in Row.model_fields if name not in ("setpoints", "energy_kwh")],
+    INTERVALS: [name for name in Row.model_fields if name not in ("setpoints", "energy_kwh")]
+    + FURTHER_COLUMNS,
     "setpoints.csv": ["feeder", "interval", "time_s", "resource", "mode", "setpoint"],
     "energy.csv": ["feeder", "interval", "end_s", "resource", "energy_kwh"],
     **{name: ["interval", "time_s", *text.split()] for name, text in _MARKET_COLUMNS.items()},
@@ -84,7 +85,7 @@ class RunFolder:
         return self.path / "logs" / f"{federate}.log"
 
     def add(self, row: Row) -> None:
-        self._tables.add(INTERVALS, [[getattr(row, name) for name in TABLES[INTERVALS]]])
+        self._tables.add(INTERVALS, [[getattr(row, name, None) for name in TABLES[INTERVALS]]])
         self.rows += 1
         if row.setpoints:
             when = (row.feeder, row.interval, row.time_s)

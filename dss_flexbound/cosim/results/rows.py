@@ -2,11 +2,12 @@
 
 from typing import Annotated
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, ConfigDict, Field
 
 from dss_flexbound.core.modes import Mode
 from dss_flexbound.core.results.result import Status
 from dss_flexbound.core.validation import Record
+from dss_flexbound.opendss.monitored import QUANTITIES
 
 # Adding 0.0 turns −0.0 into 0.0.
 Amount = Annotated[float, AfterValidator(lambda value: round(value, 3) + 0.0)]
@@ -15,6 +16,8 @@ Fine = Annotated[float, AfterValidator(lambda value: round(value, 6) + 0.0)]
 
 class Row(Record):
     """One feeder in one interval. It holds no timings, so the same seed gives the same bytes."""
+
+    model_config = ConfigDict(extra="allow")  # For `FURTHER_COLUMNS`.
 
     feeder: str
     interval: int
@@ -26,8 +29,8 @@ class Row(Record):
     dispatched_kw: Amount
     v_min_pu: Fine | None
     v_max_pu: Fine | None
-    violations: int | None
-    out_of_limits: int | None
+    violations: int | None = None
+    out_of_limits: int | None = None
     flags: str
     available_plus_kw: Amount
     available_minus_kw: Amount
@@ -46,3 +49,11 @@ class Row(Record):
     """By inverter. It goes to `setpoints.csv`."""
     energy_kwh: dict[str, Fine] = Field({})
     """By device, at the end of the interval. It goes to `energy.csv`."""
+
+
+COUNTED = {each.run_columns: each for each in reversed(QUANTITIES[1:]) if each.is_promised}
+"""The promised quantities other than voltage, by their two columns."""
+FURTHER_COLUMNS = [
+    name for pair in reversed(COUNTED) for name in pair if name not in Row.model_fields
+]
+"""They come last, and a folder from an earlier release lacks them."""

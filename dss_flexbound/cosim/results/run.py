@@ -14,6 +14,7 @@ from dss_flexbound.core.io.sheet import Sheet, read_number, read_text_cell
 from dss_flexbound.core.io.text import read_text
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.cosim.results.folder import INTERVALS, MANIFEST, TABLES, Manifest, tightest_path
+from dss_flexbound.cosim.results.rows import FURTHER_COLUMNS
 
 _TEXT_COLUMNS = {"feeder", "aggregator", "resource", "status", "mode", "flags"}
 _TEXT_COLUMNS |= {"up_limited_by", "down_limited_by"}
@@ -77,6 +78,8 @@ class Run:
     def _table(self, name: str) -> pd.DataFrame:
         path, known = self.folder / name, TABLES[name]
         cells, decimal_mark = _read_cells(path) if path.exists() else ({}, None)
+        if cells:
+            cells = {column: [""] * len(cells["interval"]) for column in FURTHER_COLUMNS} | cells
         if cells and (missing := [column for column in known if column not in cells]):
             raise InputError(f"{path} has no column {', '.join(missing)}. {_REMEDY}")
         columns = {}

@@ -13,7 +13,7 @@ from dss_flexbound.core.model.plant import Flow, OperatingPoint, Plant
 from dss_flexbound.core.results.result import ResourceRange, Result
 from dss_flexbound.cosim.messages import Award, Dispatch, Range
 from dss_flexbound.cosim.results.rows import Row
-from dss_flexbound.cosim.roles.promise import count_overloads, count_voltages
+from dss_flexbound.cosim.roles.promise import count_violations
 
 SLACK_KW = 0.01
 """How far a dispatch may pass a bound unflagged: others round what they send."""
@@ -156,11 +156,8 @@ def make_row(
     flow, after, point = outcome.flow, outcome.after_controls, plant.point
     voltages = slice(point.monitored.voltage_count)
     judged = (flow, after) if point.options.controls == "live" else (flow,)
-    violations = out_of_limits = max_loading = overloads = None
-    if all(judged):
-        flows = [each for each in judged if each]
-        violations, out_of_limits = count_voltages(point, published.at_risk, flows)
-        max_loading, overloads = count_overloads(point, published.at_risk, flows)
+    flows = [each for each in judged if each]
+    counts = count_violations(point, published.at_risk, flows) if all(judged) else {}
     return Row(
         feeder=feeder,
         interval=published.interval,
@@ -172,8 +169,6 @@ def make_row(
         dispatched_kw=outcome.dp_kw.sum(),
         v_min_pu=flow.values[voltages].min() if flow else None,
         v_max_pu=flow.values[voltages].max() if flow else None,
-        violations=violations,
-        out_of_limits=out_of_limits,
         flags=" ".join([*flags, *outcome.flags]),
         available_plus_kw=published.available_plus_kw,
         available_minus_kw=published.available_minus_kw,
@@ -184,8 +179,6 @@ def make_row(
         v_min_after_controls_pu=after.values[voltages].min() if after else None,
         v_max_after_controls_pu=after.values[voltages].max() if after else None,
         tap_operations=after.control_moves if after else None,
-        max_loading=max_loading,
-        overloads=overloads,
         up_limited_by=published.limited_by("up") if published.passed else "",
         down_limited_by=published.limited_by("down") if published.passed else "",
         setpoints={
@@ -193,4 +186,5 @@ def make_row(
             for each in published.resources
             if each.setpoint is not None
         },
+        **counts,
     )

@@ -1,6 +1,8 @@
 """Count what a feeder's flows break, of the limits that its published range promised."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,23 +12,24 @@ from dss_flexbound.core.results.promise import promising
 from dss_flexbound.core.results.result import AtRisk
 
 
-def count_voltages(
+def count_violations(
     point: OperatingPoint, at_risk: Sequence[AtRisk], flows: Sequence[Flow]
-) -> tuple[int, int]:
-    """The voltages past their promised, and their true, limits in any of these flows."""
-    monitored = promising(point.monitored, at_risk).voltages
-    values = np.array([flow.values[: monitored.voltage_count] for flow in flows])
-    return monitored.violations(values), monitored.out_of_limits(values)
-
-
-def count_overloads(
-    point: OperatingPoint, at_risk: Sequence[AtRisk], flows: Sequence[Flow]
-) -> tuple[float | None, int | None]:
-    """The highest share of a rating, and the elements past their promised limit."""
+) -> dict[str, Any]:
+    """By column of `intervals.csv`, the highest values and the places past a limit in any flow."""
     monitored = promising(point.monitored, at_risk)
-    if not len(rows := np.flatnonzero(monitored.can_reverse)):
-        return None, None
-    values = np.max([flow.values for flow in flows], axis=0)
-    past = rows[(values - monitored.upper)[rows] > TOLERANCE_PU]
-    highest = int(rows[values[rows].argmax()])
-    return monitored.show(highest, 0, values[highest])[1], len({monitored.names[k] for k in past})
+    values = np.array([flow.values for flow in flows])
+    is_past = (monitored.excess(values) > TOLERANCE_PU).any(axis=0)
+    rows_of: dict[tuple[str, str], list[int]] = defaultdict(list)
+    for group, span in list(monitored.spans())[1:]:
+        if group.quantity.is_promised:
+            rows_of[group.quantity.run_columns] += range(span.start, span.stop)
+    voltages, highest = values[:, : monitored.voltage_count], values.max(axis=0)
+    cells: dict[str, Any] = {
+        "violations": monitored.voltages.violations(voltages),
+        "out_of_limits": monitored.voltages.out_of_limits(voltages),
+    }
+    for (worst, violations), rows in rows_of.items():
+        row = rows[highest[rows].argmax()]
+        cells[worst] = round(monitored.show(row, 0, highest[row])[1], 6)
+        cells[violations] = len({monitored.names[row] for row in rows if is_past[row]})
+    return cells

@@ -10,7 +10,6 @@ from dss_flexbound.opendss.controls.positions import INVERTER_KINDS, OTHER_KINDS
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.export.edits import Edits
 from dss_flexbound.opendss.export.opening import Opening, section
-from dss_flexbound.opendss.network.customers import Voltage
 from dss_flexbound.opendss.syntax import edit_command, quoted
 
 
@@ -29,7 +28,7 @@ class Replay:
         self._engine, self._edits, self._model = engine, edits, model
         self._opening = Opening(engine, edits, point, additions)
         self._inverters = [point.resources.names[index] for index in point.inverters.index]
-        self._voltages = {each.name: each for each in point.monitored.groups[0].details}
+        self._monitored = point.monitored
 
     def script(
         self,
@@ -37,10 +36,9 @@ class Replay:
         q_kvar: Floats | None = None,
         *,
         reacting: bool = False,
-        node: str | None = None,
-        element: str | None = None,
+        row: int | None = None,
     ) -> str:
-        """It ends by asking for the voltages at a `node`, or the currents of an `element`.
+        """The script ends by showing the monitored quantity in `row`, if one is given.
 
         Without `q_kvar`, the inverters' reactive power is read from the engine.
         """
@@ -70,10 +68,9 @@ class Replay:
             "Solve",
             *(self._reaction() if reacting else ()),
         ]
-        if node:
-            lines += _question(self._voltages[node])
-        if element:
-            lines += [f"Select {quoted(element)}", "Currents"]
+        if row is not None:
+            group, place = self._monitored.group_of(row)
+            lines += section(*group.question(place))
         return "\n".join([*lines, ""])
 
     def _present_kvar(self) -> list[float]:
@@ -99,13 +96,3 @@ class Replay:
             f"BatchEdit PVSystem..* Vmaxpu={usual}",
             *(edit_command(name, {"Vmaxpu": pu}) for name, pu in own.items() if pu != usual),
         ]
-
-
-def _question(voltage: Voltage) -> list[str]:
-    """OpenDSS gives each node against earth, so it is given the base and the reader the rest."""
-    bus, (first, second) = quoted(voltage.name.partition(".")[0]), voltage.numbers
-    remark = f"The voltage is that of node {first}, in pu of {voltage.nominal_volts:.6g} V."
-    if second:
-        remark += f"\nSubtract the phasor of node {second} from it, then take the magnitude."
-    base = f"SetkVBase bus={bus} kVLN={voltage.nominal_volts / 1e3:.10g}"
-    return section(remark, [base, f"Set Bus={bus}", "puVoltages"])

@@ -17,7 +17,7 @@ from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.monitored.reader import Reader
 from dss_flexbound.opendss.network.layout import Layout
 from dss_flexbound.opendss.notes import note
-from dss_flexbound.opendss.syntax import numbers
+from dss_flexbound.opendss.syntax import numbers, quoted
 
 RATED = 0.05
 """What a current at its rating comes to: about as far as a voltage in pu may swing."""
@@ -47,7 +47,13 @@ def _warn_of_defaults(names: Sequence[str], options: Options) -> Iterator[str]:
 
 
 CURRENT = Quantity(
-    "current", ("rating", "rating"), place="element", unit="%", digits=1, can_reverse=True
+    "current",
+    ("rating", "rating"),
+    place="element",
+    unit="%",
+    digits=1,
+    columns=("max_loading", "overloads"),
+    can_reverse=True,
 )
 AT_DEFAULT_RATING = replace(
     CURRENT,
@@ -187,14 +193,15 @@ def _scaled(elements: list[_Rated], quantity: Quantity, volts: Complexes) -> Gro
     kept = (columns != GROUND) & (entries != 0)
     matrix = csr_array((entries[kept], (rows[kept], columns[kept])), (len(names), len(volts)))
     energised = np.flatnonzero(np.diff(matrix.indptr))
-    matrix, count = matrix[energised], len(energised)
+    matrix, count, names = matrix[energised], len(energised), tuple(names[k] for k in energised)
     return Group(
         quantity=quantity,
-        names=tuple(names[row] for row in energised),
+        names=names,
         matrix=matrix,
         lower=np.full(count, _NO_LIMIT),
         upper=np.full(count, RATED),
         unit=1 / RATED,
+        question=lambda row: ("In amperes.", [f"Select {quoted(names[row])}", "Currents"]),
     )
 
 

@@ -1,6 +1,7 @@
 """The voltages that customers get: which of them are watched, and the limits of each."""
 
 import math
+from dataclasses import replace
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -17,6 +18,7 @@ from dss_flexbound.opendss.monitored.reader import Reader
 from dss_flexbound.opendss.network.customers import Voltage, to_per_unit, watched_voltages
 from dss_flexbound.opendss.network.layout import Layout
 from dss_flexbound.opendss.notes import listed
+from dss_flexbound.opendss.syntax import quoted
 
 VOLTAGE = Quantity("voltage", ("v_max", "v_min"), place="node", unit="pu")
 _SAME_LEVEL = 0.01
@@ -34,7 +36,18 @@ class Voltages(Reader):
         rows, lower, upper = choose_watched(self._layout, voltages, options)
         chosen = tuple(voltages[row] for row in rows)
         names = tuple(each.name for each in chosen)
-        return [Group(VOLTAGE, names, matrix[rows], lower, upper, details=chosen)], notes
+        group = Group(VOLTAGE, names, matrix[rows], lower, upper, details=chosen)
+        return [replace(group, question=lambda row: _question(chosen[row]))], notes
+
+
+def _question(voltage: Voltage) -> tuple[str, list[str]]:
+    """OpenDSS prints each node against earth, so a remark says which two nodes to subtract."""
+    bus, (first, second) = quoted(voltage.name.partition(".")[0]), voltage.numbers
+    remark = f"The voltage is that of node {first}, in pu of {voltage.nominal_volts:.6g} V."
+    if second:
+        remark += f"\nSubtract the phasor of node {second} from it, then take the magnitude."
+    base = f"SetkVBase bus={bus} kVLN={voltage.nominal_volts / 1e3:.10g}"
+    return remark, [base, f"Set Bus={bus}", "puVoltages"]
 
 
 def choose_watched(

@@ -30,8 +30,9 @@ def test_currents_follow_the_taps_and_switches_from_one_hold_to_the_next(write_s
 
     def loadings(feeder):
         with feeder.hold(options) as plant:
-            (guards,) = plant.point.guards
-            return dict(zip(guards.names, guards.present, strict=True))
+            (group,) = plant.point.monitored.groups[1:]
+            present = group.measure(plant.point.network.volts)
+            return dict(zip(group.names, present, strict=True))
 
     surveyed, fresh = Feeder.open(path), Feeder.open(path)
     before = loadings(surveyed)

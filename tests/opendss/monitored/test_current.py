@@ -79,10 +79,10 @@ def test_loadings_are_the_engines_currents_over_the_ratings(write_script, engine
     found = {}
     with Feeder.open(script, engine).hold(Options(thermal=True)) as plant:
         point = plant.point
-    for each in point.guards:
+    for each in point.monitored.groups[1:]:
         loadings = each.measure(point.network.volts) * each.unit
         for name, loading in zip(each.names, loadings, strict=True):
-            found.setdefault((name, each.limits[0]), []).append(loading)
+            found.setdefault((name, each.quantity.limits[0]), []).append(loading)
     assert found.keys() == expected.keys()
     for key, loadings in expected.items():
         assert found[key] == pytest.approx(loadings.ravel(), abs=1e-4), key
@@ -129,5 +129,5 @@ def test_an_overloaded_line_gets_no_worse(write_script):
     for sign in (+1, -1):
         assert worst_amps(script, result, "Line.l", sign) < 200 / KW_PER_AMP + 0.002 * 10
     with Feeder.open(script).hold(Options(thermal=True, strict=True)) as plant:
-        (guards,) = plant.point.guards
-    assert guards.upper * guards.unit == pytest.approx(1)
+        (group,) = plant.point.monitored.groups[1:]
+    assert group.upper * group.unit == pytest.approx(1)

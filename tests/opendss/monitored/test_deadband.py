@@ -62,14 +62,13 @@ def hold(write_script, engine_name, lines):
 @pytest.mark.parametrize("case", CONTROLS)
 def test_a_control_acts_where_its_guard_is_passed(write_script, engine_name, case):
     with hold(write_script, engine_name, CONTROLS[case]) as plant:
-        (guards,) = plant.point.guards
-        volts = plant.point.network.volts
-        assert guards.measure(volts) == pytest.approx(guards.present)
-        assert np.all((guards.lower <= guards.present) & (guards.present <= guards.upper))
+        (group,) = plant.point.monitored.groups[1:]
+        present = group.measure(plant.point.network.volts)
+        assert np.all((group.lower <= present) & (present <= group.upper))
 
         def excess(kw):
-            values = guards.measure(plant.flow(np.array([kw, 0.0]), None).volts)
-            return np.maximum(values - guards.upper, guards.lower - values).max()
+            values = group.measure(plant.flow(np.array([kw, 0.0]), None).volts)
+            return np.maximum(values - group.upper, group.lower - values).max()
 
         def acts(kw):
             return plant.flow(np.array([kw, 0.0]), None, controls=True).control_moves > 0
@@ -92,16 +91,17 @@ def test_a_control_acts_where_its_guard_is_passed(write_script, engine_name, cas
 @pytest.mark.parametrize("case", ["by impedance", "mean voltage", "kvar", "power factor"])
 def test_the_magnitudes_follow_what_is_no_magnitude(write_script, case):
     with hold(write_script, "opendssdirect", CONTROLS[case]) as plant:
-        (guards,) = plant.point.guards
+        (group,) = plant.point.monitored.groups[1:]
+        present = group.measure(plant.point.network.volts)
         volts = plant.flow(np.array([10.0, -5.0]), None).volts
-        change = np.abs(guards.matrix @ volts + guards.offset) - guards.present
-        assert change == pytest.approx(guards.exact(volts) - guards.present, rel=0.01)
+        change = np.abs(group.matrix @ volts + group.offset) - present
+        assert change == pytest.approx(group.exact(volts) - present, rel=0.01)
 
 
 @pytest.mark.parametrize("lines", [CAP + "type=time on=0 off=23", REG + "maxtapchange=0"])
 def test_what_no_dispatch_can_move_needs_no_guard(write_script, engine_name, lines):
     with hold(write_script, engine_name, lines) as plant:
-        assert plant.point.guards == ()
+        assert plant.point.monitored.groups[1:] == ()
 
 
 def test_a_control_that_cannot_be_guarded_is_refused(write_script, engine_name):
@@ -115,6 +115,7 @@ def test_a_control_that_cannot_be_guarded_is_refused(write_script, engine_name):
 
 def test_a_tap_at_its_end_has_no_limit_on_that_side(write_script, engine_name):
     with hold(write_script, engine_name, CONTROLS["last tap"]) as plant:
-        (guards,) = plant.point.guards
-    assert guards.present[0] - guards.lower[0] >= 1
-    assert guards.upper[0] * guards.unit[0] == pytest.approx(121 - 120 * MARGIN_PU, abs=1e-3)
+        (group,) = plant.point.monitored.groups[1:]
+        present = group.measure(plant.point.network.volts)
+    assert present[0] - group.lower[0] >= 1
+    assert group.upper[0] * group.unit[0] == pytest.approx(121 - 120 * MARGIN_PU, abs=1e-3)
