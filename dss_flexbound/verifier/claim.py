@@ -18,16 +18,16 @@ from dss_flexbound.core.results.matching import (
     some,
 )
 from dss_flexbound.core.results.result import ResourceRange, Result
-from dss_flexbound.verifier.doubt import Errors
+from dss_flexbound.verifier.uncertainty_set import Errors
 
 
 @dataclass(frozen=True)
 class Splits:
-    """The splits in one direction, as moves: 0 ≤ move ≤ room and Σ move ≤ budget."""
+    """The splits in one direction, as moves: 0 ≤ move ≤ room and Σ move ≤ limit."""
 
     direction: Direction
     room_kw: Floats
-    budget_kw: float
+    limit_kw: float
 
     @property
     def sign(self) -> int:
@@ -36,13 +36,13 @@ class Splits:
     def clip(self, move_kw: Floats) -> Floats:
         move_kw = np.clip(move_kw, 0.0, self.room_kw)
         total_kw = move_kw.sum()
-        return move_kw * (self.budget_kw / total_kw) if total_kw > self.budget_kw else move_kw
+        return move_kw * (self.limit_kw / total_kw) if total_kw > self.limit_kw else move_kw
 
-    def greedy(self, merit: Floats, share: float = 1.0) -> Floats:
-        """Spend a share of the budget by merit, while that is positive; row by row."""
-        order = np.argsort(-merit, axis=-1)
-        room_kw = self.room_kw[order] * (np.take_along_axis(merit, order, -1) > 0)
-        left_kw = share * self.budget_kw - (room_kw.cumsum(axis=-1) - room_kw)
+    def greedy(self, priority: Floats, share: float = 1.0) -> Floats:
+        """The split that maximises priority·move within a share of the limit, row by row."""
+        order = np.argsort(-priority, axis=-1)
+        room_kw = self.room_kw[order] * (np.take_along_axis(priority, order, -1) > 0)
+        left_kw = share * self.limit_kw - (room_kw.cumsum(axis=-1) - room_kw)
         move_kw = np.empty_like(room_kw)
         np.put_along_axis(move_kw, order, np.clip(left_kw, 0.0, room_kw), -1)
         return move_kw

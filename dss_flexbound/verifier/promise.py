@@ -1,9 +1,8 @@
 """The limits that a result is held to: each gives way only as far as errors alone take it."""
 
-from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,47 +10,43 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.monitored import TOLERANCE_PU, Monitored
 from dss_flexbound.core.model.plant import Plant
+from dss_flexbound.core.results.promise import promising
 from dss_flexbound.core.results.result import AtRisk
-from dss_flexbound.verifier.doubt import Doubt, Errors
 from dss_flexbound.verifier.slopes import Circuit, Slopes
+from dss_flexbound.verifier.trials import flow_of
+from dss_flexbound.verifier.tuning import ERROR_FACTOR, ERROR_FLOWS, flow_count
+from dss_flexbound.verifier.uncertainty_set import Errors, UncertaintySet
 
 _OUTWARD = np.array([[1.0], [-1.0]])
 """By edge: upper, lower. Multiplied by this, every limit is an upper one."""
 _SLACK_PU = TOLERANCE_PU / 3
-_UNDERRATED = 1.1
-"""Of the part of a swing that is known from slopes alone."""
-
-
-@dataclass(frozen=True)
-class Promise:
-    lower: Floats
-    upper: Floats
-    notes: tuple[str, ...] = ()
 
 
 class Relaxation:
-    """Holds the entries of `at_risk` against OpenDSS, with the model's own inverter settings."""
+    """Checks each entry of `at_risk` in OpenDSS, with the model's own inverter settings."""
 
     def __init__(self, plant: Plant, at_risk: tuple[AtRisk, ...]) -> None:
-        self._watch = watch = plant.point.monitored
-        self._base = _OUTWARD * [watch.upper, watch.lower]
-        self._is_void = bool(at_risk) and (watch.strict or not plant.point.uncertainty)
-        self._asked = self._base if self._is_void else np.fmax(self._base, _stated(watch, at_risk))
-        self._reached = _OUTWARD * watch.present
+        self._monitored = monitored = plant.point.monitored
+        self._base = _OUTWARD * [monitored.upper, monitored.lower]
+        self._is_void = bool(at_risk) and (monitored.strict or not plant.point.uncertainty)
+        asked = promising(monitored, () if self._is_void else at_risk)
+        self._asked = _OUTWARD * [asked.upper, asked.lower]
+        self._reached = _OUTWARD * monitored.present
         if (self._asked > self._base).any():
             self._own = plant.with_own_settings()
-            self._search(Doubt(self._own.point))
+            self._search(UncertaintySet(self._own.point))
 
-    def promise(self) -> Promise:
-        upper, lower = _OUTWARD * np.clip(self._reached + _SLACK_PU, self._base, self._asked)
+    def promise(self) -> tuple[Monitored, list[str]]:
+        """The limits as far as they have been seen to give way, and notes for the user."""
+        limits = _OUTWARD * np.clip(self._reached + _SLACK_PU, self._base, self._asked)
         notes = ["`at_risk` was ignored, because the result is strict or states no uncertainty."]
         notes *= self._is_void
         if cut := np.nonzero(self._shortfall() > TOLERANCE_PU)[1].tolist():
             notes.append(
                 f"`at_risk` relaxes {len(cut):,} of the limits further than errors alone were "
-                f"seen to go, such as at {self._watch.names[cut[0]]}. They were cut back."
+                f"seen to go, such as at {self._monitored.names[cut[0]]}. They were cut back."
             )
-        return Promise(lower, upper, tuple(notes))
+        return replace(self._monitored, undispatched=limits), notes
 
     def consider(self, tried: Iterable[Errors]) -> bool:
         """Try these errors with no dispatch; true if a limit then gives way further."""
@@ -68,46 +63,42 @@ class Relaxation:
         own, before = self._own, np.full_like(self._reached, -np.inf)
         with suppress(ConvergenceError):
             for controls in (False, True)[: 1 + (own.point.options.controls == "live")]:
-                flow = own.flow(
-                    0 * errors.kw,
-                    None,
-                    controls=controls,
-                    error_kw=errors.kw,
-                    source_error=errors.source,
-                )
+                flow = flow_of(own, None, 0 * errors.kw, errors, controls=controls)
                 self._reached = np.maximum(self._reached, _OUTWARD * flow.values)
                 before = before if controls else _OUTWARD * flow.values
         return before
 
-    def _search(self, doubt: Doubt) -> None:
-        """A power flow for each entry while they last; slopes bridge from those to the others."""
-        point, still_kw = self._own.point, doubt.none.kw
+    def _search(self, uncertainty: UncertaintySet) -> None:
+        """Solve the worst errors of a bounded number of entries, and extrapolate to the rest."""
+        point, still_kw = self._own.point, uncertainty.none.kw
         rest = self._own.flow(still_kw, None)
         slopes = Slopes(Circuit(point, point.law.present()), still_kw, rest)
         edges, rows = np.nonzero(self._asked > self._base)
         sign, by_source = _OUTWARD[edges, 0], _OUTWARD[edges, 0] * slopes.by_source[rows]
         by_kw = sign[:, None] * np.concatenate(list(slopes.some_rows(rows.tolist())))
-        left = doubt.gain(by_kw, by_source, doubt.none)
-        swing, expected = left.copy(), sign * rest.values[rows] + _UNDERRATED * left
-        flows = int(np.clip(400_000 / len(point.network.volts), 32, 400))
+        left = uncertainty.gain(by_kw, by_source, uncertainty.none)
+        swing, expected = left.copy(), sign * rest.values[rows] + ERROR_FACTOR * left
+        flows = flow_count(ERROR_FLOWS, len(point.network.volts))
         untried = np.ones(len(rows), dtype=bool)
         for _ in range(flows):
             short = np.where(untried, self._shortfall()[edges, rows], 0.0)
             if short[k := int(short.argmax())] <= _SLACK_PU:
                 break
-            errors = doubt.worst(by_kw[k], by_source[k])
+            errors = uncertainty.worst(by_kw[k], by_source[k])
             remainder = np.maximum(swing - by_kw @ errors.effect_kw - by_source * errors.source, 0)
-            bridged = self._try(errors)[edges, rows] + _UNDERRATED * remainder
+            bridged = self._try(errors)[edges, rows] + ERROR_FACTOR * remainder
             expected, left = np.where(remainder < left, bridged, expected), np.fmin(left, remainder)
             untried[k] = False
         np.maximum.at(self._reached, (edges[untried], rows[untried]), expected[untried])
-        self.consider(self._unranked(doubt, slopes, flows // 4))
+        self.consider(self._unranked(uncertainty, slopes, flows // 4))
 
-    def _unranked(self, doubt: Doubt, slopes: Slopes, count: int) -> Iterable[Errors]:
-        """What slopes cannot foresee: steps in a device's response, and controls that move."""
-        rng, bands = np.random.default_rng(0), np.flatnonzero(~self._watch.is_promised).tolist()
+    def _unranked(
+        self, uncertainty: UncertaintySet, slopes: Slopes, count: int
+    ) -> Iterable[Errors]:
+        """Errors for what slopes cannot foresee: steps in a response, and controls that move."""
+        rng, bands = np.random.default_rng(0), np.flatnonzero(~self._monitored.is_promised).tolist()
         movers = [
-            doubt.worst(sign * slopes.rows([row])[0], sign * slopes.by_source[row])
+            uncertainty.worst(sign * slopes.rows([row])[0], sign * slopes.by_source[row])
             for row in bands[: count // 2]
             for sign in (1, -1)
         ]
@@ -115,22 +106,8 @@ class Relaxation:
         for number in range(count):
             if self._shortfall().max() <= _SLACK_PU:
                 return
-            corner = doubt.random(rng)
+            corner = uncertainty.random(rng)
             blends = movers and number % 2
             yield (
                 corner.toward(movers[rng.integers(len(movers))], rng.random()) if blends else corner
             )
-
-
-def _stated(watch: Monitored, at_risk: tuple[AtRisk, ...]) -> Floats:
-    """(edge, row), outward and in the watch's units; NaN where the result relaxes nothing."""
-    stated, seen = np.full((2, len(watch.names)), np.nan), Counter[str]()
-    entries = {(each.name.lower(), each.limit, each.conductor): each.promised for each in at_risk}
-    for row in np.flatnonzero(watch.is_promised).tolist() if at_risk else ():
-        seen[name := watch.names[row].lower()] += 1
-        for edge in range(2):
-            (limit, zero), (_, one) = watch.show(row, edge, 0.0), watch.show(row, edge, 1.0)
-            promised = entries.get((name, limit, seen[name]), entries.get((name, limit, None)))
-            if promised is not None:
-                stated[edge, row] = _OUTWARD[edge, 0] * (promised - zero) / (one - zero)
-    return stated

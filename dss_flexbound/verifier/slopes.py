@@ -1,9 +1,9 @@
-"""How the watched quantities change with each resource's power, at one of OpenDSS's solutions.
+"""How the monitored quantities change with each resource's power, at one of OpenDSS's solutions.
 
 The slopes only rank splits: no value in a verdict comes from them.
 
 With U = A·V across the device branches, Kirchhoff's law reads Y·V = Aᵀ·conj(S/U). Its
-differential, in real and imaginary parts x, is J·dx = B·dp, and the watched quantities move by
+differential, in real and imaginary parts x, is J·dx = B·dp, and the monitored quantities move by
 C·dx. So the slopes are C·J⁻¹·B.
 """
 
@@ -17,9 +17,7 @@ from scipy.sparse.linalg import splu
 from dss_flexbound.core.arrays import Complexes, Floats
 from dss_flexbound.core.model.network import GROUND
 from dss_flexbound.core.model.plant import Flow, OperatingPoint
-
-_BLOCK = 64
-_MOST_STORED = 50_000_000
+from dss_flexbound.verifier.tuning import BLOCK, MOST_STORED
 
 
 class Circuit:
@@ -45,7 +43,7 @@ class Circuit:
 
 
 class Slopes:
-    """The derivatives of the watched quantities by dp [per kW], with the setpoints held."""
+    """The derivatives of the monitored quantities by dp [per kW], with the setpoints held."""
 
     def __init__(self, circuit: Circuit, dp_kw: Floats, flow: Flow) -> None:
         point, setpoints, parts = circuit.point, circuit.setpoints, circuit.across_parts
@@ -83,53 +81,53 @@ class Slopes:
         by_p = _diagonals(current(p_factor + 1j * q_factor * q_by_p[device]))
         self._b = circuit.into_nodes @ by_p @ circuit.resource_of
         self._phase = np.exp(-1j * np.angle(point.monitored.phasors(flow.volts)))
-        self._watched = point.monitored.matrix
+        self._matrix = point.monitored.matrix
         self._circuit, self._volts, self._injected = circuit, flow.volts, injected
 
     @cached_property
     def by_source(self) -> Floats:
-        """Of every watched quantity, by the share by which the sources' voltage rises."""
+        """The derivative of every row by the share by which the sources' voltage rises."""
         circuit = self._circuit
         # What the devices do not inject, the sources do, and in proportion to their voltage.
         fed = circuit.point.network.admittance @ self._volts - circuit.across.T @ self._injected
         return self._respond(np.r_[fed.real, fed.imag][:, None])[:, 0]
 
     def sizes(self, room_kw: Floats, error_kw: Floats) -> Floats:
-        """Of each phasor's slopes, whatever their angle: the largest, and two weighted sums."""
+        """For each row, the largest |slope| of its phasor, Σ|slope|·room and Σ|slope|·error."""
         sizes = np.zeros((3, len(self._phase)))
-        for block in _blocks(len(room_kw)):
+        for block in blocks(len(room_kw)):
             real, imag = np.split(self._j.solve(self._b[:, block].toarray()), 2)
-            size = np.abs(self._watched @ (real + 1j * imag))
+            size = np.abs(self._matrix @ (real + 1j * imag))
             sizes[0] = np.maximum(sizes[0], size.max(axis=1))
             sizes[1:] += size @ room_kw[block], size @ error_kw[block]
         return sizes
 
     def change(self, dp_kw: Floats) -> Floats:
-        """Of every watched quantity, for a further move."""
+        """The first-order change of every row for a further move."""
         return self._respond((self._b @ dp_kw)[:, None])[:, 0]
 
-    def rows(self, watched: list[int] | slice, turn: complex = 1) -> Floats:
-        """With a `turn` of −j, the slopes at right angles to each phasor."""
-        c = turn * self._phase[watched] * self._watched[watched].toarray().T
+    def rows(self, rows: list[int] | slice, turn: complex = 1) -> Floats:
+        """(row, resource): the slopes along each phasor, or across it with a `turn` of −j."""
+        c = turn * self._phase[rows] * self._matrix[rows].toarray().T
         return (self._b.T @ self._j.solve(np.vstack([c.real, -c.imag]), trans="T")).T
 
-    def some_rows(self, watched: list[int]) -> Iterator[Floats]:
-        return (self.rows(watched[block]) for block in _blocks(len(watched)))
+    def some_rows(self, rows: list[int]) -> Iterator[Floats]:
+        return (self.rows(rows[block]) for block in blocks(len(rows)))
 
     def all_rows(self) -> Iterator[Floats]:
-        """In blocks. Where resources are fewer, a solve for each is quicker but takes memory."""
-        watched, resources = len(self._phase), self._b.shape[1]
-        if resources >= watched or watched * resources > _MOST_STORED:
-            yield from map(self.rows, _blocks(watched))
+        """The slopes in blocks of rows. A solve for each resource is used if that is quicker."""
+        rows, resources = len(self._phase), self._b.shape[1]
+        if resources >= rows or rows * resources > MOST_STORED:
+            yield from map(self.rows, blocks(rows))
             return
-        table = np.empty((watched, resources), dtype=np.float32)
-        for block in _blocks(resources):
+        table = np.empty((rows, resources), dtype=np.float32)
+        for block in blocks(resources):
             table[:, block] = self._respond(self._b[:, block].toarray())
-        yield from (table[block] for block in _blocks(watched))
+        yield from (table[block] for block in blocks(rows))
 
     def _respond(self, currents: Floats) -> Floats:
         real, imag = np.split(self._j.solve(currents), 2)
-        return (self._phase[:, None] * (self._watched @ (real + 1j * imag))).real
+        return (self._phase[:, None] * (self._matrix @ (real + 1j * imag))).real
 
 
 def _diagonals(*columns: Complexes | Floats) -> csr_array:
@@ -146,5 +144,5 @@ def _polynomial(a: Floats, v_pu: Floats) -> tuple[Floats, Floats]:
     return a[:, 0] + v_pu * (a[:, 1] + v_pu * a[:, 2]), a[:, 1] + 2 * v_pu * a[:, 2]
 
 
-def _blocks(count: int) -> Iterator[slice]:
-    return (slice(start, start + _BLOCK) for start in range(0, count, _BLOCK))
+def blocks(count: int) -> Iterator[slice]:
+    return (slice(start, start + BLOCK) for start in range(0, count, BLOCK))

@@ -1,32 +1,27 @@
-"""Splits tried in OpenDSS, and the worst that they have done."""
+"""The splits that have been tried in OpenDSS, and the worst of them for each limit."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from itertools import product
-from typing import Literal
+from dataclasses import dataclass
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
+from dss_flexbound.core.model.direction import Direction
+from dss_flexbound.core.model.monitored import Monitored, Quantity
 from dss_flexbound.core.model.plant import Flow, Plant
-from dss_flexbound.verifier.aims import Aim
 from dss_flexbound.verifier.claim import Splits
-from dss_flexbound.verifier.doubt import Doubt, Errors
-from dss_flexbound.verifier.promise import Promise
-
-Side = Literal[1, -1]
-"""Towards the upper limits, or the lower ones."""
-SIDES: tuple[Side, ...] = (1, -1)
+from dss_flexbound.verifier.uncertainty_set import Errors, UncertaintySet
 
 
 @dataclass(frozen=True)
 class Trial:
+    """One split with its errors, and the power flow that OpenDSS found for them."""
+
+    direction: Direction
     dp_kw: Floats
     errors: Errors
     flow: Flow
-    promise: Promise
-    aim: Aim
 
     @property
     def move_kw(self) -> Floats:
@@ -41,16 +36,36 @@ class Trial:
     def key(self) -> bytes:
         return (np.r_[self.dp_kw, self.errors.kw, self.errors.source] + 0.0).tobytes()
 
-    def harm(self, side: Side) -> Floats:
-        """How far each quantity is past its promised limit on one side; −∞ outside the aim."""
-        rows = slice(self.aim.rows.start, self.aim.rows.stop)
-        limit = self.promise.upper if side > 0 else self.promise.lower
-        harm = np.full(len(limit), -np.inf)
-        harm[rows] = side * (self.flow.values[rows] - limit[rows])
-        return harm
 
-    def peak(self, side: Side) -> float:
-        return float(self.harm(side).max())
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """The upper (sign 1) or lower (−1) limits of one group of rows; infinite for other rows.
+
+    Each bound is searched by itself, so that none hides another.
+    """
+
+    quantity: Quantity
+    rows: range
+    sign: int
+    limit: Floats
+
+    def excess(self, trial: Trial) -> Floats:
+        """How far each row is past its limit; negative inside it."""
+        return self.sign * (trial.flow.values - self.limit)
+
+    def peak(self, trial: Trial) -> float:
+        return float(self.excess(trial).max())
+
+
+def bounds_of(promise: Monitored) -> list[Bound]:
+    """Group after group, so the first two are those of the voltages."""
+    bounds = []
+    for group, rows in promise.spans():
+        for sign in (1,) if group.quantity.can_reverse else (1, -1):
+            limit = np.full(len(promise.names), sign * np.inf)
+            limit[rows] = (promise.upper if sign > 0 else promise.lower)[rows]
+            bounds.append(Bound(group.quantity, range(rows.start, rows.stop), sign, limit))
+    return [bound for bound in bounds if bound.rows]
 
 
 class NoSolution(Exception):
@@ -62,7 +77,7 @@ class NoSolution(Exception):
 
 def flow_of(
     plant: Plant,
-    setpoints: Floats,
+    setpoints: Floats | None,
     dp_kw: Floats,
     errors: Errors,
     guess_kvar: Floats | None = None,
@@ -79,70 +94,45 @@ def flow_of(
 
 
 class Trials:
-    """Tries the splits of one direction. Every trial is held against every limit."""
+    """Solves the splits of one direction, and compares every solution with every bound."""
 
     def __init__(
-        self, plant: Plant, setpoints: Floats, splits: Splits, aims: list[Aim], promise: Promise
+        self, plant: Plant, setpoints: Floats, splits: Splits, bounds: list[Bound]
     ) -> None:
-        self.promise, self.doubt = promise, Doubt(plant.point)
-        self._plant, self._setpoints, self.splits = plant, setpoints, splits
-        self.aims, self.aim = aims, aims[0]
-        self.count = 0
-        self.worst_by_aim: dict[Aim, dict[Side, Trial]] = {aim: {} for aim in aims}
-        self.furthest: dict[tuple[int, Side], Trial] = {}
-        """By row and side, the split that goes furthest out of a deadband."""
-        self.straining: dict[tuple[frozenset[tuple[int, Side]], Side], Trial] = {}
-        """For each set of deadbands left and each side, the split with the worst voltage."""
+        self._plant, self._setpoints, self._bounds = plant, setpoints, bounds
+        self.splits, self.uncertainty, self.count = splits, UncertaintySet(plant.point), 0
+        self.worst: dict[Bound, Trial] = {}
+        self.furthest: dict[tuple[int, Bound], Trial] = {}
+        """For each edge of a deadband, the split that passes it furthest."""
+        self.straining: dict[tuple[frozenset[tuple[int, Bound]], Bound], Trial] = {}
+        """For each set of edges that one split passes, the worst for each voltage bound."""
         self.lowest = np.full(len(plant.point.monitored.names), np.inf)
         self.highest = -self.lowest
-
-    @property
-    def varies(self) -> bool:
-        return self.splits.budget_kw > 0 or self.doubt.exists
-
-    @property
-    def worst(self) -> dict[Side, Trial]:
-        """For the present aim."""
-        return self.worst_by_aim[self.aim]
 
     def run(
         self, move_kw: Floats, near: Trial | None = None, errors: Errors | None = None
     ) -> Trial:
-        """Without `errors`, those of the `near` trial are kept."""
-        errors = errors or (near.errors if near else self.doubt.none)
+        """Solve a split and record it. Without `errors`, those of the `near` trial are kept."""
+        errors = errors or (near.errors if near else self.uncertainty.none)
         dp_kw = self.splits.sign * self.splits.clip(move_kw)
-        trial = Trial(dp_kw, errors, self._flow(dp_kw, errors, near), self.promise, self.aim)
+        trial = Trial(self.splits.direction, dp_kw, errors, self._flow(dp_kw, errors, near))
         self.lowest = np.minimum(self.lowest, trial.flow.values)
         self.highest = np.maximum(self.highest, trial.flow.values)
-        views = [replace(trial, aim=aim) for aim in self.aims]
-        for view, side in product(views, SIDES):
-            worst = self.worst_by_aim[view.aim]
-            if side not in worst or view.peak(side) > worst[side].peak(side):
-                worst[side] = view
-        self._note_bands(views)
+        for bound in self._bounds:
+            self.worst[bound] = max(self.worst.get(bound, trial), trial, key=bound.peak)
+        bands = (bound for bound in self._bounds if not bound.quantity.is_promised)
+        edges = [(int(row), b) for b in bands for row in np.flatnonzero(b.excess(trial) > 0)]
+        for row, band in edges:
+            if band.excess(trial)[row] >= band.excess(self.furthest.get((row, band), trial))[row]:
+                self.furthest[row, band] = trial
+        for bound in self._bounds[:2] if edges else ():
+            key = frozenset(edges), bound
+            self.straining[key] = max(trial, self.straining.get(key, trial), key=bound.peak)
         return trial
 
-    def peak(self, side: Side) -> float:
-        return self.worst[side].peak(side)
-
-    def bar(self, side: Side) -> float:
-        """The harm that is worth going for. Any control that moves matters, not only the first."""
-        return self.peak(side) if self.aim.counts else min(self.peak(side), 0.0)
-
-    def _note_bands(self, views: list[Trial]) -> None:
-        left = {
-            (int(row), side): view
-            for view, side in product(views, SIDES)
-            if not view.aim.counts
-            for row in np.flatnonzero(view.harm(side) > 0)
-        }
-        for (row, side), view in left.items():
-            if view.harm(side)[row] >= self.furthest.get((row, side), view).harm(side)[row]:
-                self.furthest[row, side] = view
-        for side in SIDES if left else ():
-            key, voltages = (frozenset(left), side), views[0]
-            if voltages.peak(side) >= self.straining.get(key, voltages).peak(side):
-                self.straining[key] = voltages
+    def peak(self, bound: Bound) -> float:
+        """The largest excess over this bound so far."""
+        return bound.peak(self.worst[bound])
 
     def _flow(self, dp_kw: Floats, errors: Errors, near: Trial | None) -> Flow:
         self.count += 1

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class Finding(Record):
-    """How close one split takes one watched quantity to a limit."""
+    """How close one split takes one monitored quantity to a limit."""
 
     name: str
     direction: Direction

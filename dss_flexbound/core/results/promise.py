@@ -14,40 +14,42 @@ _LEAST_PU = 1e-6
 """A limit that errors pass by less is not worth a mention."""
 
 
-def at_risk_of(watch: Monitored, highest: Floats, lowest: Floats) -> tuple[AtRisk, ...]:
+def at_risk_of(monitored: Monitored, highest: Floats, lowest: Floats) -> tuple[AtRisk, ...]:
     """An entry for each limit that these values pass, the one furthest out first."""
-    excess = np.stack([highest - watch.upper, watch.lower - lowest], axis=1)
-    excess[~watch.is_promised] = 0.0
-    conductors, found = _conductors(watch), []
+    excess = np.stack([highest - monitored.upper, monitored.lower - lowest], axis=1)
+    excess[~monitored.is_promised] = 0.0
+    conductors, found = _conductors(monitored), []
     for place in np.argsort(-excess, axis=None)[: np.count_nonzero(excess > _LEAST_PU)].tolist():
-        row, side = divmod(place, 2)
-        limit, promised = watch.show(row, side, (highest, lowest)[side][row])
-        name, conductor = watch.names[row], conductors[row]
+        row, bound = divmod(place, 2)
+        limit, promised = monitored.show(row, bound, (highest, lowest)[bound][row])
+        name, conductor = monitored.names[row], conductors[row]
         found.append(AtRisk(name=name, limit=limit, promised=promised, conductor=conductor))
     return tuple(found)
 
 
-def promising(watch: Monitored, at_risk: Sequence[AtRisk]) -> Monitored:
-    """`watch`, with its limits relaxed as these entries say."""
+def promising(monitored: Monitored, at_risk: Sequence[AtRisk]) -> Monitored:
+    """The same rows, with their limits relaxed as these entries say."""
     if not at_risk:
-        return watch
-    stated = {(each.name, each.conductor, each.limit): each.promised for each in at_risk}
-    worst = np.array([watch.present, watch.present])
-    for row, (name, conductor) in enumerate(zip(watch.names, _conductors(watch), strict=True)):
-        for side, further in enumerate((max, min)):
-            limit, zero = watch.show(row, side, 0.0)
+        return monitored
+    stated = {(each.name.lower(), each.conductor, each.limit): each.promised for each in at_risk}
+    worst = np.array([monitored.present, monitored.present])
+    conductors = _conductors(monitored)
+    for row in np.flatnonzero(monitored.is_promised).tolist():
+        name, conductor = monitored.names[row].lower(), conductors[row]
+        for bound, further in enumerate((max, min)):
+            limit, zero = monitored.show(row, bound, 0.0)
             promised = stated.get((name, conductor, limit), stated.get((name, None, limit)))
             if promised is not None:
-                value = (promised - zero) / (watch.show(row, side, 1.0)[1] - zero)
-                worst[side, row] = further(worst[side, row], value)
-    return replace(watch, undispatched=worst)
+                value = (promised - zero) / (monitored.show(row, bound, 1.0)[1] - zero)
+                worst[bound, row] = further(worst[bound, row], value)
+    return replace(monitored, undispatched=worst)
 
 
-def _conductors(watch: Monitored) -> list[int | None]:
+def _conductors(monitored: Monitored) -> list[int | None]:
     """Rows that share an element's name are numbered from 1."""
     seen: Counter[str] = Counter()
-    numbers: list[int | None] = [None] * watch.voltage_count
-    for name in watch.names[watch.voltage_count :]:
+    numbers: list[int | None] = [None] * monitored.voltage_count
+    for name in monitored.names[monitored.voltage_count :]:
         seen[name] += 1
         numbers.append(seen[name])
     return numbers

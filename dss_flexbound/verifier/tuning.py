@@ -1,0 +1,29 @@
+"""The constants that set how hard the verifier searches. None of them moves a limit."""
+
+SEED = 1547  # Any fixed seed makes a verdict repeatable.
+SHARES = (0.03, 0.1, 0.25, 0.5, 0.75, 1.0)  # Of the range: the worst split need not use it all.
+BLENDS = (0.25, 0.5, 0.75)  # Of the way from a split that moves a control to the worst one.
+MOST_BLENDED = 4  # Splits that move a control, for each direction. Each costs six flows.
+MOST_STEPS = 8  # Of one Frank–Wolfe iteration. Each costs a factorisation.
+MOST_RANKED_AGAIN = 512  # Rows. Ranking every row twice is slow on a large feeder.
+MOST_SEARCHES = 6  # Each further search follows a relaxation of the limits.
+NEGLIGIBLE_PU = 2e-6  # A gain this small, 2% of the tolerance, is not worth a power flow.
+NEAR_PU = 0.01  # A row that stays this far short of the worst one gets less attention.
+NEAR_REVERSIBLE_PU = 0.001  # The same for a phasor that can reverse: 2% of a current's rating.
+REVERSIBLE_ROWS = (8, 2048)  # The fewest and the most that are ranked for each angle.
+ANGLES = 8  # The best of this many projections is within 8% of a phasor's magnitude.
+SWING_FACTOR = 1.25  # A current can outgrow its slopes by this factor as the voltage sags.
+ERROR_FACTOR = 1.1  # The same for the part of an error's effect that only slopes predict.
+BLOCK = 64  # Rows or resources for each sparse solve, which bounds its memory.
+MOST_STORED = 50_000_000  # Slopes kept at once: 200 MB.
+
+# Numbers of power flows, as (flows × nodes, fewest, most), so that large feeders stay affordable.
+STAGE_FLOWS = (130_000, 16, 48)  # For each stage of each follower.
+REACTION_FLOWS = (60_000, 6, 64)  # With controls acting, for each direction.
+ERROR_FLOWS = (400_000, 32, 400)  # With errors and no dispatch.
+
+
+def flow_count(effort: tuple[int, int, int], nodes: int) -> int:
+    """The number of power flows that one of the three settings above allows."""
+    work, fewest, most = effort
+    return min(max(work // nodes, fewest), most)
