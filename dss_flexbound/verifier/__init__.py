@@ -28,6 +28,7 @@ def verify(
     from dss_flexbound.opendss.export.replay_script import Replay
     from dss_flexbound.verifier.claim import Claim
     from dss_flexbound.verifier.conclusion import conclude
+    from dss_flexbound.verifier.unbalance import OwnUnbalance
 
     result = read_result(result)
     options = options_of(result)
@@ -36,4 +37,4 @@ def verify(
     additions, edits = opened.prepare(options), Edits(opened.engine)
     with opened.hold(options) as plant, threadpool_limits(1):
         replay = Replay(opened.engine, edits, plant.point, additions, model)
-        return conclude(plant, Claim.of(result, plant.point), replay)
+        return conclude(OwnUnbalance(plant), Claim.of(result, plant.point), replay)

@@ -11,10 +11,11 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import block_array, csr_array, diags_array
+from scipy.sparse import block_array, csr_array, diags_array, vstack
 from scipy.sparse.linalg import splu
 
 from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import GROUND
 from dss_flexbound.core.model.plant import Flow, OperatingPoint
 from dss_flexbound.verifier.tuning import BLOCK, MOST_STORED
@@ -80,8 +81,7 @@ class Slopes:
         self._j = splu(jacobian, relax=1, panel_size=1)  # A radial network has few dense parts.
         by_p = _diagonals(current(p_factor + 1j * q_factor * q_by_p[device]))
         self._b = circuit.into_nodes @ by_p @ circuit.resource_of
-        self._phase = np.exp(-1j * np.angle(point.monitored.phasors(flow.volts)))
-        self._matrix = point.monitored.matrix
+        self._phase, self._matrix = _linearised(point.monitored, flow.volts)
         self._circuit, self._volts, self._injected = circuit, flow.volts, injected
 
     @cached_property
@@ -128,6 +128,20 @@ class Slopes:
     def _respond(self, currents: Floats) -> Floats:
         real, imag = np.split(self._j.solve(currents), 2)
         return (self._phase[:, None] * (self._matrix @ (real + 1j * imag))).real
+
+
+def _linearised(monitored: Monitored, volts: Complexes) -> tuple[Complexes, csr_array]:
+    """The turn that makes each row's phasor z real, and dz/dV. For z = N/D, dz = (dN − z·dD)/D."""
+    phasors, parts = monitored.phasors(volts), []
+    for group, rows in monitored.spans():
+        parts.append(group.matrix)
+        if group.divisor is not None:
+            inverse = 1 / (group.divisor @ volts)
+            phasors[rows] *= inverse
+            numerator = group.matrix - diags_array(phasors[rows]) @ group.divisor
+            parts[-1] = diags_array(inverse) @ numerator
+    divides = any(group.divisor is not None for group in monitored.groups)
+    return np.exp(-1j * np.angle(phasors)), vstack(parts, "csr") if divides else monitored.matrix
 
 
 def _diagonals(*columns: Complexes | Floats) -> csr_array:

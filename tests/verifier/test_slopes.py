@@ -10,7 +10,9 @@ from dss_flexbound.verifier.slopes import Circuit, Slopes
 @pytest.mark.parametrize("mode", ["pf", "q", "voltvar"])
 @pytest.mark.parametrize("extra", ["", "New Generator.g bus1=near kV=4.16 kW=90 kvar=20\nSolve"])
 def test_slopes_are_opendss_finite_differences(write_script, mode, extra):
-    with Feeder.open(write_script(MIXED + extra)).hold(Options(mode=mode)) as plant:
+    with Feeder.open(write_script(MIXED + extra)).hold(
+        Options(mode=mode, max_unbalance=0.02)
+    ) as plant:
         point = plant.point
         setpoints, dp_kw = 0.8 * point.law.upper, 0.3 * point.resources.room_up_kw
         slopes = Slopes(Circuit(point, setpoints), dp_kw, plant.flow(dp_kw, setpoints))

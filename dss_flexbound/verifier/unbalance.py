@@ -1,0 +1,47 @@
+"""The verifier's own reading of voltage unbalance, which uses none of the adapter's weights."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.model.plant import Flow, Plant
+
+
+def unbalance_of(phases: Complexes) -> Floats:
+    """|V₂|/|V₁| from the three line-to-line magnitudes U of each row (IEC 61000-4-30).
+
+    With β = ΣU⁴/(ΣU²)² and r = √(3 − 6β), it is √((1 − r)/(1 + r)), in either rotation.
+    """
+    squares = np.abs(phases - np.roll(phases, 1, axis=1)) ** 2
+    beta = (squares**2).sum(axis=1) / squares.sum(axis=1) ** 2
+    root = np.sqrt(np.clip(3 - 6 * beta, 0, 1))
+    return np.sqrt((1 - root) / (1 + root))
+
+
+class OwnUnbalance:
+    """A plant whose values of unbalance are worked out again from its node voltages."""
+
+    def __init__(self, plant: Plant) -> None:
+        self._plant, point, monitored = plant, plant.point, plant.point.monitored
+        self._groups = [
+            (rows, np.array(group.details))
+            for group, rows in monitored.spans()
+            if group.quantity.name == "unbalance"
+        ]
+        present = self._reread(monitored.present, point.network.volts)
+        self.point = replace(point, monitored=replace(monitored, present=present))
+
+    def flow(self, *args: Any, **keywords: Any) -> Flow:
+        flow = self._plant.flow(*args, **keywords)
+        return replace(flow, values=self._reread(flow.values, flow.volts))
+
+    def with_own_settings(self) -> Plant:
+        return OwnUnbalance(self._plant.with_own_settings())
+
+    def _reread(self, values: Floats, volts: Complexes) -> Floats:
+        values = values.copy()
+        for rows, nodes in self._groups:
+            values[rows] = unbalance_of(np.append(volts, 0)[nodes])
+        return values
