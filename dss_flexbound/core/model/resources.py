@@ -1,9 +1,15 @@
 """The devices whose power aggregators may move."""
 
 from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.modes import Mode
+
+Driver = Literal["load", "sun", "schedule", ""]
+"""What changes a device's power between dispatches. Errors in load and sun go by this."""
 
 
 @dataclass(frozen=True)
@@ -11,6 +17,7 @@ class Resources:
     """One entry per device. Powers are nominal: before any voltage dependence."""
 
     names: tuple[str, ...]
+    drivers: tuple[Driver, ...]
     p_kw: Floats
     q_kvar: Floats
     p_min_kw: Floats
@@ -41,3 +48,8 @@ class Inverters:
     """Where they are not to be optimised; NaN for an inverter whose setpoint is."""
     sun_error_kw: Floats | float = 0.0
     """How far more sun may take each beyond its active range."""
+
+    @staticmethod
+    def none() -> "Inverters":
+        empty = np.zeros(0)
+        return Inverters(np.arange(0), (), empty, empty, empty, empty, empty)

@@ -44,6 +44,15 @@ class ResourceRow(Settings):
     def is_vehicle(self) -> bool:
         return None not in (self.arrival, self.departure, self.energy_kwh)
 
+    @property
+    def has_vehicle_cells(self) -> bool:
+        return any(getattr(self, column) is not None for column in VEHICLE_COLUMNS)
+
+    @property
+    def bounds_kw(self) -> list[float]:
+        """Those that are given."""
+        return [kw for kw in (self.p_min_kw, self.p_max_kw) if kw is not None]
+
     @field_validator("arrival", "departure")
     @classmethod
     def _is_time_of_day(cls, text: str | None) -> str | None:

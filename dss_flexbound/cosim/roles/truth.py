@@ -27,13 +27,13 @@ class TruePlant:
         if now is None and not (view.load_noise or view.sun_noise or view.source_noise):
             return seen
         now = now or seen.point.resources
-        kinds, shares = _kinds(now), np.zeros(len(now.names))
+        drivers, shares = np.array(now.drivers), np.zeros(len(now.names))
         if view.load_noise or view.sun_noise or view.source_noise:
             shares = np.array([rng.uniform(-1, 1) for _ in now.names])
         # More sun changes nothing for a PV system that is curtailed.
         felt = (shares < 0) | (now.p_kw >= now.p_max_kw * (1 - 1e-9))
         bounds_kw = [view.load_noise * np.abs(now.p_kw), view.sun_noise * now.p_max_kw * felt]
-        noise_kw = shares * np.select([kinds == "Load", kinds == "PVSystem"], bounds_kw, 0.0)
+        noise_kw = shares * np.select([drivers == "load", drivers == "sun"], bounds_kw, 0.0)
         return TruePlant(seen, now, noise_kw, view.source_noise * rng.uniform(-1, 1))
 
     @property
@@ -64,15 +64,11 @@ class TruePlant:
         return replace(self, seen=self.seen.with_own_settings())
 
     def _drift_kw(self, dp_kw: Floats) -> Floats:
-        """How loads and PV have moved since the view was taken. Storage is known exactly."""
-        then, now = self.point.resources, self.now
-        kinds = _kinds(then)
+        """How each device has moved since the view was taken. One without a driver has not."""
+        then, now, drivers = self.point.resources, self.now, np.array(self.now.drivers)
         drift_kw = now.p_kw - then.p_kw
-        # A PV system cannot give what an earlier sun promised.
-        sun_left_kw = now.p_max_kw - np.minimum(then.p_kw + dp_kw, then.p_max_kw)
-        pv_kw = np.minimum(drift_kw, sun_left_kw)
-        return np.select([kinds == "Load", kinds == "PVSystem"], [drift_kw, pv_kw], 0.0)
-
-
-def _kinds(resources: Resources) -> np.ndarray:
-    return np.array([name.split(".")[0] for name in resources.names])
+        # Generation cannot give what an earlier sun or schedule promised.
+        left_kw = now.p_max_kw - np.minimum(then.p_kw + dp_kw, then.p_max_kw)
+        return np.where(
+            drivers == "load", drift_kw, np.minimum(drift_kw, left_kw) * (drivers != "")
+        )

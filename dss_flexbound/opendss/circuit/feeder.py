@@ -16,9 +16,9 @@ from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.core.settings.options import EngineName, Options
 from dss_flexbound.opendss.circuit import clock
 from dss_flexbound.opendss.circuit.added_pv import pv_at_penetration
+from dss_flexbound.opendss.circuit.inventory import NO_RESOURCE
 from dss_flexbound.opendss.circuit.live import LiveState
-from dss_flexbound.opendss.circuit.survey import NO_RESOURCE
-from dss_flexbound.opendss.circuit.surveyor import Surveyor
+from dss_flexbound.opendss.circuit.operating_point import OperatingPointReader
 from dss_flexbound.opendss.controls.positions import enabled_controls, refuse_regulated_autos
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS
 from dss_flexbound.opendss.devices.ledger import Ledger
@@ -44,7 +44,7 @@ class Feeder:
 
     def __init__(self, engine: Engine, *, private: bool) -> None:
         self._engine, self._private = engine, private
-        self._surveyor = Surveyor(engine, private=private)
+        self._reader = OperatingPointReader(engine, private=private)
         self._time_s: float | None = None
         self._step_s, self._step_solved = _DEFAULT_DURATION_S, False
         self._ledger = Ledger(engine)
@@ -141,7 +141,7 @@ class Feeder:
             if options.add_pv:
                 own = engine.elements("PVSystem")
                 self._add(pv_at_penetration(engine, options.add_pv, options.pv_seed))
-                self._surveyor.added = set(engine.elements("PVSystem")) - set(own)
+                self._reader.added = set(engine.elements("PVSystem")) - set(own)
             if options.hour is not None and self._private:
                 self._add(clock.hour_commands(engine, options.hour))
             self._prepared = True
@@ -168,17 +168,17 @@ class Feeder:
                     private=self._private,
                     has_shapes=self._has_shapes,
                 )
-            plant = self._surveyor.take_hold(
+            plant = self._reader.take_hold(
                 options, notes, undo, chargers, duration_s, settled=settled
             )
-            self._ledger.stores = plant.stores
+            self._ledger.follow(plant.groups)
             if self._time_s is None:  # The clock is the user's, and so is the energy.
-                undo.callback(setattr, self._ledger, "stores", [])
+                undo.callback(self._ledger.follow, ())
             yield plant
 
     def keep_reaction(self) -> None:
         """After a hold on a script, leave taps and capacitors where its last flow took them."""
-        self._surveyor.keep_reaction()
+        self._reader.keep_reaction()
 
     def _plug_in(self, options: Options, duration_s: float, undo: ExitStack) -> Chargers:
         """Before the solve, so that regulators see the vehicles at their baseline."""
@@ -204,7 +204,7 @@ class Feeder:
         if not any(also_empty or name.startswith(DEVICE_KINDS) for name in elements):
             return False
         self._add(leaving_out(self._engine, elements))
-        self._surveyor.left_out += elements
+        self._reader.cut_off += elements
         self._model_notes += note("Left out, because no source reaches them", elements)
         return True
 
@@ -213,7 +213,7 @@ class Feeder:
         if engine.circuit() is None:
             raise InputError("The model has no circuit. Give the script that has `New Circuit`.")
         try:
-            if not any(engine.elements(kind) for kind in ("Load", "PVSystem", "Storage")):
+            if not any(engine.elements(kind) for kind in DEVICE_KINDS):
                 raise InputError(NO_RESOURCE)
             refuse_regulated_autos(engine)
             bases = engine.base_volts()

@@ -1,6 +1,7 @@
 """An OpenDSS circuit held at an operating point, on which dispatches are tried."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from copy import copy
 from functools import cache
 
@@ -12,10 +13,7 @@ from dss_flexbound.core.model.plant import Flow, OperatingPoint
 from dss_flexbound.opendss.circuit.sources import Sources
 from dss_flexbound.opendss.circuit.voltvar import Secants, settle
 from dss_flexbound.opendss.controls.positions import Controls
-from dss_flexbound.opendss.devices.load import Loads
-from dss_flexbound.opendss.devices.pv import Panels
-from dss_flexbound.opendss.devices.storage import Store
-from dss_flexbound.opendss.devices.vehicle import Chargers
+from dss_flexbound.opendss.devices.group import DeviceGroup, InverterGroup
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.layout import Layout, branch_pu
 
@@ -34,24 +32,19 @@ class HeldCircuit:
         point: OperatingPoint,
         own_point: Callable[[], OperatingPoint],
         layout: Layout,
-        panels: Panels,
-        loads: Loads,
+        groups: list[DeviceGroup],
         controls: Controls,
-        sources: Sources,
-        stores: list[Store],
-        chargers: Chargers,
+        undo: ExitStack,
     ) -> None:
         self.point, self._own_point = point, cache(own_point)
-        self._engine, self._names = engine, layout.names
-        self._panels, self._loads, self._controls = panels, loads, controls
-        self._sources, self._chargers, self.stores = sources, chargers, stores
-        place = {name: k for k, name in enumerate(point.resources.names)}
-        # A vehicle on a dead bus is no resource, and takes the zero that `_move` appends.
-        self._vehicles = np.array([place.get(name, -1) for name in chargers.names], dtype=int)
+        self._engine, self._names, self._controls = engine, layout.names, controls
+        self.groups = groups
+        self._inverters = [group for group in groups if isinstance(group, InverterGroup)]
+        self._sources = Sources(engine)
+        undo.callback(self._sources.restore)
         self._inverter_count = len(point.inverters.index)
         self._numbering: list[Ints] = [np.flatnonzero(layout.live)]
         """Where the engine has each node; empty while unknown. Copies of the plant share it."""
-        self._pv_count = len(layout.pv)
         self._volts = point.network.volts
 
     def flow(
@@ -74,7 +67,7 @@ class HeldCircuit:
         mechanical = controls and bool(self._controls.mechanical)
         inverter = setpoints is None and bool(self._controls.inverter)
         # A new volt-watt command could not be taken back, and would cap every later dispatch.
-        inverter = inverter and not self._panels.commanded.any()
+        inverter = inverter and not any(group.any_commanded for group in self._inverters)
         inverter = inverter and self._controls.inverters_may_act
         acting = mechanical or inverter
         if acting and self._controls.allow(mechanical=mechanical, inverter=inverter):
@@ -96,25 +89,19 @@ class HeldCircuit:
 
     def _move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
         """Set every active power, and return those of the inverters."""
-        total_kw, pv = np.append(dp_kw + error_kw, 0.0), slice(self._pv_count)
-        if bounds := self.point.uncertainty:  # No error makes a load export that cannot.
-            total_kw[:-1] = np.minimum(total_kw[:-1], np.maximum(bounds.reach_kw[0], dp_kw))
-        self._chargers.move(total_kw[self._vehicles])
-        total_kw[self._vehicles] = 0.0
-        self._loads.move(total_kw[self._inverter_count : -1])
-        p_kw = self._panels.move(dp_kw[pv], own_settings=own_settings, error_kw=error_kw[pv])
-        stores = enumerate(self.stores, start=self._pv_count)
-        moved_kw = [each.move(float(total_kw[k]), own_settings=own_settings) for k, each in stores]
-        return np.append(p_kw, moved_kw)
+        if bounds := self.point.uncertainty:
+            error_kw = np.minimum(error_kw, np.maximum(bounds.reach_kw[0] - dp_kw, 0.0))
+        p_kw = [
+            g.move(dp_kw[g.span], error_kw[g.span], own_settings=own_settings) for g in self.groups
+        ]
+        return np.concatenate(p_kw)[: self._inverter_count]
 
     def _set_kvar(self, q_kvar: Floats | None) -> None:
-        self._panels.set_kvar(None if q_kvar is None else q_kvar[: self._pv_count])
-        for k, store in enumerate(self.stores, start=self._pv_count):
-            store.set_kvar(None if q_kvar is None else float(q_kvar[k]))
+        for group in self._inverters:
+            group.set_kvar(None if q_kvar is None else q_kvar[group.span])
 
     def _delivered_kvar(self) -> Floats:
-        of_storage = [store.delivered_kvar() for store in self.stores]
-        return np.append(self._panels.delivered_kvar(), of_storage)
+        return np.concatenate([[], *(group.delivered_kvar() for group in self._inverters)])
 
     def _rewind_inverter_controls(self) -> None:
         """Their last commands outlive them and cannot be written, so have them issued anew."""
@@ -124,7 +111,8 @@ class HeldCircuit:
         if self._controls.allow(mechanical=False, inverter=True):
             self._numbering.clear()
         self._engine.solve(controls=True)
-        self._panels.forget_kvar()
+        for group in self._inverters:
+            group.forget_kvar()
 
     def _settle(
         self, p_kw: Floats, setpoints: Floats | None, guess_kvar: Floats | None, acting: bool
@@ -144,10 +132,11 @@ class HeldCircuit:
                 q_kvar = np.where(law.follows_voltage, guess_kvar, q_kvar)
             q_kvar = self._follow_curves(p_kw, setpoints, q_kvar, acting)
         within = np.all((law.lower <= setpoints) & (setpoints <= law.upper))
-        resources, stores = self.point.resources, slice(self._pv_count, self._inverter_count)
-        peak_kw = np.maximum(resources.p_max_kw[stores], -resources.p_min_kw[stores])
-        certain = within and np.all(np.abs(p_kw) <= np.append(self._panels.p_max_kw, peak_kw))
-        return q_kvar if certain and not self._panels.any_stopped else self._delivered_kvar()
+        resources = self.point.resources
+        peak_kw = np.maximum(resources.p_max_kw, -resources.p_min_kw)[: self._inverter_count]
+        stopped = any(group.any_stopped for group in self._inverters)
+        certain = within and not stopped and np.all(np.abs(p_kw) <= peak_kw)
+        return q_kvar if certain else self._delivered_kvar()
 
     def _follow_curves(
         self, p_kw: Floats, setpoints: Floats, q_kvar: Floats, acting: bool

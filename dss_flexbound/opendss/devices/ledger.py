@@ -1,9 +1,10 @@
 """Stored energy and the vehicles' needs, carried from one time step to the next."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from dss_flexbound.core.model.energy import DAY_S, HOUR_S, stored_after_kwh, vehicle_baseline_kw
-from dss_flexbound.opendss.devices.storage import Store, stored_kwh
+from dss_flexbound.opendss.devices.group import DeviceGroup
+from dss_flexbound.opendss.devices.storage import Storages, Store, stored_kwh
 from dss_flexbound.opendss.devices.vehicle import Vehicle
 from dss_flexbound.opendss.engines.engine import Engine
 
@@ -24,6 +25,9 @@ class Ledger:
             each: self.needs_kwh.get(each, each.energy_kwh if each.left_s(time_s) else 0.0)
             for each in vehicles
         }
+
+    def follow(self, groups: Iterable[DeviceGroup]) -> None:
+        self.stores = [s for each in groups if isinstance(each, Storages) for s in each.stores]
 
     def advance(self, start_s: float, step_s: float, end_s: float) -> None:
         """The committed powers last for one step. Vehicles spend the rest on their baseline."""

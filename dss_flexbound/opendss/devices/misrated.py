@@ -9,6 +9,7 @@ import numpy as np
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.opendss.devices.classes import class_of
 from dss_flexbound.opendss.devices.dependence import evaluate
 from dss_flexbound.opendss.devices.terms import Terms
 from dss_flexbound.opendss.engines.engine import Engine
@@ -36,8 +37,7 @@ def without_misrated(
 ) -> tuple[Terms, list[str]]:
     """The terms under which no such device moves; and notes.
 
-    Large models often have a few such loads, and `added` PV has the kV of its load. Any other
-    generation is refused, unless it is PV or storage that the resource table leaves out.
+    Its class says whether it is refused instead. `added` PV has the kV of its load, and never is.
     """
     takes_part, asked = terms.takes_part.copy(), options.participation()
     held, refused = list[str](), list[str]()
@@ -45,8 +45,8 @@ def without_misrated(
         device = layout.devices[index]
         kv = float(*engine.properties(device.name, "kv"))
         text = f"{device.name} (rated {kv:.4g} kV, connected to {kv * ratio:.4g} kV)"
-        tolerated = device.kind == "Load" or device.name in added or not asked(device.name)
-        (held if tolerated and device.kind != "Generator" else refused).append(text)
+        tolerated = class_of(device.name).tolerates_wrong_kv(asked(device.name))
+        (held if tolerated or device.name in added else refused).append(text)
         takes_part[index : index + 1] = False
     if refused or (held and not takes_part.any()):
         raise InputError(f"Rated for another voltage: {listed(refused or held)}. {_REMEDY}")

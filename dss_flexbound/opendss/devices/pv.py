@@ -1,12 +1,20 @@
-"""What PV systems can do at the operating point; moving them away from it, and back."""
+"""PV systems: their range, their own settings, errors in the sun, and how to set their power."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
-from dss_flexbound.opendss.devices.element import Device
+from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.core.model.resources import Inverters, Resources
+from dss_flexbound.core.model.uncertainty import Extremes
+from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.settings.resource_rows import ResourceRow
+from dss_flexbound.opendss.devices.group import Flexibility, Hold, InverterGroup, most_kw_as_set
 from dss_flexbound.opendss.devices.ratings import Ratings, kvar_per_kw
 from dss_flexbound.opendss.engines.engine import Engine
-from dss_flexbound.opendss.network.layout import positions
+from dss_flexbound.opendss.notes import note, note_where
+from dss_flexbound.opendss.syntax import Settings
 
 _KIND = "PVSystem"
 _PANEL_KW, _EFFICIENCY = 2, 4
@@ -15,21 +23,29 @@ _LEAST_KW = 1e-12
 _DIMMING_ROUNDS = 50
 _OWN = np.inf
 """In place of a written value: the model's own setting."""
+_HAIR = 1e-9
+"""The share of an error's bound that puts it surely on one side of a cut-out."""
+_GOVERNED = "Held at the kvar that the model's inverter control asks for now"
+_CUT_BACK = "Held at the kvar or power factor that the element's limits leave of its setting now"
+_NARROWED = "Kept to the active power at which the element can hold its own setting"
+_NO_VARS = "No reactive setpoint, because of %PminNoVars, %PminkvarMax or VarFollowInverter"
+_COMMANDED = "Held at the output that the model's InvControl allows now"
 
 
-class Panels:
-    """The PV systems during one hold. Active power is set through the `%Pmpp` limit."""
+class PVSystems(InverterGroup):
+    """Each ranges from zero to what the sun gives. Its power is set through the `%Pmpp` limit."""
 
-    def __init__(
-        self, engine: Engine, devices: list[Device], ratings: Ratings, *, controlled: bool
-    ) -> None:
-        """`controlled` says that the model has inverter controls of its own."""
-        self._engine, self._ratings, self._at = engine, ratings, positions(devices)
-        self._names = [device.name for device in devices]
+    kind, driver = _KIND, "sun"
+
+    def __init__(self, hold: Hold, positions: dict[str, int], span: slice) -> None:
+        super().__init__(hold, positions, span)
+        engine, controlled = hold.engine, bool(hold.inverter_controls)
+        ratings: Ratings = hold.cache.get(_KIND) or Ratings.read(engine, self.names, self._at)
+        self._ratings = hold.cache[_KIND] = ratings
         # Pmpp has a fast setter and %Pmpp has none, but these settings refer to Pmpp itself.
-        self._by_text = (ratings.percent_pmpp <= 0) | ratings.vars_need_power | controlled
-        self._cap_kw, self._kvar, self._resting_kw = np.full((3, len(devices)), _OWN)
-        self._stopped = np.zeros(len(devices), dtype=bool)
+        self._by_text = (ratings.percent_pmpp <= 0) | (ratings.full_vars_kw > 0) | controlled
+        self._cap_kw, self._kvar, self._resting_kw = np.full((3, len(positions)), _OWN)
+        self._stopped = np.zeros(len(positions), dtype=bool)
         self.p_kw, self.q_kvar = self._read("kW"), self._read("kvar")
         self._irradiance = ratings.irradiance
         self._own_pf = self._read("pf")
@@ -46,56 +62,49 @@ class Panels:
         self._reach_kw = np.maximum(np.minimum(sun_kw, ratings.kva), self.p_kw)
         self.p_max_kw = np.where(limit_kw < sun_kw, self._reach_kw, self.p_kw)
         self._silent = ratings.vars_need_inverter & ~running
-        self.no_vars = ratings.vars_need_power | self._silent
+        self._no_vars = (ratings.full_vars_kw > 0) | self._silent
         """Where reactive power is not to be had over the whole active range."""
-        self._by_sun = np.zeros(len(devices), dtype=bool)
+        self.kva, self.p_min_kw = ratings.kva, np.zeros(len(positions))
+        self.inject_max_kvar = ratings.inject_max_kvar * ~self._no_vars
+        self.absorb_max_kvar = ratings.absorb_max_kvar * ~self._no_vars
+        self._by_sun = np.zeros(len(positions), dtype=bool)
+        """Where a control of the model sets the active power, and `%Pmpp` does not."""
         if controlled:
             self._by_sun = self._ignore_caps()
             self.p_max_kw[self._by_sun] = self._reach_kw[self._by_sun] = self.p_kw[self._by_sun]
+        self.any_commanded = bool(self._by_sun.any())
         self._own_kvar, self._holds_kvar = self._probe()
 
-    @property
-    def commanded(self) -> Bools:
-        """Where a control of the model sets the active power, and `%Pmpp` does not."""
-        return self._by_sun
+    @classmethod
+    def row_faults(cls, row: ResourceRow, injects: bool) -> Iterator[str]:
+        yield from super().row_faults(row, injects)
+        if any(kw < 0 for kw in row.bounds_kw):
+            yield "power is counted as injection, so the bounds of PV cannot be negative"
 
-    @property
-    def holds_kvar(self) -> Bools:
-        """Where the model gives a kvar, and not a power factor."""
-        return self._holds_kvar
+    @classmethod
+    def exporter(cls, engine: Engine) -> Callable[[str], Settings]:
+        """`move` curtails by trading Pmpp against irradiance, but a reader expects `%Pmpp`."""
+        at = engine.elements(_KIND)
+        own_kw = dict(zip(at, engine.read(_KIND, at.values(), "Pmpp"), strict=True))
 
-    @property
-    def asked_setpoints(self) -> Floats:
-        """The model's kvar, or its power factor as kvar/kW, before any limit of the element."""
-        gamma = [kvar_per_kw(pf) for pf in self._own_pf.tolist()]
-        return np.where(self._holds_kvar, self._own_kvar, gamma)
+        def settings(name: str) -> Settings:
+            percent, cut_out = map(float, engine.properties(name, "%Pmpp", "%CutOut"))
+            kw, sun = (engine.read(_KIND, [at[name]], each)[0] for each in ("Pmpp", "Irradiance"))
+            scale = kw / own_kw[name] if own_kw[name] else 1.0
+            return {
+                "%Pmpp": round(percent * scale, 9),
+                "irradiance": sun * scale,
+                "%CutOut": cut_out,
+            }
 
-    @property
-    def available_kw(self) -> Floats:
-        """What an error in the sun is a share of. A stopped inverter counts as if it ran."""
-        return np.where(self._running, self.p_max_kw, self._panel_kw)
+        return settings
 
-    @property
-    def switching_error_kw(self) -> Floats:
-        """The error in the sun that just stops a running inverter, or starts a stopped one."""
-        ratings, panel_kw = self._ratings, np.maximum(self._panel_kw, _LEAST_KW)
-        edge_kw = np.where(
-            self._running, ratings.percent_cut_out * ratings.kva / 100, ratings.cut_in_kw
-        )
-        return self.available_kw * (edge_kw / panel_kw - 1)
-
-    @property
-    def any_stopped(self) -> bool:
-        return bool(self._stopped.any())
-
-    @property
-    def most_kw(self) -> Floats:
-        """The output that no sun can raise: the kVA, less any reactive reserve."""
-        return np.minimum(self._most_kw, self._ratings.kva)
-
-    def reserve(self, share: Floats) -> bool:
-        """Keep a share of each kVA for reactive power; true if that curtails present output."""
-        most_kw = self._ratings.kva * np.sqrt(1 - share**2)
+    def prepare(self) -> bool:
+        """Keep the reactive reserve's share of each kVA free, which may curtail the output."""
+        if not (reserve := self._hold.options.reactive_reserve):
+            return False
+        share = reserve * self._hold.takes_part[self.span]
+        most_kw = self.kva * np.sqrt(1 - share**2)
         self.p_max_kw = np.minimum(self.p_max_kw, most_kw)
         self._most_kw = np.where(share > 0, most_kw, np.inf)
         cut = self.p_kw > most_kw * (1 + 1e-12)
@@ -104,16 +113,57 @@ class Panels:
         return bool(cut.any())
 
     def read_output(self) -> None:
-        """Take the solved state as the operating point."""
+        self.curtailed_kw = float(np.maximum(self.p_kw - self._read("kW"), 0.0).sum())
         self.p_kw, self.q_kvar = self._read("kW"), self._read("kvar")
         self.p_max_kw = np.maximum(self.p_max_kw, self.p_kw)
 
-    def move(self, dp_kw: Floats, *, own_settings: bool, error_kw: Floats | float = 0.0) -> Floats:
-        """Set the active powers, and return them as they are before the kVA limit."""
+    def flexibility(self, resources: Resources, takes_part: Bools, options: Options) -> Flexibility:
+        """One that keeps its own setting moves only over the range in which it can hold that."""
+        p_kw, names, hold = self.p_kw, self.names, self._hold
+        own = ~takes_part | (options.setpoints == "model")
+        governed = hold.governs(names) if own.any() else own
+        is_q = self._holds_kvar | governed
+        asked = np.where(self._holds_kvar, self._own_kvar, [*map(kvar_per_kw, self._own_pf)])
+        gamma = np.divide(self.q_kvar, p_kw, out=asked.copy(), where=p_kw > 0)
+        delivered = np.where(is_q, self.q_kvar, gamma)
+        as_asked = np.isclose(delivered, asked, rtol=1e-9, atol=1e-12) & ~governed
+        setpoints = np.where(as_asked, asked, delivered)
+        inverters = self._inverters(options, own, is_q, setpoints)
+
+        low, high = resources.p_min_kw, resources.p_max_kw
+        least_kw = np.clip(self._ratings.full_vars_kw * (setpoints != 0), low, p_kw)
+        most_kw = np.clip(self._most_kw_as_set(setpoints, is_q), p_kw, high)
+        resources = replace(
+            resources, p_min_kw=np.where(own, least_kw, low), p_max_kw=np.where(own, most_kw, high)
+        )
+        notes = [
+            *note_where(_GOVERNED, names, own & governed),
+            *note_where(_CUT_BACK, names, own & ~as_asked & ~governed),
+            *note_where(_NARROWED, names, own & ((most_kw < high) | (least_kw > low))),
+        ]
+        if not own.all():
+            notes += note("Overridden by the setpoints", hold.inverter_controls)
+            notes += note_where(_NO_VARS, names, self._no_vars)
+        notes += note_where(_COMMANDED, names, self._by_sun)
+        if not options.is_uncertain:
+            return Flexibility(resources, inverters, notes)
+        # The inverters keep to setpoints that they can hold under any sun.
+        sun = self._extremes(inverters, options)
+        mute = self._ratings.vars_need_inverter & sun.is_step.any(axis=0)
+        inverters = replace(
+            inverters,
+            sun_error_kw=np.maximum(sun.effect_kva.real.max(axis=0), 0.0),
+            inject_max_kvar=self.inject_max_kvar * ~mute,
+            absorb_max_kvar=self.absorb_max_kvar * ~mute,
+        )
+        return Flexibility(resources, inverters, notes, sun, np.array([p_kw + np.inf, p_kw]))
+
+    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
+        """An error is more or less sun. The powers that come back are before the kVA limit."""
         p_kw = np.clip(self.p_kw + dp_kw, 0.0, self._reach_kw)
         self._stopped = np.zeros_like(self._running)
         if np.any(error_kw):
-            edge_kw = self.switching_error_kw
+            edge_kw = self._switching_error_kw()
             lit = (self._panel_kw > 0) & (error_kw >= edge_kw)
             self._stopped = self._running & ~lit & (error_kw < 0)
             # A power factor's kvar follows the power before the kVA limit.
@@ -124,13 +174,13 @@ class Panels:
             unlimited_kw = np.where(self._running, base_kw + error_kw, started_kw)
             erring_kw = lit * np.clip(unlimited_kw, 0.0, np.maximum(self._most_kw, p_kw))
             p_kw = np.where(error_kw == 0, p_kw, erring_kw)
+        self.any_stopped = bool(self._stopped.any())
         # Output that the model's own kvar holds down would rise under other setpoints.
         steady = own_settings | (self.p_kw >= self._unheld_kw * (1 - 1e-12))
         self._cap(np.where((dp_kw == 0) & (error_kw == 0) & steady, self._resting_kw, p_kw))
         return p_kw
 
     def set_kvar(self, q_kvar: Floats | None) -> None:
-        """None returns to the model's own power factor or kvar."""
         wanted = np.where(self._silent & ~self._started, _OWN, _OWN if q_kvar is None else q_kvar)
         # An inverter is stopped by its cap, because less sun would leave it off for good.
         wanted = np.where(self._stopped & self._ratings.vars_need_inverter, 0.0, wanted)
@@ -143,22 +193,67 @@ class Panels:
         self._kvar = wanted
 
     def forget_kvar(self) -> None:
-        """The model's controls have written values of their own."""
         self._engine.expect_edits()
         self._kvar = np.full_like(self._kvar, np.nan)
 
     def delivered_kvar(self) -> Floats:
         return self._read("kvar")
 
-    def delivered_kva(self) -> Complexes:
-        """Without a power flow."""
-        self._engine.refresh_powers()
-        return self._read("kW") + 1j * self._read("kvar")
-
     def restore(self) -> None:
         self._stopped[:] = False
         self._cap(np.full_like(self.p_kw, _OWN))
         self.set_kvar(None)
+
+    def _available_kw(self) -> Floats:
+        """What an error in the sun is a share of. A stopped inverter counts as if it ran."""
+        return np.where(self._running, self.p_max_kw, self._panel_kw)
+
+    def _switching_error_kw(self) -> Floats:
+        """The error in the sun that just stops a running inverter, or starts a stopped one."""
+        cut_out_kw = self._ratings.percent_cut_out * self.kva / 100
+        edge_kw = np.where(self._running, cut_out_kw, self._ratings.cut_in_kw)
+        return self._available_kw() * (edge_kw / np.maximum(self._panel_kw, _LEAST_KW) - 1)
+
+    def _most_kw_as_set(self, setpoints: Floats, is_q: Bools) -> Floats:
+        ratings = self._ratings
+        limit_kvar = np.where(setpoints > 0, ratings.inject_max_kvar, ratings.absorb_max_kvar)
+        return most_kw_as_set(setpoints, is_q, self.kva, limit_kvar)
+
+    def _extremes(self, inverters: Inverters, options: Options) -> Extremes:
+        """More sun up to the kVA, less sun down to the cut-out, the switching point, full sun."""
+        p_kw, budget = self.p_kw, options.uncertainty_budget
+        most_cost = 1.0 if budget is None else min(budget, 1.0)
+        bound_kw, edge_kw = (
+            options.sun_uncertainty * self._available_kw(),
+            self._switching_error_kw(),
+        )
+        hair_kw, running = _HAIR * bound_kw, edge_kw <= 0
+        setpoints = np.nan_to_num(np.asarray(inverters.fixed_setpoints))
+        is_pf = np.array(inverters.modes, dtype=str) == "pf"
+        full_kw = np.minimum(self._most_kw, self._most_kw_as_set(setpoints, ~is_pf))
+
+        # More sun changes nothing for a PV system that is curtailed.
+        most_kw = most_cost * bound_kw * (p_kw >= self.p_max_kw * (1 - 1e-9))
+        more_kw = running * np.clip(full_kw - p_kw, 0.0, most_kw)
+        less_kw = running * np.clip(np.minimum(p_kw, -edge_kw - hair_kw), 0.0, bound_kw)
+        switches = np.abs(edge_kw) + hair_kw < most_cost * bound_kw
+        switch_kw = switches * (edge_kw + np.where(running, -hair_kw, hair_kw))
+        goes_on = np.where(running, (more_kw < most_kw) & (setpoints != 0), switches)
+        error_kw = np.array([more_kw, -less_kw, switch_kw, goes_on * most_kw])
+
+        extremes, still_kw = Extremes.linear(error_kw, bound_kw), np.zeros_like(p_kw)
+        extremes.is_step[2:] = switches, switches & ~running
+        for k in (2, 3):  # The engine is asked what these two do, without a power flow.
+            if error_kw[k].any():
+                asked_kw = self.move(still_kw, error_kw[k], own_settings=False)
+                self.set_kvar(setpoints * np.where(is_pf, asked_kw, 1.0))
+                self._engine.refresh_powers()
+                kw = self._read("kW")
+                beyond_kvar = self._read("kvar") - setpoints * np.where(is_pf, kw, 1.0)
+                extremes.effect_kva[k] = (kw - p_kw + 1j * beyond_kvar) * (error_kw[k] != 0)
+                self.move(still_kw, still_kw, own_settings=True)
+                self.set_kvar(None)
+        return extremes
 
     def _read(self, member: str) -> Floats:
         return np.array(self._engine.read(_KIND, self._at, member), dtype=float)
@@ -192,7 +287,7 @@ class Panels:
         for i in np.flatnonzero(changed & self._by_text):
             own = cap_kw[i] == _OWN
             percent = ratings.percent_pmpp[i] if own else 100 * cap_kw[i] / ratings.pmpp_kw[i]
-            self._engine.edit(self._names[i], "%Pmpp", percent)
+            self._engine.edit(self.names[i], "%Pmpp", percent)
         if (dimmed := changed & self._by_sun).any():
             self._dim(np.flatnonzero(dimmed), cap_kw[dimmed])
         self._cap_kw = cap_kw
@@ -211,7 +306,7 @@ class Panels:
         engine, ratings, at = self._engine, self._ratings, self._at[chosen]
         own = cap_kw == _OWN
         for i, is_own in zip(chosen, own, strict=True):
-            engine.edit(self._names[i], "%CutOut", ratings.percent_cut_out[i] if is_own else 0)
+            engine.edit(self.names[i], "%CutOut", ratings.percent_cut_out[i] if is_own else 0)
         full = self._irradiance[chosen]
         irradiance, cap_kw = full, np.maximum(cap_kw, _LEAST_KW)
         for _ in range(_DIMMING_ROUNDS):
@@ -230,12 +325,12 @@ class Panels:
         """
         engine, ratings = self._engine, self._ratings
         unsure = (self.q_kvar != 0) | (self.p_kw >= ratings.kva * (1 - 1e-12))
-        unsure |= ratings.vars_need_power
+        unsure |= ratings.full_vars_kw > 0
         asked_kvar, faint_kw = self.q_kvar, 1e-6 * ratings.kva
         if unsure.any():
             thresholds = [
-                (self._names[i], name, engine.properties(self._names[i], name)[0])
-                for i in np.flatnonzero(ratings.vars_need_power)
+                (self.names[i], name, engine.properties(self.names[i], name)[0])
+                for i in np.flatnonzero(ratings.full_vars_kw)
                 for name in ("%PminNoVars", "%PminkvarMax")
             ]
             for element, name, _ in thresholds:
@@ -250,5 +345,5 @@ class Panels:
         holds_kvar = np.abs(asked_kvar) > 100 * faint_kw
         # A power factor without its kvar is either overruled by `kvar=0`, or idle in the dark.
         for i in np.flatnonzero((asked_kvar == 0) & (np.abs(self._own_pf) != 1)):
-            holds_kvar[i] = self.p_kw[i] > 0 or engine.holds_zero_kvar(self._at[i], self._names[i])
+            holds_kvar[i] = self.p_kw[i] > 0 or engine.holds_zero_kvar(self._at[i], self.names[i])
         return asked_kvar, holds_kvar

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Bools, Floats
-from dss_flexbound.opendss.devices.element import Device
+from dss_flexbound.core.arrays import Bools, Floats, Ints
 from dss_flexbound.opendss.engines.engine import Engine
-from dss_flexbound.opendss.network.layout import positions
 from dss_flexbound.opendss.syntax import is_yes
 
 _PROPERTIES = (
@@ -43,20 +41,16 @@ class Ratings:
     """Below this output, reactive power is cut back."""
     vars_need_inverter: Bools
 
-    @property
-    def vars_need_power(self) -> Bools:
-        return self.full_vars_kw > 0
-
     @classmethod
-    def read(cls, engine: Engine, devices: list[Device]) -> "Ratings":
-        rows = [engine.properties(device.name, *_PROPERTIES) for device in devices]
+    def read(cls, engine: Engine, names: list[str], positions: Ints) -> "Ratings":
+        rows = [engine.properties(name, *_PROPERTIES) for name in names]
         texts = {name: [row[i] for row in rows] for i, name in enumerate(_PROPERTIES)}
 
         def numbers(name: str) -> Floats:
             return np.array(texts[name], dtype=float)
 
         def exact(member: str) -> Floats:
-            return np.array(engine.read("PVSystem", positions(devices), member), dtype=float)
+            return np.array(engine.read("PVSystem", positions, member), dtype=float)
 
         kva, cut_out = exact("kVARated"), numbers("%CutOut")
         pmpp_kw = exact("Pmpp")

@@ -1,7 +1,7 @@
 """The resource table, matched to a feeder's devices."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from difflib import get_close_matches
 
 import numpy as np
@@ -11,32 +11,31 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.resources import Resources
 from dss_flexbound.core.modes import Mode
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.core.settings.resource_rows import VEHICLE_COLUMNS, ResourceRow, table_error
-from dss_flexbound.opendss.notes import note_where
+from dss_flexbound.core.settings.resource_rows import ResourceRow, table_error
+from dss_flexbound.opendss.devices.classes import CLASSES, class_of
+from dss_flexbound.opendss.devices.group import DeviceGroup
 
-_OUTSIDE = "Outside the bounds in the resource table, and so only moved towards them"
 _MOST_HINTS = 10
 """Looking for a similar name is slow on a large feeder."""
 
 
 @dataclass(frozen=True)
 class Terms:
-    """What the table says of each resource, PV first. NaN stands for an empty cell."""
+    """What the table says of each resource. NaN stands for an empty cell."""
 
     takes_part: Bools
-    p_min_kw: Floats
-    p_max_kw: Floats
-    flex: Floats
+    cells: Floats
+    """(3, resources): `p_min_kw`, `p_max_kw` and `flex`."""
     modes: tuple[Mode, ...]
 
     @classmethod
     def of(
         cls, options: Options, names: Sequence[str], cut_off: Sequence[str], injecting: set[str]
     ) -> "Terms":
-        """`cut_off` may be listed, but are no resources now. `injecting` are loads below 0 kW."""
+        """`cut_off` may be listed, but are no resources now. `injecting` draw below 0 kW."""
         if options.resources is None:
-            blank = np.full(len(names), np.nan)
-            return cls(np.ones(len(names), bool), blank, blank, blank, (options.mode,) * len(names))
+            blank = np.full((3, len(names)), np.nan)
+            return cls(np.ones(len(names), bool), blank, (options.mode,) * len(names))
         listed = _matched(options.resources, [*names, *cut_off], injecting)
         absent = ResourceRow(name="", takes_part=False)
         rows = [listed.get(name, absent) for name in names]
@@ -45,34 +44,29 @@ class Terms:
                 "No energised device in the resource table takes part. Set `takes_part` to yes."
             )
         cells = np.array([(row.p_min_kw, row.p_max_kw, row.flex) for row in rows], dtype=float)
-        return cls(
-            takes_part=np.array([row.takes_part for row in rows]),
-            p_min_kw=cells[:, 0],
-            p_max_kw=cells[:, 1],
-            flex=cells[:, 2],
-            modes=tuple(row.mode or options.mode for row in rows),
-        )
+        modes = tuple(row.mode or options.mode for row in rows)
+        return cls(np.array([row.takes_part for row in rows]), cells.T, modes)
 
-    def bound(self, resources: Resources, physical: Bools) -> tuple[Resources, list[str]]:
-        """Narrow the bounds that are `physical` and replace those of plain loads; and notes.
+    def bound(self, group: DeviceGroup) -> tuple[Resources, Bools]:
+        """The group with the table's bounds, and which devices are outside them at present.
 
         Bounds always hold the present power, since no dispatch must be an allowed dispatch.
         """
-        p_kw, own = resources.p_kw, np.array([resources.p_min_kw, resources.p_max_kw])
-        given = np.array([self.p_min_kw, self.p_max_kw])
-        by_flex = p_kw + np.outer([-1, 1], self.flex * np.abs(p_kw))
-        bounds = np.where(np.isnan(by_flex), own, by_flex)
-        bounds = np.where(np.isnan(given), bounds, given)
-        low, high = np.where(physical, np.clip(bounds, *own), bounds)
-        # A load that draws nothing has no power factor to move along.
-        moves = self.takes_part & (physical | (p_kw != 0))
-        outside = moves & ((self.p_min_kw > p_kw + 1e-6) | (self.p_max_kw < p_kw - 1e-6))
-        bounded = replace(
-            resources,
+        p_kw, limits_kw = group.p_kw, group.limits_kw()
+        given, flex = self.cells[:2, group.span], self.cells[2, group.span]
+        by_flex = p_kw + np.outer([-1, 1], flex * np.abs(p_kw))
+        bounds = np.where(np.isnan(by_flex), [group.p_min_kw, group.p_max_kw], by_flex)
+        low, high = np.clip(np.where(np.isnan(given), bounds, given), *limits_kw)
+        moves = self.takes_part[group.span] & ~np.isnan(low)
+        resources = Resources(
+            names=tuple(group.names),
+            drivers=(group.driver,) * len(p_kw),
+            p_kw=p_kw,
+            q_kvar=group.q_kvar,
             p_min_kw=np.where(moves, np.minimum(low, p_kw), p_kw),
             p_max_kw=np.where(moves, np.maximum(high, p_kw), p_kw),
         )
-        return bounded, note_where(_OUTSIDE, resources.names, outside)
+        return resources, moves & ((given[0] > p_kw + 1e-6) | (given[1] < p_kw - 1e-6))
 
 
 def _matched(
@@ -97,7 +91,7 @@ def _matched(
                 found.append(f"listed before{f', in row {first}' if first else ''}; keep one row")
             case [name]:
                 listed[name] = row
-                found += _misfits(row, name.partition(".")[0], name in injecting)
+                found += class_of(name).row_faults(row, name in injecting)
             case several:
                 found.append(f"could be {' or '.join(several)}; write the class too")
         faults += [(row, fault) for fault in found]
@@ -109,33 +103,7 @@ def _matched(
 def _unknown(name: str, known: dict[str, list[str]], hint: bool) -> str:
     if not name:
         return "the name is missing"
-    if name.casefold().startswith("generator."):
-        return "only a Load, a PVSystem or a Storage can be a resource; delete the row"
     close = get_close_matches(name[:80].casefold(), known, n=1, cutoff=0.8) if hint else []
     remedy = f"did you mean {known[close[0]][0]}?" if close else "`inspect` lists them"
-    return f"the feeder has no such enabled Load, PVSystem or Storage; {remedy}"
-
-
-def _misfits(row: ResourceRow, kind: str, injects: bool) -> Iterator[str]:
-    bounds_kw = [kw for kw in (row.p_min_kw, row.p_max_kw) if kw is not None]
-    if any(getattr(row, column) is not None for column in VEHICLE_COLUMNS):
-        if kind != "Load":
-            yield f"only a Load can be a vehicle; leave {', '.join(VEHICLE_COLUMNS)} empty"
-        elif not row.is_vehicle and not row.faults:
-            yield "a vehicle needs all of arrival, departure and energy_kwh"
-    if kind == "Storage":
-        return
-    if kind == "PVSystem":
-        if any(kw < 0 for kw in bounds_kw):
-            yield "power is counted as injection, so the bounds of PV cannot be negative"
-        return
-    if row.mode:
-        yield "a load has no mode; leave the cell empty"
-    # Bounds that cross zero are those of a site that can export. Without a negative one, they
-    # are more likely the power that it draws.
-    if not (injects or row.discharge_kw) and bounds_kw and min(bounds_kw) >= 0 < max(bounds_kw):
-        yield (
-            "power is counted as injection, so the bounds of a load are negative: "
-            "one that draws 80 to 120 kW has p_min_kw -120 and p_max_kw -80; "
-            "for one that can export, give a p_min_kw below 0 too"
-        )
+    *most, last = sorted(CLASSES)
+    return f"the feeder has no such enabled {', '.join(most)} or {last}; {remedy}"

@@ -20,7 +20,8 @@ from dss_flexbound.core.settings.resource_rows import (
 )
 from dss_flexbound.opendss.engines.engine import Engine
 
-_FIXED = 1
+FIXED = 1
+"""The `Status` of a load that ignores multipliers and shapes."""
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,8 @@ class Chargers:
     ) -> None:
         self._engine = engine
         self.names = [vehicle.name for vehicle in needs_kwh]
-        self._at = np.array([vehicle.position for vehicle in needs_kwh], dtype=int)
-        self._own = {key: engine.read("Load", self._at, key) for key in ("kW", "kvar", "Status")}
+        self.at = np.array([vehicle.position for vehicle in needs_kwh], dtype=int)
+        self._own = {key: engine.read("Load", self.at, key) for key in ("kW", "kvar", "Status")}
         self.out_of_reach = []
         powers_kw = []
         for vehicle, need_kwh in needs_kwh.items():
@@ -89,15 +90,15 @@ class Chargers:
         self._written_kw = np.full_like(self.p_kw, np.nan)
 
     def plug_in(self) -> None:
-        self._engine.write("Load", self._at, Status=[_FIXED] * len(self._at))
+        self._engine.write("Load", self.at, Status=[FIXED] * len(self.at))
         self.move(np.zeros_like(self.p_kw))
 
     def move(self, dp_kw: Floats) -> None:
         kw = -(self.p_kw + dp_kw) / self.growth
         if (changed := kw != self._written_kw).any():
             none = np.zeros(changed.sum())
-            self._engine.write("Load", self._at[changed], kW=kw[changed], kvar=none)
+            self._engine.write("Load", self.at[changed], kW=kw[changed], kvar=none)
         self._written_kw = kw
 
     def restore(self) -> None:
-        self._engine.write("Load", self._at, **self._own)
+        self._engine.write("Load", self.at, **self._own)

@@ -1,6 +1,6 @@
 """Which nodes are energised and how the devices hang on them; from that, the `Network`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -36,16 +36,12 @@ def branch_pu(branches: Branches, volts: Complexes) -> Floats:
 
 
 class Layout:
-    """The devices on energised nodes: PV, storage, loads, then those that are no resources."""
+    """The devices on energised nodes: first the resources, class by class, and then the others."""
 
     def __init__(
-        self,
-        node_names: list[str],
-        live: Bools,
-        devices: list[Device],
-        storage: Collection[str] = (),
+        self, node_names: list[str], live: Bools, devices: list[Device], left_out: Collection[str]
     ) -> None:
-        """`storage` names the elements of that kind that are to be resources."""
+        """`left_out` names the devices that are not to be resources."""
         self.engine_names, self.live = node_names, live
         self.names = [name for name, alive in zip(node_names, live, strict=True) if alive]
         self.bus_names, self.bus = np.unique(
@@ -54,30 +50,25 @@ class Layout:
         self.renumbered: Ints = np.append(np.where(live, live.cumsum() - 1, GROUND), GROUND)
         """From the engine's nodes to the energised ones. The last entry keeps −1 as ground."""
         self._renumber: list[int] = self.renumbered.tolist()
-        self.pv: list[Device] = []
-        self.storage: list[Device] = []
-        self.loads: list[Device] = []
+        self.resources: list[Device] = []
         self.others: list[Device] = []
         for device in devices:
             if ends := self._ends(device):
-                groups = {"PVSystem": self.pv, "Load": self.loads}
-                groups |= {"Storage": self.storage} if device.name in storage else {}
-                whole = len(ends) == len(device.pairs)
-                (groups.get(device.kind, self.others) if whole else self.others).append(device)
-        self.devices = self.pv + self.storage + self.loads + self.others
-        self.resource_count = len(self.devices) - len(self.others)
+                movable = len(ends) == len(device.pairs) and device.name not in left_out
+                (self.resources if movable else self.others).append(device)
+        self.devices = self.resources + self.others
         self._tabulate_branches()
         self._tabulate_primitives()
 
     def read_primitives(self, engine: Engine) -> Complexes:
         return np.concatenate([engine.primitives(kind, at) for kind, at in self._positions])
 
-    def nominal_load_kva(self, primitives: Complexes) -> Complexes:
-        """What each load draws at its rated voltage, with every multiplier and shape applied.
+    def drawn_kva(self, primitives: Complexes) -> Complexes:
+        """What each resource draws at its rated voltage, with every multiplier and shape applied.
 
-        The engine reports no such figure, but builds the load's admittance from it.
+        The engine reports no such figure, but builds the element's admittance from it.
         """
-        return -primitives[self._load_entry].conj() * self._load_kva_per_siemens
+        return -primitives[self._entry].conj() * self._kva_per_siemens
 
     def network(
         self, engine: Engine, admittance: csr_array, primitives: Complexes, volts: Complexes
@@ -119,7 +110,7 @@ class Layout:
     def _tabulate_primitives(self) -> None:
         """Where each entry of `read_primitives` belongs in Y."""
         by_kind = {kind: [d for d in self.devices if d.kind == kind] for kind in DEVICE_KINDS}
-        self._positions = [(kind, positions(group)) for kind, group in by_kind.items()]
+        self._positions = [(kind, [d.position for d in group]) for kind, group in by_kind.items()]
         rows: list[int] = []
         columns: list[int] = []
         start = {}
@@ -129,9 +120,9 @@ class Layout:
             rows += nodes * len(nodes)
             columns += [node for node in nodes for _ in nodes]
         self._rows, self._columns = np.array(rows, dtype=int), np.array(columns, dtype=int)
-        self._load_entry = np.array([start[d.name] + d.pairs[0][1] for d in self.loads], dtype=int)
-        self._load_kva_per_siemens = np.array(
-            [len(load.pairs) * load.rated_volts**2 / 1e3 for load in self.loads]
+        self._entry = np.array([start[d.name] + d.pairs[0][1] for d in self.resources], dtype=int)
+        self._kva_per_siemens = np.array(
+            [len(d.pairs) * d.rated_volts**2 / 1e3 for d in self.resources]
         )
 
     def _with_floors(self, v_pu: Floats) -> Branches:
@@ -144,12 +135,8 @@ class Layout:
     def _fixed_kva(self, engine: Engine, branches: Branches, v_pu: Floats) -> Complexes:
         def mean(factor: Floats) -> Floats:
             total = np.bincount(branches.device, evaluate(factor, branches.band_pu, v_pu))
-            means = (total / np.bincount(branches.device))[self.resource_count :]
+            means = (total / np.bincount(branches.device))[len(self.resources) :]
             return np.where(means != 0, means, np.inf)
 
         kva = -np.array([engine.drawn_kva(device.name) for device in self.others], dtype=complex)
         return kva.real / mean(branches.p_factor) + 1j * (kva.imag / mean(branches.q_factor))
-
-
-def positions(devices: Sequence[Device]) -> Ints:
-    return np.array([device.position for device in devices], dtype=int)

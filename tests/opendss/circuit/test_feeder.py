@@ -46,7 +46,7 @@ def test_a_bad_model_names_its_cause(tmp_path, text, error, cause):
 
 def test_a_script_without_bases_gets_them_and_a_note(write_script):
     found = point(Feeder.open(write_script(HEAD.format(pu=1) + LOAD)))
-    assert found.watch.present == pytest.approx(point(Feeder.open(engine(LOAD))).watch.present)
+    assert found.monitored.present == pytest.approx(point(Feeder.open(engine(LOAD))).monitored.present)
     assert any("12.47 kV" in note for note in found.notes)
 
 
@@ -109,8 +109,8 @@ def test_a_script_prints_nothing(tmp_path):
 def test_a_script_that_ends_in_a_fault_study_is_solved_as_a_power_flow(tmp_path):
     path = tmp_path / "fault.dss"
     path.write_text(script(LOAD) + "solve\nsolve mode=faultstudy")
-    expected = point(Feeder.open(engine(LOAD))).watch.present
-    assert point(Feeder.open(path)).watch.present == pytest.approx(expected)
+    expected = point(Feeder.open(engine(LOAD))).monitored.present
+    assert point(Feeder.open(path)).monitored.present == pytest.approx(expected)
 
 
 def test_a_live_engine_keeps_its_options_and_its_edits_are_seen():
@@ -129,19 +129,19 @@ def test_a_live_engine_keeps_its_options_and_its_edits_are_seen():
 
 def test_a_live_engine_may_return_numpy_arrays():
     dss = engine(LOAD)
-    expected = point(Feeder.open(dss)).watch.present
+    expected = point(Feeder.open(dss)).monitored.present
     dss.Basic.AdvancedTypes(True)
     try:
-        assert point(Feeder.open(dss)).watch.present == pytest.approx(expected)
+        assert point(Feeder.open(dss)).monitored.present == pytest.approx(expected)
     finally:
         dss.Basic.AdvancedTypes(False)
 
 
 def test_the_source_voltage_is_held():
     feeder = Feeder.open(engine("new load.l bus1=b kw=500 model=2"))
-    before = point(feeder).watch.present
+    before = point(feeder).monitored.present
     feeder.set_source_voltage(1.03)
-    assert point(feeder).watch.present == pytest.approx(1.03 * before)
+    assert point(feeder).monitored.present == pytest.approx(1.03 * before)
     with pytest.raises(InputError, match="in pu"):
         feeder.set_source_voltage(7200)
 

@@ -349,7 +349,7 @@ def test_no_base_is_guessed_behind_a_transformer_on_the_wrong_level(write_script
 
 def test_a_load_that_dangles_makes_no_neutral(write_script):
     text = HEAD + transformer("1.2.3.0") + THREE_WIRE + devices("end.1", "end.2.4") + BASES
-    assert set(point_of(write_script(text)).watch.names) == ENDS
+    assert set(point_of(write_script(text)).monitored.names) == ENDS
 
 
 @pytest.mark.parametrize("kind", ["a device to earth", "high leg on node 2", "one bus"])
@@ -378,13 +378,13 @@ def test_a_live_circuit_keeps_its_own_bases():
 
 def test_places_follow_the_watched_voltages(write_script):
     repaired = point_of(write_script(script_of("bases 11 0.48")), limits=["0.4kV=0.9:1.1"])
-    assert set(repaired.watch.true_upper) == {1.1}
+    assert set(repaired.monitored.true_upper) == {1.1}
     high = point_of(write_script(script_of("high leg on node 2")), watch=["end.2"])
-    assert high.watch.names == ("end.1.2", "end.2.3")
+    assert high.monitored.names == ("end.1.2", "end.2.3")
 
 
 @pytest.mark.parametrize("device", ["generator.g kw=50", "storage.s kwrated=50"])
 def test_generators_and_storage_are_customers_on_the_source_bus_too(write_script, device):
     text = HEAD + transformer("1.2.3.0") + THREE_WIRE + devices("end", "end", WYE)
     script = write_script(f"{text}new {device} bus1=hv kv=11\n{BASES}")
-    assert set(point_of(script, watch=["customers"]).watch.names) == on("hv end", "1 2 3")
+    assert set(point_of(script, watch=["customers"]).monitored.names) == on("hv end", "1 2 3")

@@ -1,0 +1,71 @@
+"""What is read of a circuit once, and serves every hold."""
+
+from functools import cached_property
+from itertools import chain, groupby
+from typing import Any
+
+from dss_flexbound.core.arrays import Bools
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.model.monitored import Monitored
+from dss_flexbound.core.model.network import Network
+from dss_flexbound.core.settings.options import Options
+from dss_flexbound.opendss.controls.positions import Controls
+from dss_flexbound.opendss.devices.classes import CLASSES, class_of
+from dss_flexbound.opendss.devices.element import approximated, read_devices
+from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.monitored import READERS
+from dss_flexbound.opendss.network.layout import Layout
+from dss_flexbound.opendss.notes import note
+
+NO_RESOURCE = (
+    "The feeder has no resource to move. Add an enabled Load or PVSystem on an energised bus."
+)
+_APPROXIMATED = "Approximated in the search, exact in the check"
+
+
+class Inventory:
+    """What is known of a circuit for as long as nobody edits it and the same nodes are live."""
+
+    def __init__(
+        self, engine: Engine, node_names: list[str], live: Bools, left_out: list[str]
+    ) -> None:
+        """`left_out` names the devices that the options keep as they are in the model."""
+        self._engine, self.left_out = engine, left_out
+        self.controls = Controls(engine)
+        self.cache: dict[str, Any] = {}
+        devices, unasked = read_devices(engine), set(left_out)
+        asked = [device.name for device in devices if device.name not in unasked]
+        governed = zip(asked, self.controls.governs(asked), strict=True)
+        unfit = [name for name, flag in governed if class_of(name).is_unfit(engine, name, flag)]
+        self.layout = layout = Layout(node_names, live, devices, {*left_out, *unfit})
+        self.names = [device.name for device in layout.resources]
+        movable = set(self.names)
+        self.unmovable = [name for name in asked if name not in movable]
+        dead = [name for name in self.unmovable if name not in unfit]
+        self.notes = note("Not resources, because a phase is dead", dead)
+        for each in CLASSES.values():
+            for remark, names in ((each.unfit_note, unfit), (each.left_out_note, left_out)):
+                self.notes += note(remark, [n for n in names if remark and class_of(n) is each])
+        if not movable:
+            raise InputError(" ".join([NO_RESOURCE, *self.notes]))
+        self.notes += note(_APPROXIMATED, approximated(engine, devices))
+        self.positions = {
+            kind: {device.name: device.position for device in group}
+            for kind, group in groupby(layout.resources, lambda device: device.kind)
+        }
+        """Of the resources, for each class that has any."""
+        self._readers = [reader(engine, layout, self.controls) for reader in READERS]
+
+    def still_holds(self, node_names: list[str], live: Bools, left_out: list[str]) -> bool:
+        same = (self.left_out, self.layout.engine_names) == (left_out, node_names)
+        return same and bool((self.layout.live == live).all())
+
+    @cached_property
+    def versions(self) -> dict[str, str]:
+        return self._engine.versions()
+
+    def monitored(self, network: Network, options: Options) -> tuple[Monitored, list[str]]:
+        """What the options ask to keep within limits; and notes."""
+        groups, notes = zip(*(each.read(network, options) for each in self._readers), strict=True)
+        chosen = tuple(chain(*groups))
+        return Monitored.at(network.volts, chosen, strict=options.strict), list(chain(*notes))

@@ -1,0 +1,138 @@
+"""Reading the operating point of a solved circuit."""
+
+import time
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Bools, Complexes
+from dss_flexbound.core.model.plant import OperatingPoint
+from dss_flexbound.core.model.reactive import ReactiveLaw
+from dss_flexbound.core.settings.options import Options
+from dss_flexbound.opendss.circuit.inventory import Inventory
+from dss_flexbound.opendss.circuit.plant import HeldCircuit
+from dss_flexbound.opendss.devices.classes import CLASSES
+from dss_flexbound.opendss.devices.element import DEVICE_KINDS
+from dss_flexbound.opendss.devices.flexibility import flexibility
+from dss_flexbound.opendss.devices.group import DeviceGroup, Hold
+from dss_flexbound.opendss.devices.misrated import without_misrated
+from dss_flexbound.opendss.devices.terms import Terms
+from dss_flexbound.opendss.devices.vehicle import Chargers
+from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.network.layout import energised
+
+
+class OperatingPointReader:
+    """It reuses its inventory if nobody else can edit the model."""
+
+    def __init__(self, engine: Engine, *, private: bool) -> None:
+        self._engine, self._private = engine, private
+        self._inventory: Inventory | None = None
+        self.added: set[str] = set()
+        """The PV that is not the model's own."""
+        self.cut_off: list[str] = []
+        """The elements that were disabled, because no source reaches them."""
+
+    def take_hold(
+        self,
+        options: Options,
+        notes: list[str],
+        undo: ExitStack,
+        chargers: Chargers,
+        duration_s: float,
+        *,
+        settled: bool = False,
+    ) -> HeldCircuit:
+        """Everything that the plant may change is put back when `undo` closes.
+
+        `settled` says that the controls are in the middle of a user's own simulation.
+        """
+        engine, solved_at = self._engine, time.perf_counter()
+        volts, admittance = engine.volts(), engine.admittance()
+        for each in CLASSES.values():
+            options = each.completed(engine, options)
+        inventory = self._take_inventory(energised(admittance, volts), options)
+        layout, controls = inventory.layout, inventory.controls
+        primitives = layout.read_primitives(engine)
+        drawn_kva = layout.drawn_kva(primitives)
+        injecting = {inventory.names[k] for k in np.flatnonzero(drawn_kva.real < 0)}
+        terms = Terms.of(self._fed(options), inventory.names, inventory.unmovable, injecting)
+
+        def read_drawn_kva() -> Complexes:
+            engine.admittance()
+            return layout.drawn_kva(layout.read_primitives(engine))
+
+        hold = Hold(
+            engine=engine,
+            options=options,
+            duration_s=duration_s,
+            chargers=chargers,
+            inverter_controls=controls.inverter,
+            governs=controls.governs,
+            takes_part=terms.takes_part,
+            modes=terms.modes,
+            drawn_kva=drawn_kva,
+            read_drawn_kva=read_drawn_kva,
+            cache=inventory.cache,
+        )
+        groups: list[DeviceGroup] = []
+        for kind, positions in inventory.positions.items():
+            start = groups[-1].span.stop if groups else 0
+            groups.append(CLASSES[kind](hold, positions, slice(start, start + len(positions))))
+            undo.callback(groups[-1].restore)
+        if sum(group.prepare() for group in groups):
+            volts, admittance = engine.solve(controls=not settled), engine.admittance()
+            primitives = layout.read_primitives(engine)
+            for group in groups:
+                group.read_output()
+        network = layout.network(engine, admittance, primitives, volts)
+        terms, misrated = without_misrated(engine, layout, network, terms, options, self.added)
+        notes = [*notes, *(note for group in groups for note in group.notes), *misrated]
+        controls.remember()
+        monitored, on_limits = inventory.monitored(network, options)
+        notes += controls.spare() if settled else []
+        undo.callback(controls.restore)
+
+        def point_under(rules: Options) -> OperatingPoint:
+            resources, inverters, uncertainty, remarks = flexibility(groups, terms, rules)
+            return OperatingPoint(
+                circuit=engine.circuit() or "",
+                options=rules,
+                network=network,
+                resources=resources,
+                inverters=inverters,
+                law=ReactiveLaw(resources, inverters, rules),
+                monitored=monitored,
+                curtailed_kw=sum(group.curtailed_kw for group in groups),
+                versions=dict(inventory.versions),
+                notes=(*notes, *inventory.notes, *on_limits, *remarks),
+                solved_at=solved_at,
+                uncertainty=uncertainty,
+            )
+
+        own = partial(point_under, options.model_copy(update={"setpoints": "model"}))
+        return HeldCircuit(engine, point_under(options), own, layout, groups, controls, undo)
+
+    def keep_reaction(self) -> None:
+        if self._inventory:
+            self._inventory.controls.redo()
+
+    def _fed(self, options: Options) -> Options:
+        """The options without the table's rows for devices that a switch has cut off."""
+        if not (self.cut_off and options.resources):
+            return options
+        devices = [name for name in self.cut_off if name.startswith(DEVICE_KINDS)]
+        gone = {key.casefold() for name in devices for key in (name, name.partition(".")[2])}
+        rows = tuple(row for row in options.resources if row.name.casefold() not in gone)
+        return options.model_copy(update={"resources": rows})
+
+    def _take_inventory(self, live: Bools, options: Options) -> Inventory:
+        engine = self._engine
+        left_out = [name for each in CLASSES.values() for name in each.left_out(engine, options)]
+        state = engine.node_names(), live, left_out
+        if self._inventory and self._inventory.still_holds(*state):
+            return self._inventory
+        inventory = Inventory(engine, *state)
+        self._inventory = inventory if self._private else None
+        return inventory

@@ -1,0 +1,193 @@
+"""What every class of device must say about itself. Power is counted as injection."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Bools, Complexes, Floats
+from dss_flexbound.core.model.resources import Driver, Inverters, Resources
+from dss_flexbound.core.model.uncertainty import Extremes
+from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.settings.resource_rows import VEHICLE_COLUMNS, ResourceRow
+from dss_flexbound.opendss.devices.dependence import Dependence, source_dependence
+from dss_flexbound.opendss.devices.vehicle import Chargers
+from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.syntax import Settings, is_yes
+
+
+@dataclass(frozen=True)
+class Hold:
+    """What the groups may know of the solved circuit. Arrays have an entry for each resource."""
+
+    engine: Engine
+    options: Options
+    duration_s: float
+    chargers: Chargers
+    inverter_controls: Sequence[str]
+    governs: Callable[[list[str]], Bools]
+    takes_part: Bools
+    modes: tuple[Mode, ...]
+    drawn_kva: Complexes
+    """The nominal power that each resource draws; `read_drawn_kva` reads it again."""
+    read_drawn_kva: Callable[[], Complexes]
+    cache: dict[str, Any]
+    """For what a class reads once, because time does not change it."""
+
+
+@dataclass(frozen=True)
+class Flexibility:
+    """What one group offers to a solver."""
+
+    resources: Resources
+    inverters: Inverters | None = None
+    notes: Sequence[str] = ()
+    extremes: Extremes | None = None
+    """None if no error affects the group."""
+    reach_kw: Floats = field(default_factory=lambda: np.full((2, 1), np.inf))
+    """How far up and down dispatch and error together can move each device."""
+
+
+class DeviceGroup(ABC):
+    """The resources of one OpenDSS class during one hold. Class methods need no hold."""
+
+    kind: ClassVar[str]
+    """The name of the class in OpenDSS."""
+    driver: ClassVar[Driver] = ""
+    left_out_note: ClassVar[str] = ""
+    unfit_note: ClassVar[str] = ""
+
+    p_kw: Floats
+    q_kvar: Floats
+    p_min_kw: Floats
+    p_max_kw: Floats
+    """The range where the resource table gives none."""
+    curtailed_kw = 0.0
+    """The output that the reactive reserve took away."""
+
+    def __init__(self, hold: Hold, positions: dict[str, int], span: slice) -> None:
+        """`positions` are the engine's, by name. `span` is the group's part of the resources."""
+        self._hold, self._engine, self.span = hold, hold.engine, span
+        self.names, self._at = list(positions), np.array(list(positions.values()), dtype=int)
+        self.notes: list[str] = []
+
+    @classmethod
+    def dependence(
+        cls, engine: Engine, name: str, model: int, band_pu: tuple[float, float], single_delta: bool
+    ) -> tuple[Dependence, bool]:
+        """How the element's power depends on its voltage, and whether that is exact."""
+        limited, balanced = map(is_yes, engine.properties(name, "limitcurrent", "balanced"))
+        dependence = source_dependence(
+            band_pu, impedance=model == 2, limit_current=limited, single_delta=single_delta
+        )
+        return dependence, model in (1, 2) and not balanced
+
+    @classmethod
+    def completed(cls, engine: Engine, options: Options) -> Options:
+        """The options, with a row in their table for each element that they name elsewhere."""
+        return options
+
+    @classmethod
+    def left_out(cls, engine: Engine, options: Options) -> list[str]:
+        """The elements that are not to be resources."""
+        return []
+
+    @classmethod
+    def is_unfit(cls, engine: Engine, name: str, governed: bool) -> bool:
+        """Whether the element cannot be held at a given power, for the reason in `unfit_note`."""
+        return False
+
+    @classmethod
+    def tolerates_wrong_kv(cls, takes_part: bool) -> bool:
+        """Whether an element rated for another voltage is held still, and not refused."""
+        return not takes_part
+
+    @classmethod
+    def row_faults(cls, row: ResourceRow, injects: bool) -> Iterator[str]:
+        """What the resource table may not say of this class."""
+        if row.has_vehicle_cells:
+            yield f"only a Load can be a vehicle; leave {', '.join(VEHICLE_COLUMNS)} empty"
+
+    @classmethod
+    @abstractmethod
+    def exporter(cls, engine: Engine) -> Callable[[str], Settings]:
+        """Made before a hold, it gives the properties that set an element's power at any time."""
+
+    @classmethod
+    def exported_setpoint(cls, engine: Engine, name: str, settings: Settings) -> Settings:
+        """What to write so that the element has the `pf` or `kvar` that the last flow gave it."""
+        return settings
+
+    def prepare(self) -> bool:
+        """Bring the devices to their operating point. True means that it must be solved again."""
+        return False
+
+    def read_output(self) -> None:  # noqa: B027
+        """Take the state that was solved again as the operating point."""
+
+    def limits_kw(self) -> Floats:
+        """The lowest and highest bounds that a table may set; NaN where a device cannot move."""
+        return np.array([self.p_min_kw, self.p_max_kw])
+
+    @abstractmethod
+    def flexibility(self, resources: Resources, takes_part: Bools, options: Options) -> Flexibility:
+        """`resources` are the group's own, with the table's bounds, which this may narrow."""
+
+    @abstractmethod
+    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
+        """Set the active powers to the operating point plus dispatch and error, and return them."""
+
+    @abstractmethod
+    def restore(self) -> None:
+        """Put back all that the group has written."""
+
+
+class InverterGroup(DeviceGroup):
+    """Devices that also take a reactive setpoint."""
+
+    kva: Floats
+    inject_max_kvar: Floats
+    absorb_max_kvar: Floats
+    any_stopped = False
+    """Whether the last move switched an inverter off, so that it may not deliver its kvar."""
+    any_commanded = False
+    """Whether an inverter control of the model sets the active power of any."""
+
+    @abstractmethod
+    def set_kvar(self, q_kvar: Floats | None) -> None:
+        """None returns to the model's own power factor or kvar."""
+
+    @abstractmethod
+    def delivered_kvar(self) -> Floats: ...
+
+    def forget_kvar(self) -> None:
+        """Called when the model's controls have written values of their own."""
+
+    def _inverters(self, options: Options, own: Bools, is_q: Bools, setpoints: Floats) -> Inverters:
+        """Those marked `own` are fixed at `setpoints`: kvar where `is_q`, and else kvar per kW."""
+        modes = np.where(own, np.where(is_q, "q", "pf"), np.array(self._hold.modes[self.span], str))
+        others = 0.0 if options.setpoints == "unity" else np.nan
+        return Inverters(
+            index=np.arange(self.span.start, self.span.stop),
+            modes=tuple(modes.tolist()),
+            kva=self.kva,
+            inject_max_kvar=self.inject_max_kvar,
+            absorb_max_kvar=self.absorb_max_kvar,
+            fixed_setpoints=np.where(own, setpoints, others),
+            sun_error_kw=np.zeros(len(self.names)),
+        )
+
+
+def most_kw_as_set(setpoints: Floats, is_q: Bools, kva: Floats, limit_kvar: Floats) -> Floats:
+    """The output at which a setting reaches the kVA or, for a power factor, the kvar limit."""
+    at_limit_kw = np.divide(
+        limit_kvar, np.abs(setpoints), out=np.full_like(setpoints, np.inf), where=setpoints != 0
+    )
+    return np.where(
+        is_q,
+        np.sqrt(np.maximum(kva**2 - setpoints**2, 0.0)),
+        np.minimum(kva / np.hypot(1, setpoints), at_limit_kw),
+    )
