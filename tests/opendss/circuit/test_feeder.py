@@ -102,7 +102,7 @@ def test_compile_moves_to_the_models_folder_and_errors_keep_their_line(tmp_path)
 def test_a_script_prints_nothing(tmp_path):
     path = tmp_path / "chatty.dss"
     path.write_text(script(LOAD) + "help\nabout\nsolve\nsummary\nshow voltages\nplot profile")
-    code = "import sys, dss_flexbound.opendss.feeder as f; f.Feeder.open(sys.argv[1])"
+    code = "import sys, dss_flexbound.opendss.circuit.feeder as f; f.Feeder.open(sys.argv[1])"
     assert subprocess.check_output([sys.executable, "-c", code, path]) == b""
 
 

@@ -59,7 +59,8 @@ def test_steep_volt_var_curves_settle(engine, v_half_pu):
         for share in np.random.default_rng(0).uniform(-0.5, 1.5, (10, 3)):
             flow = plant.flow(share * DP_KW, point.law.upper)
             v_pu = np.array([flow.values[3:].mean(), flow.values[1] * 12.47 / 3**0.5 / 7.2])
-            assert flow.q_kvar / point.law.upper == pytest.approx(point.law.curve(v_pu), abs=2e-4)
+            curve = np.clip((1 - v_pu) / v_half_pu, -1, 1)
+            assert flow.q_kvar / point.law.upper == pytest.approx(curve, abs=2e-4)
 
 
 def test_a_right_guess_takes_one_solve(monkeypatch):
