@@ -3,17 +3,21 @@
 import csv
 import io
 from importlib.metadata import version
+from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.output import writing
 from dss_flexbound.core.io.sheet import text_cell
+from dss_flexbound.core.model.plant import OperatingPoint
+from dss_flexbound.core.modes import MODES
+from dss_flexbound.core.results import matching
 from dss_flexbound.core.results.result import ResourceRange, Result
-
-if TYPE_CHECKING:
-    from dss_flexbound.core.model.plant import OperatingPoint
+from dss_flexbound.opendss.circuit.feeder import Feeder
+from dss_flexbound.opendss.export.edits import Edits
+from dss_flexbound.opendss.export.setpoint_script import setpoint_commands
 
 _FORMAT_VERSION = 1
 _COLUMNS = (
@@ -21,6 +25,7 @@ _COLUMNS = (
     *("v1_pu", "q1_kvar", "v2_pu", "q2_kvar", "v_base_v"),
     *("p_kw", "p_min_kw", "p_max_kw", "format_version"),
 )
+"""The columns of every table. Any other that a mode gives follows them."""
 _STARTS = {".dss": "! Setpoints from dss-flexbound", ".csv": ",".join(_COLUMNS)}
 """By file ending. They tell an earlier export from a file that must be kept."""
 
@@ -36,10 +41,6 @@ def export_setpoints(
     Raises `InputError` if the result is another feeder's or did not pass its check, or if `path`
     exists and is no earlier export.
     """
-    from dss_flexbound.core.results import matching
-    from dss_flexbound.opendss.circuit.feeder import Feeder
-    from dss_flexbound.opendss.export.edits import Edits
-    from dss_flexbound.opendss.export.setpoint_script import setpoint_commands
 
     path = Path(path)
     with writing(path):
@@ -88,7 +89,7 @@ def _starts_with(path: Path, start: bytes) -> bool:
         return file.read(len(start)) == start
 
 
-def _heading(result: Result, point: "OperatingPoint") -> list[str]:
+def _heading(result: Result, point: OperatingPoint) -> list[str]:
     return [
         f"{_STARTS['.dss']} {version('dss-flexbound')}, format version {_FORMAT_VERSION}.",
         f"! They go with the {result.status} range of circuit {point.circuit}, from "
@@ -97,33 +98,25 @@ def _heading(result: Result, point: "OperatingPoint") -> list[str]:
     ]
 
 
-def _table(point: "OperatingPoint", stated: list[ResourceRange], setpoints: list[float]) -> str:
-    from dss_flexbound.opendss.devices.ratings import power_factor
+def _table(point: OperatingPoint, stated: list[ResourceRange], setpoints: list[float]) -> str:
 
     options, branches = point.options, point.network.branches
     rated_volts = dict(zip(branches.device.tolist(), branches.rated_volts.tolist(), strict=True))
-    text = io.StringIO()
-    writer = csv.DictWriter(text, _COLUMNS, lineterminator="\n")
-    writer.writeheader()
+    rows = []
     inverters = zip(point.inverters.index.tolist(), point.inverters.modes, setpoints, strict=True)
-    for index, mode, setpoint in inverters:
-        numbers = {"setpoint": setpoint}
+    for index, name, setpoint in inverters:
+        mode = MODES[name]
+        numbers = {"setpoint": setpoint, "format_version": _FORMAT_VERSION}
         numbers |= stated[index].model_dump(include={"p_kw", "p_min_kw", "p_max_kw"})
-        if mode == "pf":
-            numbers["power_factor"] = power_factor(setpoint)
-        elif mode == "q":
-            numbers["q_kvar"] = setpoint
-        else:
-            numbers |= {"v1_pu": options.v_min_pu, "q1_kvar": setpoint}
-            numbers |= {"v2_pu": options.v_max_pu, "q2_kvar": -setpoint}
+        numbers |= mode.export_columns(setpoint, options)
+        if mode.curve(options):
             numbers["v_base_v"] = rated_volts[index]
-        writer.writerow(
-            {
-                "name": text_cell(point.resources.names[index]),
-                "mode": mode,
-                "unit": "kvar/kW" if mode == "pf" else "kvar",
-                "format_version": _FORMAT_VERSION,
-                **{column: f"{number:z.12g}" for column, number in numbers.items()},
-            }
+        rows.append(
+            {"name": text_cell(point.resources.names[index]), "mode": name, "unit": mode.unit}
+            | {column: f"{number:z.12g}" for column, number in numbers.items()}
         )
+    text = io.StringIO()
+    writer = csv.DictWriter(text, dict.fromkeys(chain(_COLUMNS, *rows)), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
     return text.getvalue()

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import numpy as np
 from pydantic import Field
 
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
+from dss_flexbound.core.settings.keywords import OptionKeywords
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.resource_rows import ResourceRow, RowFinder
 from dss_flexbound.core.settings.table import write_table
@@ -66,7 +67,7 @@ class Inspection(Record):
         write_table(path, rows)
 
 
-def inspect(feeder: str | PathLike[str] | Any, **options: Any) -> Inspection:
+def inspect(feeder: str | PathLike[str] | Any, **options: Unpack[OptionKeywords]) -> Inspection:
     """Describe a feeder without searching for its range. The arguments are those of `solve`."""
     rules = Options.parse(options, "Bad options")
     opened = Feeder.open(feeder, rules.engine)

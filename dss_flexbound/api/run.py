@@ -1,10 +1,10 @@
 """From a study to a run folder with its report."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 from dss_flexbound.core.errors import FlexboundError
 from dss_flexbound.cosim.results.folder import RunFolder, recording
@@ -16,13 +16,29 @@ if TYPE_CHECKING:
     from dss_flexbound.cosim.results.run import Run
 
 
+class StudyKeywords(TypedDict, total=False):
+    """The keys of a study file. A test keeps them in step with `Study`."""
+
+    format_version: Literal[1]
+    intervals: int
+    interval_s: int
+    start_s: int
+    seed: int
+    interval_limit_s: float | None
+    join_limit_s: float
+    feeders: Mapping[str, Any] | Sequence[Mapping[str, Any]]
+    aggregators: Mapping[str, Any] | Sequence[Mapping[str, Any]]
+    iso: Mapping[str, Any]
+    keys: Mapping[str, str]
+
+
 def run(
     study: str | PathLike[str] | None = None,
     out: str | PathLike[str] | None = None,
     *,
     overwrite: bool = False,
     figures: bool = True,
-    **changes: Any,
+    **changes: Unpack[StudyKeywords],
 ) -> "Run":
     """Run a study file, or the bundled one, as `dss-flexbound run` does.
 

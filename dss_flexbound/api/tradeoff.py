@@ -1,11 +1,19 @@
 """The trade-off curve between Δp+ and Δp−: which ranges to ask for, and which to keep."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
+from os import PathLike
+from typing import Any, Unpack
 
 from pydantic import Field
 
+from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.results.result import Result
+from dss_flexbound.core.settings.keywords import OptionKeywords
+from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.validation import Record
+from dss_flexbound.methods.choice import solver_for
+from dss_flexbound.opendss.circuit.feeder import Feeder
 
 _EVEN = 0.5
 _SLIGHT = 1e-3
@@ -14,15 +22,39 @@ _SAME_SHARE = 1e-3
 """Of each axis. Ranges that differ by less are the same to the solver."""
 
 
-class Spacing(Record):
+class _Spacing(Record):
     points: int = Field(ge=3, le=1000)
 
 
-def trace(
-    solve_for: Callable[[float, float | None], Result], spacing: Spacing
+def tradeoff(
+    feeder: str | PathLike[str] | Any, points: int = 9, **options: Unpack[OptionKeywords]
 ) -> tuple[Result, ...]:
-    """`solve_for` takes the weight of Δp+, and the share of the width that Δp+ must have.
+    """Up to `points` checked ranges, from the one that falls furthest to the one that rises most.
 
+    Each has setpoints of its own, and none lies within another. Where no range passes the check,
+    the answer is the one result that says why. The other arguments are those of `solve`.
+    """
+
+    rules = Options.parse(options, "Bad options")
+    points = _Spacing.parse({"points": points}, "Bad options").points
+    if rules.symmetric or "up_weight" in options:
+        raise InputError("The curve covers every weight. Leave out `symmetric` and `up_weight`.")
+    opened = Feeder.open(feeder, rules.engine)
+    # Each ray starts from the one before. The ends lie far apart, and search afresh.
+    by_weight = cache(lambda _: solver_for(rules))
+
+    def solve_for(up_weight: float, up_share: float | None) -> Result:
+        weighted = rules.model_copy(update={"up_weight": up_weight})
+        with opened.hold(weighted) as plant:
+            return by_weight(up_weight).solve(plant, up_share=up_share)
+
+    return trace(solve_for, points)
+
+
+def trace(solve_for: Callable[[float, float | None], Result], points: int) -> tuple[Result, ...]:
+    """Solve for the widest range, for both ends of the curve, and along rays between them.
+
+    `solve_for` takes the weight of Δp+, and the share of the width that Δp+ must have.
     The curve need not be convex, so weights would miss parts of it. Rays from the origin do not.
     They cut the chord between the ends evenly, whatever the scale of either axis.
     """
@@ -32,7 +64,7 @@ def trace(
     curve = frontier([widest, solve_for(_SLIGHT, None), solve_for(1 - _SLIGHT, None)])
     if len(curve) == 1:
         return curve
-    first, last, steps = curve[0], curve[-1], spacing.points - 2
+    first, last, steps = curve[0], curve[-1], points - 2
     rays = []
     for step in range(1, steps):
         along = step / steps

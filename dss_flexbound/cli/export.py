@@ -4,11 +4,11 @@ from pathlib import Path
 
 import click
 
-from dss_flexbound.cli.flags import FILE
+from dss_flexbound.cli.flags import FILE, feeder_argument
 
 
 @click.command()
-@click.argument("feeder", metavar="FEEDER.dss", type=FILE)
+@feeder_argument
 @click.argument("result", metavar="RESULT.json", type=FILE)
 @click.option(
     "--out",
@@ -20,8 +20,8 @@ from dss_flexbound.cli.flags import FILE
 def export(feeder: Path, result: Path, out: Path) -> None:
     """Write a result's setpoints as an OpenDSS script or a table.
 
-    Redirect the script after your model: it sets each inverter's power factor, kvar or volt-var
-    curve, and freezes regulators and capacitors. RESULT.json is the output of `solve --json`.
+    Redirect the script after your model: it sets each inverter to its mode and setpoint, and
+    freezes regulators and capacitors. RESULT.json is the output of `solve --json`.
     """
     from rich.console import Console
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from dss_flexbound.cli.flags import FILE
 from dss_flexbound.cli.run import (
     broker_key_option,
     ignore_range_option,
@@ -31,10 +32,7 @@ if TYPE_CHECKING:
 @click.option("--broker", metavar="ADDRESS", help="As HOST:PORT.  [default: 127.0.0.1:23404]")
 @broker_key_option
 @click.option(
-    "--config",
-    metavar="FILE",
-    type=click.Path(path_type=Path),
-    help="A HELICS config to use instead of the bundled one.",
+    "--config", metavar="FILE", type=FILE, help="A HELICS config to use instead of the bundled one."
 )
 @out_option
 @overwrite_option

@@ -4,18 +4,14 @@ from pathlib import Path
 
 import click
 
+from dss_flexbound.cli.flags import FILE
+
 _MOST_SHOWN = 10
 
 
 @click.command("import-glm")
-@click.argument("feeder", metavar="FEEDER.glm", type=click.Path(path_type=Path, readable=False))
-@click.option(
-    "--out",
-    metavar="DIR",
-    required=True,
-    type=click.Path(path_type=Path, readable=False),
-    help="The folder for Master.dss.",
-)
+@click.argument("feeder", metavar="FEEDER.glm", type=FILE)
+@click.option("--out", metavar="DIR", required=True, type=FILE, help="The folder for Master.dss.")
 @click.option("--overwrite", is_flag=True, help="Replace a Master.dss that is already there.")
 def import_glm(feeder: Path, out: Path, overwrite: bool) -> None:
     """Convert a GridLAB-D feeder to OpenDSS.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from dss_flexbound.api.inspect import Inspection
+from dss_flexbound.api.inspect import FoundResource, Inspection
 from dss_flexbound.cli.text_parts import bullets, heading, stacked, table
 from dss_flexbound.opendss.notes import listed
 from dss_flexbound.report.wording import counted
@@ -43,10 +43,11 @@ def _voltages(found: Inspection) -> Iterator[RenderableType]:
 
 def _resources(found: Inspection) -> Iterator[RenderableType]:
     rows = []
-    for kind in ("PVSystem", "Storage", "Load"):
-        group = [each for each in found.resources if each.name.startswith(f"{kind}.")]
-        if kind == "Storage" and not group:
-            continue
+    groups: dict[str, list[FoundResource]] = {"PVSystem": []}
+    for each in found.resources:
+        groups.setdefault(each.name.partition(".")[0], []).append(each)
+    groups["Load"] = groups.pop("Load", [])
+    for kind, group in groups.items():
         now, low, high = (
             sum(getattr(each, key) for each in group) for key in ("p_kw", "p_min_kw", "p_max_kw")
         )

@@ -4,13 +4,15 @@ from pathlib import Path
 
 import click
 
+from dss_flexbound.cli.flags import FILE
+
 
 @click.command()
-@click.argument("source", metavar="DIR|RESULT.json", type=click.Path(path_type=Path))
+@click.argument("source", metavar="DIR|RESULT.json", type=FILE)
 @click.option(
     "--out",
     metavar="FILE.html",
-    type=click.Path(path_type=Path),
+    type=FILE,
     help="Where the report goes.  [default: DIR/report.html, or RESULT.html]",
 )
 def report(source: Path, out: Path | None) -> None:

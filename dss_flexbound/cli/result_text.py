@@ -1,16 +1,17 @@
-"""A result as a planner reads it. All text is wrapped in `Text`, so no name is taken for markup."""
+"""A result as a planner reads it."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from rich.console import Group, RenderableType
 from rich.text import Text
 
 from dss_flexbound.cli.text_parts import bullets, heading, stacked, table
 from dss_flexbound.core.model.direction import DIRECTIONS
-from dss_flexbound.core.results.result import LEAST_CUT_KW, RATINGS, ResourceRange, Result, Span
+from dss_flexbound.core.modes import MODES, InverterMode
+from dss_flexbound.core.results.result import LEAST_CUT_KW, ResourceRange, Result, Span
+from dss_flexbound.opendss.monitored import quantity_of
 from dss_flexbound.report.wording import (
-    binding_cells,
+    binding_table,
     counted,
     limit_cells,
     meaning_of,
@@ -22,28 +23,6 @@ _MOST_INVERTERS = 20
 _MOST_NODES = 5
 _MOST_NARROWED = 10
 _COLOURS = {"secure": "green", "degraded": "yellow"}
-
-
-def _power_factor(gamma: float) -> str:
-    sense = "" if gamma == 0 else " injecting" if gamma > 0 else " absorbing"
-    return f"{1 / math.hypot(1, gamma):.3f}{sense}"
-
-
-# By mode: what the setpoint means, and the columns that show it.
-_SETPOINTS: dict[str, tuple[str, dict[str, Callable[[float], str]]]] = {
-    "pf": (
-        "These inverters hold their ratio of reactive to active power.",
-        {"kvar/kW": "{:+z.3f}".format, "power factor": _power_factor},
-    ),
-    "q": (
-        "These inverters hold their reactive power; positive is injection.",
-        {"kvar": "{:+z,.2f}".format},
-    ),
-    "voltvar": (
-        "These inverters inject this much at the lower limit and absorb it at the upper.",
-        {"kvar": "{:z,.2f}".format},
-    ),
-}
 
 
 def describe(result: Result, show_all: bool = False) -> Group:
@@ -130,15 +109,10 @@ def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:
         ]
     ]
     yield heading("Binding limits")
-    rows = [binding_cells(entry) for entry in shown]
-    bands = any(entry.limit.startswith("band_") for entry in shown)
-    what, worst = ("node or control", "worst") if bands else ("node", "worst pu")
-    if any(entry.limit in RATINGS for entry in shown):
-        what, worst = "node or element", "worst"
-    yield table([what, "direction", "limit", worst], rows, "lllr")
+    yield table(*binding_table(shown), "lllr")
     yield from _left_out(len(result.binding) - len(shown))
-    if bands:
-        yield Text("A control is at the edge of its deadband: a wider range would make it act.")
+    explanations = dict.fromkeys(quantity_of(entry.limit).explanation for entry in shown)
+    yield from map(Text, filter(None, explanations))
 
 
 def _narrowed(result: Result, show_all: bool) -> Iterator[RenderableType]:
@@ -156,7 +130,7 @@ def _narrowed(result: Result, show_all: bool) -> Iterator[RenderableType]:
         return
     cuts.sort(key=lambda cut: -cut[0])
     yield heading(f"Narrowed: {counted(len({each.name for _, each, _ in cuts}), 'device')}")
-    up_kw, down_kw = (sum(kw for kw, _, way in cuts if way == one) for one in DIRECTIONS)
+    up_kw, down_kw = (sum(kw for kw, _, at in cuts if at == one) for one in DIRECTIONS)
     yield Text(f"Together they give up {up_kw:,.1f} kW up and {down_kw:,.1f} kW down.")
     rows = []
     for cut_kw, each, direction in cuts[: None if show_all else _MOST_NARROWED]:
@@ -178,33 +152,25 @@ def _setpoints(result: Result, show_all: bool) -> Iterator[RenderableType]:
         return
     yield heading("Setpoints")
     for mode, inverters in by_mode.items():
-        yield from _setpoint_table(mode, inverters, show_all)
+        yield from _setpoint_table(MODES[mode], inverters, show_all)
 
 
 def _setpoint_table(
-    mode: str, inverters: list[tuple[ResourceRange, float]], show_all: bool
+    mode: InverterMode, inverters: list[tuple[ResourceRange, float]], show_all: bool
 ) -> Iterator[RenderableType]:
-    meaning, columns = _SETPOINTS[mode]
-    yield Text(meaning)
+    yield Text(mode.meaning)
     shown = inverters
     if not show_all and len(inverters) > _MOST_INVERTERS:
         shown = sorted(inverters, key=lambda pair: -pair[0].p_max_kw)[:_MOST_INVERTERS]
-        unit, spell = next(iter(columns.items()))
-        values = [setpoint for _, setpoint in inverters]
-        yield Text(
-            f"{counted(len(inverters), 'inverter')}, from {spell(min(values))} "
-            f"to {spell(max(values))} {unit}. The largest:"
-        )
+        values = sorted(setpoint for _, setpoint in inverters)
+        low, high = (mode.text_columns(values[end])[mode.unit] for end in (0, -1))
+        yield Text(f"{len(inverters):,} inverters, from {low} to {high} {mode.unit}. The largest:")
     rows = [
-        [*_power_cells(inverter), *(spell(setpoint) for spell in columns.values())]
-        for inverter, setpoint in shown
+        [r.name, f"{r.p_kw:z,.1f}", f"{r.p_max_kw:z,.1f}", *mode.text_columns(setpoint).values()]
+        for r, setpoint in shown
     ]
-    yield table(["inverter", "now kW", "most kW", *columns], rows, "lrrrl")
+    yield table(["inverter", "now kW", "most kW", *mode.text_columns(0)], rows, "lrrrl")
     yield from _left_out(len(inverters) - len(shown))
-
-
-def _power_cells(resource: ResourceRange) -> list[str]:
-    return [resource.name, f"{resource.p_kw:z,.1f}", f"{resource.p_max_kw:z,.1f}"]
 
 
 def _iterations(result: Result) -> Iterator[RenderableType]:

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING
 
 import click
 
+from dss_flexbound.cli.flags import FILE
+
 if TYPE_CHECKING:
     from dss_flexbound.cosim.results.folder import RunFolder
     from dss_flexbound.cosim.runtime.broker import Broker
     from dss_flexbound.cosim.study import Study
 
-study_argument = click.argument(
-    "study_file", metavar="[STUDY.toml]", required=False, type=click.Path(path_type=Path)
-)
+study_argument = click.argument("study_file", metavar="[STUDY.toml]", required=False, type=FILE)
 out_option = click.option(
     "--out",
     metavar="DIR",
-    type=click.Path(path_type=Path),
+    type=FILE,
     help="Where the results go.  [default: a new flexbound-run folder]",
 )
 overwrite_option = click.option(

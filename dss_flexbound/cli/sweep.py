@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING
 
 import click
 
+from dss_flexbound.cli.flags import FILE
 from dss_flexbound.core.errors import FlexboundError, InputError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
     from rich.console import RenderableType
 
-_PASSED = ("secure", "degraded")
 _MOST_CAUSES = 5
 
 
 @click.command()
-@click.argument("sweep_file", metavar="SWEEP.toml", type=click.Path(path_type=Path, readable=False))
+@click.argument("sweep_file", metavar="SWEEP.toml", type=FILE)
 @click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, as tcp://HOST:PORT."
 )
@@ -30,10 +30,7 @@ _MOST_CAUSES = 5
     help="Run in this many local processes.  [default: one per core]",
 )
 @click.option(
-    "--out",
-    metavar="DIR",
-    type=click.Path(path_type=Path, readable=False),
-    help="Where the results go.  [default: flexbound-SWEEP]",
+    "--out", metavar="DIR", type=FILE, help="Where the results go.  [default: flexbound-SWEEP]"
 )
 def sweep(sweep_file: Path, scheduler: str | None, workers: int | None, out: Path | None) -> None:
     """Compare feeders, modes, PV penetrations and seeds.
@@ -44,26 +41,29 @@ def sweep(sweep_file: Path, scheduler: str | None, workers: int | None, out: Pat
     # A batch scheduler's request to stop is treated like Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
-    from rich.console import Console
-
-    from dss_flexbound.cli.text_parts import bullets, stacked
+    from dss_flexbound.cli.text_parts import bullets, show, stacked
+    from dss_flexbound.core.results.result import PASSED
     from dss_flexbound.report.wording import counted
     from dss_flexbound.sweep.folder import PLOT, TABLE
     from dss_flexbound.sweep.runner import folder_of, run_sweep
 
     rows = run_sweep(sweep_file, out, scheduler, workers)
-    Console().print(stacked(_medians(rows), bullets("Without a checked range", _causes(rows))))
+    passed = rows["status"].isin(PASSED)
+    causes = _causes(rows[~passed])
+    show(stacked(_medians(rows[passed]), bullets("Without a checked range", causes)))
     statuses = ", ".join(f"{n:,} {status}" for status, n in rows["status"].value_counts().items())
     folder = folder_of(sweep_file, out)
     click.echo(f"\n{counted(len(rows), 'case')}: {statuses}.")
     click.echo(f"Wrote {folder / TABLE} and {folder / PLOT}.")
-    sys.exit(_exit_status(rows))
+    # The exit status is that of `solve` on the case that fared worst.
+    if failures := set(rows["failure"]) - {""}:
+        sys.exit((InputError if failures == {"input"} else FlexboundError).exit_status)
+    sys.exit(0 if passed.all() else 1)
 
 
 def _medians(rows: "DataFrame") -> Iterator["RenderableType"]:
     from dss_flexbound.cli.text_parts import heading, table
 
-    rows = rows[rows["status"].isin(_PASSED)]
     available_kw = rows["available_plus_kw"] - rows["available_minus_kw"]
     rows = rows.assign(share=(rows["width_kw"] / available_kw).fillna(0))
     lines = [
@@ -85,7 +85,7 @@ def _medians(rows: "DataFrame") -> Iterator["RenderableType"]:
 def _causes(rows: "DataFrame") -> list[str]:
     from dss_flexbound.report.wording import counted
 
-    lacking = rows[~rows["status"].isin(_PASSED)].groupby(["feeder", "status", "cause"], sort=False)
+    lacking = rows.groupby(["feeder", "status", "cause"], sort=False)
     lines = [
         f"{feeder}, {counted(count, 'case')} {status}: {cause}"
         for (feeder, status, cause), count in lacking.size().items()
@@ -93,10 +93,3 @@ def _causes(rows: "DataFrame") -> list[str]:
     if len(lines) > _MOST_CAUSES:
         lines[_MOST_CAUSES:] = [f"and {len(lines) - _MOST_CAUSES:,} more, in the column `cause`"]
     return lines
-
-
-def _exit_status(rows: "DataFrame") -> int:
-    """That of `solve` on the case that fared worst."""
-    if failures := set(rows["failure"]) - {""}:
-        return (InputError if failures == {"input"} else FlexboundError).exit_status
-    return 0 if rows["status"].isin(_PASSED).all() else 1

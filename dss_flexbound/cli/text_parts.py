@@ -3,9 +3,13 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from rich import box
-from rich.console import Group, RenderableType
+from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
+
+
+def show(text: RenderableType) -> None:
+    Console(markup=False, emoji=False, highlight=False).print(text)
 
 
 def stacked(*sections: Iterable[RenderableType]) -> Group:
@@ -17,10 +21,10 @@ def stacked(*sections: Iterable[RenderableType]) -> Group:
     return Group(*parts[:-1])
 
 
-def table(headers: Sequence[str], rows: Sequence[Sequence[str]], sides: str) -> Table:
-    """`sides` aligns each column, with "l" or "r"."""
+def table(headers: Sequence[str], rows: Sequence[Sequence[str]], alignment: str) -> Table:
+    """`alignment` aligns each column, with "l" or "r"."""
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for header, side in zip(headers, sides, strict=False):
+    for header, side in zip(headers, alignment, strict=False):
         # Folded, because a name or a figure that is cut short misleads.
         grid.add_column(Text(header), justify="left" if side == "l" else "right", overflow="fold")
     for row in rows:

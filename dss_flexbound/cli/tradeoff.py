@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dss_flexbound.cli.flags import FILE, option_flags, parse_flags
+from dss_flexbound.cli.flags import feeder_argument, json_flag, option_flags, parse_flags
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.output import writing
 
@@ -20,7 +20,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 
 @click.command()
-@click.argument("feeder", metavar="FEEDER.dss", type=FILE)
+@feeder_argument
 @option_flags(without=("up_weight", "symmetric"))
 @click.option(
     "--points",
@@ -36,7 +36,7 @@ _PICTURES = (".png", ".svg", ".pdf")
     type=click.Path(path_type=Path, dir_okay=False, writable=True),
     help=f"Draw the curve in this file ({', '.join(_PICTURES)}).",
 )
-@click.option("--json", "as_json", is_flag=True, help="Print the ranges as JSON, and nothing else.")
+@json_flag
 def tradeoff(feeder: Path, points: int, plot: Path | None, as_json: bool, **flags: Any) -> None:
     """Trace the trade-off between range up and range down.
 
@@ -46,9 +46,10 @@ def tradeoff(feeder: Path, points: int, plot: Path | None, as_json: bool, **flag
 
     import dss_flexbound
     from dss_flexbound.cli.result_text import describe, describe_curve
+    from dss_flexbound.cli.text_parts import show
     from dss_flexbound.report.wording import warnings_of
 
-    options = parse_flags(flags).model_dump(exclude_unset=True)
+    options = parse_flags(flags)
     if plot:
         _check_picture(plot)
     with Console(stderr=True).status(f"Solving up to {points} ranges"):
@@ -59,7 +60,7 @@ def tradeoff(feeder: Path, points: int, plot: Path | None, as_json: bool, **flag
         click.echo(json.dumps({"format_version": _FORMAT_VERSION, "points": results}, indent=2))
     else:
         text = describe_curve(curve) if passed else describe(curve[0])
-        Console(markup=False, emoji=False, highlight=False).print(text)
+        show(text)
     for warning in dict.fromkeys(line for result in curve for line in warnings_of(result)):
         click.echo(f"Warning: {warning}", err=True)
     if not passed:

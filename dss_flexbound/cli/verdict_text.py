@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from dss_flexbound.report.wording import headings_for
 from dss_flexbound.verifier.verdict import Finding, Verdict
 
 
@@ -43,22 +44,20 @@ def describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
     if verdict.deadbands:
         moves = verdict.control_moves
         outcome = f"a split sets off up to {moves:,} steps" if moves else "no split moved one"
-        yield from _table(f"Deadbands of the controls: {outcome}", verdict.deadbands, bands=True)
+        yield from _table(f"Deadbands of the controls: {outcome}", verdict.deadbands)
     if script:
         yield f"\nTo see it in OpenDSS, run {script}"
 
 
-def _table(title: str, findings: Sequence[Finding], bands: bool = False) -> Iterator[str]:
-    worst, edge, what = ("worst", "edge", "control") if bands else ("worst pu", "promised", "node")
-    if not bands and not all(each.is_voltage for each in findings):
-        worst, what = "worst", "node or element"
-    wide = max(len(each.limit) for each in findings)
+def _table(title: str, findings: Sequence[Finding]) -> Iterator[str]:
+    place, worst = headings_for(each.limit for each in findings)
+    edge = "promised" if findings[0].quantity.is_promised else "edge"
+    labels = [each.quantity.label(each.limit) for each in findings]
+    wide = max(map(len, labels))
     yield f"\n{click.style(title, bold=True)}"
-    yield f"direction    total kW  {'limit':<{wide}}{worst:>10}{edge:>10}    margin  {what}"
-    for each in findings:
-        digits = 5 if each.is_voltage else 3
-        yield (
-            f"{each.direction:<9}{each.total_kw:>+z12,.1f}  {each.limit:<{wide}}"
-            f"{each.worst:>10.{digits}f}{each.promised:>10.{digits}f}"
-            f"{each.margin:>+z10.{digits}f}  {each.name}"
-        )
+    yield f"direction    total kW  {'limit':<{wide}}{worst:>10}{edge:>10}    margin  {place}"
+    for each, label in zip(findings, labels, strict=True):
+        cells = [each.quantity.format(x, 1) for x in (each.worst, each.promised, each.margin)]
+        cells[-1] = cells[-1] if cells[-1].startswith("-") else f"+{cells[-1]}"
+        figures = "".join(f"{cell:>10}" for cell in cells)
+        yield f"{each.direction:<9}{each.total_kw:>+z12,.1f}  {label:<{wide}}{figures}  {each.name}"

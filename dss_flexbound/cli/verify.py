@@ -6,19 +6,16 @@ import tempfile
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
-from dss_flexbound.cli.flags import FILE
+from dss_flexbound.cli.flags import FILE, click_type, feeder_argument, json_flag
 from dss_flexbound.core.errors import InputError
-
-if TYPE_CHECKING:
-    from dss_flexbound.core.settings.options import EngineName
+from dss_flexbound.core.settings.keywords import EngineName
 
 
 @click.command()
-@click.argument("feeder", metavar="FEEDER.dss", type=FILE)
+@feeder_argument
 @click.argument("result", metavar="RESULT.json", type=FILE)
 @click.option(
     "--script",
@@ -28,12 +25,12 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--engine",
-    type=click.Choice(("opendssdirect", "py-dss-interface"), case_sensitive=False),
+    type=click_type(EngineName),
     help="The OpenDSS that runs the model.  [default: the result's, if it is installed]",
 )
-@click.option("--json", "as_json", is_flag=True, help="Print the verdict as JSON, and no more.")
+@json_flag
 def verify(
-    feeder: Path, result: Path, script: Path | None, engine: "EngineName | None", as_json: bool
+    feeder: Path, result: Path, script: Path | None, engine: EngineName | None, as_json: bool
 ) -> None:
     """Search for a split that breaks a result's range.
 
@@ -42,7 +39,7 @@ def verify(
     """
     from rich.console import Console
 
-    from dss_flexbound import verifier
+    import dss_flexbound
     from dss_flexbound.cli.verdict_text import describe
 
     if script and script.exists():
@@ -50,7 +47,7 @@ def verify(
     if script and not script.parent.is_dir():
         raise InputError(f"There is no folder {script.parent} for --script. Make it first.")
     with Console(stderr=True).status("Verifying"):
-        verdict = verifier.verify(feeder, result, engine)
+        verdict = dss_flexbound.verify(feeder, result, engine)
     saved = _save(verdict.script, script, feeder) if verdict.script else None
     if as_json:
         report = verdict.model_dump() | {"script_path": saved and str(saved.absolute())}

@@ -3,6 +3,9 @@
 from typing import TYPE_CHECKING
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.modes import MODES
+from dss_flexbound.core.results.result import PASSED
+from dss_flexbound.report.style import INK, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -11,11 +14,9 @@ if TYPE_CHECKING:
 
 _CASE = ["feeder", "mode", "penetration"]
 _ENDS = {"dp_minus_kw": "available_minus_kw", "dp_plus_kw": "available_plus_kw"}
-_COLOURS = {"pf": "#0072b2", "q": "#d55e00", "voltvar": "#009e73"}
-_INK, _PALE = "#222222", "#e9e9e9"
+_PALE = "#e9e9e9"
 _BAND = 0.84
 """The share of a feeder's height that its bars fill."""
-_LONGEST_NAME = 32
 
 
 def plot_sweep(table: "DataFrame", ax: "Axes") -> None:
@@ -40,12 +41,12 @@ def plot_sweep(table: "DataFrame", ax: "Axes") -> None:
         for row, feeder in enumerate(feeders)
         for number, lane in enumerate(lanes)
     }
-    passed = table["status"].isin(["secure", "degraded"])
+    passed = table["status"].isin(PASSED)
     _draw_bars(table[passed], places, 0.85 * height, shares, ax, in_kw=in_kw)
     if lacking := {places[case] for case in table.loc[~passed, _CASE].itertuples(index=False)}:
         marks = [0] * len(lacking), sorted(lacking)
-        ax.plot(*marks, "x", color=_INK, markersize=4, label="no checked range")
-    ax.axvline(0, color=_INK, linewidth=0.6)
+        ax.plot(*marks, "x", color=INK, markersize=4, label="no checked range")
+    ax.axvline(0, color=INK, linewidth=0.6)
     ax.set_ylim(len(feeders) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
     ax.grid(True, axis="x", alpha=0.3)
@@ -55,9 +56,9 @@ def plot_sweep(table: "DataFrame", ax: "Axes") -> None:
         ax.set_yticks(list(places.values()), labels)
         ax.use_sticky_edges = False
         ax.autoscale(axis="x")
-        ax.set_xlabel(f"Range of {_short(feeders[0])}, from Δp− to Δp+ (kW)", parse_math=False)
+        ax.set_xlabel(f"Range of {plain(str(feeders[0]))}, from Δp− to Δp+ (kW)")
     else:
-        ax.set_yticks(range(len(feeders)), [_short(name) for name in feeders], parse_math=False)
+        ax.set_yticks(range(len(feeders)), [plain(str(name)) for name in feeders])
         for row in range(1, len(feeders)):
             ax.axhline(row - 0.5, color=_PALE, linewidth=0.8)
         ax.set_xlim(-103, 103)
@@ -98,19 +99,19 @@ def _draw_bars(
     if in_kw:
         down, up = (middle[whole] for whole in _ENDS.values())
         ax.barh(y, up - down, height, down, color=_PALE, label="available")
-    colours = [_shade(_COLOURS.get(mode, _INK), share, shares) for _, mode, share in middle.index]
+    colours = [_shade(_colour(mode), share, shares) for _, mode, share in middle.index]
     down, up = (middle[end] for end in _ENDS)
     ax.barh(y, up - down, height, down, color=colours)
     if cases.size().max() > 1:
         for end, label in zip(_ENDS, ("least to most of the seeds", ""), strict=True):
-            ax.hlines(y, cases.min()[end], cases.max()[end], _INK, linewidth=0.8, label=label)
+            ax.hlines(y, cases.min()[end], cases.max()[end], INK, linewidth=0.8, label=label)
 
 
 def _add_legend(modes: list[str], shares: list[float], ax: "Axes") -> None:
     from matplotlib.patches import Patch
 
     entries = [
-        *(Patch(color=_COLOURS.get(mode, _INK), label=f"{mode} mode") for mode in modes),
+        *(Patch(color=_colour(mode), label=f"{mode} mode") for mode in modes),
         *(Patch(color=_shade("#555555", each, shares), label=_pv_label(each)) for each in shares),
         *ax.get_legend_handles_labels()[0],
     ]
@@ -126,6 +127,10 @@ def _add_legend(modes: list[str], shares: list[float], ax: "Axes") -> None:
         )
 
 
+def _colour(mode: str) -> str:
+    return MODES[mode].colour if mode in MODES else INK
+
+
 def _shade(colour: str, share: float, shares: list[float]) -> tuple[float, float, float]:
     """The more PV, the darker."""
     from matplotlib.colors import to_rgb
@@ -137,9 +142,3 @@ def _shade(colour: str, share: float, shares: list[float]) -> tuple[float, float
 
 def _pv_label(share: float) -> str:
     return f"{100 * share:g}% PV added" if share else "no PV added"
-
-
-def _short(name: object) -> str:
-    text = str(name)
-    half = _LONGEST_NAME // 2
-    return text if len(text) <= _LONGEST_NAME else f"{text[:half]}…{text[1 - half :]}"

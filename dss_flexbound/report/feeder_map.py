@@ -7,6 +7,7 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.modes import MODES
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.results.snapshot import NO_PARENT, Geography, Split, bus_of
 from dss_flexbound.report.source import Source, result_in
@@ -15,11 +16,6 @@ from dss_flexbound.report.style import ARROW, GREY, HALO, INK, MANY_MARKS, RED, 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SCALES = {
-    "pf": "γ (kvar/kW); absorbing below 0",
-    "q": "q (kvar); absorbing below 0",
-    "voltvar": "Volt-var q̄ (kvar)",
-}
 _MIXED = "Most kvar; absorbing below 0"
 
 
@@ -99,7 +95,7 @@ def _draw_setpoints(result: Result, geography: Geography, xy: Floats, ax: "Axes"
     modes = {mode for _, mode, _ in inverters}
     values = np.array(
         [
-            setpoint * (each.p_max_kw if mode == "pf" and len(modes) > 1 else 1)
+            setpoint * (each.p_max_kw if MODES[mode].per_kw and len(modes) > 1 else 1)
             for each, mode, setpoint in inverters
         ]
     )
@@ -110,7 +106,7 @@ def _draw_setpoints(result: Result, geography: Geography, xy: Floats, ax: "Axes"
         seen[bus] += 1
     # A few large inverters would leave all others white.
     reach = float(np.quantile(np.abs(values), 0.95, method="higher") or np.abs(values).max() or 1)
-    one_sided = modes == {"voltvar"}
+    one_sided = not any(MODES[mode].is_signed for mode in modes)
     marks = ax.scatter(
         xy[buses, 0],
         xy[buses, 1],
@@ -128,7 +124,7 @@ def _draw_setpoints(result: Result, geography: Geography, xy: Floats, ax: "Axes"
     ax.figure.colorbar(
         marks,
         ax=ax,
-        label=_SCALES[modes.pop()] if len(modes) == 1 else _MIXED,
+        label=MODES[modes.pop()].label if len(modes) == 1 else _MIXED,
         extend=("max" if one_sided else "both") if beyond else "neither",
         shrink=0.9,
     )

@@ -1,6 +1,6 @@
 """The report: one HTML file that needs no other."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from os import PathLike
@@ -19,7 +19,7 @@ from dss_flexbound.report.feeder_map import positions
 from dss_flexbound.report.plates import Plate
 from dss_flexbound.report.source import Day, Source
 from dss_flexbound.report.summary import Summary
-from dss_flexbound.report.wording import binding_cells, counted, notes_of, terms_of
+from dss_flexbound.report.wording import binding_table, counted, notes_of, terms_of
 
 _MOST_ROWS = 200
 
@@ -27,7 +27,7 @@ _MOST_ROWS = 200
 @dataclass(frozen=True)
 class Table:
     title: str
-    header: tuple[str, ...]
+    header: Sequence[str]
     rows: list[list[str]]
     left_out: int = 0
 
@@ -149,11 +149,10 @@ def _tables(result: Result) -> list[Table]:
         for r in inverters
     ]
     outside = [[name, f"{v_pu:.4f}"] for name, v_pu in result.already_out_of_limits.items()]
-    binding = list(map(binding_cells, result.binding))
     return [
         Table(f"{title} ({len(rows):,})", header, rows[:_MOST_ROWS], len(rows[_MOST_ROWS:]))
         for title, header, rows in (
-            ("Binding limits", ("where", "direction", "limit", "worst"), binding),
+            ("Binding limits", *binding_table(result.binding)),
             ("Setpoints", ("inverter", "mode", "setpoint", "most kW"), setpoints),
             ("Already out of limits", ("node", "pu"), outside),
         )

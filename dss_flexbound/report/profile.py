@@ -49,12 +49,12 @@ def plot_profile(
 
     draw(np.array(snapshot.v_pu), _OPERATING_POINT, "operating point")
     lower, upper = np.array([snapshot.v_min_pu, snapshot.v_max_pu])
-    for way in (direction,) if direction else COLOUR:
-        if not (splits := [each for each in snapshot.splits if each.direction == way]):
+    for one in (direction,) if direction else COLOUR:
+        if not (splits := [each for each in snapshot.splits if each.direction == one]):
             continue
         v_pu = np.array([each.v_pu for each in splits])
         nearest = np.maximum(v_pu - upper, lower - v_pu).argmax(axis=0)
-        draw(np.take_along_axis(v_pu, nearest[None], 0)[0], COLOUR[way], way)
+        draw(np.take_along_axis(v_pu, nearest[None], 0)[0], COLOUR[one], one)
         for each in splits:
             if each.name in snapshot.nodes:
                 node = snapshot.nodes.index(each.name)
@@ -70,11 +70,11 @@ def plot_linearity(source: Source, ax: "Axes", feeder: str | None = None) -> Non
     splits = result_in(source, feeder).require_snapshot().splits
     if not (splits := tuple(each for each in splits if each.linear_v_pu)):
         raise InputError("This result has no split that both models solve, so none can be drawn.")
-    for way, colour in COLOUR.items():
-        if pairs := [(each.v_pu, each.linear_v_pu) for each in splits if each.direction == way]:
+    for one, colour in COLOUR.items():
+        if pairs := [(each.v_pu, each.linear_v_pu) for each in splits if each.direction == one]:
             true_pu, linear_pu = np.hstack(list(np.array(pairs)))
-            label = f"{way}: off by up to {np.abs(linear_pu - true_pu).max():.4f} pu"
-            _scatter(ax, true_pu, linear_pu, colour, label, ARROW[way])
+            label = f"{one}: off by up to {np.abs(linear_pu - true_pu).max():.4f} pu"
+            _scatter(ax, true_pu, linear_pu, colour, label, ARROW[one])
     middle_pu = splits[0].v_pu[0]
     ax.axline((middle_pu, middle_pu), slope=1, color=GREY, linewidth=0.8, label="equal")
     ax.locator_params(nbins=6)

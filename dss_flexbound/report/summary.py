@@ -6,6 +6,7 @@ import pandas as pd
 
 from dss_flexbound.core.model.direction import Direction
 from dss_flexbound.core.model.monitored import TOLERANCE_PU
+from dss_flexbound.core.results.result import PASSED
 from dss_flexbound.report.source import Day
 
 _BROKEN_TERMS = r"(?:^| )(?:outside_range|both_directions|beyond_device)(?: |$)"
@@ -54,7 +55,7 @@ class Summary:
     def of(day: Day) -> "Summary":
         rows = day.rows
         width_kw = rows.dp_plus_kw - rows.dp_minus_kw
-        passed = rows.status.isin(["secure", "degraded"])
+        passed = rows.status.isin(PASSED)
         # A dispatch without a power flow has no count, and is anything but safe.
         violating, overloaded = rows.violations.ne(0), rows.overloads.gt(0)
         covered = passed & ~rows["flags"].str.contains(_BROKEN_TERMS)

@@ -1,15 +1,16 @@
 """A result in words, the same on the terminal and in a report."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from dss_flexbound.core.results.result import RATINGS, Binding, Result
+from dss_flexbound.core.results.result import Binding, Result
 from dss_flexbound.core.results.snapshot import Split
+from dss_flexbound.opendss.monitored import QUANTITIES, quantity_of
 
 _FIXED = {"model": "the model's own setpoints", "unity": "unity power factor"}
 
 
 def meaning_of(result: Result) -> str:
-    """Of its status."""
+    """What the result's status means for its range."""
     if result.status == "infeasible":
         return _none_found(result)
     if not result.passed:
@@ -23,7 +24,7 @@ def meaning_of(result: Result) -> str:
 
 
 def _none_found(result: Result) -> str:
-    """A search that finds nothing proves nothing."""
+    """Say where the search ended, without claiming that no setpoints exist."""
     text = "No setpoints were found that keep the limits, even with no dispatch."
     if result.binding:
         entry = result.binding[0]
@@ -86,24 +87,9 @@ def warnings_of(result: Result) -> Iterator[str]:
             "The range assumes that regulators and capacitors stay where they are. "
             "Once they react, a binding split leaves the limits. --controls live prevents that."
         )
-    yield from _default_ratings(result)
-
-
-def _default_ratings(result: Result) -> Iterator[str]:
-    names = dict.fromkeys(each.name for each in result.binding if each.limit == "default_rating")
-    lines = [name for name in names if name.startswith("Line.")]
-    transformers = [name for name in names if name not in lines]
-    normal = result.options.ratings == "normal"
-    for elements, default, key in (
-        (lines, *(("400 A", "normamps") if normal else ("600 A", "emergamps"))),
-        (transformers, *(("110% of kVA", "normhkVA") if normal else ("150% of kVA", "emerghkVA"))),
-    ):
-        if elements:
-            more = f" and {len(elements) - 1} more" if len(elements) > 1 else ""
-            yield (
-                f"OpenDSS's default rating of {default} limits the range at {elements[0]}{more}. "
-                f"If the true rating differs, set {key} in the model."
-            )
+    for quantity in QUANTITIES:
+        if names := [each.name for each in result.binding if each.limit in quantity.limits]:
+            yield from quantity.warnings(names, result.options)
 
 
 def notes_of(result: Result) -> list[str]:
@@ -111,20 +97,31 @@ def notes_of(result: Result) -> list[str]:
     return [curtailed, *result.notes] if result.curtailed_kw > 0 else list(result.notes)
 
 
-def binding_cells(entry: Binding) -> list[str]:
-    return [entry.name, entry.direction, *limit_cells(entry.limit, entry.worst)]
+def binding_table(binding: Sequence[Binding]) -> tuple[list[str], list[list[str]]]:
+    """The column headings, and a row for each binding limit."""
+    place, worst = headings_for(each.limit for each in binding)
+    rows = [[each.name, each.direction, *limit_cells(each.limit, each.worst)] for each in binding]
+    return [place, "direction", "limit", worst], rows
+
+
+def headings_for(limits: Iterable[str]) -> tuple[str, str]:
+    """The headings of the columns of places and worst values, in a table of these limits."""
+    quantities = [quantity_of(limit) for limit in limits]
+    units = {each.unit.strip("%") for each in quantities}  # A percentage carries its own sign.
+    places = " or ".join(dict.fromkeys(each.place for each in quantities))
+    return places, f"worst {units.pop() if len(units) == 1 else ''}".strip()
 
 
 def limit_cells(limit: str, value: float) -> list[str]:
-    """A current is shown as its loading."""
-    return [RATINGS[limit], f"{value:.1%}"] if limit in RATINGS else [limit, f"{value:.4f}"]
+    """A limit's name and a value, as people read them."""
+    return [quantity_of(limit).label(limit), quantity_of(limit).format(value)]
 
 
 def split_name(split: Split, spell: Callable[[str], str] = str) -> str:
     """`spell` is applied to the text that comes from the result's file."""
     if split.name is None or split.limit is None:
         return "in proportion"
-    return f"{spell(RATINGS.get(split.limit, split.limit))} at {spell(split.name)}"
+    return f"{spell(quantity_of(split.limit).label(split.limit))} at {spell(split.name)}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -2,29 +2,22 @@
 
 import pandas as pd
 
-from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.results.result import Binding, ResourceRange, Result
+from dss_flexbound.core.results.entries import Binding, ResourceRange
+from dss_flexbound.core.results.snapshot import Snapshot
 
 
-def frame_of(result: Result, part: str) -> pd.DataFrame:
-    if part not in _PARTS:
-        raise InputError(f"A result has no table {part!r}. Choose from {', '.join(_PARTS)}.")
-    return _PARTS[part](result)
-
-
-def _resources(result: Result) -> pd.DataFrame:
-    frame = pd.DataFrame(map(dict, result.resources), columns=list(ResourceRange.model_fields))
+def of_resources(resources: tuple[ResourceRange, ...]) -> pd.DataFrame:
+    frame = pd.DataFrame(map(dict, resources), columns=list(ResourceRange.model_fields))
     return frame.astype(dict.fromkeys(frame.columns.drop(["name", "mode"]), float))
 
 
-def _binding(result: Result) -> pd.DataFrame:
+def of_binding(binding: tuple[Binding, ...]) -> pd.DataFrame:
     columns = [name for name in Binding.model_fields if name not in ("dp_kw", "error_kw")]
-    rows = [dict(each) | {"total_kw": sum(each.dp_kw.values())} for each in result.binding]
+    rows = [dict(each) | {"total_kw": sum(each.dp_kw.values())} for each in binding]
     return pd.DataFrame(rows, columns=[*columns, "total_kw"])
 
 
-def _nodes(result: Result) -> pd.DataFrame:
-    snapshot = result.require_snapshot()
+def of_nodes(snapshot: Snapshot) -> pd.DataFrame:
     geography, buses = snapshot.geography, snapshot.node_buses()
     replayed = pd.DataFrame([each.v_pu for each in snapshot.splits] or [snapshot.v_pu])
     return pd.DataFrame(
@@ -39,6 +32,3 @@ def _nodes(result: Result) -> pd.DataFrame:
             "highest_pu": replayed.max(),
         }
     )
-
-
-_PARTS = {"resources": _resources, "binding": _binding, "nodes": _nodes}

@@ -8,9 +8,10 @@ from pydantic import Field, computed_field
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.text import read_text
-from dss_flexbound.core.model.direction import Direction
+from dss_flexbound.core.model.direction import DIRECTIONS, Direction
 from dss_flexbound.core.modes import Mode
 from dss_flexbound.core.results.advice import advice_on
+from dss_flexbound.core.results.entries import AtRisk, Binding, ResourceRange
 from dss_flexbound.core.results.snapshot import Snapshot
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.validation import OpenRecord
@@ -21,57 +22,12 @@ if TYPE_CHECKING:
 Status = Literal["secure", "degraded", "unverified", "infeasible"]
 Ending = Literal["optimal", "unproved", "time_limit", "infeasible"]
 
+PASSED = ("secure", "degraded")
+"""The statuses of a range that passed the check in OpenDSS."""
 DEVICES = "the devices"
 """What limits a range that is all that they can give."""
-RATINGS = {"rating": "rating", "default_rating": "default rating"}
-"""The limits on currents, as people read them."""
 LEAST_CUT_KW = 1e-6
 _ROUNDING_KW = 0.05
-
-
-class Binding(OpenRecord):
-    """A limit that holds the range back, and the split that reaches it."""
-
-    name: str
-    direction: Direction
-    limit: str
-    worst: float
-    dp_kw: dict[str, float] = Field({}, repr=False)
-    """By resource; those that do not move are left out."""
-    error_kw: dict[str, float] = Field({}, repr=False)
-    """With `source_error`, the errors within the stated uncertainty that make it worst."""
-    source_error: float = 0.0
-
-
-class AtRisk(OpenRecord):
-    """A limit that uncertainty alone can break, and the wider one that is promised instead."""
-
-    name: str
-    limit: str
-    promised: float
-    conductor: int | None = None
-    """For a rating, which of the element's watched conductors, counted from 1."""
-
-
-class ResourceRange(OpenRecord):
-    """One device's power, its bounds and, for an inverter, the setpoint that it must hold."""
-
-    name: str
-    p_kw: float
-    p_min_kw: float
-    p_max_kw: float
-    setpoint: float | None
-    mode: Mode | None = None
-    """What the setpoint means. A resource table or the model's own settings can mix modes."""
-    own_p_min_kw: float | None = None
-    own_p_max_kw: float | None = None
-    """What the device could do, where `min_device_share` lets the bounds above be narrower."""
-
-    def cut_kw(self, direction: Direction) -> float:
-        """How much of its own range it gives up."""
-        if direction == "up":
-            return 0.0 if self.own_p_max_kw is None else self.own_p_max_kw - self.p_max_kw
-        return 0.0 if self.own_p_min_kw is None else self.p_min_kw - self.own_p_min_kw
 
 
 class Span(OpenRecord):
@@ -170,12 +126,15 @@ class Result(OpenRecord):
     @property
     def advice(self) -> tuple[str, ...]:
         """Where a node that is already out of limits leaves little range: which, and what to do."""
-        return tuple(advice_on(self))
+        ranges_kw = {direction: self.range_kw(direction) for direction in DIRECTIONS}
+        outside, middle_pu = self.already_out_of_limits, (self.v_min_pu + self.v_max_pu) / 2
+        strict, found = self.options.strict, self.status != "infeasible"
+        return tuple(advice_on(outside, self.binding, ranges_kw, middle_pu, strict, found))
 
     @property
     def passed(self) -> bool:
         """Whether the range passed the check in OpenDSS."""
-        return self.status in ("secure", "degraded")
+        return self.status in PASSED
 
     @property
     def width_kw(self) -> float:
@@ -194,7 +153,7 @@ class Result(OpenRecord):
             return DEVICES
         for entry in self.binding:
             if entry.direction == direction:
-                return f"{RATINGS.get(entry.limit, entry.limit)} at {entry.name}"
+                return f"{entry.limit.replace('default_', 'default ')} at {entry.name}"
         narrowed = any(each.cut_kw(direction) > LEAST_CUT_KW for each in self.resources)
         return "the narrowed devices" if narrowed else ""
 
@@ -210,9 +169,16 @@ class Result(OpenRecord):
         self, part: Literal["resources", "binding", "nodes"] = "resources"
     ) -> "DataFrame":
         """A table with a row for each resource, binding limit or watched node."""
-        from dss_flexbound.core.results.frames import frame_of
+        from dss_flexbound.core.results import frames
 
-        return frame_of(self, part)
+        tables = {
+            "resources": lambda: frames.of_resources(self.resources),
+            "binding": lambda: frames.of_binding(self.binding),
+            "nodes": lambda: frames.of_nodes(self.require_snapshot()),
+        }
+        if part not in tables:
+            raise InputError(f"A result has no table {part!r}. Choose from {', '.join(tables)}.")
+        return tables[part]()
 
     def to_json(self) -> str:
         """The snapshot comes last, on one line: indented, it would bury the rest."""

@@ -1,9 +1,6 @@
 """Which options the paper's problem can honour. Any other is refused, so a new one is too."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from dss_flexbound.core.settings.options import Options
+from pydantic import BaseModel
 
 _HONOURED = {
     # They choose the operating point, the devices' bounds and the voltage limits.
@@ -16,20 +13,21 @@ _HONOURED = {
 }
 
 
-def refusal(options: "Options", who: str | None = None) -> str | None:
+def refusal(options: BaseModel, who: str | None = None) -> str | None:
     """The message that names each option that `who` cannot honour, if there is one.
 
     By default, `who` is the method that the options ask for.
     """
-    who = who or ("method=duality" if options.method == "duality" else None)
-    who = who or ("linear" if options.linear else None)
+    values = dict(options)
+    who = who or ("method=duality" if values["method"] == "duality" else None)
+    who = who or ("linear" if values["linear"] else None)
+    uncertain = any(value for name, value in values.items() if name.endswith("_uncertainty"))
     # These two mean nothing alone, under any method.
-    idle = {"ratings": not options.thermal, "uncertainty_budget": not options.is_uncertain}
+    idle = {"ratings": not values["thermal"], "uncertainty_budget": not uncertain}
     refused = [
-        f"{name}={getattr(options, name)}"
+        f"{name}={values[name]}"
         for name, field in type(options).model_fields.items()
-        if name not in _HONOURED and not idle.get(name)
-        if getattr(options, name) != field.get_default(call_default_factory=True)
+        if name not in _HONOURED and not idle.get(name) and values[name] != field.default
     ]
     if not (who and refused):
         return None

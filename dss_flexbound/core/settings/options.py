@@ -2,26 +2,26 @@
 
 from collections.abc import Callable
 from os import PathLike
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.settings import keywords
+from dss_flexbound.core.settings.keywords import EngineName
 from dss_flexbound.core.settings.method_scope import refusal
 from dss_flexbound.core.settings.places import Limit, Place
 from dss_flexbound.core.settings.resource_rows import ResourceRow, RowFinder
 from dss_flexbound.core.settings.table import read_table
 from dss_flexbound.core.validation import Settings
 
-EngineName = Literal["opendssdirect", "py-dss-interface"]
-
 
 class Options(Settings):
     """The rules of one solve. The same names serve Python, study files and result files."""
 
     mode: Mode = "pf"
-    method: Literal["fast", "duality"] = "fast"
-    global_solver: Literal["scip", "gurobi"] = "scip"
+    method: keywords.Method = "fast"
+    global_solver: keywords.GlobalSolver = "scip"
     engine: EngineName = "opendssdirect"
     linear: bool = False
     v_min_pu: float = Field(0.95, gt=0, lt=2)
@@ -31,13 +31,13 @@ class Options(Settings):
     reactive_reserve: float = Field(0.0, ge=0, lt=1)
     min_power_factor: float = Field(0.9, gt=0, le=1)
     max_reactive_share: float = Field(0.44, ge=0, le=1)
-    setpoints: Literal["optimal", "model", "unity"] = "optimal"
-    controls: Literal["frozen", "live"] = "frozen"
+    setpoints: keywords.Setpoints = "optimal"
+    controls: keywords.Controls = "frozen"
     min_device_share: float = Field(1.0, ge=0, le=1)
     thermal: bool = False
     max_unbalance: float | None = Field(None, gt=0, le=1)
     """The most |V2|/|V1| at any three-phase bus."""
-    ratings: Literal["normal", "emergency"] = "normal"
+    ratings: keywords.Ratings = "normal"
     load_uncertainty: float = Field(0.0, ge=0, le=1)
     sun_uncertainty: float = Field(0.0, ge=0, le=1)
     source_uncertainty: float = Field(0.0, ge=0, le=0.1)

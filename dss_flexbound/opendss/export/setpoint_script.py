@@ -6,6 +6,7 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
+from dss_flexbound.core.modes import MODES
 from dss_flexbound.opendss.controls.positions import (
     INVERTER_KINDS,
     OFF,
@@ -14,7 +15,6 @@ from dss_flexbound.opendss.controls.positions import (
     enabled_controls,
     followers_of,
 )
-from dss_flexbound.opendss.devices.ratings import power_factor
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.export.edits import Edits
 from dss_flexbound.opendss.export.invcontrol import voltvar_controls
@@ -25,11 +25,13 @@ from dss_flexbound.opendss.syntax import array, edit_command
 def setpoint_commands(
     engine: Engine, edits: Edits, plant: Plant, additions: Sequence[str], setpoints: Floats
 ) -> list[str]:
-    """To follow the model. Call this before the first flow; it runs one."""
+    """The commands that follow the model. Call this before any power flow; it runs one."""
     point, setting = plant.point, engine.setting
     opening = Opening(engine, edits, point, additions)
     own_mode, others = setting("ControlMode"), enabled_controls(engine, OTHER_KINDS)
     inverter_controls = enabled_controls(engine, INVERTER_KINDS)
+    # They stay enabled: one with a remote bus helps to order the nodes that `MonBus` counts.
+    regulators = enabled_controls(engine, ("RegControl",))
     curves = voltvar_controls(engine, point, setpoints * point.law.follows_voltage)
     inverters = [point.resources.names[index] for index in point.inverters.index]
     plant.flow(np.zeros_like(point.resources.p_kw), setpoints)
@@ -41,7 +43,7 @@ def setpoint_commands(
         *section(
             "Regulators and capacitors are frozen. To free them, delete these lines.",
             [
-                *(edit_command(name, {"MaxTapChange": 0}) for name in _regulators(engine)),
+                *(edit_command(name, {"MaxTapChange": 0}) for name in regulators),
                 *_disabled(enabled_controls(engine, ("CapControl",))),
             ],
         ),
@@ -72,11 +74,6 @@ def setpoint_commands(
     ]
 
 
-def _regulators(engine: Engine) -> list[str]:
-    """They stay enabled: one with a remote bus helps to order the nodes that `MonBus` counts."""
-    return enabled_controls(engine, ("RegControl",))
-
-
 def _disabled(controls: list[str]) -> list[str]:
     return [edit_command(name, {"Enabled": "no"}) for name in controls]
 
@@ -87,12 +84,8 @@ def _more_rounds(engine: Engine, rounds: int) -> list[str]:
 
 
 def _settings(point: OperatingPoint, names: list[str], setpoints: Floats) -> Iterator[str]:
-    """Of `pf` and `kvar`, the last one written rules. A volt-var inverter starts from zero."""
     for name, mode, setpoint in zip(names, point.inverters.modes, setpoints.tolist(), strict=True):
-        if mode == "pf":
-            yield edit_command(name, {"pf": power_factor(setpoint)})
-        else:
-            yield edit_command(name, {"kvar": setpoint if mode == "q" else 0})
+        yield edit_command(name, {**MODES[mode].opendss_settings(setpoint)})
 
 
 def _handing_back(

@@ -1,0 +1,188 @@
+"""The options as users give them: as typed keywords in Python, and as flags on the command line.
+
+A new option is an entry here and a field of `Options`, which validates it. The two are apart
+because the command line's help must not wait for pydantic. A test keeps them in step.
+"""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypeAlias, TypedDict
+
+from dss_flexbound.core.modes import MODES, Mode
+
+if TYPE_CHECKING:
+    from dss_flexbound.core.settings.places import Limit
+    from dss_flexbound.core.settings.resource_rows import ResourceRow
+
+EngineName = Literal["opendssdirect", "py-dss-interface"]
+Method = Literal["fast", "duality"]
+GlobalSolver = Literal["scip", "gurobi"]
+Setpoints = Literal["optimal", "model", "unity"]
+Controls = Literal["frozen", "live"]
+Ratings = Literal["normal", "emergency"]
+Names = str | Sequence[str]
+Limits: TypeAlias = str | Sequence["str | Mapping[str, Any] | Limit"]
+Table: TypeAlias = str | PathLike[str] | Sequence["Mapping[str, Any] | ResourceRow"]
+
+_HELD = ", ".join(f"{mode.holds} ({name})" for name, mode in MODES.items())
+_PLACES = "PLACE is `customers`, a level such as 0.48kV, or a bus or node, with * for any text."
+
+
+class Flag(NamedTuple):
+    usage: str
+    """The flag, and the name of its value."""
+    default: Any
+    help: str
+
+
+class OptionKeywords(TypedDict, total=False):
+    """The keywords of `solve`, in the order of its help."""
+
+    mode: Annotated[Mode, Flag("--mode", "pf", f"What inverters hold: {_HELD}.")]
+    v_min_pu: Annotated[float, Flag("--vmin PU", 0.95, "Lower voltage limit.")]
+    v_max_pu: Annotated[float, Flag("--vmax PU", 1.05, "Upper voltage limit.")]
+    load_flex: Annotated[
+        float, Flag("--load-flex SHARE", 0.2, "How far each load may move, either way.")
+    ]
+    method: Annotated[Method, Flag("--method", "fast", "Ours, or the published method.")]
+    global_solver: Annotated[GlobalSolver, Flag("--global-solver", "scip", "For --method duality.")]
+    engine: Annotated[
+        EngineName,
+        Flag("--engine", "opendssdirect", "The OpenDSS that runs the model; the second is EPRI's."),
+    ]
+    linear: Annotated[
+        bool,
+        Flag(
+            "--linear",
+            False,
+            "Solve the linear problem that both methods share, with no AC correction.",
+        ),
+    ]
+    strict: Annotated[
+        bool,
+        Flag("--strict", False, "Apply the limits also to nodes that are already outside them."),
+    ]
+    reactive_reserve: Annotated[
+        float,
+        Flag(
+            "--reactive-reserve SHARE",
+            0.0,
+            "Share of each inverter's kVA that is kept for reactive power; may curtail.",
+        ),
+    ]
+    min_power_factor: Annotated[
+        float,
+        Flag(
+            "--min-power-factor PF", 0.9, "Lowest power factor that an inverter may be set to hold."
+        ),
+    ]
+    max_reactive_share: Annotated[
+        float, Flag("--max-reactive-share SHARE", 0.44, "Most kvar per kVA, for setpoints in kvar.")
+    ]
+    setpoints: Annotated[
+        Setpoints,
+        Flag(
+            "--setpoints",
+            "optimal",
+            "Optimise them, or hold the model's own settings or unity power factor.",
+        ),
+    ]
+    controls: Annotated[
+        Controls,
+        Flag(
+            "--controls",
+            "frozen",
+            "With live, the range also holds once regulators and capacitors have reacted.",
+        ),
+    ]
+    min_device_share: Annotated[
+        float,
+        Flag(
+            "--min-device-share SHARE",
+            1.0,
+            "Each device's own range may be narrowed down to this share of it.",
+        ),
+    ]
+    thermal: Annotated[
+        bool, Flag("--thermal", False, "Also keep lines and transformers within their ratings.")
+    ]
+    max_unbalance: Annotated[
+        float | None,
+        Flag(
+            "--max-unbalance SHARE",
+            None,
+            "Also keep |V2|/|V1| below this at every three-phase bus.",
+        ),
+    ]
+    ratings: Annotated[Ratings, Flag("--ratings", "normal", "Which ratings --thermal keeps.")]
+    load_uncertainty: Annotated[
+        float,
+        Flag(
+            "--load-uncertainty SHARE",
+            0.0,
+            "The range holds when each load is off by up to this share.",
+        ),
+    ]
+    sun_uncertainty: Annotated[
+        float, Flag("--sun-uncertainty SHARE", 0.0, "The same for each PV system's sun.")
+    ]
+    source_uncertainty: Annotated[
+        float, Flag("--source-uncertainty SHARE", 0.0, "The same for the source voltage.")
+    ]
+    uncertainty_budget: Annotated[
+        float | None,
+        Flag(
+            "--uncertainty-budget N", None, "How many devices may be off at once.  [default: all]"
+        ),
+    ]
+    duration_s: Annotated[
+        float | None,
+        Flag(
+            "--duration SECONDS",
+            None,
+            "How long storage must hold any point of its range.  [default: the interval]",
+        ),
+    ]
+    up_weight: Annotated[
+        float, Flag("--up-weight SHARE", 0.5, "Worth of a kW up; a kW down is worth the rest of 1.")
+    ]
+    symmetric: Annotated[bool, Flag("--symmetric", False, "Ask for the same range up and down.")]
+    time_limit_s: Annotated[
+        float | None,
+        Flag(
+            "--time-limit SECONDS",
+            None,
+            "Stop searching then, and give the best range that has passed the check.",
+        ),
+    ]
+    resources: Annotated[
+        Table | None,
+        Flag(
+            "--resources TABLE.csv",
+            None,
+            "Which devices take part, with their bounds and modes.  [default: all loads and PV]",
+        ),
+    ]
+    generators: Annotated[
+        Names,
+        Flag(
+            "--generators PATTERN", (), "Generators of this name take part; * stands for any text."
+        ),
+    ]
+    limits: Annotated[
+        Limits, Flag("--limit PLACE=LOW:HIGH", (), f"Voltage limits of one place. {_PLACES}")
+    ]
+    watch: Annotated[Names, Flag("--watch PLACE", (), "Watch only such places.  [default: all]")]
+    ignore: Annotated[Names, Flag("--ignore PLACE", (), "Do not watch this place.")]
+    add_pv: Annotated[
+        float | None, Flag("--add-pv RATIO", None, "Add this many kW of PV per kW of load.")
+    ]
+    pv_seed: Annotated[int, Flag("--pv-seed N", 0, "Decides which loads get the added PV.")]
+    hour: Annotated[
+        float | None,
+        Flag(
+            "--hour H",
+            None,
+            "Time on the model's daily or yearly shapes.  [default: where the script ends]",
+        ),
+    ]
