@@ -1,98 +1,156 @@
-"""The bilevel problem in the terms that its parts share.
+"""The bilevel problem, in the terms that its parts share.
 
-A follower is one watched quantity, pushed towards one of its limits (`side`), by a dispatch in
-one direction (`way`). Its key is 4·row + 2·way + side. Multiplied by the side's sign, every
-limit is an upper one.
+    max   weights·(Δp+, −Δp−)    over the setpoints and the range              (the leader)
+    s.t.  max ±y(x) ≤ ±limit     over all splits x within the range, and errors  (the followers)
+
+Each monitored quantity y has four followers: the dispatch goes up or down (the direction), and
+pushes y towards its upper or lower limit (the bound). Values are multiplied by the bound's sign,
+so that larger is always worse. Arrays over all followers have the shape (row, direction, bound).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
+from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.moves import Moves
-from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.arrays import Bools, Floats, Ints
 from dss_flexbound.core.model.plant import OperatingPoint
 
 SIGN = np.array([1.0, -1.0])
-"""By way (up, down) and by side (highest, lowest)."""
-
-_MANY_GUARDS = 600
-
-ACCURACY_PU = 1e-5
-"""The solver aims this far inside each limit, and accepts a miss of the same size."""
+"""By direction (up, down) and by bound (upper, lower)."""
 
 
-def row_of(key: Ints) -> Ints:
-    return key // 4
+class Columns:
+    """A dataclass whose fields have one entry for each of several things, and are cut together."""
 
+    __dataclass_fields__: Any
 
-def way_of(key: Ints) -> Ints:
-    return key // 2 % 2
+    def _columns(self) -> list[Any]:
+        return [getattr(self, name) for name in self.__dataclass_fields__]
 
+    def __len__(self) -> int:
+        return len(self._columns()[0])
 
-def side_of(key: Ints) -> Ints:
-    return key % 2
+    def __getitem__(self, which: Ints | Bools | slice) -> Self:
+        return type(self)(*(column[which] for column in self._columns()))
+
+    def __setitem__(self, which: Ints, other: Self) -> None:
+        for column, new in zip(self._columns(), other._columns(), strict=True):
+            column[which] = new
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        columns = zip(*(part._columns() for part in parts), strict=True)
+        return cls(
+            *(c[0].join(c) if isinstance(c[0], Columns) else np.concatenate(c) for c in columns)
+        )
 
 
 @dataclass(frozen=True)
-class Offer:
-    """The leader's decision."""
+class FollowerIds(Columns):
+    """Which followers: the monitored row, the direction and the bound of each."""
 
-    setpoints: Floats
-    budgets_kw: Floats
-    """Δp+ and −Δp−."""
-    shares: Floats | None = None
-    """(way, resource): how much of its own room each device keeps; None where all keep all."""
+    row: Ints
+    direction: Ints
+    bound: Ints
+
+    @staticmethod
+    def of(row: Ints | int, direction: Ints | int, bound: Ints | int) -> "FollowerIds":
+        return FollowerIds(*np.array(np.broadcast_arrays(row, direction, bound)).reshape(3, -1))
+
+    @staticmethod
+    def none() -> "FollowerIds":
+        return FollowerIds.of(np.zeros(0, dtype=int), 0, 0)
+
+    @staticmethod
+    def worst_first(excess: Floats, above: float) -> "FollowerIds":
+        """Those whose entry in an array over all followers is over `above`."""
+        ids = FollowerIds(*np.nonzero(excess > above))
+        return ids[np.argsort(-excess[ids.at], kind="stable")]
 
     @property
-    def decisions(self) -> Floats:
-        """All but the budgets, as one vector."""
+    def at(self) -> tuple[Ints, Ints, Ints]:
+        """Their places in an array over all followers."""
+        return self.row, self.direction, self.bound
+
+    @property
+    def number(self) -> Ints:
+        """A distinct one for each follower, for sets and for the rows of a linear programme."""
+        return np.ravel_multi_index(self.at, (2**40, 2, 2))
+
+    def among(self, others: "FollowerIds") -> Bools:
+        return np.isin(self.number, others.number)
+
+    def unique(self) -> "FollowerIds":
+        return self[np.unique(self.number, return_index=True)[1]]
+
+    def leading(self, count: int) -> "FollowerIds":
+        """The first `count` of each direction and bound."""
+        kinds = ((self.direction == d) & (self.bound == b) for d, b in np.ndindex(2, 2))
+        return self[np.concatenate([np.flatnonzero(kind)[:count] for kind in kinds])]
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The upper-level decision."""
+
+    setpoints: Floats
+    range_kw: Floats
+    """Δp+ and −Δp−."""
+    shares: Floats | None = None
+    """(direction, resource): how much of its headroom each device keeps; None if all keep all."""
+
+    @property
+    def variables(self) -> Floats:
+        """All but the range, as one vector."""
         return self.setpoints if self.shares is None else np.r_[self.setpoints, self.shares.ravel()]
 
     @property
     def up_share(self) -> float:
-        """Of the width."""
-        return float(self.budgets_kw[0] / max(self.budgets_kw.sum(), 1e-12))
+        """Δp+ over the width."""
+        return float(self.range_kw[0] / max(self.range_kw.sum(), 1e-12))
 
 
 class Problem:
-    """The followers' room and targets."""
+    """The devices' headroom and the followers' limits."""
 
-    def __init__(self, point: OperatingPoint, margin_pu: float = ACCURACY_PU) -> None:
-        self.point, self.moves = point, Moves(point)
-        resources, watch = point.resources, point.monitored
-        self.room_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0)
-        self.available_kw = self.room_kw.sum(axis=1)
-        limit = np.stack([watch.upper, -watch.lower] * 2, axis=1)
-        headroom = limit - np.tile(watch.worst_undispatched.T * SIGN, 2)
-        self.limit = limit.ravel()
-        self.is_current = watch.can_reverse
-        # A quantity that stands on its limit needs room for rounding, and has none to give.
-        margin = np.where(headroom < 0, margin_pu, np.minimum(headroom - 2e-6, margin_pu))
-        self.aim = (limit - margin).ravel()
+    def __init__(self, point: OperatingPoint, margin_pu: float = tuning.ACCURACY_PU) -> None:
+        self.point, self.moves, self.monitored = point, Moves(point), point.monitored
+        resources, monitored = point.resources, point.monitored
+        self.headroom_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0)
+        """(direction, resource)."""
+        self.available_kw = self.headroom_kw.sum(axis=1)
+        self.limit = np.repeat(np.c_[monitored.upper, -monitored.lower][:, None], 2, axis=1)
+        slack = self.limit - (monitored.worst_undispatched.T * SIGN)[:, None]
+        # A quantity that stands on its limit has no margin to give.
+        margin = np.where(slack < 0, margin_pu, np.minimum(slack - tuning.ROUNDING_PU, margin_pu))
+        self.aim = self.limit - margin
         self.target = self.aim.copy()
-        """By key: the aim, lowered wherever OpenDSS shows more than the solver's own model."""
-        guards = np.arange(watch.voltage_count, len(watch.names))
-        if len(guards) > _MANY_GUARDS:
-            guards = guards[~self.is_current[guards] | (watch.present > 0.7 * watch.upper)[guards]]
-        self.customer_rows = np.r_[_customer_rows(point), guards]
-        """The rows that the search keeps an eye on: customers' voltages, and the guards."""
+        """The aim, lowered wherever OpenDSS shows more than the solver's own model."""
+        others = np.arange(monitored.voltage_count, len(monitored.names))
+        if len(others) > tuning.MANY_CURRENTS:
+            loaded = monitored.present > tuning.LOADED_SHARE * monitored.upper
+            others = others[(loaded | ~monitored.can_reverse)[others]]
+        self.surveyed_rows = np.r_[_customer_rows(point), others]
+        """The rows that the search keeps an eye on. The check covers all."""
 
-    def room_under(self, offer: Offer) -> Floats:
-        return self.room_kw if offer.shares is None else self.room_kw * offer.shares
+    def headroom_under(self, decision: Decision) -> Floats:
+        return self.headroom_kw if decision.shares is None else self.headroom_kw * decision.shares
 
 
 def _customer_rows(point: OperatingPoint) -> Ints:
-    """What is watched at devices' terminals swings furthest, so the search looks there.
+    """The voltages at devices' terminals, which swing furthest; or all, if none is watched.
 
-    The two legs of a split-phase service move together, and one stands for both.
+    The two legs of a split-phase service move together, so one stands for both.
     """
-    network, matrix = point.network, point.monitored.matrix[: point.monitored.voltage_count]
+    network, matrix = point.network, point.monitored.groups[0].matrix
     terminals = np.zeros(len(network.volts) + 1)
     terminals[network.branches.nodes] = 1
-    rows = np.flatnonzero(abs(matrix) @ terminals[:-1])
-    if not len(rows):
+    if not len(rows := np.flatnonzero(abs(matrix) @ terminals[:-1])):
         return np.arange(matrix.shape[0])
-    bus = network.bus[matrix.indices[matrix.indptr[rows]]].astype(np.int64)
-    axis = np.round(np.angle((matrix @ network.volts)[rows] ** 2) * 2).astype(np.int64)
-    return np.sort(rows[np.unique(16 * bus + axis, return_index=True)[1]])
+    bus = network.bus[matrix.indices[matrix.indptr[rows]]]
+    axis = np.round(np.angle((matrix @ network.volts)[rows] ** 2) * 2)
+    return np.sort(rows[np.unique(np.c_[bus, axis + 0.0], axis=0, return_index=True)[1]])

@@ -1,4 +1,4 @@
-"""The fast method: search from several starts, then check the best offer in OpenDSS."""
+"""The fast method: search from several starts, then check the best decision in OpenDSS."""
 
 import math
 import time
@@ -9,19 +9,20 @@ from itertools import product
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.check.judge import judge
+from dss_flexbound.bilevel.check.outcome import Outcome, result_of
 from dss_flexbound.bilevel.check.repair import passes, secure
 from dss_flexbound.bilevel.check.risk import Risk, risk_of
-from dss_flexbound.bilevel.goal import Deadline, Goal, OutOfTime
-from dss_flexbound.bilevel.judge import judge
-from dss_flexbound.bilevel.lower.working_set import ROUGH, Adversary, Unsolvable
-from dss_flexbound.bilevel.outcome import Standing, result_of
-from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem
+from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
+from dss_flexbound.bilevel.objective import Deadline, Objective, OutOfTime
+from dss_flexbound.bilevel.problem import Decision, Problem
+from dss_flexbound.bilevel.upper.device_limits import narrow
 from dss_flexbound.bilevel.upper.leader import Leader
+from dss_flexbound.bilevel.upper.local_search import approach, widen
 from dss_flexbound.bilevel.upper.lp import WarmLp
-from dss_flexbound.bilevel.upper.memory import Memory
-from dss_flexbound.bilevel.upper.narrowing import narrow
-from dss_flexbound.bilevel.upper.search import approach, widen
-from dss_flexbound.bilevel.upper.starts import Explorer
+from dss_flexbound.bilevel.upper.multistart import Multistart
+from dss_flexbound.bilevel.upper.warm_start import WarmStart
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError, SolverError
 from dss_flexbound.core.model.monitored import Monitored
@@ -32,7 +33,6 @@ from dss_flexbound.powerflow.fixed_point import FixedPointModel
 from dss_flexbound.powerflow.model import AcModel
 from dss_flexbound.powerflow.reduction import ReducedNetwork
 
-_WORTH_NARROWING = 1.002
 _OWN_SETTINGS = (
     "No setpoints in the chosen mode were found that keep the limits. The model's own inverter "
     "settings do, so this is their range, as with `--setpoints model`."
@@ -43,7 +43,7 @@ class FastSolver:
     """Solves one feeder again and again, each time starting from what it learnt the last."""
 
     def __init__(self) -> None:
-        self._memory: Memory | None = None
+        self._last: WarmStart | None = None
         self._blas = ThreadpoolController()
 
     def solve(self, plant: Plant, up_share: float | None = None) -> Result:
@@ -59,10 +59,10 @@ class FastSolver:
 
     def _solve(self, plant: Plant, up_share: float | None) -> Result:
         point, options = plant.point, plant.point.options
-        memory = self._memory if self._memory and self._memory.fits(point) else None
-        reduced = memory.network_for(point) if memory else None
+        last = self._last if self._last and self._last.fits(point) else None
+        reduced = last.network_for(point) if last else None
         reduced = reduced or ReducedNetwork(point.network, point.monitored)
-        goal = Goal.of(options, up_share)
+        objective = Objective.of(options, up_share)
         deadline = Deadline(point.solved_at + (options.time_limit_s or math.inf))
         risk = None
         if point.uncertainty:
@@ -73,14 +73,16 @@ class FastSolver:
             at_risk = at_risk_of(point.monitored, risk.highest, risk.lowest)
             promised = promising(point.monitored, at_risk)
 
-        attempt = _Attempt(plant, promised, reduced, goal, deadline, memory)
+        attempt = _Attempt(plant, promised, reduced, objective, deadline, last)
         attempt.run()
         result = attempt.outcome()
-        self._memory = attempt.explorer.memory()
+        self._last = attempt.multistart.warm_start()
         if result.status != "infeasible" or options.setpoints == "unity":
             return result
         if options.setpoints != "model":
-            attempt = _Attempt(plant.with_own_settings(), promised, reduced, goal, deadline, None)
+            attempt = _Attempt(
+                plant.with_own_settings(), promised, reduced, objective, deadline, None
+            )
             attempt.run()
         if attempt.best.status == "infeasible":
             attempt.rest(risk)
@@ -99,29 +101,29 @@ class _Attempt:
         plant: Plant,
         promised: Monitored,
         reduced: ReducedNetwork,
-        goal: Goal,
+        objective: Objective,
         deadline: Deadline,
-        memory: Memory | None,
+        last: WarmStart | None,
     ) -> None:
         point = replace(plant.point, monitored=promised)
         model = (FixedPointModel if point.options.linear else AcModel)(point, reduced)
-        self.goal, self.deadline = goal, deadline
+        self.objective, self.deadline = objective, deadline
         self._plant, self._problem = plant, Problem(point)
-        self._adversary = Adversary(self._problem, model, self.deadline)
-        self.explorer = Explorer(self._adversary, goal, memory)
-        self.best = self._at_rest = Standing.of(self._adversary, "unverified")
+        self._working = WorkingSet(self._problem, model, self.deadline)
+        self.multistart = Multistart(self._working, objective, last)
+        self.best = self._at_rest = Outcome.of(self._working, "unverified")
         self.bound_kw: float | None = None
 
     def outcome(self) -> Result:
-        if self._adversary.model.is_exact or not self.best.passed:
-            return result_of(self.best, self._plant, self.goal, self.bound_kw, self.deadline)
-        offer = self.best.offer
-        return judge(self._plant, offer.setpoints, offer.budgets_kw, self.bound_kw)
+        if self._working.model.is_exact or not self.best.passed:
+            return result_of(self.best, self._plant, self.objective, self.bound_kw, self.deadline)
+        decision = self.best.decision
+        return judge(self._plant, decision.setpoints, decision.range_kw, self.bound_kw)
 
     def rest(self, risk: Risk | None) -> None:
-        """Offer no range at all, if OpenDSS keeps the limits under the worst errors."""
+        """Decision no range at all, if OpenDSS keeps the limits under the worst errors."""
         point = self._problem.point
-        watch, still_kw = point.monitored, 0 * point.resources.p_kw
+        monitored, still_kw = point.monitored, 0 * point.resources.p_kw
         reactions = (False, True) if point.options.controls == "live" else (False,)
         errors = risk.errors if risk else [(still_kw, 0.0)]
         with suppress(ConvergenceError):
@@ -133,7 +135,10 @@ class _Attempt:
                     error_kw=error_kw,
                     source_error=source,
                 )
-                if watch.excess(flow.values)[watch.is_promised].max() > 3 * ACCURACY_PU:
+                if (
+                    monitored.excess(flow.values)[monitored.is_promised].max()
+                    > 3 * tuning.ACCURACY_PU
+                ):
                     return
             self.best = replace(self._at_rest, status="secure", binding=self.best.binding)
 
@@ -143,69 +148,77 @@ class _Attempt:
 
     def _search(self) -> None:
         present = self._problem.point.law.present()
-        whole_kw = self.goal.fit(self._problem.available_kw)
+        whole_kw = self.objective.fit(self._problem.available_kw)
         if self._all_available_is_secure(present):
             return
         stop = self.deadline
         if math.isfinite(stop.at):
             started = time.perf_counter()
-            self._hold(self.explorer.last_setpoints())
+            self._hold(self.multistart.last_setpoints())
             stop = Deadline(stop.at - 1.5 * (time.perf_counter() - started))
             if stop.passed and self.best.passed:
                 raise OutOfTime
-        closest = Offer(present, np.zeros(2))
+        closest = Decision(present, np.zeros(2))
         try:
-            leader = self.explorer.search(stop)
-            closest = Offer(self._adversary.offer.setpoints, np.zeros(2))
-            hoped_kw = self.goal.worth(self._adversary.offer.budgets_kw)
+            leader = self.multistart.search(stop)
+            closest = Decision(self._working.decision.setpoints, np.zeros(2))
+            hoped_kw = self.objective.value(self._working.decision.range_kw)
             enough = (
-                self._secure(leader) and self.goal.worth(self.best.offer.budgets_kw) >= hoped_kw / 2
+                self._secure(leader)
+                and self.objective.value(self.best.decision.range_kw) >= hoped_kw / 2
             )
         except Unsolvable:
             # The search has met a voltage collapse. The operating point is known to stand.
-            self._adversary.start_over()
+            self._working.start_over()
             enough = False
         if not enough:
             self._hold(present)
         if not self.best.passed:
-            approach(self._adversary, closest, survey=True)
-            self.best = Standing.of(self._adversary, "infeasible")
+            approach(self._working, closest, survey=True)
+            self.best = Outcome.of(self._working, "infeasible")
         if self._problem.point.options.min_device_share == 1:
-            self.bound_kw = self.explorer.bound_kw
-        elif self.best.passed and not np.allclose(self.best.offer.budgets_kw, whole_kw):
+            self.bound_kw = self.multistart.bound_kw
+        elif self.best.passed and not np.allclose(self.best.decision.range_kw, whole_kw):
             with suppress(Unsolvable):
                 self._secure(
-                    narrow(self._adversary, self.goal, self.best.offer, stop), _WORTH_NARROWING
+                    narrow(self._working, self.objective, self.best.decision, stop),
+                    tuning.NARROWING_GAIN,
                 )
 
     def _all_available_is_secure(self, setpoints: Floats) -> bool:
         """Where nothing binds, the inverters are left as they are."""
-        adversary, point = self._adversary, self._problem.point
-        whole = Offer(setpoints, self.goal.fit(self._problem.available_kw))
-        if self.explorer.expects_limits:
+        working, point = self._working, self._problem.point
+        whole = Decision(setpoints, self.objective.fit(self._problem.available_kw))
+        if self.multistart.expects_limits:
             return False
         with suppress(Unsolvable, ConvergenceError):
-            adversary.face(whole, ROUGH)
-            evenly = point.monitored.excess(adversary.probes.values).max(initial=0) <= ACCURACY_PU
-            if evenly and passes(adversary, self._plant, whole):
-                self.best = Standing.of(adversary, "secure")
-                self.bound_kw = None if point.law.has_droop else self.goal.worth(whole.budgets_kw)
+            working.update(whole, tuning.ROUGH)
+            evenly = (
+                point.monitored.excess(working.samples.values).max(initial=0) <= tuning.ACCURACY_PU
+            )
+            if evenly and passes(working, self._plant, whole):
+                self.best = Outcome.of(working, "secure")
+                self.bound_kw = (
+                    None if point.law.has_droop else self.objective.value(whole.range_kw)
+                )
         return self.best.passed
 
     def _hold(self, setpoints: Floats) -> bool:
         """Find and check the range of setpoints that stay as they are."""
-        start = Offer(setpoints, self.goal.fit(0.03 * self._problem.available_kw))
-        approach(self._adversary, start, survey=True)
-        widen(self._adversary, Leader(self._problem, self.goal, 0.0, WarmLp()), 15, 1e-3)
+        start = Decision(
+            setpoints, self.objective.fit(tuning.FIRST_SHARE * self._problem.available_kw)
+        )
+        approach(self._working, start, survey=True)
+        widen(self._working, Leader(self._problem, self.objective, 0.0, WarmLp()), 15, 1e-3)
         return self._secure(None)
 
     def _secure(self, leader: Leader | None, least_gain: float = 1.0) -> bool:
-        if not secure(self._adversary, self._plant, self.goal, leader):
+        if not secure(self._working, self._plant, self.objective, leader):
             return False
-        found = Standing.of(self._adversary, "secure")
-        worth = self.goal.worth(found.offer.budgets_kw)
-        if not self.best.passed or worth >= least_gain * self.goal.worth(
-            self.best.offer.budgets_kw
+        found = Outcome.of(self._working, "secure")
+        value = self.objective.value(found.decision.range_kw)
+        if not self.best.passed or value >= least_gain * self.objective.value(
+            self.best.decision.range_kw
         ):
             self.best = found
         return True

@@ -41,7 +41,7 @@ class DualitySolver:
         self._versions = {name: version(name) for name in ("pyomo", package)}
 
     def solve(self, plant: Plant, up_share: float | None = None) -> Result:
-        from dss_flexbound.bilevel.judge import judge
+        from dss_flexbound.bilevel.check.judge import judge
         from dss_flexbound.duality.problem import problem_of
         from dss_flexbound.duality.solver import solve
 

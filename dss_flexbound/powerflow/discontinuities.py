@@ -18,37 +18,37 @@ _INWARDS = np.array([1.0, -1.0])[:, None, None]
 
 
 @dataclass(frozen=True)
-class Bands:
+class Jumps:
     """Arrays are (lower or upper edge, branch, 1)."""
 
     edge_pu: Floats
-    met: Bools
+    within: Bools
     """Jumps within the voltage limits."""
-    cliff: Bools
+    beyond: Bools
     """Jumps beyond them. The search ignores these, and the check keeps clear of them."""
 
     @staticmethod
-    def of(point: OperatingPoint, across_volts: Floats) -> "Bands":
+    def of(point: OperatingPoint, across_volts: Floats) -> "Jumps":
         branches = point.network.branches
         edge_pu, jumps = branches.band_pu.T[..., None], _jumps(branches).T[..., None]
         beyond = (_reach_pu(point, across_volts).T[..., None] - edge_pu) * _INWARDS > 0
         beyond &= branches.nodes[:, 1:] == GROUND
-        return Bands(edge_pu, jumps & ~beyond, jumps & beyond)
+        return Jumps(edge_pu, jumps & ~beyond, jumps & beyond)
 
     def smooth(self) -> Floats:
-        return self.with_cliffs(-1e3)
+        return self.moved_in(-1e3)
 
     def early(self) -> Floats:
         """A power flow that starts with these bands goes on to the outer solution."""
-        return self.smooth() + self.met * _HYSTERESIS_PU * _INWARDS
+        return self.smooth() + self.within * _HYSTERESIS_PU * _INWARDS
 
-    def with_cliffs(self, inwards_pu: float) -> Floats:
-        return self.edge_pu + self.cliff * inwards_pu * _INWARDS
+    def moved_in(self, inwards_pu: float) -> Floats:
+        return self.edge_pu + self.beyond * inwards_pu * _INWARDS
 
-    def over_cliff(self, v_pu: Floats, inwards_pu: float) -> Bools:
-        """By column: whether any branch is past its cliff."""
-        past = (self.with_cliffs(inwards_pu) - v_pu) * _INWARDS > 0
-        return np.asarray((past & self.cliff).any(axis=(0, 1)))
+    def is_past(self, v_pu: Floats, inwards_pu: float) -> Bools:
+        """By column: whether any branch is past a jump that lies beyond the limits."""
+        past = (self.moved_in(inwards_pu) - v_pu) * _INWARDS > 0
+        return np.asarray((past & self.beyond).any(axis=(0, 1)))
 
 
 def _jumps(branches: Branches) -> Bools:
@@ -59,10 +59,10 @@ def _jumps(branches: Branches) -> Bools:
 
 def _reach_pu(point: OperatingPoint, across_volts: Floats) -> Floats:
     """The lowest and highest voltage of each grounded branch that the limits allow."""
-    branches, watch = point.network.branches, point.monitored
-    entries = watch.matrix[: watch.voltage_count].tocoo()
+    branches, monitored = point.network.branches, point.monitored
+    entries = monitored.matrix[: monitored.voltage_count].tocoo()
     extremes = np.tile([0.0, np.inf], (len(point.network.volts) + 1, 1))
-    shares = np.c_[watch.lower, watch.upper] / np.maximum(watch.present, 1e-9)[:, None]
+    shares = np.c_[monitored.lower, monitored.upper] / np.maximum(monitored.present, 1e-9)[:, None]
     np.maximum.at(extremes[:, 0], entries.col, shares[entries.row, 0])
     np.minimum.at(extremes[:, 1], entries.col, shares[entries.row, 1])
     return (

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Complexes, Floats
 from dss_flexbound.core.model.plant import OperatingPoint
-from dss_flexbound.powerflow.discontinuities import Bands
+from dss_flexbound.powerflow.discontinuities import Jumps
 from dss_flexbound.powerflow.elimination import operator
 from dss_flexbound.powerflow.reduction import ReducedNetwork
 
@@ -64,8 +64,8 @@ class Devices:
         self.u0 = column(np.r_[across.real, across.imag])
         self.per_volt = column(1 / np.tile(np.maximum(np.abs(across), 1.0), 2))
         self._per_rating = column(1 / branches.rated_volts)
-        self.bands = Bands.of(point, np.abs(across)[self._pair])
-        self.band = self.bands.smooth().astype(precision)
+        self.jumps = Jumps.of(point, np.abs(across)[self._pair])
+        self.band = self.jumps.smooth().astype(precision)
         pieces = np.stack([branches.p_factor, branches.q_factor]).transpose(2, 0, 3, 1)
         self._pieces = np.ascontiguousarray(column(pieces))
 

@@ -1,7 +1,7 @@
 """The feeder's AC power flow, solved for many dispatches at once, with exact sensitivities.
 
 One factorised Jacobian serves all dispatches: each iterates on what its own devices add to it,
-forwards for the voltages and backwards (the adjoint) for the derivatives of one watched quantity.
+forwards for the voltages and backwards (the adjoint) for the derivatives of one monitored quantity.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _STALLED_PU = 2e-4
 """Some load models jump at the edge of their band, so the iteration can cycle by this much."""
 _LARGE_FROM_STATES = 1000
 _SINGLE_ERROR_PU = 1e-6
-_CLIFF_STEP_PU, _CLIFF_STEP_LARGE_PU = 1e-4, 3e-4
+_JUMP_STEP_PU, _JUMP_STEP_LARGE_PU = 1e-4, 3e-4
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Flows:
     """One row per dispatch. A power flow without a solution has NaN values."""
 
     values: Floats
-    """Of all watched quantities."""
+    """Of all monitored quantities."""
     by_kw: Floats
     """Of the row's own quantity, by resource, with the reactive power following."""
     by_kvar: Floats
@@ -112,12 +112,12 @@ class AcModel:
         return self._jacobian.phasor_sensitivities(rows, self.devices.kvar_per_kw(self.setpoints))
 
     def idle_phasors(self) -> Complexes:
-        """Of the watched quantities, under the present setpoints and no dispatch."""
+        """Of the monitored quantities, under the present setpoints and no dispatch."""
         re, im = np.split(self._watched(self._forward(self._idle_kw, self._idle_du, 1e-6)[1]), 2)
         return (re + 1j * im)[:, 0]
 
     def most_effect_pu(self, kvar: Floats) -> Floats:
-        """How far each watched quantity can move if inverters change by up to this, either way."""
+        """How far each monitored quantity can move if inverters change by up to so many kvar."""
         return self._jacobian.most_effect_pu(kvar)[: len(self._divisor_of)]
 
     def solve(
@@ -180,31 +180,29 @@ class AcModel:
             adjoint=adjoint.T,
         )
 
-    def cliff_margin_pu(
+    def jump_margin_pu(
         self, dp_kw: Floats | Complexes, du: Floats, reach_pu: float, source: Floats | None
     ) -> Floats:
-        """How much further from the cliffs each dispatch must stay to have no solution beyond.
+        """How much further from the jumps each dispatch must stay to have no solution beyond.
 
-        Loads within `reach_pu` are pushed over, and the cliffs recede until all have come back.
+        Loads within `reach_pu` are pushed over, and the jumps recede until all have come back.
         """
-        devices, bands = self.devices, self.devices.bands
+        devices, jumps = self.devices, self.devices.jumps
         p_kw, margin_pu = devices.nominal_kw(dp_kw.T), np.zeros(len(dp_kw))
-        du = self._settle(p_kw, self._columns(du), bands.with_cliffs(reach_pu), 1e-3, source)[0]
+        du = self._settle(p_kw, self._columns(du), jumps.moved_in(reach_pu), 1e-3, source)[0]
         over = np.arange(len(dp_kw))
-        step_pu = _CLIFF_STEP_LARGE_PU if self.is_large else _CLIFF_STEP_PU
+        step_pu = _JUMP_STEP_LARGE_PU if self.is_large else _JUMP_STEP_PU
         for inwards_pu in np.arange(step_pu / 2, -reach_pu, -step_pu):
             if not len(over):
                 break
             du = self._settle(
                 p_kw,
                 du,
-                bands.with_cliffs(inwards_pu),
+                jumps.moved_in(inwards_pu),
                 2e-5,
                 None if source is None else source[over],
             )[0]
-            still = bands.over_cliff(
-                devices.load(devices.u0 + du, p_kw, None).branch_v_pu, inwards_pu
-            )
+            still = jumps.is_past(devices.load(devices.u0 + du, p_kw, None).branch_v_pu, inwards_pu)
             over, du, p_kw = over[still], du[:, still], p_kw[:, still]
             margin_pu[over] += step_pu
         return margin_pu
@@ -230,8 +228,8 @@ class AcModel:
     def _forward(
         self, p_kw: Floats, du: Floats, tolerance: float, source: Floats | None = None
     ) -> tuple[Floats, Floats, Bools]:
-        if self.is_exact and self.devices.bands.met.any():
-            du = self._settle(p_kw, du, self.devices.bands.early(), 1e-3, source)[0]
+        if self.is_exact and self.devices.jumps.within.any():
+            du = self._settle(p_kw, du, self.devices.jumps.early(), 1e-3, source)[0]
             tolerance = min(tolerance, 5e-5)
         return self._settle(p_kw, du, self.devices.band, tolerance, source)
 

@@ -1,61 +1,54 @@
-"""Keeps worst splits clear of load models that jump just beyond the voltage limits."""
+"""Keeps the worst splits clear of load models that jump just beyond the voltage limits.
+
+Once such a load has jumped, it can hold its own voltage beyond the limit. It takes a wide swing to
+push it over: that of volt-var inverters as they settle, or any on a small feeder.
+"""
 
 import numpy as np
 
+from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.followers import Followers
-from dss_flexbound.bilevel.lower.splits import Splits
-from dss_flexbound.bilevel.lower.working_set import Adversary
-from dss_flexbound.bilevel.problem import SIGN, row_of, side_of, way_of
-
-_REACH_PU = 0.012
-"""How far a lateral is taken to fall, at most, once its loads have jumped."""
-_SAME_LATERAL_PU = 0.004
-_ROUNDS = 5
+from dss_flexbound.bilevel.lower.splits import SolvedSplits
+from dss_flexbound.bilevel.lower.working_set import WorkingSet
+from dss_flexbound.bilevel.problem import SIGN
 
 
-def clear_of_cliffs(adversary: Adversary) -> bool:
-    """Where a split could also settle beyond a cliff, lower the targets of its lateral.
-
-    It takes a wide swing to push a load over: that of volt-var inverters as they settle, or of a
-    small feeder, where one device moves every voltage.
-    """
-    model, problem = adversary.model, adversary.problem
+def clear_of_jumps(working: WorkingSet) -> bool:
+    """Whether no tight split has such a second solution. If one has, its targets are lowered."""
+    model, problem = working.model, working.problem
     swings_far = problem.point.law.has_droop or not model.is_large
-    if not (model.is_exact and swings_far and model.devices.bands.cliff.any()):
+    if not (model.is_exact and swings_far and model.devices.jumps.beyond.any()):
         return True
-    near = adversary.followers[adversary.excess > -_REACH_PU]
-    splits = Followers.join([near, *_other_laterals(adversary)])
-    if not len(splits):
+    near = working.followers[working.excess > -tuning.JUMP_REACH_PU]
+    if not len(splits := Followers.join([near, *_other_laterals(working)])):
         return True
-    dp_kw, source = problem.moves.change(splits.spend_kw, SIGN[way_of(splits.key)])
-    needed_pu = model.cliff_margin_pu(dp_kw, splits.du, _REACH_PU, source)
-    rows = np.arange(len(problem.point.monitored.names))
+    dp_kw, source = problem.moves.change(splits.move, SIGN[splits.ids.direction])
+    needed_pu = model.jump_margin_pu(dp_kw, splits.du, tuning.JUMP_REACH_PU, source)
     for k in np.flatnonzero(needed_pu):
-        key = 4 * rows + splits.key[k] % 4
-        harm = SIGN[side_of(splits.key[k])] * splits.values[k]
-        slack = problem.aim[key] - harm
-        lateral = slack < slack[row_of(splits.key[k])] + _SAME_LATERAL_PU
-        lateral &= rows < problem.point.monitored.voltage_count
-        target = np.minimum(harm - needed_pu[k], problem.target[key])
+        row, direction, bound = (each[k] for each in splits.ids.at)
+        value, target = SIGN[bound] * splits.values[k], problem.target[:, direction, bound]
+        slack = problem.aim[:, direction, bound] - value
+        lateral = slack < slack[row] + tuning.SAME_LATERAL_PU
+        lateral[problem.monitored.voltage_count :] = False
         # What stands on its limit without any dispatch is not this lateral's doing.
-        lateral &= harm - SIGN[side_of(splits.key[k])] * adversary.probes.values[0] > needed_pu[k]
-        adversary.lower_targets(key[lateral], target[lateral])
+        lateral &= value - SIGN[bound] * working.idle > needed_pu[k]
+        target[lateral] = np.minimum(value - needed_pu[k], target)[lateral]
         needed_pu[k] *= lateral.any()
     return not needed_pu.any()
 
 
-def _other_laterals(adversary: Adversary) -> list[Followers]:
-    """Splits that, with the working set's, come close to each tight customer's worst."""
-    splits, found = Splits.of(adversary.probes).plus(adversary.followers), []
-    rows = adversary.problem.customer_rows
-    for _ in range(_ROUNDS):
-        lead = adversary.leads(splits, rows)
-        doubt = splits.worst_seen() - adversary.problem.target + lead
-        unlike = np.isin(row_of(np.arange(len(doubt))), rows) & (lead > _SAME_LATERAL_PU)
-        keys = adversary.outsiders(np.where(unlike, doubt, -np.inf), -_REACH_PU)
-        if not len(keys):
+def _other_laterals(working: WorkingSet) -> list[Followers]:
+    """Splits that, with those of the working set, come close to each tight customer's worst."""
+    found: list[Followers] = []
+    rows = working.problem.surveyed_rows
+    for _ in range(tuning.LATERAL_ROUNDS):
+        splits = SolvedSplits.of(working.samples, working.followers, *found)
+        potential = working.potential(splits, rows)
+        possible = np.full_like(potential, -np.inf)
+        possible[rows] = (splits.worst_seen() - working.problem.target + potential)[rows]
+        possible[potential <= tuning.SAME_LATERAL_PU] = -np.inf
+        if not len(ids := working.outsiders(possible, -tuning.JUMP_REACH_PU)):
             break
-        rows = np.unique(row_of(keys))
-        found.append(adversary.solve(keys[:: 1 + len(keys) // 8]))
-        splits = splits.plus(found[-1])
+        rows = np.unique(ids.row)
+        found.append(working.solve(ids[:: 1 + len(ids) // 8]))
     return found

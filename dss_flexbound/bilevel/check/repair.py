@@ -1,123 +1,114 @@
-"""From a promising offer to a checked one."""
+"""From a promising decision to a checked one: check, repair what fails, and check again."""
 
 import logging
 from dataclasses import replace
 
 import numpy as np
 
-from dss_flexbound.bilevel.check.discontinuities import clear_of_cliffs
+from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.check.discontinuities import clear_of_jumps
 from dss_flexbound.bilevel.check.replay import replays_agree
-from dss_flexbound.bilevel.goal import Goal
-from dss_flexbound.bilevel.lower.working_set import EXACT, NEAR_PU, Adversary, Unsolvable
-from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, way_of
+from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
+from dss_flexbound.bilevel.objective import Objective
+from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds
 from dss_flexbound.bilevel.upper.leader import Leader
-from dss_flexbound.bilevel.upper.search import widen
+from dss_flexbound.bilevel.upper.local_search import widen
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.plant import Plant
 
 _log = logging.getLogger(__name__)
 
-_MOST_ROUNDS, _MOST_REPAIRS = 40, 5
-_FREE_REPAIRS = 30
-"""Followers come to light a few at a time, so the first repair of each is no sign of trouble."""
-_CHEAP_TRIM, _CHEAP_TRIM_LARGE = 1e-3, 5e-3
-"""A share of the range that is given up sooner than move all setpoints and check them anew."""
-_SURPRISE = 0.03
-"""A follower that costs this share of the range is worth a few more steps of the search."""
 
+def passes(working: WorkingSet, plant: Plant, decision: Decision) -> bool:
+    """Whether no follower is found to break `decision`, in the model or in OpenDSS.
 
-def secure(adversary: Adversary, plant: Plant, goal: Goal, leader: Leader | None) -> bool:
-    """Narrow the adversary's offer until it passes the check; False if none does.
-
-    Without a leader the setpoints stay as they are.
+    The cheap parts come first, so that a failure shows early.
     """
-    offer, searches = adversary.offer, 2
-    searched_kw, repairs, free = offer.budgets_kw, 0, 0
-    repaired: set[int] = set()
-    cheap = _CHEAP_TRIM_LARGE if adversary.model.is_large else _CHEAP_TRIM
-    if leader is not None:
-        offer = _last_step(adversary, leader)
-    adversary.keep(adversary.excess > -3 * NEAR_PU)
-    for number in range(_MOST_ROUNDS + _FREE_REPAIRS):
-        attempt = number - free
-        try:
-            if passes(adversary, plant, offer):
-                return True
-        except (Unsolvable, ConvergenceError):
-            offer = replace(offer, budgets_kw=offer.budgets_kw * 0.7)
-            continue
-        if adversary.worst_excess <= ACCURACY_PU:
-            # Targets were lowered for followers outside the working set, which must join it.
-            continue
-        _log.debug("check: %s kW miss by %.1e pu", offer.budgets_kw, adversary.worst_excess)
-        trimmed_kw = _trimmed_budgets(adversary, 1 + 0.1 * attempt)
-        width_kw = offer.budgets_kw.sum()
-        affordable_kw = cheap * 1.6 ** max(0, attempt - 4) * width_kw
-        if leader is None or (
-            trimmed_kw.min() >= 0 and width_kw - trimmed_kw.sum() <= affordable_kw
-        ):
-            if (trimmed_kw[offer.budgets_kw == 0] < 0).any():
-                return False
-            offer = replace(offer, budgets_kw=goal.fit(np.maximum(trimmed_kw, 0)))
-            continue
-        step = leader.repair(offer, adversary.rows)
-        cost_kw = width_kw - step.offer.budgets_kw.sum()
-        # Kinks can undo a repair as fast as it is made.
-        vain = repairs >= _MOST_REPAIRS and offer.shares is None
-        dear = cost_kw > (affordable_kw if offer.shares is None else _SURPRISE * width_kw)
-        fails = dear or step.shortfall_pu > ACCURACY_PU / 2
-        missing = set(adversary.followers.key[adversary.excess > ACCURACY_PU].tolist())
-        is_free = not fails and free < _FREE_REPAIRS and repaired.isdisjoint(missing)
-        free, repairs, repaired = free + is_free, repairs + (not is_free), repaired | missing
-        if fails or (vain and not is_free):
-            if searches and cost_kw > _SURPRISE * width_kw:
-                searches -= 1
-                leader.reach = np.maximum(leader.reach, 0.05)
-                widen(adversary, leader, 5, 2e-3)
-                offer = _last_step(adversary, leader)
-                continue
-            most_kw = np.maximum(offer.budgets_kw, searched_kw * (attempt < 3))
-            step = leader.step(offer, adversary.rows, adversary.screen.rows, most_kw)
-            stuck = step.shortfall_pu > ACCURACY_PU / 2
-            leader.scale_reach(3.0 if stuck else 0.6)
-            if stuck and np.allclose(step.offer.decisions, offer.decisions, rtol=0, atol=1e-7):
-                leader = None
-        offer = step.offer
-    return False
-
-
-def passes(adversary: Adversary, plant: Plant, offer: Offer) -> bool:
-    """Whether no follower is found to break `offer`, in the model or in OpenDSS."""
-    problem = adversary.problem
-    adversary.face(offer, EXACT)
+    problem = working.problem
+    working.update(decision, tuning.EXACT)
     return (
-        adversary.worst_excess <= ACCURACY_PU
-        and adversary.exhaust(problem.customer_rows, thorough=False)
-        and clear_of_cliffs(adversary)
-        and adversary.exhaust(np.arange(len(problem.point.monitored.names)), thorough=True)
-        and (not adversary.model.is_exact or replays_agree(adversary, plant))
+        working.worst_excess <= tuning.ACCURACY_PU
+        and working.clears(problem.surveyed_rows, thorough=False)
+        and clear_of_jumps(working)
+        and working.clears(np.arange(len(problem.monitored.names)), thorough=True)
+        and (not working.model.is_exact or replays_agree(working, plant))
     )
 
 
-def _last_step(adversary: Adversary, leader: Leader) -> Offer:
-    """A short step, which lands close to where its rows say."""
-    leader.scale_reach(0.4)
-    most_kw = np.minimum(1.2 * adversary.offer.budgets_kw, adversary.problem.available_kw)
-    return leader.step(adversary.offer, adversary.rows, adversary.screen.rows, most_kw).offer
+def secure(working: WorkingSet, plant: Plant, objective: Objective, leader: Leader | None) -> bool:
+    """Change the working set's decision until it passes the check; False if none does.
+
+    The remedies, from the cheapest: trim the range; move the few setpoints that a violation hangs
+    on; take a full step of the leader; search on. Without a leader, only the first.
+    """
+    decision, accuracy_pu = working.decision, tuning.ACCURACY_PU
+    searched_kw, searches, repairs, free = decision.range_kw, tuning.SEARCHES_AGAIN, 0, 0
+    repaired = FollowerIds.none()
+    decision = _short_step(working, leader) if leader else decision
+    working.keep(working.excess > -3 * tuning.NEAR_PU)
+    for number in range(tuning.MOST_ROUNDS + tuning.FREE_REPAIRS):
+        attempt = number - free
+        try:
+            if passes(working, plant, decision):
+                return True
+        except (Unsolvable, ConvergenceError):
+            decision = replace(decision, range_kw=decision.range_kw * 0.7)
+            continue
+        if working.worst_excess <= accuracy_pu:
+            continue  # Targets were lowered for followers that have yet to join the working set.
+        _log.debug("check: %s kW miss by %.1e pu", decision.range_kw, working.worst_excess)
+        trimmed_kw, width_kw = _trimmed(working, 1 + 0.1 * attempt), decision.range_kw.sum()
+        affordable_kw = working.effort.cheap_trim * 1.6 ** max(0, attempt - 4) * width_kw
+        if not leader or (trimmed_kw.min() >= 0 and width_kw - trimmed_kw.sum() <= affordable_kw):
+            if (trimmed_kw[decision.range_kw == 0] < 0).any():
+                return False
+            decision = replace(decision, range_kw=objective.fit(np.maximum(trimmed_kw, 0)))
+            continue
+
+        step = leader.repair(decision, working.rows)
+        cost_kw, surprise_kw = width_kw - step.decision.range_kw.sum(), tuning.SURPRISE * width_kw
+        fails = cost_kw > (affordable_kw if decision.shares is None else surprise_kw)
+        fails |= step.shortfall_pu > accuracy_pu / 2
+        # Kinks can undo a repair as fast as it is made.
+        in_vain = repairs >= tuning.MOST_REPAIRS and decision.shares is None
+        missing = working.followers.ids[working.excess > accuracy_pu]
+        is_free = not fails and free < tuning.FREE_REPAIRS and not missing.among(repaired).any()
+        free, repairs = free + is_free, repairs + (not is_free)
+        repaired = FollowerIds.join([repaired, missing])
+        if fails or (in_vain and not is_free):
+            if searches and cost_kw > surprise_kw:
+                searches, leader.radius = searches - 1, np.maximum(leader.radius, 0.05)
+                widen(working, leader, 5, 2e-3)
+                decision = _short_step(working, leader)
+                continue
+            most_kw = np.maximum(decision.range_kw, searched_kw * (attempt < 3))
+            step = leader.step(decision, working.rows, working.screen.rows, most_kw)
+            stuck = step.shortfall_pu > accuracy_pu / 2
+            leader.scale_radius(3.0 if stuck else 0.6)
+            if stuck and np.allclose(step.decision.variables, decision.variables, 0, 1e-7):
+                leader = None
+        decision = step.decision
+    return False
 
 
-def _trimmed_budgets(adversary: Adversary, overshoot: float) -> Floats:
-    """The budgets that bring all followers back to target; negative where none does."""
-    followers, budgets_kw = adversary.followers, adversary.offer.budgets_kw
-    over = adversary.excess > ACCURACY_PU / 2
-    way = way_of(followers.key[over])
-    needed_kw = adversary.excess[over] / np.maximum(followers.by_budget[over], 1e-30)
+def _short_step(working: WorkingSet, leader: Leader) -> Decision:
+    """It lands close to where its rows say."""
+    leader.scale_radius(0.4)
+    most_kw = np.minimum(1.2 * working.decision.range_kw, working.problem.available_kw)
+    return leader.step(working.decision, working.rows, working.screen.rows, most_kw).decision
+
+
+def _trimmed(working: WorkingSet, overshoot: float) -> Floats:
+    """The range that brings all followers back to their targets; negative where none does."""
+    over = working.excess > tuning.ACCURACY_PU / 2
+    ids, range_kw = working.followers.ids[over], working.decision.range_kw
+    needed_kw = working.excess[over] / np.maximum(working.followers.by_range[over], 1e-30)
     # No dispatch at all shows whether a narrower range can help, whatever the slope says.
-    idle = adversary.probes.values[0, followers.key[over] // 4] * SIGN[followers.key[over] % 2]
-    curable = idle <= adversary.problem.target[followers.key[over]] + ACCURACY_PU
-    left_kw = budgets_kw[way] - overshoot * needed_kw
-    left_kw = np.where(left_kw > 0, left_kw, 0.25 * budgets_kw[way] * (overshoot < 1.8))
-    trimmed_kw = budgets_kw.copy()
-    np.minimum.at(trimmed_kw, way, np.where(curable, left_kw, -1.0))
+    idle = working.idle[ids.row] * SIGN[ids.bound]
+    curable = idle <= working.problem.target[ids.at] + tuning.ACCURACY_PU
+    left_kw = range_kw[ids.direction] - overshoot * needed_kw
+    left_kw = np.where(left_kw > 0, left_kw, 0.25 * range_kw[ids.direction] * (overshoot < 1.8))
+    trimmed_kw = range_kw.copy()
+    np.minimum.at(trimmed_kw, ids.direction, np.where(curable, left_kw, -1.0))
     return trimmed_kw

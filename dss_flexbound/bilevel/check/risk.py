@@ -9,21 +9,18 @@ from itertools import product
 
 import numpy as np
 
-from dss_flexbound.bilevel.goal import Deadline
+from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.followers import Followers
-from dss_flexbound.bilevel.lower.screen import REGRET_FACTOR
-from dss_flexbound.bilevel.lower.splits import Splits
-from dss_flexbound.bilevel.lower.working_set import EXACT, Adversary
-from dss_flexbound.bilevel.problem import ACCURACY_PU, SIGN, Offer, Problem, row_of, way_of
+from dss_flexbound.bilevel.lower.splits import SolvedSplits
+from dss_flexbound.bilevel.lower.working_set import WorkingSet
+from dss_flexbound.bilevel.objective import Deadline
+from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.powerflow.model import AcModel
 from dss_flexbound.powerflow.reduction import ReducedNetwork
 
-_BATCHES = (8, 16, 16, 32, 32, 64, 64)
-_TRUSTED_AFTER = 16
-"""OpenDSS's flows after which the AC model's own values serve, if they have agreed so far."""
 _BLENDED = 6
 _TRIP_STEPS = 9
 
@@ -41,19 +38,21 @@ def risk_of(own: Plant, reduced: ReducedNetwork, deadline: Deadline) -> Risk:
     point = own.point
     still_kw = 0 * point.resources.p_kw
     problem = Problem(point)
-    adversary = Adversary(problem, AcModel(point, reduced), deadline)
-    adversary.face(Offer(point.law.present(), np.zeros(2)), replace(EXACT, slack_share=0.0))
-    found, regret = _worst_errors(adversary)
-    kept = np.sort(np.unique(found.spend_kw.round(9), axis=0, return_index=True)[1])
+    working = WorkingSet(problem, AcModel(point, reduced), deadline)
+    working.update(
+        Decision(point.law.present(), np.zeros(2)), replace(tuning.EXACT, slack_share=0.0)
+    )
+    found, regret = _worst_errors(working)
+    kept = np.sort(np.unique(found.move.round(9), axis=0, return_index=True)[1])
     values = found.values[kept].astype(float)
-    errors = list(zip(*problem.moves.errors(found.spend_kw[kept]), strict=True))
-    attainable = adversary.attainable(found[kept]).spend_kw
-    differs = not np.allclose(attainable, found.spend_kw[kept], rtol=0, atol=1e-9)
+    errors = list(zip(*problem.moves.errors(found.move[kept]), strict=True))
+    attainable = working.attainable(found[kept]).move
+    differs = not np.allclose(attainable, found.move[kept], rtol=0, atol=1e-9)
     for k, (error_kw, source) in enumerate(errors):
-        if k < _TRUSTED_AFTER or differs:
+        if k < tuning.REPLAYS or differs:
             deadline.enforce()
             true = own.flow(still_kw, None, error_kw=error_kw, source_error=source).values
-            differs |= bool(np.abs(true - values[k]).max() > ACCURACY_PU)
+            differs |= bool(np.abs(true - values[k]).max() > tuning.ACCURACY_PU)
             values[k] = true
     ends = np.array([values.max(axis=0), values.min(axis=0)]) + SIGN[:, None] * regret
     for error_kw, source in _tripping(own, errors, values):
@@ -65,40 +64,40 @@ def risk_of(own: Plant, reduced: ReducedNetwork, deadline: Deadline) -> Risk:
     return Risk(ends[0], ends[1], errors)
 
 
-def _worst_errors(adversary: Adversary) -> tuple[Followers, Floats]:
+def _worst_errors(working: WorkingSet) -> tuple[Followers, Floats]:
     """Solve followers until each limit at risk is sharp. Also returns what is left, by side."""
-    target, found = adversary.problem.target, adversary.probes[:2]
-    rows, up = np.arange(len(target) // 4), way_of(np.arange(len(target))) == 0
-    is_band = np.repeat(~adversary.problem.point.monitored.is_promised, 4)
-    solved = ~up
-    for batch in (*_BATCHES, 0):
-        splits = Splits.of(found)
-        seen, lead = splits.worst_seen(), adversary.leads(splits, rows) * ~solved
-        # Where a control may move, the voltages that are nearest to their limits matter too.
-        tight = np.zeros_like(up)
-        if is_band.any() and len(found) == 2:
-            excess = np.where(up & ~is_band, seen + lead - target, -np.inf).reshape(-1, 4)
-            tight[4 * np.argsort(-excess[:, :2], axis=0)[:_BLENDED] + [0, 1]] = True
-        small = len(target) <= 4 * _BATCHES[-1]
-        vague = (seen + lead > target) & ((lead > 3 * ACCURACY_PU) | small)
-        keys = adversary.outsiders(np.where((vague | tight) & ~solved, lead, -np.inf), -1.0)
-        if not len(keys) or not batch:
+    problem, found = working.problem, working.samples[:2]
+    target, is_promised = problem.target, problem.monitored.is_promised
+    rows, solved = np.arange(len(target)), np.zeros(target.shape, dtype=bool)
+    solved[:, 1] = True  # With no range, both directions are the same.
+    solve_all = len(target) <= tuning.RISK_BATCHES[-1]
+    for batch in (*tuning.RISK_BATCHES, 0):
+        splits = SolvedSplits.of(found)
+        potential = working.potential(splits, rows) * ~solved
+        excess = splits.worst_seen() + potential - target
+        wanted = (excess > 0) & ((potential > 3 * tuning.ACCURACY_PU) | solve_all)
+        if not is_promised.all() and len(found) == 2:
+            # Where a control may move, the voltages that are nearest to their limits matter too.
+            tight = np.argsort(-np.where(is_promised[:, None], excess[:, 0], -np.inf), axis=0)
+            wanted[tight[:_BLENDED], 0, [0, 1]] = True
+        ids = FollowerIds.worst_first(np.where(wanted & ~solved, potential, -np.inf), -1.0)
+        if not len(ids) or not batch:
             break
-        rows, keys = np.unique(row_of(keys)), keys if small else keys[:: 1 + len(keys) // batch]
-        found, solved[keys] = Followers.join([found, adversary.solve(keys)]), True
-    return found, lead.reshape(-1, 4)[:, :2].T / REGRET_FACTOR
+        rows, ids = np.unique(ids.row), ids if solve_all else ids[:: 1 + len(ids) // batch]
+        found, solved[ids.at] = Followers.join([found, working.solve(ids)]), True
+    return found, potential[:, 0].T / tuning.REGRET_FACTOR
 
 
 def _tripping(
     own: Plant, errors: list[tuple[Floats, float]], values: Floats
 ) -> list[tuple[Floats, float]]:
     """Errors that move a control: those that leave its band furthest, and blends with others."""
-    watch, found = own.point.monitored, []
-    harm = np.array([values - watch.upper, watch.lower - values])
-    strain = np.where(~watch.is_promised, -np.inf, harm)
+    monitored, found = own.point.monitored, []
+    harm = np.array([values - monitored.upper, monitored.lower - values])
+    strain = np.where(~monitored.is_promised, -np.inf, harm)
     tightest = np.argsort(-strain.max(axis=1), axis=1)[:, :_BLENDED]
     partners = {0, *(k for side in range(2) for k in strain[side][:, tightest[side]].argmax(0))}
-    for side, row in np.argwhere((harm.max(axis=1) > 0) & ~watch.is_promised):
+    for side, row in np.argwhere((harm.max(axis=1) > 0) & ~monitored.is_promised):
         far = int(harm[side, :, row].argmax())
         found.append(errors[far])
         for near, step in product(partners - {far}, range(_TRIP_STEPS)):

@@ -1,6 +1,9 @@
-"""A follower of the linear model: max gain·s, with 0 ≤ s ≤ room and Σs ≤ budget.
+"""A follower of the linear model is a fractional knapsack.
 
-Its solution spends the budget in order of gain, and only while the gain is positive.
+    max gain·s    s.t.  0 ≤ s ≤ headroom,  Σs ≤ total
+
+Its solution moves the devices in order of gain, and only while the gain is positive. The dual
+variable λ of the total is the gain of the last device that moves.
 """
 
 from dataclasses import dataclass
@@ -13,92 +16,102 @@ _COARSE_ITEMS = 8000
 
 
 class Knapsacks:
-    """One knapsack per row of `gain`, ranked once and then filled for any budgets."""
+    """One knapsack per row of `gain`, ranked once and then filled for any range_kw."""
 
-    def __init__(self, gain: Floats, room: Floats) -> None:
+    def __init__(self, gain: Floats, headroom: Floats) -> None:
         rows, items = gain.shape
         order = _order(-gain)
         self._order = order + items * np.arange(rows)[:, None]
         self._gain = np.maximum(np.ascontiguousarray(gain).take(self._order), 0)
-        self._room = room.take(order if room.ndim == 1 else self._order) * (self._gain > 0)
-        self._spent = np.cumsum(self._room, axis=1)
+        self._headroom = headroom.take(order if headroom.ndim == 1 else self._order) * (
+            self._gain > 0
+        )
+        self._spent = np.cumsum(self._headroom, axis=1)
 
-    def spend(self, budget: Floats) -> Floats:
-        """The best split of each row's budget."""
-        split = np.empty_like(self._room)
-        split.ravel()[self._order] = self._ranked_spend(budget)
+    def fill(self, total: Floats) -> Floats:
+        """The best split of each row's total."""
+        split = np.empty_like(self._headroom)
+        split.ravel()[self._order] = self._ranked_fill(total)
         return split
 
-    def value(self, budget: Floats) -> Floats:
-        return np.einsum("ij,ij->i", self._gain, self._ranked_spend(budget))
+    def value(self, total: Floats) -> Floats:
+        return np.einsum("ij,ij->i", self._gain, self._ranked_fill(total))
 
-    def price(self, budget: Floats) -> Floats:
-        """λ: what one more unit of budget would gain."""
-        return (self._gain * (self._spent > budget[:, None])).max(axis=1)
+    def dual(self, total: Floats) -> Floats:
+        """λ: what one more unit of total would gain."""
+        return (self._gain * (self._spent > total[:, None])).max(axis=1)
 
-    def budget_for(self, value: Floats) -> Floats:
-        """The largest budget that gains no more than `value`; infinite where none gains as much."""
-        gained = np.cumsum(self._gain * self._room, axis=1)
+    def total_for(self, value: Floats) -> Floats:
+        """The largest total that gains no more than `value`; infinite where none gains as much."""
+        gained = np.cumsum(self._gain * self._headroom, axis=1)
         over = gained > np.maximum(value, 0)[:, None]
         last = np.arange(len(value)), over.argmax(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            budget = self._spent[last] - (gained[last] - np.maximum(value, 0)) / self._gain[last]
-        return np.where(over[:, -1], np.maximum(budget, 0), np.inf)
+            total = self._spent[last] - (gained[last] - np.maximum(value, 0)) / self._gain[last]
+        return np.where(over[:, -1], np.maximum(total, 0), np.inf)
 
     def ramps(self) -> tuple[Floats, Floats]:
-        """The budget at which each resource starts to move, and how far it will."""
-        start, room = np.empty_like(self._room), np.empty_like(self._room)
-        start.ravel()[self._order], room.ravel()[self._order] = self._spent - self._room, self._room
-        return start, room
+        """The total at which each resource starts to move, and how far it will."""
+        start, headroom = np.empty_like(self._headroom), np.empty_like(self._headroom)
+        start.ravel()[self._order], headroom.ravel()[self._order] = (
+            self._spent - self._headroom,
+            self._headroom,
+        )
+        return start, headroom
 
-    def _ranked_spend(self, budget: Floats) -> Floats:
-        left = budget.astype(self._room.dtype)[:, None] - self._spent + self._room
-        return np.minimum(np.maximum(left, 0, out=left), self._room, out=left)
+    def _ranked_fill(self, total: Floats) -> Floats:
+        left = total.astype(self._headroom.dtype)[:, None] - self._spent + self._headroom
+        return np.minimum(np.maximum(left, 0, out=left), self._headroom, out=left)
 
 
 @dataclass(frozen=True)
 class Optima:
-    """Of many knapsacks, as (way, sign, rows)."""
+    """Of many knapsacks, as (direction, sign, rows)."""
 
     value: Floats
-    price: Floats
+    dual: Floats
     """λ: resources that gain more move all the way, and those that gain less not at all."""
     marginal_kw: Floats
     """How far the one that gains exactly λ moves."""
 
 
-def all_optima(by_kw: Floats, room: Floats, budgets: Floats) -> Optima:
+def all_optima(by_kw: Floats, headroom: Floats, range_kw: Floats) -> Optima:
     """All four knapsacks of each row from one sort, in single precision.
 
-    They maximise ±`by_kw`·s with each way's room and budget.
+    They maximise ±`by_kw`·s with each direction's headroom and total.
     """
     order = _order(by_kw, _COARSE_ITEMS)
     optima = Optima(*np.zeros((3, 2, 2, len(by_kw)), np.float32))
-    for way, sign in np.ndindex(2, 2):
-        budget, rooms = np.float32(budgets[way]), room[way].astype(np.float32)
+    for direction, sign in np.ndindex(2, 2):
+        total, sizes = np.float32(range_kw[direction]), headroom[direction].astype(np.float32)
         ranking = order if sign else order[:, ::-1]
         rows = np.arange(len(by_kw))
-        if budget > 0.15 * rooms.sum():
-            # A large budget often pays for all that gains anything.
+        if total > 0.15 * sizes.sum():
+            # A large total often pays for all that gains anything.
             gain = np.maximum(by_kw * (1 - 2 * sign), 0)
-            optima.value[way, sign] = gain @ rooms
-            rows = rows[np.sign(gain) @ rooms > budget]
-        # A small budget is spent near the top of the ranking; rows that need more come again.
-        reach = int(1.6 * budget / (np.minimum(rooms, budget / 10).mean() + 1e-9)) + 16
+            optima.value[direction, sign] = gain @ sizes
+            rows = rows[np.sign(gain) @ sizes > total]
+        # A small total is spent near the top of the ranking; rows that need more come again.
+        reach = int(1.6 * total / (np.minimum(sizes, total / 10).mean() + 1e-9)) + 16
         while len(rows):
             top = ranking[rows, :reach].astype(np.intp)
-            size = rooms.take(top)
-            top += rows[:, None] * len(rooms)
+            size = sizes.take(top)
+            top += rows[:, None] * len(sizes)
             gain = np.maximum(by_kw.take(top) * (1 - 2 * sign), 0)
             spent = np.cumsum(size, axis=1)
-            whole = spent <= budget
+            whole = spent <= total
             last = np.arange(len(rows)), whole.argmin(axis=1)
-            price = np.where(whole[last], 0, gain[last])
-            marginal = (budget - spent[last] + size[last]) * (price > 0)
+            dual = np.where(whole[last], 0, gain[last])
+            marginal = (total - spent[last] + size[last]) * (dual > 0)
             size *= whole
-            optima.value[way, sign, rows] = np.einsum("ij,ij->i", gain, size) + price * marginal
-            optima.price[way, sign, rows], optima.marginal_kw[way, sign, rows] = price, marginal
-            rows = rows[whole[:, -1] & (gain[:, -1] > 0) & (reach < len(rooms))]
+            optima.value[direction, sign, rows] = (
+                np.einsum("ij,ij->i", gain, size) + dual * marginal
+            )
+            optima.dual[direction, sign, rows], optima.marginal_kw[direction, sign, rows] = (
+                dual,
+                marginal,
+            )
+            rows = rows[whole[:, -1] & (gain[:, -1] > 0) & (reach < len(sizes))]
             reach *= 3
     return optima
 

@@ -7,16 +7,18 @@ sources' error as a share.
 
 import numpy as np
 
+from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.knapsack import Knapsacks
 from dss_flexbound.core.arrays import Complexes, Floats
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.model.uncertainty import Extremes
 
-_MOST_BRANCHINGS = 5
 _WHOLE = 1 - 1e-6
 
 
 class Moves:
+    """Builds and reads the moves of one operating point. Arrays have a row for each move."""
+
     def __init__(self, point: OperatingPoint) -> None:
         self.count, self._inverters = len(point.resources.names), point.inverters.index
         self.uncertainty = point.uncertainty
@@ -25,10 +27,10 @@ class Moves:
         effect = self._extremes.effect_kva
         self._effect = effect if np.abs(effect.imag).max(initial=0) > 1e-9 else effect.real
 
-    def of_splits(self, spend_kw: Floats) -> Floats:
+    def of_splits(self, split_kw: Floats) -> Floats:
         """With no errors."""
-        errors = np.zeros((len(spend_kw), self._effect.size + 1 if self.uncertainty else 0))
-        return np.hstack([spend_kw, errors])
+        errors = np.zeros((len(split_kw), self._effect.size + 1 if self.uncertainty else 0))
+        return np.hstack([split_kw, errors])
 
     def errors(self, moves: Floats) -> tuple[Floats, Floats]:
         """In kW by resource, and of the sources."""
@@ -36,25 +38,27 @@ class Moves:
             return np.zeros_like(moves), np.zeros(len(moves))
         return (self._weights(moves) * self._extremes.error_kw).sum(axis=1), moves[:, -1]
 
-    def change(self, moves: Floats, way_sign: Floats) -> tuple[Floats | Complexes, Floats | None]:
+    def change(
+        self, moves: Floats, direction_sign: Floats
+    ) -> tuple[Floats | Complexes, Floats | None]:
         """What the moves do to each resource's injection, and to the sources."""
-        dp_kw = way_sign[:, None] * moves[:, : self.count]
+        dp_kw = direction_sign[:, None] * moves[:, : self.count]
         if not self.uncertainty:
             return dp_kw, None
         return dp_kw + (self._weights(moves) * self._effect).sum(axis=1), moves[:, -1]
 
-    def room(self, room_kw: Floats) -> Floats:
-        """Less what an error covers anyway, where a device has no room for both.
+    def headroom(self, headroom_kw: Floats) -> Floats:
+        """The headroom less what an error covers anyway, where a device cannot do both.
 
-        Under a budget the error may be spent elsewhere, so the room stays, and both add up.
+        Under a budget the error may be spent elsewhere, so the headroom stays, and both add up.
         """
         if not self.uncertainty or self.uncertainty.budget_binds:
-            return room_kw
+            return headroom_kw
         effect_kw = self._effect.real
         covered_kw = np.maximum([effect_kw.max(axis=0), -effect_kw.min(axis=0)], 0.0)
-        return np.clip(self.uncertainty.reach_kw - covered_kw, 0.0, room_kw)
+        return np.clip(self.uncertainty.reach_kw - covered_kw, 0.0, headroom_kw)
 
-    def attainable(self, moves: Floats, way_sign: Floats) -> Floats:
+    def attainable(self, moves: Floats, direction_sign: Floats) -> Floats:
         """The nearest moves that devices can make. A follower may go a little beyond those."""
         if not self.uncertainty:
             return moves
@@ -62,19 +66,23 @@ class Moves:
         weights, bent = self._weights(moves), extremes.effect_kva != extremes.error_kw
         whole = (weights >= _WHOLE) & bent
         weights = np.where(bent, whole, weights * ~whole.any(axis=1, keepdims=True))
-        erred_kw = way_sign[:, None] * (weights * self._effect.real).sum(axis=1)
-        left_kw = self.uncertainty.reach_kw[(way_sign < 0).astype(int)] - erred_kw
+        erred_kw = direction_sign[:, None] * (weights * self._effect.real).sum(axis=1)
+        left_kw = self.uncertainty.reach_kw[(direction_sign < 0).astype(int)] - erred_kw
         moves[:, : self.count] = np.clip(left_kw, 0, moves[:, : self.count]) * ~whole.any(axis=1)
         moves[:, self.count : -1] = weights.reshape(len(moves), self._effect.size)
         return moves
 
     def gain(
-        self, by_kw: Floats, by_kvar: Floats | None, by_source: Floats, way_sign: Floats | float
+        self,
+        by_kw: Floats,
+        by_kvar: Floats | None,
+        by_source: Floats,
+        direction_sign: Floats | float,
     ) -> Floats:
         """The derivative by a move."""
         if not self.uncertainty:
-            return np.multiply(by_kw, way_sign, order="C", dtype=by_kw.dtype)
-        of_split = by_kw * np.asarray(way_sign, by_kw.real.dtype)
+            return np.multiply(by_kw, direction_sign, order="C", dtype=by_kw.dtype)
+        of_split = by_kw * np.asarray(direction_sign, by_kw.real.dtype)
         return np.hstack([of_split, self._error_gain(by_kw, by_kvar, by_source)], dtype=by_kw.dtype)
 
     def worst_errors(self, gain: Floats) -> Floats:
@@ -90,7 +98,7 @@ class Moves:
         return np.c_[weights, bounds.source * np.sign(gain[:, -1])]
 
     def error_swings(self, by_kw: Floats, by_kvar: Floats, by_source: Floats) -> Floats:
-        """(side, rows): how far errors alone can raise and lower each linear quantity."""
+        """(bound, row): how far errors alone can raise and lower each linear quantity."""
         if not (bounds := self.uncertainty):
             return np.zeros((2, len(by_kw)))
         gain = self._error_gain(by_kw, by_kvar, by_source)
@@ -100,8 +108,9 @@ class Moves:
         ends = gain.max(axis=1, initial=0).sum(axis=1), -gain.min(axis=1, initial=0).sum(axis=1)
         return np.array(ends) + bounds.source * np.abs(by_source)
 
-    def best(self, gain: Floats, room_kw: Floats, budget_kw: Floats) -> Floats:
-        split = Knapsacks(gain[:, : self.count], room_kw).spend(budget_kw)
+    def best(self, gain: Floats, headroom_kw: Floats, total_kw: Floats) -> Floats:
+        """The moves that gain most, in the linear model with these derivatives."""
+        split = Knapsacks(gain[:, : self.count], headroom_kw).fill(total_kw)
         return np.hstack([split, self.worst_errors(gain[:, self.count :])])
 
     def _weights(self, moves: Floats) -> Floats:
@@ -131,11 +140,11 @@ def _within_budget(gain: Floats, extremes: Extremes, budget: float, depth: int =
     items = np.array([first, last - first])
     cost = np.hstack((items * extremes.cost).sum(axis=2)).clip(1e-12)
     sacks = Knapsacks(np.hstack((items * gain).sum(axis=2)) / cost, cost)
-    taken = np.split(sacks.spend(np.full(len(gain), budget)) / cost, 2, axis=1)
+    taken = np.split(sacks.fill(np.full(len(gain), budget)) / cost, 2, axis=1)
     weights = (items * np.array(taken)[:, :, None]).sum(axis=0)
     torn = (first > 0) & extremes.is_step & ((taken[0] > 1e-9) & (taken[0] < _WHOLE))[:, None]
     rows = np.flatnonzero(torn.any(axis=(1, 2)))
-    if len(rows) and depth < _MOST_BRANCHINGS:
+    if len(rows) and depth < tuning.MOST_BRANCHINGS:
         gain, torn = gain[rows], torn[rows]
         without = _within_budget(gain * ~torn, extremes, budget, depth + 1)
         forced = gain + torn * 1e3 * np.abs(gain).sum(axis=(1, 2), keepdims=True)

@@ -1,142 +1,133 @@
-"""Which of the thousands of followers need solving.
+"""Which of the thousands of followers need solving in the AC model.
 
-Every split that has been solved shows all watched quantities. A follower can beat the solved
-split that suits it best only by its regret: what its own knapsack gains over that split in the
-linear model. So the linear model's error is a share of the regret, and not of the whole swing.
+Every move that has been solved shows all monitored quantities. A follower can beat the solved move
+that suits it best only by its regret: what its own knapsack gains over that move in the linear
+model. So the linear model's error is a share of the regret, and not of the whole swing:
+
+    optimum ≈ at most (worst value seen) + REGRET_FACTOR·regret
 """
 
 import numpy as np
 
-from dss_flexbound.bilevel.lower.curvature import bend_of, hope_of
-from dss_flexbound.bilevel.lower.followers import Climber
+from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.lower.curvature import curvature_of, possible_sag
+from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
 from dss_flexbound.bilevel.lower.knapsack import all_optima
-from dss_flexbound.bilevel.lower.phasors import Currents
-from dss_flexbound.bilevel.lower.splits import Splits
-from dss_flexbound.bilevel.problem import SIGN, row_of
-from dss_flexbound.bilevel.upper.rows import Rows, with_shares
+from dss_flexbound.bilevel.lower.phasors import Phasors
+from dss_flexbound.bilevel.lower.rows import Rows, with_shares
+from dss_flexbound.bilevel.lower.splits import SolvedSplits
+from dss_flexbound.bilevel.problem import SIGN, FollowerIds, Problem
 from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.powerflow.parallel import in_blocks
 
-REGRET_FACTOR = 1.5
-_CURRENT_FACTOR = 1.25
-_HOPE = 0.9
-"""Estimated rows only fend off gross violations: cautious ones would stall the search."""
-_SAME_SPLIT_PU = 2e-6
-_IN_SIGHT_PU = 0.02
-_ROW_ENTRIES = 12_000_000
-
 
 class Screen:
-    """Estimates every follower's value, and remembers the regrets from one offer to the next."""
+    """Estimates followers from the linear model, and keeps the estimates between decisions."""
 
-    def __init__(self, follower_count: int, inverter_count: int) -> None:
-        self.rows = Rows.none(inverter_count)
-        """Of the followers that are in sight of their targets, from the linear model."""
-        self.lead = np.zeros(follower_count)
-        """By key: how far the follower may get beyond the worst value seen."""
-        self._likeness = np.zeros(follower_count, dtype=np.int64)
-        """By key: equal for followers that are expected to share their worst split."""
+    def __init__(self, problem: Problem) -> None:
+        self.rows = Rows.none(len(problem.point.law.lower))
+        """Estimated rows for the leader, of the followers that are in sight of their targets."""
+        self.potential = np.zeros(problem.target.shape)
+        """For all followers: how far each may get beyond the worst value seen."""
+        self._likeness = np.zeros(problem.target.shape, dtype=np.int64)
+        """Equal for followers that are expected to share their worst move."""
 
-    def estimate(self, climber: Climber, splits: Splits, rows: Ints, keep_rows: bool) -> None:
-        """Work out `lead` anew for all followers of `rows`, and `rows` if it is wanted."""
-        size, is_current = climber.model.state_size // 4 + 1, climber.problem.is_current[rows]
-        currents, rows = rows[is_current], rows[~is_current]
-        if len(currents):
-            in_blocks(lambda k: self._currents(climber, splits, currents[k]), len(currents), size)
+    def estimate(
+        self, solver: FrankWolfe, splits: SolvedSplits, rows: Ints, *, for_leader: bool
+    ) -> None:
+        """Work out `potential` anew for these monitored rows, and `rows` if it is `for_leader`."""
+        size, turns = solver.model.state_size // 4 + 1, solver.problem.monitored.can_reverse[rows]
+        turning, rows = rows[turns], rows[~turns]
+        if len(turning):
+            in_blocks(lambda k: self._of_phasors(solver, splits, turning[k]), len(turning), size)
         if not len(rows):
             return
         blocks = in_blocks(
-            lambda k: self._estimate(climber, splits, rows[k], keep_rows), len(rows), size
+            lambda k: self._of_magnitudes(solver, splits, rows[k], for_leader), len(rows), size
         )
-        if keep_rows:
-            old = self.rows[~np.isin(row_of(self.rows.key), rows)]
+        if for_leader:
+            old = self.rows[~np.isin(self.rows.ids.row, rows)]
             self.rows = Rows.join([old, *(part for block in blocks for part in block)])
-            if self.rows.by_decision.size > _ROW_ENTRIES:
-                most = _ROW_ENTRIES // self.rows.by_decision.shape[1]
+            if self.rows.by_variable.size > tuning.MOST_ROW_ENTRIES:
+                most = tuning.MOST_ROW_ENTRIES // self.rows.by_variable.shape[1]
                 self.rows = self.rows[np.argsort(-self.rows.excess)[:most]]
 
-    def distinct(self, key: Ints) -> Ints:
-        """Keep the first of each set of followers that share a split."""
-        return key[np.sort(np.unique(self._likeness[key], return_index=True)[1])]
+    def distinct(self, ids: FollowerIds) -> FollowerIds:
+        """The first of each set of followers that are expected to share their worst move."""
+        alike = np.c_[self._likeness[ids.at], ids.direction, ids.bound]
+        return ids[np.sort(np.unique(alike, axis=0, return_index=True)[1])]
 
-    def _rate(self, key: Ints, nearest: Ints, regret: Floats, behind: Floats) -> Floats:
-        """Note which followers are alike, and return their leads."""
-        # Where another split does worse than the linear model's own, it ranks wrongly.
-        lead = np.maximum(REGRET_FACTOR * regret - behind, 0.5 * regret + behind)
-        # Followers that differ by the same amount from the same split are near twins.
-        grade = np.round(np.log1p(lead / _SAME_SPLIT_PU) * 50).astype(np.int64)
-        self._likeness[key] = (grade << 32) + 4 * nearest + key % 4
-        return lead
+    def _note(self, ids: FollowerIds, nearest: Ints, regret: Floats, behind: Floats) -> None:
+        """`nearest` is the move with the least regret. It is `behind` the worst that was seen."""
+        # Where another move does worse than the linear model's favourite, that model ranks wrongly.
+        potential = np.maximum(tuning.REGRET_FACTOR * regret - behind, 0.5 * regret + behind)
+        grade = np.round(np.log1p(potential / tuning.ROUNDING_PU) * tuning.TWIN_GRADES)
+        self._likeness[ids.at] = (grade.astype(np.int64) << 32) + nearest
+        self.potential[ids.at] = potential
 
-    def _currents(self, climber: Climber, splits: Splits, rows: Ints) -> None:
-        currents = Currents(climber, rows)
-        for way in range(2):
-            key, harm = 4 * rows + 2 * way, splits.values[way][:, rows].T
-            worst = harm.max(axis=1)
-            # Currents rise as voltages sag, which the linear model does not know.
-            lead = np.maximum(_CURRENT_FACTOR * currents.ceiling(way) - worst, 0)
-            self._likeness[key] = -key
-            near = np.flatnonzero(worst + lead > climber.problem.target[key])
-            if len(near):
-                by_move = currents.by_move(way, near)
-                known = np.abs(currents.idle[near, None] + by_move @ splits.spend_kw[way].T)
-                regret = np.maximum(currents.worst(way, near)[1] - known.max(axis=1), 0)
-                behind = worst[near] - harm[near, known.argmax(axis=1)]
-                lead[near] = self._rate(key[near], known.argmax(axis=1), regret, behind)
-            self.lead[key] = lead
+    def _of_phasors(self, solver: FrankWolfe, splits: SolvedSplits, rows: Ints) -> None:
+        phasors = Phasors(solver, rows)
+        for direction in range(2):
+            ids, values = FollowerIds.of(rows, direction, 0), splits.values[direction][:, rows].T
+            worst, at_most = values.max(axis=1), tuning.PHASOR_FACTOR * phasors.at_most(direction)
+            self.potential[ids.at], self._likeness[ids.at] = (
+                np.maximum(at_most - worst, 0),
+                -1 - rows,
+            )
+            if len(
+                near := np.flatnonzero(np.maximum(worst, at_most) > solver.problem.target[ids.at])
+            ):
+                by_move = phasors.by_move(direction, near)
+                known = np.abs(phasors.idle[near, None] + by_move @ splits.move[direction].T)
+                regret = np.maximum(phasors.worst(direction, near)[1] - known.max(axis=1), 0)
+                nearest = known.argmax(axis=1)
+                self._note(ids[near], nearest, regret, worst[near] - values[near, nearest])
 
-    def _estimate(
-        self, climber: Climber, splits: Splits, rows: Ints, keep_rows: bool
+    def _of_magnitudes(
+        self, solver: FrankWolfe, splits: SolvedSplits, rows: Ints, for_leader: bool
     ) -> list[Rows]:
-        problem, point = climber.problem, climber.problem.point
-        by_kw, by_kvar = (
-            by.astype(np.float32, copy=False) for by in climber.model.sensitivities(rows)
-        )
-        optima = all_optima(by_kw, climber.room_kw, climber.offer.budgets_kw)
-        moves, by_source = problem.moves, climber.model.by_source[rows]
-        erring = moves.error_swings(by_kw, by_kvar, by_source)
-        each, inverters, found = np.arange(len(rows)), point.inverters.index, []
-        bend = None
-        if climber.model.is_exact and not keep_rows:
-            kvar_per_kw = point.law.by_power(climber.offer.setpoints).astype(np.float32)
-            bend = bend_of(by_kw[:, inverters], by_kvar, kvar_per_kw)
-        for way in range(2):
-            linear = moves.gain(by_kw, by_kvar, by_source, SIGN[way]) @ splits.spend_kw[way].T
-            values = splits.values[way][:, rows].T
-            for side in range(2):
-                sign, key = side ^ way, 4 * rows + 2 * way + side
-                regret = (optima.value[way, sign] + erring[side])[:, None] - SIGN[side] * linear
-                harm = SIGN[side] * values
-                nearest, worst = regret.argmin(axis=1), harm.argmax(axis=1)
+        problem, law, decision = solver.problem, solver.problem.point.law, solver.decision
+        by_kw, by_kvar = (by.astype("f4", copy=False) for by in solver.model.sensitivities(rows))
+        optima = all_optima(by_kw, solver.headroom_kw, decision.range_kw)
+        by_source = solver.model.by_source[rows]
+        of_errors = problem.moves.error_swings(by_kw, by_kvar, by_source)
+        each, inverters, found = np.arange(len(rows)), problem.point.inverters.index, []
+        for direction in range(2):
+            gains = problem.moves.gain(by_kw, by_kvar, by_source, SIGN[direction])
+            linear, values = gains @ splits.move[direction].T, splits.values[direction][:, rows].T
+            headroom_kw = solver.headroom_kw[direction, inverters].astype("f4")
+            for bound in range(2):
+                ids, sack = FollowerIds.of(rows, direction, bound), (direction, bound ^ direction)
+                sign, dual = 1 - 2 * sack[1], optima.dual[sack]
+                regret = (optima.value[sack] + of_errors[bound])[:, None] - SIGN[bound] * linear
+                signed, nearest = SIGN[bound] * values, regret.argmin(axis=1)
                 least = np.maximum(regret[each, nearest], 0)
-                behind = harm[each, worst] - harm[each, nearest]
-                self.lead[key] = self._rate(key, nearest, least, behind)
-                if side and bend is not None:
-                    most_kw = np.minimum(climber.room_kw, climber.offer.budgets_kw[:, None])
-                    self.lead[key] += hope_of(
-                        bend,
-                        by_kw[:, inverters] * (1 - 2 * sign),
-                        optima.price[way, sign],
-                        most_kw[way, inverters].astype(np.float32),
-                    ).sum(axis=1)
-                if not keep_rows:
+                behind = signed.max(axis=1) - signed[each, nearest]
+                self._note(ids, nearest, least, behind)
+                if not for_leader:
+                    if bound and solver.model.is_exact:
+                        of_inverters = by_kw[:, inverters]
+                        gamma = law.by_power(decision.setpoints).astype("f4")
+                        curvature = curvature_of(of_inverters, by_kvar, gamma)
+                        most_kw = np.minimum(headroom_kw, np.float32(decision.range_kw[direction]))
+                        sag = possible_sag(curvature, sign * of_inverters, dual, most_kw)
+                        self.potential[ids.at] += sag.sum(axis=1)
                     continue
-                excess = (
-                    harm[each, nearest] + np.maximum(_HOPE * least, behind) - problem.target[key]
-                )
-                near = np.flatnonzero(excess > -_IN_SIGHT_PU)
-                price = optima.price[way, sign][near]
-                response = splits.response[way][nearest[near]]
-                if point.law.follows_power.any():
-                    gain = by_kw[near][:, inverters] * (1 - 2 * sign)
-                    room = climber.room_kw[way, inverters].astype(np.float32)
-                    marginal = np.minimum(optima.marginal_kw[way, sign][near, None], room)
-                    spend = room * (gain > price[:, None]) + marginal * (gain == price[:, None])
-                    spend -= splits.spend_kw[way][:, inverters][nearest[near]]
-                    response += spend * (point.law.follows_power * np.float32(SIGN[way]))
-                slopes = (by_kvar[near] * response * (1 - 2 * side)).astype(np.float32, copy=False)
-                if climber.offer.shares is not None:
-                    gain, ways = by_kw[near] * (1 - 2 * sign), np.full(len(near), way)
-                    slopes = with_shares(slopes, gain, price, ways, problem.room_kw)
-                found.append(Rows(key[near], excess[near], slopes, price))
+                value = signed[each, nearest] + np.maximum(tuning.ESTIMATE_SHARE * least, behind)
+                excess = value - problem.target[ids.at]
+                near = np.flatnonzero(excess > -tuning.IN_SIGHT_PU)
+                dual, response = dual[near], splits.response[direction][nearest[near]]
+                if law.follows_power.any():  # ∂q/∂γ is the power under the follower's own split.
+                    gain = sign * by_kw[near][:, inverters]
+                    partly = np.minimum(optima.marginal_kw[sack][near, None], headroom_kw)
+                    split = headroom_kw * (gain > dual[:, None]) + partly * (gain == dual[:, None])
+                    split -= splits.move[direction][:, inverters][nearest[near]]
+                    response += split * (law.follows_power * np.float32(SIGN[direction]))
+                slopes = by_kvar[near] * response * (1 - 2 * bound)
+                if decision.shares is not None:
+                    gain = sign * by_kw[near]
+                    slopes = with_shares(
+                        slopes, gain, dual, ids.direction[near], problem.headroom_kw
+                    )
+                found.append(Rows(ids[near], excess[near], slopes, dual))
         return found

@@ -1,87 +1,79 @@
-"""Splits to start from, and what those that have been solved show of every follower."""
+"""Moves from which followers start, and what the solved ones show of all other followers."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dss_flexbound.bilevel.lower.followers import Climber, Followers
+from dss_flexbound.bilevel.lower.followers import Followers
+from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
 from dss_flexbound.bilevel.lower.knapsack import Knapsacks
-from dss_flexbound.bilevel.lower.phasors import Currents
-from dss_flexbound.bilevel.problem import SIGN, row_of, side_of, way_of
-from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.bilevel.lower.phasors import Phasors
+from dss_flexbound.bilevel.problem import SIGN, FollowerIds
+from dss_flexbound.core.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Splits:
-    """The splits that have been solved under one offer, by way."""
+class SolvedSplits:
+    """The moves whose power flow is known under one decision. Each list is by direction."""
 
-    spend_kw: list[Floats]
+    move: list[Floats]
     values: list[Floats]
     response: list[Floats]
 
     @staticmethod
-    def of(followers: Followers) -> "Splits":
-        ways = [way_of(followers.key) == way for way in range(2)]
-        return Splits(
-            [followers.spend_kw[mine].astype(np.float32) for mine in ways],
-            [followers.values[mine] for mine in ways],
-            [followers.response[mine] for mine in ways],
-        )
+    def of(*parts: Followers) -> "SolvedSplits":
+        def gathered(name: str) -> list[Floats]:
+            return [
+                np.concatenate([getattr(p, name)[p.ids.direction == d] for p in parts], dtype="f4")
+                for d in range(2)
+            ]
 
-    def plus(self, followers: Followers) -> "Splits":
-        more = Splits.of(followers)
-        return Splits(
-            [np.concatenate(pair) for pair in zip(self.spend_kw, more.spend_kw, strict=True)],
-            [np.concatenate(pair) for pair in zip(self.values, more.values, strict=True)],
-            [np.concatenate(pair) for pair in zip(self.response, more.response, strict=True)],
-        )
+        return SolvedSplits(gathered("move"), gathered("values"), gathered("response"))
 
     def worst_seen(self) -> Floats:
-        """By key."""
-        ends = [end for v in self.values for end in (v.max(axis=0), -v.min(axis=0))]
-        return np.stack(ends, axis=1, dtype=float).ravel()
+        """For all followers: the worst value of its quantity under any of these moves."""
+        ends = [[each.max(axis=0), -each.min(axis=0)] for each in self.values]
+        return np.array(ends, dtype=float).transpose(2, 0, 1)
 
-    def worst_split(self, key: Ints, least_kw: Floats | None = None, count: int = 0) -> Floats:
-        """For each follower the worst split, among those that spend `least_kw` on `count`."""
-        spend_kw = np.empty((len(key), self.spend_kw[0].shape[1]))
-        for way, (splits, values) in enumerate(zip(self.spend_kw, self.values, strict=True)):
-            mine = way_of(key) == way
-            harm = values[:, row_of(key[mine])] * SIGN[side_of(key[mine])]
+    def worst_move(
+        self, ids: FollowerIds, least_kw: Floats | None = None, count: int = 0
+    ) -> Floats:
+        """Each follower's worst move, of those whose first `count` entries sum to `least_kw`."""
+        found = np.empty((len(ids), self.move[0].shape[1]))
+        for direction, (move, values) in enumerate(zip(self.move, self.values, strict=True)):
+            mine = ids.direction == direction
+            signed = values[:, ids.row[mine]] * SIGN[ids.bound[mine]]
             if least_kw is not None:
-                harm[splits[:, :count].sum(axis=1) < least_kw[way]] = -np.inf
-            spend_kw[mine] = splits[harm.argmax(axis=0)]
-        return spend_kw
+                signed[move[:, :count].sum(axis=1) < least_kw[direction]] = -np.inf
+            found[mine] = move[signed.argmax(axis=0)]
+        return found
 
 
-def probes(climber: Climber, last: Followers | None = None) -> Followers:
-    """In each way: no dispatch, and the whole budget in proportion to the room."""
-    share = climber.offer.budgets_kw / np.maximum(climber.room_kw.sum(axis=1), 1e-12)
-    even = climber.room_kw * np.minimum(share, 1)[:, None]
-    spend_kw = climber.problem.moves.of_splits(np.concatenate([np.zeros_like(even), even]))
-    return climber.probe(np.array([0, 1, 0, 1]), spend_kw, last)
-
-
-def linear_splits(climber: Climber, key: Ints) -> Floats:
+def linear_moves(solver: FrankWolfe, ids: FollowerIds) -> Floats:
     """The followers' solutions in the linear model."""
-    moves, rows, way, side = climber.problem.moves, row_of(key), way_of(key), SIGN[side_of(key)]
-    by_kw, by_kvar = (by * side[:, None] for by in climber.model.sensitivities(rows))
-    gain = moves.gain(by_kw, by_kvar, climber.model.by_source[rows] * side, SIGN[way][:, None])
-    best = moves.best(gain, climber.room_kw[way], climber.offer.budgets_kw[way])
+    sign, model = SIGN[ids.bound], solver.model
+    by_kw, by_kvar = (by * sign[:, None] for by in model.sensitivities(ids.row))
+    by_source, direction = model.by_source[ids.row] * sign, SIGN[ids.direction][:, None]
+    gain = solver.problem.moves.gain(by_kw, by_kvar, by_source, direction)
+    best, turns = solver.best_moves(gain, ids.direction), solver.problem.monitored.can_reverse
     for each in range(2):
-        if len(mine := np.flatnonzero(climber.problem.is_current[rows] & (way == each))):
-            best[mine] = Currents(climber, rows[mine]).worst(each, np.arange(len(mine)))[0]
+        if len(mine := np.flatnonzero(turns[ids.row] & (ids.direction == each))):
+            best[mine] = Phasors(solver, ids.row[mine]).worst(each, np.arange(len(mine)))[0]
     return best
 
 
-def midway_splits(climber: Climber, now: Followers) -> Floats:
-    """The knapsacks' solutions, ranked with the devices nearest the price at half their room.
+def chord_moves(solver: FrankWolfe, now: Followers) -> Floats:
+    """The knapsacks' solutions, ranked with the devices whose gain is nearest λ moved halfway.
 
     A slope at either end of a device's range favours that end. Halfway it is the chord's.
     """
-    moves, way = climber.problem.moves, way_of(now.key)
-    budget_kw, spend_kw = climber.offer.budgets_kw[way], now.spend_kw.copy()
-    most_kw = np.minimum(climber.room_kw[way], budget_kw[:, None])
-    closeness = 1 / (np.abs(now.gain[:, : moves.count] - now.price[:, None]) + 1e-15)
-    close = Knapsacks(closeness, most_kw).spend(2 * budget_kw) > 0
-    spend_kw[:, : moves.count][close] = most_kw[close] / 2
-    return moves.best(climber.gains_at(now, spend_kw), climber.room_kw[way], budget_kw)
+    count, direction = solver.problem.moves.count, now.ids.direction
+    total_kw, move = solver.decision.range_kw[direction], now.move.copy()
+    most_kw = np.minimum(solver.headroom_kw[direction], total_kw[:, None])
+    closeness = 1 / (np.abs(now.gain[:, :count] - now.dual[:, None]) + 1e-15)
+    close = Knapsacks(closeness, most_kw).fill(2 * total_kw) > 0
+    move[:, :count][close] = most_kw[close] / 2
+    there = solver.evaluate(now.ids, move, now.du, now.adjoint)
+    return solver.best_moves(
+        np.where(np.isnan(there.value)[:, None], now.gain, there.gain), direction
+    )

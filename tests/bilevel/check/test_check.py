@@ -7,11 +7,12 @@ from oracle import Oracle
 import dss_flexbound
 from dss_flexbound import Options
 from dss_flexbound.bilevel.check.repair import passes, secure
-from dss_flexbound.bilevel.goal import Goal
-from dss_flexbound.bilevel.lower.followers import Climber
-from dss_flexbound.bilevel.lower.splits import linear_splits
-from dss_flexbound.bilevel.lower.working_set import EXACT, Adversary
-from dss_flexbound.bilevel.problem import Offer, Problem
+from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
+from dss_flexbound.bilevel.lower.splits import linear_moves
+from dss_flexbound.bilevel.lower.working_set import WorkingSet
+from dss_flexbound.bilevel.objective import Objective
+from dss_flexbound.bilevel.problem import Decision, FollowerIds, Problem
+from dss_flexbound.bilevel.tuning import EXACT
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.powerflow.model import AcModel
 
@@ -29,24 +30,24 @@ def test_opendss_overrules_a_model_that_is_too_hopeful(write_script):
     script = write_script(WEAK)
     with Feeder.open(script).hold(Options()) as plant:
         plant.point.network.admittance.data *= 1.3
-        adversary = Adversary(Problem(plant.point), AcModel(plant.point))
-        adversary.face(Offer(np.zeros(1), adversary.problem.available_kw), EXACT)
-        assert secure(adversary, plant, Goal(np.ones(2)), None)
-        budget_kw = adversary.offer.budgets_kw[0]
+        working = WorkingSet(Problem(plant.point), AcModel(plant.point))
+        working.update(Decision(np.zeros(1), working.problem.available_kw), EXACT)
+        assert secure(working, plant, Objective(np.ones(2)), None)
+        budget_kw = working.decision.range_kw[0]
         highest = [plant.flow(np.array([budget_kw - kw, kw]), np.zeros(1)) for kw in (0, 40)]
     assert 1.045 < max(flow.values.max() for flow in highest) <= 1.05
 
 
-def test_a_wider_offer_does_not_pass(write_script):
+def test_a_wider_decision_does_not_pass(write_script):
     script = write_script(WEAK)
     result = dss_flexbound.solve(script)
     setpoints = np.array([result.resources[0].setpoint])
-    budgets_kw = np.array([result.dp_plus_kw, -result.dp_minus_kw])
+    range_kw = np.array([result.dp_plus_kw, -result.dp_minus_kw])
     assert Oracle(script, result).worst_excess() < 1e-5
     with Feeder.open(script).hold(Options()) as plant:
-        adversary = Adversary(Problem(plant.point), AcModel(plant.point))
-        assert passes(adversary, plant, Offer(setpoints, budgets_kw))
-        assert not passes(adversary, plant, Offer(setpoints, budgets_kw * [1.01, 1]))
+        working = WorkingSet(Problem(plant.point), AcModel(plant.point))
+        assert passes(working, plant, Decision(setpoints, range_kw))
+        assert not passes(working, plant, Decision(setpoints, range_kw * [1.01, 1]))
 
 
 @pytest.mark.parametrize(
@@ -58,13 +59,16 @@ def test_no_follower_that_the_screen_skips_breaks_the_range(corpus, options):
     script = corpus / "cases/ieee123_pv.dss"
     result = dss_flexbound.solve(script, **options)
     setpoints = np.array([r.setpoint for r in result.resources if r.setpoint is not None])
-    offer = Offer(setpoints, np.array([result.dp_plus_kw, -result.dp_minus_kw]))
+    decision = Decision(setpoints, np.array([result.dp_plus_kw, -result.dp_minus_kw]))
     with Feeder.open(script).hold(result.options) as plant:
         problem, model = Problem(plant.point), AcModel(plant.point)
-    climber, keys = Climber(problem, model, offer, EXACT), np.arange(len(problem.limit))
+    solver, ids = (
+        FrankWolfe(problem, model, decision, EXACT),
+        FollowerIds.worst_first(problem.limit, -np.inf),
+    )
     model.linearise()
-    everyone = climber.start(keys, linear_splits(climber, keys))
-    assert -1e-4 < (everyone.value - problem.limit).max() < 1e-5
+    everyone = solver.start(ids, linear_moves(solver, ids))
+    assert -1e-4 < (everyone.value - problem.limit[ids.at]).max() < 1e-5
 
 
 def test_followers_that_come_to_light_one_by_one_do_not_cost_the_range(corpus, tmp_path):

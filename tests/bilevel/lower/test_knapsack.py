@@ -23,7 +23,7 @@ def random_case(seed):
 def test_split_and_value_are_those_of_the_lp(seed):
     gain, (room, _), (budget, _) = random_case(seed)
     sacks, budgets = Knapsacks(gain, room), np.full(len(gain), budget)
-    split, expected = sacks.spend(budgets), [by_lp(row, room, budget) for row in gain]
+    split, expected = sacks.fill(budgets), [by_lp(row, room, budget) for row in gain]
     assert sacks.value(budgets) == pytest.approx(expected)
     assert (gain * split).sum(axis=1) == pytest.approx(expected)
     assert (split >= 0).all() and (split <= room).all()
@@ -31,10 +31,10 @@ def test_split_and_value_are_those_of_the_lp(seed):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_the_price_closes_the_duality_gap(seed):
+def test_the_dual_variable_closes_the_duality_gap(seed):
     gain, (room, _), (budget, _) = random_case(seed)
-    price = Knapsacks(gain, room).price(np.full(len(gain), budget))
-    dual = price * budget + np.maximum(gain - price[:, None], 0) @ room
+    dual_variable = Knapsacks(gain, room).dual(np.full(len(gain), budget))
+    dual = dual_variable * budget + np.maximum(gain - dual_variable[:, None], 0) @ room
     assert dual == pytest.approx([by_lp(row, room, budget) for row in gain])
 
 
@@ -50,4 +50,4 @@ def test_all_four_followers_from_one_sort(seed):
 
 def test_the_budget_that_reaches_a_value():
     sacks = Knapsacks(np.array([[1.0, -5.0, 3.0]] * 4), np.array([4.0, 9.0, 2.0]))
-    assert sacks.budget_for(np.array([-1.0, 3.0, 7.0, 11.0])) == pytest.approx([0, 1, 3, np.inf])
+    assert sacks.total_for(np.array([-1.0, 3.0, 7.0, 11.0])) == pytest.approx([0, 1, 3, np.inf])

@@ -73,6 +73,6 @@ def test_the_example_draws_a_secure_range_for_each_share(write_script, monkeypat
     feeder = write_script(LATERAL)
     plot = feeder.with_name("share.png")
     monkeypatch.setattr("sys.argv", ["device_share.py", str(feeder), "--plot", str(plot)])
-    runpy.run_path(str(Path(__file__).parent.parent / "examples" / "device_share.py"))
+    runpy.run_path(str(Path(__file__).parents[3] / "examples" / "device_share.py"))
     assert capsys.readouterr().out.count("  secure") == 10
     assert plot.read_bytes().startswith(b"\x89PNG")

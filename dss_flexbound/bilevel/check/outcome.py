@@ -1,4 +1,4 @@
-"""From an offer and its followers to the result that users read."""
+"""From a decision and its followers to the result that users read."""
 
 import time
 from dataclasses import dataclass, replace
@@ -6,10 +6,11 @@ from importlib.metadata import version
 
 import numpy as np
 
-from dss_flexbound.bilevel.goal import Deadline, Goal
+from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.followers import Followers
-from dss_flexbound.bilevel.lower.working_set import Adversary
-from dss_flexbound.bilevel.problem import ACCURACY_PU, Offer, Problem, row_of, side_of, way_of
+from dss_flexbound.bilevel.lower.working_set import WorkingSet
+from dss_flexbound.bilevel.objective import Deadline, Objective
+from dss_flexbound.bilevel.problem import Decision, Problem
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.direction import DIRECTIONS
 from dss_flexbound.core.model.monitored import TOLERANCE_PU, Monitored
@@ -17,7 +18,6 @@ from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.core.results.promise import at_risk_of
 from dss_flexbound.core.results.result import AtRisk, Binding, ResourceRange, Result, Status
 
-_BINDS_WITHIN_PU = 2e-4
 _OUT_OF_TIME = (
     "The time limit ran out. This is the best range that had passed the check, if any had; "
     "the reaction of regulators and capacitors may not have been tried."
@@ -25,21 +25,21 @@ _OUT_OF_TIME = (
 
 
 @dataclass(frozen=True)
-class Standing:
-    """An offer, and what the followers made of it."""
+class Outcome:
+    """A decision, its status, and the followers that come closest to their limits under it."""
 
     status: Status
-    offer: Offer
+    decision: Decision
     tightest: Followers
     binding: Followers
     problem: Problem
 
     @staticmethod
-    def of(adversary: Adversary, status: Status) -> "Standing":
-        tightest = _tightest(adversary)
-        binds = tightest.bound > adversary.problem.target[tightest.key] - _BINDS_WITHIN_PU
-        splits = tightest if len(tightest) else adversary.probes[2:]
-        return Standing(status, adversary.offer, splits, tightest[binds], adversary.problem)
+    def of(working: WorkingSet, status: Status) -> "Outcome":
+        tightest = _tightest(working)
+        binds = tightest.at_most > working.problem.target[tightest.ids.at] - tuning.BINDS_PU
+        splits = tightest if len(tightest) else working.samples[2:]
+        return Outcome(status, working.decision, splits, tightest[binds], working.problem)
 
     @property
     def passed(self) -> bool:
@@ -47,48 +47,48 @@ class Standing:
 
 
 def result_of(
-    standing: Standing, plant: Plant, goal: Goal, bound_kw: float | None, deadline: Deadline
+    outcome: Outcome, plant: Plant, objective: Objective, bound_kw: float | None, deadline: Deadline
 ) -> Result:
     """`secure` becomes `degraded` where limits were relaxed."""
-    point, offer, status = standing.problem.point, standing.offer, standing.status
+    point, decision, status = outcome.problem.point, outcome.decision, outcome.status
     options, already_out = point.options, point.monitored.already_out()
     at_risk = () if options.strict else _at_risk(point.monitored)
     overloaded = (point.monitored.true_excess(point.monitored.present) > 0).any()
     if status == "secure" and (already_out or at_risk or overloaded) and not options.strict:
         status = "degraded"
-    budgets_kw, available_kw = offer.budgets_kw, standing.problem.available_kw
-    holds = standing.passed and _holds(standing, plant, deadline)
+    range_kw, available_kw = decision.range_kw, outcome.problem.available_kw
+    holds = outcome.passed and _holds(outcome, plant, deadline)
     return Result(
         status=status,
         mode=options.mode,
         method=options.method,
         v_min_pu=options.v_min_pu,
         v_max_pu=options.v_max_pu,
-        dp_plus_kw=budgets_kw[0],
-        dp_minus_kw=0.0 - budgets_kw[1],
+        dp_plus_kw=range_kw[0],
+        dp_minus_kw=0.0 - range_kw[1],
         available_plus_kw=available_kw[0],
         available_minus_kw=0.0 - available_kw[1],
         holds_after_controls=holds,
-        binding=_bindings(standing.binding, standing.problem),
-        resources=_resources(point, offer),
+        binding=_bindings(outcome.binding, outcome.problem),
+        resources=_resources(point, decision),
         circuit=point.circuit,
         already_out_of_limits=already_out,
         at_risk=at_risk,
         curtailed_kw=point.curtailed_kw,
         linear_bound_kw=bound_kw,
-        gap=1 - goal.worth(budgets_kw) / bound_kw if bound_kw else None,
-        notes=(*point.notes, *_notes(point), *_unmet(standing), *[_OUT_OF_TIME] * deadline.passed),
+        gap=1 - objective.value(range_kw) / bound_kw if bound_kw else None,
+        notes=(*point.notes, *_notes(point), *_unmet(outcome), *[_OUT_OF_TIME] * deadline.passed),
         options=options,
         versions={name: version(name) for name in ("dss-flexbound", "highspy")} | point.versions,
         solve_seconds=time.perf_counter() - point.solved_at,
     )
 
 
-def _resources(point: OperatingPoint, offer: Offer) -> tuple[ResourceRange, ...]:
+def _resources(point: OperatingPoint, decision: Decision) -> tuple[ResourceRange, ...]:
     resources, may_narrow = point.resources, point.options.min_device_share < 1
-    setpoints = dict(zip(point.inverters.index.tolist(), offer.setpoints.tolist(), strict=True))
+    setpoints = dict(zip(point.inverters.index.tolist(), decision.setpoints.tolist(), strict=True))
     modes = dict(zip(setpoints, point.inverters.modes, strict=True))
-    lost = np.zeros(2) if offer.shares is None else 1 - offer.shares
+    lost = np.zeros(2) if decision.shares is None else 1 - decision.shares
     p_max_kw = resources.p_max_kw - lost[0] * resources.room_up_kw
     p_min_kw = resources.p_min_kw + lost[1] * resources.room_down_kw
     return tuple(
@@ -106,29 +106,28 @@ def _resources(point: OperatingPoint, offer: Offer) -> tuple[ResourceRange, ...]
     )
 
 
-def _tightest(adversary: Adversary) -> Followers:
-    """Of each way and side, the voltage and the guard that a wider range would break first."""
-    followers = adversary.followers
-    slack = np.maximum(-adversary.excess, 0) + ACCURACY_PU
-    to_spare_kw = slack / np.maximum(followers.by_budget, 1e-30)
-    order = np.lexsort((-adversary.excess, to_spare_kw, slack > _BINDS_WITHIN_PU))
-    if adversary.worst_excess > ACCURACY_PU:
-        order = np.argsort(-adversary.excess)
-    is_guard = row_of(followers.key) >= adversary.problem.point.monitored.voltage_count
-    first = np.unique((followers.key % 4 + 4 * is_guard)[order], return_index=True)[1]
-    return followers[order[np.sort(first)]]
+def _tightest(working: WorkingSet) -> Followers:
+    """Of each direction and bound, the voltage and the other row that would break first."""
+    followers, ids = working.followers, working.followers.ids
+    slack = np.maximum(-working.excess, 0) + tuning.ACCURACY_PU
+    to_spare_kw = slack / np.maximum(followers.by_range, 1e-30)
+    order = np.lexsort((-working.excess, to_spare_kw, slack > tuning.BINDS_PU))
+    if working.worst_excess > tuning.ACCURACY_PU:
+        order = np.argsort(-working.excess)
+    kinds = np.c_[ids.direction, ids.bound, ids.row < working.problem.monitored.voltage_count]
+    return followers[order[np.sort(np.unique(kinds[order], axis=0, return_index=True)[1])]]
 
 
 def _bindings(followers: Followers, problem: Problem) -> tuple[Binding, ...]:
-    watch, names = problem.point.monitored, problem.point.resources.names
+    monitored, names = problem.monitored, problem.point.resources.names
     dp_kw, error_kw, source = followers.dispatch(problem.moves)
     bindings = []
-    for k, key in enumerate(followers.key):
-        limit, worst = watch.show(int(row_of(key)), int(side_of(key)), abs(followers.value[k]))
+    for k, (row, direction, bound) in enumerate(np.transpose(followers.ids.at).tolist()):
+        limit, worst = monitored.show(row, bound, abs(followers.value[k]))
         bindings.append(
             Binding(
-                name=watch.names[row_of(key)],
-                direction=DIRECTIONS[way_of(key)],
+                name=monitored.names[row],
+                direction=DIRECTIONS[direction],
                 limit=limit,
                 worst=worst,
                 dp_kw={names[j]: dp_kw[k, j] for j in np.flatnonzero(dp_kw[k])},
@@ -139,31 +138,31 @@ def _bindings(followers: Followers, problem: Problem) -> tuple[Binding, ...]:
     return tuple(bindings)
 
 
-def _at_risk(watch: Monitored) -> tuple[AtRisk, ...]:
-    return at_risk_of(replace(watch, undispatched=None), *watch.worst_undispatched)
+def _at_risk(monitored: Monitored) -> tuple[AtRisk, ...]:
+    return at_risk_of(replace(monitored, undispatched=None), *monitored.worst_undispatched)
 
 
-def _unmet(standing: Standing) -> list[str]:
-    if standing.status != "infeasible" or not len(standing.binding):
+def _unmet(outcome: Outcome) -> list[str]:
+    if outcome.status != "infeasible" or not len(outcome.binding):
         return []
-    worst = _bindings(standing.binding[:1], standing.problem)[0]
+    worst = _bindings(outcome.binding[:1], outcome.problem)[0]
     return [
         f"No setpoints were found that keep {worst.name} within its {worst.limit}; the closest "
         f"leave it at {worst.worst:.4f} with no dispatch. The search is no proof that none exist."
     ]
 
 
-def _holds(standing: Standing, plant: Plant, deadline: Deadline) -> bool:
+def _holds(outcome: Outcome, plant: Plant, deadline: Deadline) -> bool:
     """Whether these splits stay within limits once regulators and capacitors have reacted."""
-    splits, watch = standing.tightest, standing.problem.point.monitored
-    moves = zip(*splits.dispatch(standing.problem.moves), splits.q_kvar, strict=True)
+    splits, monitored = outcome.tightest, outcome.problem.point.monitored
+    moves = zip(*splits.dispatch(outcome.problem.moves), splits.q_kvar, strict=True)
     for dp_kw, error_kw, source, q_kvar in moves:
         if deadline.passed:
             return False
         try:
             flow = plant.flow(
                 dp_kw,
-                standing.offer.setpoints,
+                outcome.decision.setpoints,
                 controls=True,
                 guess_kvar=q_kvar,
                 error_kw=error_kw,
@@ -171,7 +170,7 @@ def _holds(standing: Standing, plant: Plant, deadline: Deadline) -> bool:
             )
         except ConvergenceError:
             return False
-        if watch.excess(flow.values)[watch.is_promised].max() > TOLERANCE_PU:
+        if monitored.excess(flow.values)[monitored.is_promised].max() > TOLERANCE_PU:
             return False
     return True
 

@@ -1,4 +1,4 @@
-"""What the leader wants, and how long it may take."""
+"""The leader's objective, and its time limit."""
 
 import math
 import time
@@ -10,31 +10,31 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.settings.options import Options
 
 _LEAST_WEIGHT = 1e-4
-"""A side that counts for nothing still gets what is left over."""
+"""A direction that counts for nothing still gets what is left over."""
 
 
 @dataclass(frozen=True)
-class Goal:
+class Objective:
     """Maximise weights·(Δp+, −Δp−), along `ray` if there is one."""
 
     weights: Floats
     ray: Floats | None = None
 
     @staticmethod
-    def of(options: Options, up_share: float | None = None) -> "Goal":
+    def of(options: Options, up_share: float | None = None) -> "Objective":
         weights = 2 * np.maximum([options.up_weight, 1 - options.up_weight], _LEAST_WEIGHT)
         up_share = 0.5 if up_share is None and options.symmetric else up_share
-        return Goal(weights, None if up_share is None else np.array([up_share, 1 - up_share]))
+        return Objective(weights, None if up_share is None else np.array([up_share, 1 - up_share]))
 
-    def fit(self, budgets_kw: Floats) -> Floats:
-        """The widest allowed budgets within these; the last axis is the two ways."""
+    def fit(self, range_kw: Floats) -> Floats:
+        """The widest range within this one that lies on the ray. The last axis is the direction."""
         if self.ray is None:
-            return budgets_kw
+            return range_kw
         used = self.ray > 0
-        return (budgets_kw[..., used] / self.ray[used]).min(axis=-1, keepdims=True) * self.ray
+        return (range_kw[..., used] / self.ray[used]).min(axis=-1, keepdims=True) * self.ray
 
-    def worth(self, budgets_kw: Floats) -> float:
-        return float(self.weights @ budgets_kw)
+    def value(self, range_kw: Floats) -> float:
+        return float(self.weights @ range_kw)
 
 
 class OutOfTime(Exception):

@@ -1,0 +1,160 @@
+"""Every tuning constant of the search, with its unit and its reason.
+
+Modules read them when they run, so `benchmarks/heuristics.py` can switch each off in turn.
+Figures in pu also stand for currents and other quantities, which are scaled to match.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How exactly followers are solved."""
+
+    flow_pu: float
+    gap_pu: float
+    """Frank–Wolfe stops at this duality gap,"""
+    steps: int
+    """or after so many steps,"""
+    slack_share: float = 0.15
+    """or once the gap is this share of the distance to the limit, where it decides nothing."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What depends on the feeder's size. A local search has (most steps, least relative gain)."""
+
+    first_search: tuple[int, float]
+    last_search: tuple[int, float]
+    last_warm_search: tuple[int, float] | None
+    device_search: tuple[int, float]
+    bound_programmes: int
+    bound_surveys: int
+    same_side: float
+    """No further search starts where a local optimum's Δp+ over the width is this close."""
+    cheap_trim: float
+    """The share of the range that is given up sooner than move all setpoints and check anew."""
+
+
+SMALL = Effort((12, 1e-2), (20, 1e-3), (4, 2e-3), (25, 2e-3), 25, 4, 0.0, 1e-3)
+LARGE = Effort((7, 1e-2), (8, 3e-3), None, (9, 1e-2), 8, 1, 0.15, 5e-3)
+
+# Accuracy
+ACCURACY_PU = 1e-5
+"""The solver aims this far inside each limit and accepts that miss: a tenth of a violation."""
+ROUNDING_PU = 2e-6
+"""The room that a quantity which stands on its limit needs for the noise of a power flow."""
+NEAR_PU = 1e-3
+"""A follower this close to its limit may bind after the next step."""
+BINDS_PU = 2e-4
+"""A result lists a follower this close to its limit as binding."""
+ROUGH = Accuracy(flow_pu=2e-4, gap_pu=5e-5, steps=1)
+"""For the search, whose next step moves every follower anyway."""
+EXACT = Accuracy(flow_pu=2e-6, gap_pu=4e-6, steps=8)
+"""For the check."""
+ROUGH_DRIFT_PU, EXACT_DRIFT_PU = 0.03, 0.005
+"""The Jacobian is taken anew once the setpoints have moved a voltage this far."""
+
+# Followers
+MOST_FLIPS = 6
+"""Restarts of a low voltage's follower, each with one device at its other end."""
+CURVATURE_FACTOR = 3.0
+"""On |ZS|²: a device also acts through impedance that it does not share, and below 1 pu."""
+RESTARTS = ("distant", "linear", "chords")
+"""From which other splits the tightest followers start again in the check."""
+MOST_BRANCHINGS = 5
+"""Depth of the branch and bound over inverters that errors may stop, under a budget."""
+PHASOR_TURNS = 3
+"""Times that a current's knapsack is turned towards the phasor that the last one gave."""
+
+# Screen
+REGRET_FACTOR = 1.5
+"""On a follower's regret in the linear model, for what the AC model adds to it."""
+PHASOR_FACTOR = 1.25
+"""On a current's linear bound: currents rise as voltages sag."""
+ESTIMATE_SHARE = 0.9
+"""Of the regret, in the leader's estimated rows. Cautious ones would stall the search."""
+IN_SIGHT_PU = 0.02
+"""Followers further from their limits give the leader no estimated row."""
+MOST_ROW_ENTRIES = 12_000_000
+"""Of all estimated rows together: 48 MB."""
+TWIN_GRADES = 50
+"""Followers whose regrets agree to one part in this many are solved one at a time at first."""
+MANY_CURRENTS = 600
+"""Beyond so many, the search surveys only currents that start above `LOADED_SHARE`."""
+LOADED_SHARE = 0.7
+
+# Constraint generation
+REFRESHED = 24
+"""Followers of each direction and bound that every step of the search estimates anew,"""
+ADDED = 3
+"""and that it may add to the working set."""
+MOST_WANTED = 16
+"""Estimated rows that bind in a step, and so join the working set."""
+SAMPLE_EVERY = 31
+"""A survey takes one in so many rows without a customer: coupled phases can peak between them."""
+SURVEY_EVERY = 4
+"""Steps between surveys of all customers; fewer while the range moves much."""
+MOST_PATIENCE = 4
+"""Steps for which a follower that has bound stays in the working set after it has ceased to."""
+SPARE_WORK = 100_000
+"""Followers × state size that the check solves beyond what the screen asks for."""
+FEW_SETPOINTS = 64
+"""If no more move in a repair, the followers that were cleared stay so, less their effect."""
+
+# Leader
+PENALTY = 1e4
+"""On missing a limit, per 0.001 pu and in percent of the available range. No range is worth it."""
+THRIFT = 1e-3
+"""The price of reactive power: enough to keep it from inverters that gain nothing by it."""
+HEADROOM_VALUE = 1e-3
+"""Of a kW of a device's headroom against one of range: none is then narrowed for nothing."""
+LAZY_ROUNDS, LAZY_ROWS, LAZY_PU = 5, 20, 2e-4
+"""Estimated rows enter the programme in so many rounds of so many, if violated by this much."""
+BUNDLE_STEPS = 3
+"""Steps for which a follower's row from the other side of a kink is kept."""
+OWN_INVERTER_SHARE = 0.05
+"""A violated follower with this share of its slopes at one setpoint may move that one far."""
+RADIUS_GROWTH, RADIUS_CUT, RADIUS_CUT_SMOOTH = 1.4, 0.6, 0.85
+"""Factors on a setpoint's trust radius when it presses on, and when it turns back."""
+
+# Starts
+FIRST_SHARE = 0.03
+"""Of what is available: the range from which the first search grows."""
+UP_SHARES = (0.88, 0.12)
+"""Δp+ over the width, for further starts. The widest range often lies far to one side."""
+FITTING_STEPS = 4
+"""Steps in which those starts fit the setpoints to a range that is too wide."""
+GOOD_STEP, POOR_STEP = 0.2, 0.7
+"""A step that loses less of its promised gain widens the trust region; more narrows it."""
+MOST_RETREATS = 12
+"""Times that a step without a power flow solution is shortened."""
+NARROWING_GAIN = 1.002
+"""Devices are narrowed only if that widens the range by this factor."""
+BOUND_CLOSE, BOUND_GRID_WORK = 0.005, 400_000
+"""The linear bound stops within this share of the range; its grid's points × inverters."""
+RIVAL_SHARE = 0.8
+"""A local optimum with this share of the best may overtake it in the next interval."""
+REMEMBERED = 32
+"""Followers that are kept with each local optimum for the next interval."""
+MOST_DRIFT = 0.2
+"""Once powers have moved by this share since the last cold search, it is time for another."""
+
+# Check
+MOST_ROUNDS, MOST_REPAIRS, FREE_REPAIRS = 40, 5, 30
+"""Followers come to light a few at a time, so the first repair of each counts for neither cap."""
+SURPRISE, SEARCHES_AGAIN = 0.03, 2
+"""A follower that costs this share of the range is worth a few more steps, so many times."""
+REPLAYS, REPLAY_WORK = 12, 60_000
+"""While OpenDSS agrees with the model, it replays so many splits, or so many × state size."""
+AGREEMENT_PU = 2e-5
+FIRST_CORRECTION_PU = 3e-4
+"""The most by which one replay lowers a target; it doubles with each further one."""
+JUMP_REACH_PU = 0.012
+"""How far a lateral is taken to fall, at most, once its loads have jumped."""
+SAME_LATERAL_PU = 0.004
+"""Nodes whose margins differ by less under one split are taken to fall together."""
+LATERAL_ROUNDS = 5
+"""Rounds in which a worst split is sought for each further lateral near such a jump."""
+RISK_BATCHES = (8, 16, 16, 32, 32, 64, 64)
+"""Followers that are solved, round by round, to find how far errors alone go."""

@@ -1,0 +1,160 @@
+"""The global search. The width has several local optima, so local searches start in several places.
+
+A cold search starts from a narrow range, and from ranges that lie far to each side. A warm one
+starts from the local optima of the interval before.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
+from dss_flexbound.bilevel.objective import Deadline, Objective
+from dss_flexbound.bilevel.problem import Decision
+from dss_flexbound.bilevel.upper.leader import Leader
+from dss_flexbound.bilevel.upper.linear_bound import Cuts, LinearBound
+from dss_flexbound.bilevel.upper.local_search import approach, fit_setpoints, widen
+from dss_flexbound.bilevel.upper.lp import WarmLp
+from dss_flexbound.bilevel.upper.warm_start import LocalOptimum, WarmStart
+from dss_flexbound.core.arrays import Floats
+
+
+class Multistart:
+    """Leaves the working set at the best decision that it can find."""
+
+    def __init__(self, working: WorkingSet, objective: Objective, last: WarmStart | None) -> None:
+        self._working, self._problem, self._objective = working, working.problem, objective
+        self._point, self._effort = working.problem.point, working.effort
+        self._lp = last.lp if last else WarmLp()
+        self._whole_kw = objective.value(objective.fit(self._problem.available_kw))
+        self._warm = last if last and last.serves(self._point, objective) else None
+        self._optima: list[LocalOptimum] = []
+        self._passed_over: list[LocalOptimum] = []
+        self._cuts: list[Cuts] = []
+        self._certificates: list[Cuts] = []
+        self._stop = Deadline()
+        self.bound_kw: float | None = None
+
+    @property
+    def expects_limits(self) -> bool:
+        """Whether the last range was so far from all that is available that this one is too."""
+        return bool(self._warm and self._warm.optima[0].value_kw < 0.7 * self._whole_kw)
+
+    def last_setpoints(self) -> Floats:
+        law = self._point.law
+        last = self._warm.optima[0].decision.setpoints if self._warm else law.present()
+        return np.clip(last, law.lower, law.upper)
+
+    def search(self, stop: Deadline) -> Leader:
+        """Returns the leader that found the decision. At `stop` it settles for what it has."""
+        self._stop = stop
+        if self._warm:
+            self._search_warm(self._warm)
+        if not self._warm:
+            self._search_cold()
+        self._optima.sort(key=lambda optimum: -optimum.value_kw)
+        if not (self._point.law.has_droop or stop.passed):
+            self._bound()
+        self._resume(self._optima[0])
+        leader = Leader(self._problem, self._objective, self._optima[0].radius, self._lp)
+        if effort := self._effort.last_warm_search if self._warm else self._effort.last_search:
+            self._optima[0] = self._widen(leader, *effort)
+        return leader
+
+    def warm_start(self) -> WarmStart:
+        """For the next interval: the best local optimum, and its rivals that lie elsewhere."""
+        kept: list[LocalOptimum] = []
+        for each in self._optima + self._passed_over:
+            known = any(abs(each.decision.up_share - k.decision.up_share) < 0.1 for k in kept)
+            if not kept or (each.value_kw >= tuning.RIVAL_SHARE * kept[0].value_kw and not known):
+                slack = self._problem.target[each.followers.ids.at] - each.followers.at_most
+                tightest = each.followers[np.argsort(slack)[: tuning.REMEMBERED]]
+                kept.append(replace(each, followers=tightest, rows=None))
+        point, reduced = self._point, self._working.model.reduced
+        searched_at = self._warm.searched_at if self._warm else point
+        return WarmStart(
+            point, reduced, self._objective, searched_at, kept, self._lp, self._certificates
+        )
+
+    def _search_cold(self) -> None:
+        law, objective, available_kw = self._point.law, self._objective, self._problem.available_kw
+        setpoints = np.where(law.follows_voltage, law.upper, law.present())
+        start = Decision(setpoints, objective.fit(tuning.FIRST_SHARE * available_kw))
+        approach(self._working, start, survey=True)
+        leader = Leader(self._problem, objective, 0.5, self._lp, growth=2.0)
+        self._optima.append(self._widen(leader, *self._effort.first_search))
+        if objective.ray is not None or not (law.upper > law.lower).any():
+            return
+        for share in tuning.UP_SHARES:
+            best_kw = max(each.value_kw for each in self._optima)
+            if self._stop.passed or best_kw >= 0.999 * self._whole_kw:
+                break
+            if any(abs(e.decision.up_share - share) < self._effort.same_side for e in self._optima):
+                continue
+            ray = np.array([share, 1 - share])
+            range_kw = ray * 1.2 * max(best_kw, 0.01 * self._whole_kw) / objective.value(ray)
+            # Absorbing makes room above the present voltages, and injecting makes room below.
+            leaning = 0.4 * (law.lower if share > 0.5 else law.upper * law.is_constant)
+            leant = np.clip(setpoints + leaning, law.lower, law.upper)
+            self._search_from_beyond(Decision(leant, np.minimum(range_kw, available_kw)))
+
+    def _search_from_beyond(self, start: Decision) -> None:
+        """A local search from a range that would beat the best so far."""
+        self._working.jump_to(self._working.decision)
+        leader = Leader(self._problem, self._objective, 0.6, self._lp)
+        try:
+            approach(self._working, start, survey=True)
+            fit_setpoints(self._working, leader, tuning.FITTING_STEPS)
+            self._optima.append(self._widen(leader, *self._effort.first_search))
+        except Unsolvable:
+            self._working.start_over()
+
+    def _search_warm(self, last: WarmStart) -> None:
+        for old in last.optima:
+            # A rival matters only if the best has fallen to within its reach.
+            beaten = self._optima and self._optima[0].value_kw > 1.1 * old.value_kw
+            if beaten and self._working.model.is_large:
+                self._passed_over.append(old)
+                continue
+            self._resume(old)
+            leader = Leader(self._problem, self._objective, 0.15, self._lp)
+            fit_setpoints(self._working, leader, tuning.FITTING_STEPS // 2)
+            self._optima.append(self._widen(leader, 2 if self._optima else 3, 1e-2))
+        # A range that has halved has met other limits, of which the old optima say little.
+        best_kw = max(each.value_kw for each in self._optima)
+        if self._objective.ray is None and best_kw < 0.5 * last.optima[0].value_kw:
+            self._warm = None
+
+    def _bound(self) -> None:
+        """Bound the linear model's range, from the followers that bound in the searches."""
+        best, effort = self._optima[0].decision, self._effort
+        bound = LinearBound(self._problem, self._working.model, self._objective, best.range_kw)
+        known = self._warm.certificates[-4:] if self._warm else []
+        for certificate in known:
+            bound.rule_out(certificate)
+        if cuts := [*known, *self._cuts]:
+            work = (1, 0) if self._warm else (effort.bound_programmes, effort.bound_surveys)
+            bound.tighten(cuts, best, *work)
+        self.bound_kw, self._certificates = bound.best()[0], bound.certificates
+
+    def _resume(self, old: LocalOptimum) -> None:
+        working, law, objective = self._working, self._point.law, self._objective
+        if working.decision is old.decision and working.followers is old.followers:
+            return
+        working.jump_to(old.decision, old.followers, old.rows)
+        range_kw = old.decision.range_kw
+        range_kw = range_kw if objective.ray is None else objective.ray * range_kw.sum()
+        decision = Decision(
+            np.clip(old.decision.setpoints, law.lower, law.upper),
+            objective.fit(np.minimum(range_kw, self._problem.available_kw)),
+        )
+        approach(working, decision, survey=old.rows is None)
+
+    def _widen(self, leader: Leader, steps: int, tolerance: float) -> LocalOptimum:
+        working = self._working
+        value_kw = widen(working, leader, steps, tolerance, self._stop)
+        self._cuts += [Cuts.at(s.binding, at, s.duals) for at, s in leader.history if len(s.duals)]
+        return LocalOptimum(
+            value_kw, working.decision, working.followers, leader.radius, working.screen.rows
+        )
