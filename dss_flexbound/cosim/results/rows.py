@@ -51,9 +51,7 @@ class Row(Record):
     """By device, at the end of the interval. It goes to `energy.csv`."""
 
 
-COUNTED = {each.run_columns: each for each in reversed(QUANTITIES[1:]) if each.is_promised}
+COUNTED = {each.run_columns: each for each in QUANTITIES[1:] if each.is_promised}
 """The promised quantities other than voltage, by their two columns."""
-FURTHER_COLUMNS = [
-    name for pair in reversed(COUNTED) for name in pair if name not in Row.model_fields
-]
+FURTHER_COLUMNS = [name for pair in COUNTED for name in pair if name not in Row.model_fields]
 """They come last, and a folder from an earlier release lacks them."""

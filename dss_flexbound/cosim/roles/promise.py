@@ -18,7 +18,7 @@ def count_violations(
     """By column of `intervals.csv`, the highest values and the places past a limit in any flow."""
     monitored = promising(point.monitored, at_risk)
     values = np.array([flow.values for flow in flows])
-    is_past = (monitored.excess(values) > TOLERANCE_PU).any(axis=0)
+    excess = monitored.excess(values).max(axis=0)
     rows_of: dict[tuple[str, str], list[int]] = defaultdict(list)
     for group, span in list(monitored.spans())[1:]:
         if group.quantity.is_promised:
@@ -31,5 +31,5 @@ def count_violations(
     for (worst, violations), rows in rows_of.items():
         row = rows[highest[rows].argmax()]
         cells[worst] = round(monitored.show(row, 0, highest[row])[1], 6)
-        cells[violations] = len({monitored.names[row] for row in rows if is_past[row]})
+        cells[violations] = len({monitored.names[k] for k in rows if excess[k] > TOLERANCE_PU})
     return cells

@@ -69,7 +69,7 @@ class Unbalance(Reader):
 
 def _phase_nodes(voltages: list[Voltage]) -> dict[tuple[str, float], set[int]]:
     """By bus and base, the nodes that may be phases. On a corner-grounded delta, ground is."""
-    nodes = defaultdict(set)
+    nodes: dict[tuple[str, float], set[int]] = defaultdict(set)
     for each in voltages:
         is_between = each.nominal_volts > _BETWEEN_PHASES * each.base_volts
         nodes[bus_of(each.name), each.base_volts].update(each.nodes[: 1 + is_between])
