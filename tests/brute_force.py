@@ -1,7 +1,8 @@
 """Judges a range by every corner of the splits with every corner of the errors, in plain OpenDSS.
 
 It shares no code with the product, and works the promised limits out for itself. Voltages are in
-pu, and a current at its rating counts as 0.05, so that one tolerance serves both.
+pu, and a current at its rating counts as 0.05, so that one tolerance serves both. Unbalance is the
+ratio |V2|/|V1| itself.
 """
 
 import itertools
@@ -65,8 +66,14 @@ class Circuit:
             if kw > self.ceiling_kw[k]:
                 self.cap_kw[k] = self.ceiling_kw[k]
                 self.dss.Text.Command(f"Edit {pv.name} %Pmpp={100 * self.cap_kw[k] / pv.pmpp_kw}")
+        generator_kw = []
+        for each in self.feeder.generators:
+            reserved = reserve and each.kva and self.options.generators
+            kw = min(each.kw, each.kva * math.sqrt(1 - reserve**2)) if reserved else each.kw
+            self.dss.Text.Command(f"Edit {each.name} kW={kw}")
+            generator_kw.append(kw)
         self.dss.Solution.Solve()
-        self.p_kw = [-load.kw for load in self.feeder.loads] + self._pv_kw()
+        self.p_kw = [-load.kw for load in self.feeder.loads] + self._pv_kw() + generator_kw
 
     def _across(self, bus, one, other):
         row = np.zeros(len(self._index), dtype=complex)
@@ -96,9 +103,14 @@ class Circuit:
             for k in range(count):
                 watched[f"{line.name}.{k + 1}"] = admittance[k] @ volts * RATED / amps
         self.names, self._rows = list(watched), np.array(list(watched.values()))
+        buses = [bus for bus in self.dss.Circuit.AllBusNames() if bus != SOURCE_BUS]
+        buses *= options.max_unbalance is not None
+        self.names += [f"unbalance at {bus}" for bus in buses]
+        phases = [[self._across(bus, phase, 0) for phase in PHASES] for bus in buses]
+        self._phases = np.reshape(phases, (len(buses), 3, len(self._index)))
 
     def _sense_inverters(self):
-        pvs = self.feeder.pvs
+        pvs = (*self.feeder.pvs, *self.feeder.generators)
         branches = [(pv, pair) for pv in pvs for pair in pv.at.pairs]
         rows = [
             self._across(pv.at.bus, *pair) / (1e3 * pv.at.branch_kv(self.feeder.kv))
@@ -127,9 +139,15 @@ class Circuit:
                 loads.kvar(kw * load.kvar / load.kw)
 
     def set_pvs(self, p_kw, q_kvar):
-        pvs = self.dss.PVsystems
+        """The generators follow the PV systems."""
+        pvs, count = self.dss.PVsystems, len(self.feeder.pvs)
         for k, powers in enumerate(zip(p_kw, q_kvar, strict=True)):
-            if self._changes(k, powers):
+            if not self._changes(k, powers):
+                continue
+            if k >= count:
+                name = self.feeder.generators[k - count].name
+                self.dss.Text.Command(f"Edit {name} kW={powers[0]} kvar={powers[1]}")
+            else:
                 pvs.Idx(k + 1)
                 pvs.Irradiance(powers[0])
                 pvs.kvar(powers[1])
@@ -144,7 +162,9 @@ class Circuit:
         self._volts = np.array(self.dss.Circuit.AllBusVolts()).view(complex)
 
     def watched(self):
-        return np.abs(self._rows @ self._volts)
+        volts, turns = self._phases @ self._volts, np.exp(2j * np.pi / 3 * np.arange(3))
+        unbalance = np.abs(volts @ turns.conj()) / np.abs(volts @ turns)
+        return np.append(np.abs(self._rows @ self._volts), unbalance)
 
     def inverter_pu(self):
         return self._mean @ np.abs(self._branches @ self._volts)
@@ -229,24 +249,25 @@ class Excess:
 
 
 class Judge:
-    """One feeder under one set of `Options`. Devices are in the order of loads, then PV."""
+    """One feeder under one set of `Options`. The devices are loads, then PV, then generators."""
 
     def __init__(self, feeder, options):
         self.feeder, self.options = feeder, options
         self.circuit = circuit = Circuit(feeder, options)
-        self.devices = [each.name for each in (*feeder.loads, *feeder.pvs)]
+        self.devices = [each.name for each in (*feeder.loads, *feeder.pvs, *feeder.generators)]
         self._first_pv = len(feeder.loads)
         self.own_settings = [
             ("pf", math.copysign(math.tan(math.acos(abs(pv.pf))), pv.pf))
-            if pv.kvar is None
+            if getattr(pv, "kvar", None) is None
             else ("q", pv.kvar)
-            for pv in feeder.pvs
+            for pv in (*feeder.pvs, *feeder.generators)
         ]
-        self._curve_kvar, self._pu_per_kvar = np.zeros(len(feeder.pvs)), None
+        self._curve_kvar, self._pu_per_kvar = np.zeros(len(self.own_settings)), None
         is_voltage = np.arange(len(circuit.names)) < circuit.voltage_count
+        highest = [options.max_unbalance if "unbalance" in n else RATED for n in circuit.names]
         self.true_limits = (
             np.where(is_voltage, options.v_min_pu, -np.inf),
-            np.where(is_voltage, options.v_max_pu, RATED),
+            np.where(is_voltage, options.v_max_pu, highest),
         )
         self.promised = self.true_limits
         if not options.strict:
@@ -288,7 +309,7 @@ class Judge:
             else None
             for k, load in enumerate(self.feeder.loads)
         ]
-        for k, (pv, (mode, setpoint)) in enumerate(zip(self.feeder.pvs, settings, strict=True)):
+        for k, (pv, (mode, setpoint)) in enumerate(zip(self.feeder.pvs, settings, strict=False)):
             if not (share := options.sun_uncertainty):
                 kinks.append(None)
                 continue
@@ -303,6 +324,7 @@ class Judge:
                         full_kw = math.sqrt(max(pv.kva**2 - setpoint**2, 0))
                     found.append((min(full_kw, self.circuit.ceiling_kw[k]) - p_kw) / error_kw)
             kinks.append(found)
+        kinks += [None] * len(self.feeder.generators)
         return tuple(at and tuple(e for e in at if 1e-9 < abs(e) < 1) for at in kinks)
 
     def _powers(self, splits, settings):
@@ -311,6 +333,8 @@ class Judge:
 
         @cache
         def power_kw(k, dp_kw, error):
+            if k >= len(loads) + len(self.feeder.pvs):
+                return self.circuit.p_kw[k] + dp_kw
             if k >= len(loads):
                 return self._asked_kw(k - len(loads), dp_kw, error, settings is self.own_settings)
             return min(dp_kw - loads[k].kw * (1 + error * options.load_uncertainty), 0.0)

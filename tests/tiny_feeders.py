@@ -2,7 +2,7 @@
 
 import math
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 PHASES = (1, 2, 3)
 SOURCE_BUS = "src"
@@ -91,6 +91,21 @@ class PV:
             f"%CutIn={self.percent_cut_out} %CutOut={self.percent_cut_out} "
             f"kvarMax={self.kva} kvarMaxAbs={self.kva}"
         )
+
+
+@dataclass(frozen=True)
+class Generator:
+    name: str
+    at: Connection
+    kw: float
+    pf: float
+    kva: float | None
+    model: int
+
+    def text(self, kv):
+        rating = f" kVA={self.kva}" if self.kva else ""
+        powers = f"kW={self.kw} pf={self.pf} model={self.model}"
+        return f"New {self.name} {self.at.text(kv)} {powers}{rating}"
 
 
 @dataclass(frozen=True)
@@ -183,9 +198,10 @@ class Feeder:
     pvs: tuple[PV, ...] = ()
     regulator: Regulator | None = None
     capacitor: Capacitor | None = None
+    generators: tuple[Generator, ...] = ()
 
     def script(self):
-        parts = (self.regulator, self.capacitor, *self.loads, *self.pvs)
+        parts = (self.regulator, self.capacitor, *self.loads, *self.pvs, *self.generators)
         commands = [
             "Clear",
             f"New Circuit.tiny bus1={SOURCE_BUS} basekv={self.kv} pu={self.source_pu} "
@@ -204,7 +220,26 @@ def draw(seed):
     """A feeder, and the keywords of `solve` to go with it."""
     rng = random.Random(seed)
     feeder = _feeder(rng)
-    return feeder, _options(rng, feeder)
+    options = _options(rng, feeder)
+    # Later additions have a stream of their own, so that each seed keeps all that it had.
+    rng = random.Random(f"generators and unbalance {seed}")
+    devices = (*feeder.loads, *feeder.pvs)
+    if rng.random() < 0.35 and len(devices) < 5:
+        generator = _generator(rng, rng.choice(devices).at, PHASE_KW[feeder.kv])
+        feeder = replace(feeder, generators=(generator,))
+        if rng.random() < 0.85:
+            options["generators"] = "*"
+    if rng.random() < 0.25:
+        options["max_unbalance"] = rng.choice([0.005, 0.01, 0.02])
+    return feeder, options
+
+
+def _generator(rng, at, size_kw):
+    kw = _between(rng, 0.2, 0.8) * size_kw * len(at.pairs)
+    kva = rng.choice([None, kw, 1.1 * kw, 1.4 * kw])
+    return Generator(
+        "Generator.g", at, kw, rng.choice([1, 1, 0.95, -0.95]), kva, rng.choice([1, 7])
+    )
 
 
 def _between(rng, low, high):

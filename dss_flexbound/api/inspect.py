@@ -75,7 +75,7 @@ def inspect(feeder: str | PathLike[str] | Any, **options: Unpack[OptionKeywords]
     controls = Controls(engine)
     with opened.hold(rules) as plant:
         point, watch = plant.point, plant.point.monitored
-        resources, takes_part = point.resources, rules.participation()
+        resources, takes_part = point.resources, point.options.participation()
         outside = watch.already_out()
         return Inspection(
             circuit=point.circuit,

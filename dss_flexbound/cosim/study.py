@@ -11,7 +11,12 @@ from pydantic import AfterValidator, Field, StrictInt, model_validator
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.core.settings.resource_rows import ResourceRow, RowFinder, table_error
+from dss_flexbound.core.settings.resource_rows import (
+    ResourceRow,
+    RowFinder,
+    names_generator,
+    table_error,
+)
 from dss_flexbound.core.validation import Settings
 from dss_flexbound.cosim.keys import Role, check_renames
 from dss_flexbound.cosim.transmission.case import Case
@@ -241,7 +246,8 @@ class Study(Settings):
         spec = next((each for each in self.feeders if each.name == feeder), None)
         if spec is None or spec.solver.resources is None:
             return _NO_TABLE
-        return spec.row_of(resource) or _NOT_LISTED
+        named = names_generator(spec.solver.generators, resource)
+        return spec.row_of(resource) or (_NO_TABLE if named else _NOT_LISTED)
 
 
 def matches(resource: str, pattern: str) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from fnmatch import fnmatchcase
 from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_serializer, model_validator
@@ -81,6 +82,16 @@ class RowFinder:
     def __call__(self, device: str) -> ResourceRow | None:
         key = device.casefold()
         return self._rows.get(key) or self._rows.get(key.partition(".")[2])
+
+
+def names_generator(patterns: Iterable[str], device: str) -> bool:
+    """Whether the device is a generator that fits a pattern, in which * stands for any text."""
+    kind, _, name = device.casefold().partition(".")
+    # Only * is special, so the brackets and question marks in a name stay text.
+    forms = (re.sub(r"[?[]", r"[\g<0>]", each.casefold()) for each in patterns)
+    return kind == "generator" and any(
+        fnmatchcase(name, f.removeprefix("generator.")) for f in forms
+    )
 
 
 def seconds_of_day(text: str) -> float:

@@ -1,16 +1,66 @@
-"""Generators. They are part of the network, and no resources."""
+"""Generators: they take part if `--generators` or a row of the resource table names them."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
+import numpy as np
+
+from dss_flexbound.core.arrays import Bools, Complexes, Floats
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.model.resources import Resources
+from dss_flexbound.core.modes import MODES
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.settings.resource_rows import ResourceRow, RowFinder, names_generator
 from dss_flexbound.opendss.devices.dependence import Dependence, source_dependence
-from dss_flexbound.opendss.devices.group import DeviceGroup
+from dss_flexbound.opendss.devices.group import Flexibility, Hold, InverterGroup, most_kw_as_set
+from dss_flexbound.opendss.devices.ratings import power_factor
 from dss_flexbound.opendss.engines.engine import Engine
-from dss_flexbound.opendss.syntax import Settings
+from dss_flexbound.opendss.notes import listed, note_where
+from dss_flexbound.opendss.syntax import Settings, edit_command
+
+_KIND = "Generator"
+_MOVABLE_MODELS = (1, 2, 7)
+_PROBE_KW = 1000.0
+_LEAST_GAIN = 1e-6
+_DEFAULT_KVA_PER_KW = 1.2
+_STUCK = (
+    "Not moved, because a shape in kW, a multiplier of zero or its dispatch mode sets its power"
+)
+_NO_SPARE = "Kept at its own power factor, because the model gives it no kVA above its highest kW"
+_NO_CURVE = "In pf mode, because no InvControl can make a Generator follow a curve"
+_NO_SUN = "The sun's uncertainty does not apply to generators"
 
 
-class Generators(DeviceGroup):
-    kind = "Generator"
+class Generators(InverterGroup):
+    """Each ranges from zero to its present kW, or as far as the table and its kVA allow.
+
+    OpenDSS multiplies the kW and kvar that are written by `genmult` and the shape. Those gains are
+    measured once in each hold, and divided out.
+    """
+
+    kind, driver = _KIND, "schedule"
+    left_out_note = (
+        "Left as in the model; --generators or a row of the resource table includes them"
+    )
+    unfit_note = (
+        "Left as in the model, because only models 1, 2 and 7 with kW ≥ 0 can be dispatched"
+    )
+
+    def __init__(self, hold: Hold, positions: dict[str, int], span: slice) -> None:
+        super().__init__(hold, positions, span)
+        self._own_kw, self._own_kvar, self._own_pf, self.kva, self._max_kvar, self._min_kvar = (
+            self._numbers("kW", "kvar", "pf", "kVA", "maxkvar", "minkvar")
+        )
+        wiring = [self._engine.properties(name, "conn", "phases") for name in self.names]
+        # The engine divides a delta's admittance by 3 even where it has a single phase.
+        self._per_drawn = np.array([-3 if each == ["delta", "1"] else -1 for each in wiring])
+        own_kva = self._injected_kva(hold.drawn_kva)
+        self.p_kw, self.q_kvar = own_kva.real, own_kva.imag
+        self._gamma = self.q_kvar / np.where(self.p_kw > 0, self.p_kw, np.inf)
+        self._idle_kvar = self.q_kvar * (self.p_kw <= 0)
+        self._kw, self._written_kva = self.p_kw, own_kva
+        self._kvar: Floats | None = None
 
     @classmethod
     def dependence(
@@ -22,13 +72,163 @@ class Generators(DeviceGroup):
         return dependence, model in (1, 2)
 
     @classmethod
+    def completed(cls, engine: Engine, options: Options) -> Options:
+        """A generator's own row overrules a pattern."""
+        names = list(engine.elements(_KIND))
+        for pattern in options.generators:
+            if not any(names_generator([pattern], name) for name in names):
+                found = f"It has {listed(names)}" if names else "It has none; leave the option out"
+                raise InputError(
+                    f"--generators {pattern!r} matches no enabled Generator of the feeder. {found}."
+                )
+        if options.resources is None:
+            return options
+        rows = _rows(engine, options)
+        named = [name for name in names if names_generator(options.generators, name)]
+        added = [ResourceRow(name=name) for name in named if name not in rows]
+        return options.model_copy(update={"resources": (*options.resources, *added)})
+
+    @classmethod
     def left_out(cls, engine: Engine, options: Options) -> list[str]:
-        return list(engine.elements(cls.kind))
+        names = engine.elements(_KIND)
+        if options.resources is None:
+            return [name for name in names if not names_generator(options.generators, name)]
+        rows = _rows(engine, options)
+        return [name for name in names if not (name in rows and rows[name].takes_part)]
+
+    @classmethod
+    def is_unfit(cls, engine: Engine, name: str, governed: bool) -> bool:
+        model, kw = engine.properties(name, "model", "kW")
+        return int(model) not in _MOVABLE_MODELS or float(kw) < 0
 
     @classmethod
     def tolerates_wrong_kv(cls, takes_part: bool) -> bool:
         return False
 
     @classmethod
+    def row_faults(cls, row: ResourceRow, injects: bool) -> Iterator[str]:
+        yield from super().row_faults(row, injects)
+        if any(kw < 0 for kw in row.bounds_kw):
+            yield "power is counted as injection, so the bounds of a generator cannot be negative"
+
+    @classmethod
     def exporter(cls, engine: Engine) -> Callable[[str], Settings]:
-        return lambda _: {}
+        return lambda name: {key: float(*engine.properties(name, key)) for key in ("kW", "kvar")}
+
+    @classmethod
+    def exported_setpoint(cls, engine: Engine, name: str, settings: Settings) -> Settings:
+        """What the last flow wrote has the gains divided out, as the setpoint has not."""
+        kw, kvar = map(float, engine.properties(name, "kW", "kvar"))
+        if "pf" not in settings:
+            return {"kvar": kvar}
+        return {"pf": power_factor(kvar / kw)} if kw > _LEAST_GAIN else settings
+
+    def prepare(self) -> bool:
+        (one, kva_at_one), (two, kva_at_two) = self._probe(_PROBE_KW), self._probe(2 * _PROBE_KW)
+        gain = (two - one) / _PROBE_KW
+        self._movable = gain.real > _LEAST_GAIN
+        has_kvar = self._movable & (np.abs(gain.imag) > _LEAST_GAIN)
+        self._kw_gain = np.where(self._movable, gain.real, np.inf)
+        self._kvar_gain = np.where(has_kvar, gain.imag, np.inf)
+        # As text, EPRI's engine gives only six digits.
+        self._own_kw = np.where(self._movable, self.p_kw / self._kw_gain, self._own_kw)
+        self._own_kvar = np.where(has_kvar, self.q_kvar / self._kvar_gain, self._own_kvar)
+        self.restore()
+        self.notes = note_where(_STUCK, self.names, ~self._movable)
+
+        # Unless the model gives them, kVA follows kW, and the kvar limits are twice the kvar.
+        self._rated = has_kvar & (kva_at_one == kva_at_two)
+        self.inject_max_kvar, self.absorb_max_kvar = (
+            np.where(np.isclose(kvar, 2 * self._own_kvar, rtol=1e-4), self.kva, kvar.clip(0))
+            for kvar in (self._max_kvar, -self._min_kvar)
+        )
+        reserve = self._hold.options.reactive_reserve
+        self._most_kw = np.where(self._rated, self.kva * math.sqrt(1 - reserve**2), np.inf)
+        kept_kw = np.minimum(self.p_kw, self._most_kw) if reserve else self.p_kw
+        self.curtailed_kw = float((self.p_kw - kept_kw).sum())
+        self.p_kw, self.q_kvar = kept_kw, self._idle_kvar + self._gamma * kept_kw
+        self.p_min_kw, self.p_max_kw = np.where(self._movable, 0.0, kept_kw), kept_kw
+        self.move(0 * kept_kw, 0 * kept_kw, own_settings=True)
+        return self.curtailed_kw > 0
+
+    def limits_kw(self) -> Floats:
+        return np.where(self._movable, [self.p_min_kw, self._most_kw.clip(self.p_kw)], np.nan)
+
+    def flexibility(self, resources: Resources, takes_part: Bools, options: Options) -> Flexibility:
+        """One without kVA to spare keeps its power factor, and moves only as far as that fits."""
+        spare = self._rated & (self.kva > resources.p_max_kw * (1 + 1e-9))
+        no_spare = self._movable & ~spare & (options.setpoints == "optimal")
+        own = ~self._movable | no_spare | (options.setpoints == "model")
+        is_q = ~self._movable | (self.p_kw <= 0)
+        setpoints = np.where(is_q, self.q_kvar, self._gamma)
+        most_kw = most_kw_as_set(setpoints, is_q, self.kva, self.kva).clip(self.p_kw)
+        high_kw = np.minimum(resources.p_max_kw, np.where(own & self._rated, most_kw, np.inf))
+
+        inverters = self._inverters(options, own, is_q, setpoints)
+        curved = [MODES[mode].curve(options) is not None for mode in inverters.modes]
+        # OpenDSS holds no generator to its kVA, so these ratings must not cut an own setting.
+        own_kvar = np.abs(self._idle_kvar + self._gamma * high_kw) * own
+        kva = np.where(self._rated, self.kva, np.maximum(_DEFAULT_KVA_PER_KW * high_kw, 1.0))
+        inverters = replace(
+            inverters,
+            modes=tuple("pf" if c else m for m, c in zip(inverters.modes, curved, strict=True)),
+            kva=np.maximum(kva, np.hypot(high_kw, own_kvar)),
+            inject_max_kvar=np.maximum(self.inject_max_kvar, own_kvar),
+            absorb_max_kvar=np.maximum(self.absorb_max_kvar, own_kvar),
+        )
+        notes = [
+            *note_where(_NO_SPARE, self.names, no_spare),
+            *note_where(_NO_CURVE, self.names, curved),
+            *note_where(_NO_SUN, self.names, takes_part & bool(options.sun_uncertainty)),
+        ]
+        return Flexibility(replace(resources, p_max_kw=high_kw), inverters, notes)
+
+    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
+        self._kw = np.where(self._movable, (self.p_kw + dp_kw + error_kw).clip(0), self.p_kw)
+        self.set_kvar(None if own_settings else self._kvar)
+        return self._kw
+
+    def set_kvar(self, q_kvar: Floats | None) -> None:
+        """Writing kW rescales the kvar, so the two are always written together."""
+        own_kvar = self._idle_kvar + self._gamma * self._kw
+        given = q_kvar is not None and np.isfinite(self._kvar_gain)
+        kva = self._kw + 1j * np.where(given, own_kvar if q_kvar is None else q_kvar, own_kvar)
+        changed = self._movable & (kva != self._written_kva)
+        kw, kvar = (kva.real / self._kw_gain)[changed], (kva.imag / self._kvar_gain)[changed]
+        self._engine.write(_KIND, self._at[changed], kW=kw, kvar=kvar)
+        self._kvar, self._written_kva = q_kvar, kva
+
+    def delivered_kvar(self) -> Floats:
+        return self._written_kva.imag
+
+    def restore(self) -> None:
+        """Writing kvar resets the kvar limits, and at 0 kW it loses the power factor."""
+        for k, name in enumerate(self.names):
+            own: Settings = {"pf": 1, "kW": self._own_kw[k], "kvar": self._own_kvar[k]}
+            if abs(self._own_kw[k]) < _LEAST_GAIN and not self._own_kvar[k]:
+                own = {"kvar": 0, "pf": self._own_pf[k] or 1, "kW": 0}
+            self._engine.command(edit_command(name, own))
+            for key, kvar in (("maxkvar", self._max_kvar[k]), ("minkvar", self._min_kvar[k])):
+                if not math.isclose(float(*self._engine.properties(name, key)), kvar, rel_tol=1e-5):
+                    self._engine.edit(name, key, kvar)
+
+    def _probe(self, kw: float) -> tuple[Complexes, Floats]:
+        """The nominal injection and the kVA rating with this figure written as kW and as kvar."""
+        settings: Settings = {"pf": 1, "kW": kw, "kvar": kw}
+        self._engine.commands([edit_command(name, settings) for name in self.names])
+        return self._injected_kva(self._hold.read_drawn_kva()), self._numbers("kVA")[0]
+
+    def _injected_kva(self, drawn_kva: Complexes) -> Complexes:
+        return np.round(self._per_drawn * drawn_kva[self.span], 9)
+
+    def _numbers(self, *keys: str) -> Floats:
+        return np.array([self._engine.properties(name, *keys) for name in self.names], float).T
+
+
+def _rows(engine: Engine, options: Options) -> dict[str, ResourceRow]:
+    """The generators' rows. A name without a class is theirs only if no other device has it."""
+    names, rows = engine.elements(_KIND), options.resources or ()
+    others = (n for kind in ("Load", "PVSystem", "Storage") if names for n in engine.elements(kind))
+    taken = {name.partition(".")[2].casefold() for name in others}
+    find = RowFinder(row for row in rows if row.name.casefold() not in taken)
+    return {name: row for name in names if (row := find(name))}
