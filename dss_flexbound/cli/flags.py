@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar, get_args, get_origin
 import click
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.settings.keywords import OptionKeywords
+from dss_flexbound.core.settings.keywords import KEYWORDS
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -17,15 +17,12 @@ FILE = click.Path(path_type=Path, readable=False)
 feeder_argument = click.argument("feeder", metavar="FEEDER.dss", type=FILE)
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else.")
 
-_KEYWORDS = {name: get_args(hint) for name, hint in OptionKeywords.__annotations__.items()}
-"""The type and the `Flag` of each option."""
-
 
 def option_flags(without: Collection[str] = ()) -> Callable[[_Command], _Command]:
     """Give a command the flags, which reach it as keywords named after the fields."""
 
     def decorate(command: _Command) -> _Command:
-        for name, (hint, (usage, default, help_text)) in reversed(_KEYWORDS.items()):
+        for name, (hint, (usage, default, help_text, _)) in reversed(KEYWORDS.items()):
             if name not in without:
                 flag, _, metavar = usage.partition(" ")
                 command = click.option(
@@ -58,7 +55,7 @@ def parse_flags(values: Mapping[str, Any]) -> dict[str, Any]:
     try:
         options = Options.parse(values, "Bad options")
     except InputError as error:
-        flags = {name: flag.usage.split()[0] for name, (_, flag) in _KEYWORDS.items()}
+        flags = {name: flag.usage.split()[0] for name, (_, flag) in KEYWORDS.items()}
         fields = rf"(?<![.\w])({'|'.join(flags)})(?:\.\d+)?(?=:|\.v_m)"
         raise InputError(re.sub(fields, lambda match: flags[match[1]], str(error))) from None
     return {name: getattr(options, name) for name in values}

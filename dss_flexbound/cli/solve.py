@@ -17,7 +17,7 @@ from dss_flexbound.cli.flags import feeder_argument, json_flag, option_flags, pa
 def solve(feeder: Path, show_all: bool, as_json: bool, **flags: Any) -> None:
     """Find the secure range of one feeder, and its setpoints.
 
-    The feeder's total power may rise and fall that far, split among its loads and PV in any way,
+    The feeder's total power may rise and fall that far, split among its devices in any way,
     with every voltage within limits.
     """
     from rich.console import Console

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.modes import MODES
 from dss_flexbound.core.results.result import PASSED
-from dss_flexbound.report.style import INK, plain
+from dss_flexbound.report.style import INK, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,14 +51,15 @@ def plot_sweep(table: "DataFrame", ax: "Axes") -> None:
     ax.tick_params(axis="y", length=0)
     ax.grid(True, axis="x", alpha=0.3)
     ax.set_axisbelow(True)
+    names = [shortened(name, 32) for name in feeders]
     if in_kw:
         labels = [f"{mode}, {_pv_label(share)}" for mode, share in lanes]
         ax.set_yticks(list(places.values()), labels)
         ax.use_sticky_edges = False
         ax.autoscale(axis="x")
-        ax.set_xlabel(f"Range of {plain(str(feeders[0]))}, from Δp− to Δp+ (kW)")
+        ax.set_xlabel(f"Range of {names[0]}, from Δp− to Δp+ (kW)", parse_math=False)
     else:
-        ax.set_yticks(range(len(feeders)), [plain(str(name)) for name in feeders])
+        ax.set_yticks(range(len(feeders)), names, parse_math=False)
         for row in range(1, len(feeders)):
             ax.axhline(row - 0.5, color=_PALE, linewidth=0.8)
         ax.set_xlim(-103, 103)

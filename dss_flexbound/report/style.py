@@ -22,10 +22,12 @@ _LONGEST_NAME = 28
 
 def plain(name: str) -> str:
     """A user's name, fit to draw: no formula, no control character, and short."""
-    text = "".join(letter if letter.isprintable() else "?" for letter in name)
-    if len(text) > _LONGEST_NAME:
-        text = f"{text[: _LONGEST_NAME // 2]}…{text[1 - _LONGEST_NAME // 2 :]}"
-    return text.replace("$", r"\$")
+    return shortened(name).replace("$", r"\$")
+
+
+def shortened(name: object, longest: int = _LONGEST_NAME) -> str:
+    text = "".join(letter if letter.isprintable() else "?" for letter in str(name))
+    return text if len(text) <= longest else f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
 
 
 def finish(ax: "Axes", x_label: str, y_label: str, columns: int = 3) -> None:

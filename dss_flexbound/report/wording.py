@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from dss_flexbound.core.results.result import Binding, Result
 from dss_flexbound.core.results.snapshot import Split
+from dss_flexbound.core.settings.keywords import KEYWORDS
 from dss_flexbound.opendss.monitored import QUANTITIES, quantity_of
 
 _FIXED = {"model": "the model's own setpoints", "unity": "unity power factor"}
@@ -36,6 +37,7 @@ def _none_found(result: Result) -> str:
 
 
 def terms_of(result: Result) -> str:
+    """The options that shaped a result, as one line for its heading."""
     options, takes_part = result.options, result.options.participation()
     taking_part = [each for each in result.resources if takes_part(each.name)]
     modes = sorted({each.mode for each in taking_part if each.mode}) or [result.mode]
@@ -48,25 +50,13 @@ def terms_of(result: Result) -> str:
     for verb, places in (("watching only", options.watch), ("ignoring", options.ignore)):
         if places:
             terms.append(f"{verb} {' and '.join(places)}")
-    if options.controls == "live":
-        terms.append("live controls")
-    if options.min_device_share < 1:
-        terms.append(f"device share at least {options.min_device_share:g}")
-    if options.thermal:
-        terms.append(f"{options.ratings} ratings")
-    for what, share in (
-        ("loads", options.load_uncertainty),
-        ("sun", options.sun_uncertainty),
-        ("source", options.source_uncertainty),
-    ):
-        if share:
-            terms.append(f"{what} within {100 * share:g}%")
-    if options.is_uncertain and options.uncertainty_budget is not None:
-        terms.append(f"at most {options.uncertainty_budget:g} off at once")
-    if options.duration_s:
-        terms.append(f"held for {options.duration_s:g} s")
-    if options.add_pv:
-        terms.append(f"added PV of {options.add_pv:.0%} of the load")
+    for name, (_, flag) in KEYWORDS.items():
+        value, idle = (
+            getattr(options, name),
+            name == "uncertainty_budget" and not options.is_uncertain,
+        )
+        if flag.term and value != flag.default and not idle:
+            terms.append(flag.term.format(value, percent=100 * value, options=options))
     return ", ".join([*terms, counted(len(taking_part), "resource")])
 
 
@@ -108,7 +98,8 @@ def headings_for(limits: Iterable[str]) -> tuple[str, str]:
     """The headings of the columns of places and worst values, in a table of these limits."""
     quantities = [quantity_of(limit) for limit in limits]
     units = {each.unit.strip("%") for each in quantities}  # A percentage carries its own sign.
-    places = " or ".join(dict.fromkeys(each.place for each in quantities))
+    kinds = dict.fromkeys(each.place for each in quantities)
+    places = " or ".join(kinds).replace(" or ", ", ", max(len(kinds) - 2, 0))
     return places, f"worst {units.pop() if len(units) == 1 else ''}".strip()
 
 

@@ -6,7 +6,7 @@ because the command line's help must not wait for pydantic. A test keeps them in
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypedDict, get_args
 
 from dss_flexbound.core.modes import MODES, Mode
 
@@ -21,8 +21,8 @@ Setpoints = Literal["optimal", "model", "unity"]
 Controls = Literal["frozen", "live"]
 Ratings = Literal["normal", "emergency"]
 Names = str | Sequence[str]
-Limits: TypeAlias = str | Sequence["str | Mapping[str, Any] | Limit"]
-Table: TypeAlias = str | PathLike[str] | Sequence["Mapping[str, Any] | ResourceRow"]
+Limits = str | Sequence["str | Mapping[str, Any] | Limit"]
+Table = str | PathLike[str] | Sequence["Mapping[str, Any] | ResourceRow"]
 
 _HELD = ", ".join(f"{mode.holds} ({name})" for name, mode in MODES.items())
 _PLACES = "PLACE is `customers`, a level such as 0.48kV, or a bus or node, with * for any text."
@@ -33,6 +33,9 @@ class Flag(NamedTuple):
     """The flag, and the name of its value."""
     default: Any
     help: str
+    term: str = ""
+    """How a result's heading states a value other than the default: a template that is given the
+    value, the same as `percent`, and all `options`."""
 
 
 class OptionKeywords(TypedDict, total=False):
@@ -93,6 +96,7 @@ class OptionKeywords(TypedDict, total=False):
             "--controls",
             "frozen",
             "With live, the range also holds once regulators and capacitors have reacted.",
+            "{0} controls",
         ),
     ]
     min_device_share: Annotated[
@@ -101,10 +105,17 @@ class OptionKeywords(TypedDict, total=False):
             "--min-device-share SHARE",
             1.0,
             "Each device's own range may be narrowed down to this share of it.",
+            "device share at least {0:g}",
         ),
     ]
     thermal: Annotated[
-        bool, Flag("--thermal", False, "Also keep lines and transformers within their ratings.")
+        bool,
+        Flag(
+            "--thermal",
+            False,
+            "Also keep lines and transformers within their ratings.",
+            "{options.ratings} ratings",
+        ),
     ]
     max_unbalance: Annotated[
         float | None,
@@ -112,6 +123,7 @@ class OptionKeywords(TypedDict, total=False):
             "--max-unbalance SHARE",
             None,
             "Also keep |V2|/|V1| below this at every three-phase bus.",
+            "unbalance at most {percent:g}%",
         ),
     ]
     ratings: Annotated[Ratings, Flag("--ratings", "normal", "Which ratings --thermal keeps.")]
@@ -121,18 +133,34 @@ class OptionKeywords(TypedDict, total=False):
             "--load-uncertainty SHARE",
             0.0,
             "The range holds when each load is off by up to this share.",
+            "loads within {percent:g}%",
         ),
     ]
     sun_uncertainty: Annotated[
-        float, Flag("--sun-uncertainty SHARE", 0.0, "The same for each PV system's sun.")
+        float,
+        Flag(
+            "--sun-uncertainty SHARE",
+            0.0,
+            "The same for each PV system's sun.",
+            "sun within {percent:g}%",
+        ),
     ]
     source_uncertainty: Annotated[
-        float, Flag("--source-uncertainty SHARE", 0.0, "The same for the source voltage.")
+        float,
+        Flag(
+            "--source-uncertainty SHARE",
+            0.0,
+            "The same for the source voltage.",
+            "source within {percent:g}%",
+        ),
     ]
     uncertainty_budget: Annotated[
         float | None,
         Flag(
-            "--uncertainty-budget N", None, "How many devices may be off at once.  [default: all]"
+            "--uncertainty-budget N",
+            None,
+            "How many devices may be off at once.  [default: all]",
+            "at most {0:g} off at once",
         ),
     ]
     duration_s: Annotated[
@@ -141,6 +169,7 @@ class OptionKeywords(TypedDict, total=False):
             "--duration SECONDS",
             None,
             "How long storage must hold any point of its range.  [default: the interval]",
+            "held for {0:g} s",
         ),
     ]
     up_weight: Annotated[
@@ -175,7 +204,13 @@ class OptionKeywords(TypedDict, total=False):
     watch: Annotated[Names, Flag("--watch PLACE", (), "Watch only such places.  [default: all]")]
     ignore: Annotated[Names, Flag("--ignore PLACE", (), "Do not watch this place.")]
     add_pv: Annotated[
-        float | None, Flag("--add-pv RATIO", None, "Add this many kW of PV per kW of load.")
+        float | None,
+        Flag(
+            "--add-pv RATIO",
+            None,
+            "Add this many kW of PV per kW of load.",
+            "added PV of {0:.0%} of the load",
+        ),
     ]
     pv_seed: Annotated[int, Flag("--pv-seed N", 0, "Decides which loads get the added PV.")]
     hour: Annotated[
@@ -186,3 +221,7 @@ class OptionKeywords(TypedDict, total=False):
             "Time on the model's daily or yearly shapes.  [default: where the script ends]",
         ),
     ]
+
+
+KEYWORDS = {name: get_args(hint) for name, hint in OptionKeywords.__annotations__.items()}
+"""The type and the `Flag` of each option."""
