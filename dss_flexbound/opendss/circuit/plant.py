@@ -10,7 +10,6 @@ import numpy as np
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.core.model.plant import Flow, OperatingPoint
-from dss_flexbound.opendss.circuit.sources import Sources
 from dss_flexbound.opendss.circuit.voltvar import Secants, settle
 from dss_flexbound.opendss.controls.positions import Controls
 from dss_flexbound.opendss.devices.group import DeviceGroup, InverterGroup
@@ -40,8 +39,9 @@ class HeldCircuit:
         self._engine, self._names, self._controls = engine, layout.names, controls
         self.groups = groups
         self._inverters = [group for group in groups if isinstance(group, InverterGroup)]
-        self._sources = Sources(engine)
-        undo.callback(self._sources.restore)
+        self._source_pu: dict[str, tuple[float, float]] = {}
+        """Of each source that has been moved: the model's own voltage, and the present one."""
+        undo.callback(self._move_sources, 0.0)
         self._inverter_count = len(point.inverters.index)
         self._numbering: list[Ints] = [np.flatnonzero(layout.live)]
         """Where the engine has each node; empty while unknown. Copies of the plant share it."""
@@ -62,7 +62,7 @@ class HeldCircuit:
             setpoints = _checked(setpoints, self._inverter_count, "setpoints")
         error_kw = np.zeros_like(dp_kw) if error_kw is None else error_kw
         error_kw = _checked(error_kw, len(dp_kw), "errors")
-        self._sources.move(source_error)
+        self._move_sources(source_error)
         p_kw = self._move(dp_kw, error_kw, own_settings=setpoints is None)
         mechanical = controls and bool(self._controls.mechanical)
         inverter = setpoints is None and bool(self._controls.inverter)
@@ -96,6 +96,17 @@ class HeldCircuit:
         ]
         return np.concatenate(p_kw)[: self._inverter_count]
 
+    def _move_sources(self, error: float) -> None:
+        """`error` is a share of each source's own voltage."""
+        engine, known = self._engine, self._source_pu
+        if error and not known:
+            own = {n: float(*engine.properties(n, "pu")) for n in engine.elements("Vsource")}
+            known |= {name: (pu, pu) for name, pu in own.items()}
+        for name, (own_pu, present_pu) in known.items():
+            if (pu := float(own_pu * (1 + error))) != present_pu:
+                engine.edit(name, "pu", pu)
+                known[name] = own_pu, pu
+
     def _set_kvar(self, q_kvar: Floats | None) -> None:
         for group in self._inverters:
             group.set_kvar(None if q_kvar is None else q_kvar[group.span])
@@ -105,7 +116,7 @@ class HeldCircuit:
 
     def _rewind_inverter_controls(self) -> None:
         """Their last commands outlive them and cannot be written, so have them issued anew."""
-        self._sources.restore()
+        self._move_sources(0.0)
         still_kw = np.zeros_like(self.point.resources.p_kw)
         self._move(still_kw, still_kw, own_settings=True)
         if self._controls.allow(mechanical=False, inverter=True):
