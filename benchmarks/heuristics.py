@@ -1,0 +1,116 @@
+"""Switch each heuristic of the search off in turn, and measure safety, width and time.
+
+    python benchmarks/heuristics.py --seeds 60 --off bundle --off twins
+
+The cases are the public ones with a floor, taxonomy feeders with added PV, and tiny seeded feeders.
+Width and processor time are shares of those with every heuristic on. A range is broken if brute
+force breaks it, on a tiny feeder, or `verify` does, on a public one whose range has grown.
+"""
+
+import csv
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import click
+import numpy as np
+
+import dss_flexbound
+from dss_flexbound.bilevel import tuning
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from brute_force import TOLERANCE, Judge
+from tiny_feeders import draw
+
+OFF: dict[str, dict[str, Any]] = {
+    "flips": {"MOST_FLIPS": 0, "CURVATURE_FACTOR": 0.0},
+    "restarts": {"RESTARTS": ()},
+    "spare followers": {"SPARE_WORK": 0},
+    "starts to each side": {"UP_SHARES": ()},
+    "fitting": {"FITTING_STEPS": 0},
+    "own inverter": {"OWN_INVERTER_SHARE": 2.0},
+    "trust radius by setpoint": {"RADIUS_GROWTH": 1.0, "RADIUS_CUT": 1.0, "RADIUS_CUT_SMOOTH": 1.0},
+    "bundle": {"BUNDLE_STEPS": 0},
+    "patience": {"MOST_PATIENCE": 0},
+    "twins": {"TWIN_GRADES": 10**7},
+    "sampled rows": {"SAMPLE_EVERY": 10**9},
+    "carried bounds": {"FEW_SETPOINTS": 0},
+    "free repairs": {"FREE_REPAIRS": 0},
+    "searching again": {"SEARCHES_AGAIN": 0},
+}
+TAXONOMY = (("R1-12.47-1", "q", 1.0), ("R2-12.47-2", "pf", 1.0), ("R4-12.47-2", "pf", 0.5))
+
+
+@dataclass(frozen=True)
+class Case:
+    script: Path
+    options: dict[str, Any]
+    tiny: Any = None
+
+    def is_broken(self, result: dss_flexbound.Result, usual_kw: float) -> bool:
+        if not result.passed:
+            return False
+        if self.tiny:
+            return Judge(self.tiny, result.options).excesses(result)[0].amount > TOLERANCE
+        grown = result.width_kw > 1.001 * usual_kw
+        return grown and not dss_flexbound.verify(self.script, result).passed
+
+
+def cases_of(corpus: Path, folder: Path, seeds: int) -> Iterator[Case]:
+    if (corpus / "cases").is_dir():
+        with (corpus / "cases/floors.csv").open(encoding="utf-8") as file:
+            for row in csv.DictReader(file):
+                options = {key: row[key] for key in ("mode", "v_min_pu", "v_max_pu")}
+                yield Case(corpus / f"cases/{row['case']}.dss", options)
+        for name, mode, pv in TAXONOMY:
+            model = dss_flexbound.import_glm(corpus / f"feeders/taxonomy/{name}.glm", folder / name)
+            yield Case(model.master, {"mode": mode, "add_pv": pv})
+    for seed in range(seeds):
+        feeder, options = draw(seed)
+        (script := folder / f"tiny_{seed}.dss").write_text(feeder.script())
+        yield Case(script, options, feeder)
+
+
+def solve_all(cases: list[Case]) -> tuple[list[dss_flexbound.Result], float]:
+    results, seconds = [], 0.0
+    for case in cases:
+        solver, start = dss_flexbound.Solver(case.script, **case.options), time.process_time()
+        results.append(solver.solve())
+        seconds += time.process_time() - start
+    return results, seconds
+
+
+@click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
+@click.option("--off", "names", multiple=True, default=list(OFF), type=click.Choice(list(OFF)))
+@click.option("--seeds", default=30, show_default=True, help="How many tiny feeders.")
+@click.option(
+    "--corpus",
+    envvar="FLEXBOUND_CORPUS",
+    default=Path(__file__).resolve().parents[2] / "shared",
+    type=click.Path(path_type=Path),
+    help="The folder with the public feeders.  [default: $FLEXBOUND_CORPUS, or ../shared]",
+)
+def main(names: tuple[str, ...], seeds: int, corpus: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        cases = list(cases_of(corpus, Path(folder), seeds))
+        usual, usual_s = solve_all(cases)
+        usual_kw = np.array([each.width_kw for each in usual])
+        click.echo("| switched off | broken | least width | most width | time |")
+        click.echo("|---|--:|--:|--:|--:|")
+        for name in names:
+            with patch.multiple(tuning, **OFF[name]):
+                results, seconds = solve_all(cases)
+            broken = sum(map(Case.is_broken, cases, results, usual_kw))
+            counted = usual_kw > 1.0
+            share = np.array([each.width_kw for each in results])[counted] / usual_kw[counted]
+            widths = f"{share.min():.1%} | {share.max():.1%}"
+            click.echo(f"| {name} | {broken} | {widths} | {seconds / usual_s:.0%} |")
+
+
+if __name__ == "__main__":
+    main()
