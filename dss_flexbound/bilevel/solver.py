@@ -121,7 +121,7 @@ class _Attempt:
         return judge(self._plant, decision.setpoints, decision.range_kw, self.bound_kw)
 
     def rest(self, risk: Risk | None) -> None:
-        """Decision no range at all, if OpenDSS keeps the limits under the worst errors."""
+        """Offer no range at all, if OpenDSS keeps the limits under the worst errors."""
         point = self._problem.point
         monitored, still_kw = point.monitored, 0 * point.resources.p_kw
         reactions = (False, True) if point.options.controls == "live" else (False,)
@@ -171,7 +171,10 @@ class _Attempt:
             # The search has met a voltage collapse. The operating point is known to stand.
             self._working.start_over()
             enough = False
-        if not enough:
+        # Volt-var starts from its steepest curves, which can push a node further out of limits.
+        point = self._problem.point
+        steep = point.law.has_droop and point.monitored.already_out()
+        if not enough or (steep and not self._working.model.is_large):
             self._hold(present)
         if not self.best.passed:
             approach(self._working, closest, survey=True)

@@ -59,7 +59,10 @@ class Replay:
             *section("The dispatch.", edits.commands(edits.names)),
             *section(
                 "The reactive power at which each inverter settles under its setpoint.",
-                [edit_command(n, {"kvar": q}) for n, q in zip(self._inverters, kvar, strict=True)],
+                [
+                    edits.setpoint_command(n, {"kvar": q})
+                    for n, q in zip(self._inverters, kvar, strict=True)
+                ],
             ),
             *section(
                 "Come near the solution first, so that OpenDSS does not cycle around Vmaxpu.",

@@ -55,7 +55,7 @@ def setpoint_commands(
         ),
         *opening.positions,
         *section("Active power as at the operating point.", list(powers)),
-        *section("The setpoints.", list(_settings(point, inverters, setpoints))),
+        *section("The setpoints.", list(_settings(edits, point, inverters, setpoints))),
         *section(
             "Volt-var. A curve is in shares of its inverter's kvarMax and kvarMaxAbs.\n"
             "MonBus counts a bus's nodes in the order in which the model first names them.",
@@ -83,9 +83,11 @@ def _more_rounds(engine: Engine, rounds: int) -> list[str]:
     return [] if enough else [f"Set MaxControlIter={rounds}"]
 
 
-def _settings(point: OperatingPoint, names: list[str], setpoints: Floats) -> Iterator[str]:
+def _settings(
+    edits: Edits, point: OperatingPoint, names: list[str], setpoints: Floats
+) -> Iterator[str]:
     for name, mode, setpoint in zip(names, point.inverters.modes, setpoints.tolist(), strict=True):
-        yield edit_command(name, {**MODES[mode].opendss_settings(setpoint)})
+        yield edits.setpoint_command(name, {**MODES[mode].opendss_settings(setpoint)})
 
 
 def _handing_back(

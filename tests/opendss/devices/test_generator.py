@@ -99,6 +99,18 @@ def test_the_range_binds_in_plain_opendss_under_the_exported_setpoints(
     assert 0.95 - 1e-5 < min(lowest) < 0.9505
 
 
+@pytest.mark.parametrize("mode", ["pf", "q"])
+def test_an_exported_setpoint_allows_for_the_shape(write_script, tmp_path, engine_name, mode):
+    text, out = model(AT + "kW=2400 kVA=1250 pf=1 daily=half", mode=DAILY), tmp_path / "out.dss"
+    result = solve(path := write_script(text), generators="*", mode=mode, engine=engine_name)
+    export_setpoints(path, result, out)
+    dss = plain(text + f'Redirect "{out}"')
+    dss.Circuit.SetActiveElement("Generator.wind")
+    kvar = wind_of(result).setpoint * (1200 if mode == "pf" else 1)
+    assert kvar > 100
+    assert dss.CktElement.TotalPowers() == pytest.approx([-1200, -kvar], abs=0.01)
+
+
 def test_without_the_option_a_note_says_how_to_include_it(write_script):
     found = inspect(write_script(model()))
     assert [each.name for each in found.resources] == ["Load.town"]
