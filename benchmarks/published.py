@@ -17,7 +17,7 @@ import numpy as np
 
 from dss_flexbound import Options, Result
 from dss_flexbound.duality import steps
-from dss_flexbound.duality.problem import Follower, Offer, Problem, problem_of
+from dss_flexbound.duality.problem import Follower, Problem, UpperDecision, problem_of
 from dss_flexbound.methods.choice import solver_for
 from dss_flexbound.opendss.circuit.feeder import Feeder
 
@@ -72,7 +72,7 @@ def measure(script: Path, mode: str, nodes: int, whole: bool) -> list[str]:
         problem = problem_of(plant.point)
     setpoints = [each.setpoint for each in fast.resources if each.setpoint is not None]
     budgets_kw = np.array([fast.dp_plus_kw, -fast.dp_minus_kw])
-    offer = Offer(np.clip(setpoints, problem.lower, problem.upper), budgets_kw)
+    offer = UpperDecision(np.clip(setpoints, problem.lower, problem.upper), budgets_kw)
     rows = sample_rows(len(problem.point.monitored.names), nodes)
     worst_s = scaled_seconds(lambda some: steps.worst_case(problem, some), problem, rows)
     check_s = scaled_seconds(

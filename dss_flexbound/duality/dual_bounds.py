@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from dss_flexbound.core.arrays import Bools, Floats, Ints
-from dss_flexbound.duality.linearisation import Affine
 from dss_flexbound.duality.problem import SIGN, Problem
+from dss_flexbound.powerflow.linearisation import Affine
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 
 from dss_flexbound.core.errors import InputError, SolverError
 from dss_flexbound.duality.model import offer_of, single_level
-from dss_flexbound.duality.problem import Follower, Offer, Problem
+from dss_flexbound.duality.problem import Follower, Problem, UpperDecision
 
 GAP = 1e-3
 """An optimum counts as proved within this share of the solver's bound."""
@@ -29,7 +29,7 @@ _INFEASIBLE = (TerminationCondition.provenInfeasible, TerminationCondition.infea
 
 @dataclass(frozen=True)
 class Decision:
-    offer: Offer | None
+    offer: UpperDecision | None
     """None where the solver found none."""
     proved: bool
     """Whether the offer is optimal, or it is certain that there is none."""

@@ -19,8 +19,8 @@ import pyomo.environ as pyo
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.duality.dual_bounds import dual_bounds
-from dss_flexbound.duality.linearisation import Affine
-from dss_flexbound.duality.problem import DOWN, SIGN, UP, Follower, Offer, Problem
+from dss_flexbound.duality.problem import DOWN, SIGN, UP, Follower, Problem, UpperDecision
+from dss_flexbound.powerflow.linearisation import Affine
 
 _PER_CENT = 100.0
 
@@ -74,14 +74,14 @@ def single_level(
     return model
 
 
-def offer_of(model: pyo.ConcreteModel, problem: Problem) -> Offer:
+def offer_of(model: pyo.ConcreteModel, problem: Problem) -> UpperDecision:
     """The solved model's decision. A setpoint on which nothing depends stays as it is now."""
     found = np.array([each.value for each in model.setpoint.values()], dtype=float)
     setpoints = np.where(
         np.isnan(found), problem.point.law.present(), found * _setpoint_units(problem)
     )
     budgets_kw = np.array([model.dp_plus.value, -model.dp_minus.value]) * _base_kw(problem)
-    return Offer(
+    return UpperDecision(
         np.clip(setpoints, problem.lower, problem.upper),
         np.clip(budgets_kw, 0.0, problem.available_kw),
     )

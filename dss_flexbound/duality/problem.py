@@ -10,7 +10,7 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.direction import Direction
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.duality.linearisation import Affine, Linearisation, linearise
+from dss_flexbound.powerflow.linearisation import Affine, Linearisation, linearise
 
 UP, DOWN = 0, 1
 V_MAX, V_MIN = 0, 1
@@ -33,7 +33,7 @@ class Follower:
 
 
 @dataclass(frozen=True)
-class Offer:
+class UpperDecision:
     """The leader's decision."""
 
     setpoints: Floats
@@ -102,6 +102,11 @@ class Problem:
 
 def problem_of(point: OperatingPoint) -> Problem:
     """With `linear` or fixed setpoints, the followers have no inverter constraints."""
+    if others := sorted(set(point.inverters.modes) - {"pf", "q", "voltvar"}):
+        raise InputError(
+            f"The published method cannot express the mode {', '.join(others)}. "
+            "Choose pf, q or voltvar, or use the fast method."
+        )
     room_kw = np.maximum([point.resources.room_up_kw, point.resources.room_down_kw], 0.0)
     if point.options.linear or point.inverters.fixed_setpoints is not None:
         no_faces = Faces(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), np.zeros(0))

@@ -12,7 +12,7 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.results.result import DualityRecord, Ending, FollowerName, Iteration, Span
 from dss_flexbound.duality import steps
 from dss_flexbound.duality.leader import GAP, Decision, solve_leader
-from dss_flexbound.duality.problem import Follower, Offer, Problem
+from dss_flexbound.duality.problem import Follower, Problem, UpperDecision
 
 _LEADER_S = 20.0
 """For each global solve, where the user sets no time limit."""
@@ -22,7 +22,7 @@ _LEADER_SHARE = 0.25
 
 @dataclass(frozen=True)
 class Outcome:
-    offer: Offer
+    offer: UpperDecision
     record: DualityRecord
     followers: tuple[Follower, ...]
     """Those that the leader faced last."""
@@ -45,7 +45,9 @@ class _Run:
         self._problem = problem
         self._up_share = problem.up_share(up_share)
         self._deadline = point.solved_at + (point.options.time_limit_s or math.inf)
-        self._offer = Offer(np.clip(point.law.present(), problem.lower, problem.upper), np.zeros(2))
+        self._offer = UpperDecision(
+            np.clip(point.law.present(), problem.lower, problem.upper), np.zeros(2)
+        )
         self._limits_kw: dict[Follower, float] = {}
         self._followers: list[Follower] = []
         self._iterations: list[Iteration] = []
@@ -62,7 +64,7 @@ class _Run:
                 if decision.proved:
                     self._ending = "infeasible"
                 else:
-                    whole = Offer(self._offer.setpoints, problem.available_kw)
+                    whole = UpperDecision(self._offer.setpoints, problem.available_kw)
                     self._keep_if_wider(whole, problem.followers())
                 return
             violated = steps.feasibility_check(problem, decision.offer, deadline=self._deadline)
@@ -116,18 +118,18 @@ class _Run:
             self._bounds_kw.append(decision.bound_kw)
         return decision
 
-    def _keep_if_wider(self, offer: Offer, violated: list[Follower]) -> None:
+    def _keep_if_wider(self, offer: UpperDecision, violated: list[Follower]) -> None:
         """Cut an offer back until it holds, to have a range if the time runs out."""
-        at_rest = Offer(offer.setpoints, np.zeros(2))
+        at_rest = UpperDecision(offer.setpoints, np.zeros(2))
         if steps.feasibility_check(self._problem, at_rest, violated, self._deadline):
             return
         budgets_kw = steps.allowed_kw(self._problem, offer, violated, self._deadline)
         if self._up_share is not None:
             ray = np.array([self._up_share, 1 - self._up_share])
             budgets_kw = ray * (budgets_kw[ray > 0] / ray[ray > 0]).min()
-        self._offer = max(self._offer, Offer(offer.setpoints, budgets_kw), key=self._worth)
+        self._offer = max(self._offer, UpperDecision(offer.setpoints, budgets_kw), key=self._worth)
 
-    def _worth(self, offer: Offer) -> float:
+    def _worth(self, offer: UpperDecision) -> float:
         return float(self._problem.weights @ offer.budgets_kw)
 
 

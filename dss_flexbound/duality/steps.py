@@ -10,7 +10,7 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.duality.followers import TOLERANCE_PU, Choices
-from dss_flexbound.duality.problem import DOWN, UP, V_MAX, Follower, Offer, Problem
+from dss_flexbound.duality.problem import DOWN, UP, V_MAX, Follower, Problem, UpperDecision
 
 _SAME_KW = 1e-6
 
@@ -58,7 +58,7 @@ def worst_case(
 
 def feasibility_check(
     problem: Problem,
-    offer: Offer,
+    offer: UpperDecision,
     followers: Sequence[Follower] | None = None,
     deadline: float = math.inf,
 ) -> dict[Follower, float]:
@@ -72,7 +72,7 @@ def feasibility_check(
 
 
 def allowed_kw(
-    problem: Problem, offer: Offer, violated: Sequence[Follower], deadline: float = math.inf
+    problem: Problem, offer: UpperDecision, violated: Sequence[Follower], deadline: float = math.inf
 ) -> Floats:
     """The offer's budgets, cut back to what these followers allow under its setpoints."""
     choices = [Choices(problem, direction, offer.setpoints) for direction in (UP, DOWN)]
@@ -83,7 +83,7 @@ def allowed_kw(
     return budgets_kw
 
 
-def deliverable_kw(problem: Problem, offer: Offer) -> Floats:
+def deliverable_kw(problem: Problem, offer: UpperDecision) -> Floats:
     """The part of each budget that the devices can give under the offer's setpoints."""
     return np.array(
         [

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from small_feeders import MIXED, two_bus
 
-from dss_flexbound.duality.linearisation import linearise
+from dss_flexbound.powerflow.linearisation import linearise
 
 
 def test_two_buses_follow_the_textbook_drop(hold):

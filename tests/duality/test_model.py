@@ -9,7 +9,7 @@ from dss_flexbound.core.errors import SolverError
 from dss_flexbound.duality.followers import Choices
 from dss_flexbound.duality.leader import optimise
 from dss_flexbound.duality.model import single_level
-from dss_flexbound.duality.problem import Offer, problem_of
+from dss_flexbound.duality.problem import UpperDecision, problem_of
 
 
 @pytest.mark.parametrize("linear", [True, False])
@@ -20,7 +20,7 @@ def test_bounded_duals_reach_each_followers_optimum(hold, mode, linear):
     rng, followers = np.random.default_rng(0), problem.followers()[::5]
     for shares in (rng.integers(2, size=len(problem.upper)), rng.random(len(problem.upper))):
         setpoints = problem.lower + shares * (problem.upper - problem.lower)
-        offer = Offer(setpoints, rng.random(2) * problem.available_kw)
+        offer = UpperDecision(setpoints, rng.random(2) * problem.available_kw)
         model = single_level(problem, followers, primal=False)
         base_kw, blocks = pyo.value(model.base_kw), list(model.follower.values())
         for variable, value in zip(model.setpoint.values(), setpoints, strict=True):

@@ -5,7 +5,7 @@ import pytest
 from small_feeders import MIXED, two_bus
 
 from dss_flexbound.duality.followers import Choices
-from dss_flexbound.duality.problem import DOWN, SIGN, UP, V_MAX, V_MIN, Offer, problem_of
+from dss_flexbound.duality.problem import DOWN, SIGN, UP, V_MAX, V_MIN, UpperDecision, problem_of
 from dss_flexbound.duality.steps import feasibility_check, worst_case
 
 GAMMA = np.tan(np.arccos(0.9))
@@ -31,7 +31,10 @@ def test_worst_case_limits_by_hand(hold, mode, up_kw, down_kw):
 def test_followers_match_brute_force(hold, mode):
     """Every corner of a follower's choices fills some devices, one after another."""
     problem = problem_of(hold(MIXED, mode=mode, linear=True, load_flex=0).point)
-    watch, offer = problem.point.monitored, Offer(0.7 * problem.upper, np.array([500.0, 300.0]))
+    watch, offer = (
+        problem.point.monitored,
+        UpperDecision(0.7 * problem.upper, np.array([500.0, 300.0])),
+    )
     seen = {UP: [], DOWN: []}
     for way, room_kw in enumerate(problem.room_kw):
         for count in range(5):

@@ -65,7 +65,7 @@ def launch(
     config: Config | None = None,
     on_broker: Callable[[Broker], None] | None = None,
 ) -> None:
-    """Run `federates` of `study`. However it ends, finished rows are kept and no process is left."""
+    """Run these federates. However it ends, finished rows are kept and no process is left."""
     federates, broker_settings = (
         federates or own_federates(study),
         broker_settings or BrokerSettings(),

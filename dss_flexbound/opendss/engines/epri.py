@@ -27,7 +27,7 @@ from dss_flexbound.opendss.engines.epri_library import (
     release,
     undisturbed,
 )
-from dss_flexbound.opendss.syntax import fields, quoted
+from dss_flexbound.opendss.syntax import array, fields, items, quoted
 
 _WHOLE_MATRIX = 2
 _SET_BY_TEXT = {"Hour": "hour", "Seconds": "sec", "MinIterations": "miniterations"}
@@ -139,27 +139,13 @@ class EpriEngine(Engine):
         self._library.integer(*Call.ENABLE, enabled)
 
     def terminal(self, element: str) -> Terminal:
-        library = self._library
-        self._places = self._places or {name: i for i, name in enumerate(self.node_names())}
-        closed = self.closed(element)
-        bus = library.names(*Call.ELEMENT_BUSES)[0].partition(".")[0].lower()
-        numbers = np.frombuffer(library.array(*Call.ELEMENT_NODES), np.int32)[: len(closed)]
-        nodes = [self._places[f"{bus}.{number}"] if number else -1 for number in numbers]
-        return Terminal(library.integer(*Call.PHASES), nodes, closed)
+        nodes = self._nodes(element)[0].tolist()
+        return Terminal(self._library.integer(*Call.PHASES), nodes, self.closed(element))
 
     def wiring(self, element: str) -> Wiring:
-        library = self._library
-        self._places = self._places or {name: i for i, name in enumerate(self.node_names())}
-        self._select(element)
-        buses = [bus.partition(".")[0].lower() for bus in library.names(*Call.ELEMENT_BUSES)]
-        numbers = np.frombuffer(library.array(*Call.ELEMENT_NODES), np.int32)
-        nodes = [
-            [self._places[f"{bus}.{number}"] if number else -1 for number in terminal]
-            for bus, terminal in zip(buses, numbers.reshape(len(buses), -1), strict=True)
-        ]
+        library, nodes = self._library, self._nodes(element)
         admittance = np.frombuffer(library.array(*Call.PRIMITIVE), complex)
-        admittance = admittance.reshape(len(numbers), -1).T
-        return Wiring(library.integer(*Call.PHASES), np.array(nodes), admittance)
+        return Wiring(library.integer(*Call.PHASES), nodes, admittance.reshape(nodes.size, -1).T)
 
     def closed(self, element: str) -> list[bool]:
         self._select(element)
@@ -278,6 +264,22 @@ class EpriEngine(Engine):
         self._send("init")
         self._library.integer("SystemYChanged", 1, 1)
 
+    def _nodes(self, element: str) -> Ints:
+        """Select an element, and return its nodes by terminal and conductor."""
+        library = self._library
+        self._places = self._places or {name: i for i, name in enumerate(self.node_names())}
+        self._select(element)
+        buses = [bus.partition(".")[0].lower() for bus in library.names(*Call.ELEMENT_BUSES)]
+        numbers = np.frombuffer(library.array(*Call.ELEMENT_NODES), np.int32)
+        ends = [
+            [(bus, number) for number in terminal]
+            for bus, terminal in zip(buses, numbers.reshape(len(buses), -1), strict=True)
+        ]
+        if element.lower().startswith("autotrans."):  # The series winding ends on the second bus.
+            phases = library.integer(*Call.PHASES)
+            ends[0][phases:] = ends[1][:phases]
+        return np.array([[self._places[f"{b}.{n}"] if n else -1 for b, n in row] for row in ends])
+
     def _property(self, element: str, name: str, numbers: dict[str, str]) -> str:
         """Many come back as they were typed, and miss what setters have written since."""
         library = self._library
@@ -285,6 +287,9 @@ class EpriEngine(Engine):
             return str(library.number(*LOAD_NUMBERS[name]))
         if name == "zipv":  # As text, it lacks its first entry.
             return " ".join(map(str, np.frombuffer(library.array(*Call.ZIPV)).tolist()))
+        if name == "derlist" and element.startswith("ExpControl."):  # It always comes back empty.
+            listed = items(library.text(*Call.PROPERTY, numbers["pvsystemlist"]))
+            return array([f"PVSystem.{each}" for each in listed])
         text = library.text(*Call.PROPERTY, numbers[name])
         if name == "conn":
             return "delta" if text.lower().startswith(("d", "ll")) else "wye"
