@@ -36,10 +36,10 @@ def said(point):
 
 def assert_same(point, clean):
     assert point.resources.names == clean.resources.names
-    assert point.monitored.names == clean.watch.names
+    assert point.monitored.names == clean.monitored.names
     assert point.resources.p_kw == pytest.approx(clean.resources.p_kw, abs=1e-3)
     assert point.resources.q_kvar == pytest.approx(clean.resources.q_kvar, abs=1)
-    assert point.monitored.present == pytest.approx(clean.watch.present, abs=1e-4)
+    assert point.monitored.present == pytest.approx(clean.monitored.present, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -157,8 +157,8 @@ def test_what_no_source_reaches_is_left_out(opened, island, cut):
     table = [{"name": name} for name in ("home", "roof", "mill")]
     point, clean = point_of(opened(body, after), resources=table), point_of(opened(FED, "solve"))
     assert point.resources.names == clean.resources.names
-    assert point.monitored.names == clean.watch.names
-    assert point.monitored.present == pytest.approx(clean.watch.present, abs=5e-4)
+    assert point.monitored.names == clean.monitored.names
+    assert point.monitored.present == pytest.approx(clean.monitored.present, abs=5e-4)
     assert "Load.mill" in said(point)
 
 
@@ -243,7 +243,7 @@ def test_a_load_rated_for_another_voltage_is_not_moved(opened, kv):
 
 def test_a_weak_feeder_or_a_wrong_base_is_no_wrong_rating(opened):
     weak = point_of(opened("new load.big bus1=b kv=12.47 kw=12000 pf=0.9"))
-    assert weak.watch.present.min() < 0.85
+    assert weak.monitored.present.min() < 0.85
     based = point_of(opened(HOME + PV, "setkvbase bus=b kvll=24.9"))
     assert "kV, connected" not in said(weak) + said(based)
 
