@@ -1,5 +1,6 @@
 """The totals of one feeder's run, and whether its promise held."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import pandas as pd
@@ -7,6 +8,7 @@ import pandas as pd
 from dss_flexbound.core.model.direction import Direction
 from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.core.results.result import PASSED
+from dss_flexbound.cosim.results.rows import COUNTED
 from dss_flexbound.report.source import Day
 
 _BROKEN_TERMS = r"(?:^| )(?:outside_range|both_directions|beyond_device)(?: |$)"
@@ -39,17 +41,20 @@ class Summary:
     not_passed: int
     v_span_pu: tuple[float, float] | None
     violating: int
-    overloaded: int
+    """With a violation of any promised quantity."""
     broken: int
-    """With a violation or an overload, although the dispatch kept to a checked range."""
+    """With a violation, although the dispatch kept to a checked range."""
     unpromised: int
-    """With a violation or an overload that no promise covered."""
+    """With a violation that no promise covered."""
     tolerated: int
     """With a node outside its true limits, and none outside those that were promised."""
+    outside: int
+    """With a node outside its true limits."""
     out_after_controls: int
     """Where the reaction of regulators and capacitors took a voltage further out of limits."""
     flagged: int
-    max_loading: float | None
+    quantities: dict[str, str]
+    """The lines on each monitored quantity other than voltage, by their label."""
 
     @staticmethod
     def of(day: Day) -> "Summary":
@@ -57,7 +62,8 @@ class Summary:
         width_kw = rows.dp_plus_kw - rows.dp_minus_kw
         passed = rows.status.isin(PASSED)
         # A dispatch without a power flow has no count, and is anything but safe.
-        violating, overloaded = rows.violations.ne(0), rows.overloads.gt(0)
+        by_voltage = rows.violations.ne(0)
+        violating = by_voltage | rows[[count for _, count in COUNTED]].gt(0).any(axis=1)
         covered = passed & ~rows["flags"].str.contains(_BROKEN_TERMS)
         solved = rows.v_min_pu.notna().any()
         return Summary(
@@ -67,13 +73,13 @@ class Summary:
             not_passed=_count(~passed),
             v_span_pu=(rows.v_min_pu.min(), rows.v_max_pu.max()) if solved else None,
             violating=_count(violating),
-            overloaded=_count(overloaded),
-            broken=_count((violating | overloaded) & covered),
-            unpromised=_count((violating | overloaded) & ~covered),
-            tolerated=_count(rows.out_of_limits.ne(0) & ~violating),
+            broken=_count(violating & covered),
+            unpromised=_count(violating & ~covered),
+            tolerated=_count(rows.out_of_limits.ne(0) & ~by_voltage),
+            outside=_count(rows.out_of_limits.ne(0) | by_voltage),
             out_after_controls=_count(_worse_after_controls(day)),
             flagged=_count(rows["flags"].ne("")),
-            max_loading=rows.max_loading.max() if rows.max_loading.notna().any() else None,
+            quantities=dict(_quantity_lines(rows)),
         )
 
     def lines(self) -> dict[str, str]:
@@ -89,17 +95,27 @@ class Summary:
             "Violations": share(self.violating) if self.violating else "none",
         }
         if self.tolerated:
-            lines["Outside true limits"] = share(self.tolerated + self.violating)
+            lines["Outside true limits"] = share(self.outside)
         if self.out_after_controls:
             lines["Outside after controls"] = share(self.out_after_controls)
-        if self.max_loading is not None:
-            lines["Highest loading"] = f"{self.max_loading:.1%} of a rating"
-            lines["Overloads"] = share(self.overloaded) if self.overloaded else "none"
+        lines |= self.quantities
         if self.not_passed:
             lines["No secure range found"] = f"{share(self.not_passed)} (see the status column)"
         if self.flagged:
             lines["Flagged"] = f"{share(self.flagged)} (see the flags column)"
         return lines
+
+
+def _quantity_lines(rows: pd.DataFrame) -> Iterator[tuple[str, str]]:
+    """Each quantity's highest value and its violations, labelled after the run's columns."""
+    for (highest, violations), quantity in COUNTED.items():
+        if rows[highest].notna().any():
+            value = quantity.format(rows[highest].max(), with_unit=True)
+            of_what = " of a rating" if highest == "max_loading" else ""
+            yield highest.replace("max_", "Highest "), value + of_what
+            count = _count(rows[violations].gt(0))
+            text = f"in {count} of {len(rows)} intervals" if count else "none"
+            yield violations.replace("_", " ").capitalize(), text
 
 
 def _offered(day: Day, direction: Direction) -> Offered:

@@ -39,6 +39,7 @@ def test_a_run_opens_with_the_promise_the_offer_and_its_limit(stored):
     [
         ({"violations": 2}, "The promise did not hold 1 of 4 intervals broke a limit although"),
         ({"overloads": 1}, "The promise did not hold"),
+        ({"unbalance_violations": 1}, "The promise did not hold"),
         ({"violations": None, "flags": "no_power_flow"}, "The promise did not hold"),
         ({"violations": 2, "flags": "missing:outside_range"}, "The promise did not hold"),
         ({"violations": 2, "flags": "outside_range"}, "Limits were broken outside the promise"),
@@ -50,6 +51,15 @@ def test_a_run_opens_with_the_promise_the_offer_and_its_limit(stored):
 )
 def test_nothing_that_went_wrong_is_left_out_of_the_opening(stored, cells, headline):
     assert headline in opening(stored / "run", **cells).partition("Up, on average")[0]
+
+
+def test_the_summary_tells_of_each_monitored_quantity(stored):
+    assert "unbalance" not in opening(stored / "run").lower()
+    text = opening(stored / "run", max_unbalance=0.0312, unbalance_violations=2)
+    assert "Violations in 1 of 4 intervals" in text
+    assert "Highest unbalance 3.12% Unbalance violations in 1 of 4 intervals" in text
+    text = opening(stored / "run", max_loading=0.95, overloads=0)
+    assert "Highest loading 95.0% of a rating Overloads none" in text
 
 
 @pytest.mark.parametrize("rows", [0, 2])
