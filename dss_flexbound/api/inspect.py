@@ -18,6 +18,8 @@ from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.controls.positions import Controls
 from dss_flexbound.opendss.notes import listed
 
+_PLURALS = {"Load": "loads", "Generator": "generators"}
+
 
 class Level(Record):
     """The watched nodes of one voltage base, line to line."""
@@ -165,8 +167,11 @@ def _inverters(point: OperatingPoint) -> Iterator[str]:
     if not len(index):
         yield "There is no PV, so no inverter can support the voltage. --add-pv adds some."
         return
-    if not resources.room_up_kw[index].any():
-        yield "No PV that takes part is curtailed, so only loads can move up."
+    kinds = np.array([name.partition(".")[0] for name in resources.names])
+    rising = sorted(set(kinds[resources.room_up_kw > 0].tolist()))
+    if "PVSystem" in kinds and rising and "PVSystem" not in rising:
+        others = " and ".join(_PLURALS.get(kind, kind.lower()) for kind in rising)
+        yield f"No PV that takes part is curtailed, so only {others} can move up."
     full = resources.p_max_kw[index] >= point.inverters.kva * (1 - 1e-9)
     if full.any():
         yield (
