@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, cycle, islice
 from random import Random
 
 from dss_flexbound.core.errors import InputError
@@ -44,7 +44,7 @@ def added_pv(
     *,
     count: int | None = None,
     kva: float | None = None,
-    penetration: float | None = None,
+    penetration: float = 0.0,
     curtailment: float = 0.0,
     kva_per_kw: float = 1.0,
     seed: int = 0,
@@ -57,10 +57,10 @@ def added_pv(
     The sun allows that size in kW, `curtailment` is the share held back, and `kva_per_kw`
     makes the inverter larger than its panels.
     """
-    _check(count, kva, penetration, curtailment)
     sites = _sites(engine)
-    chosen = sites if count is None else _draw(sites, count, seed)
-    size_per_kw = (penetration or 0.0) * _total_kw(sites) / _total_kw(chosen)
+    order = _order(len(sites), seed)
+    chosen = [sites[i] for i in sorted(islice(cycle(order), count or len(sites)))]
+    size_per_kw = penetration * _total_kw(sites) / _total_kw(chosen)
     taken = {name.lower() for name in engine.elements("PVSystem")}
     commands = []
     for site in chosen:
@@ -77,18 +77,6 @@ def added_pv(
             "%CutIn=0 %CutOut=0 VMinpu=0.7 VMaxpu=1.3"
         )
     return commands
-
-
-def _check(
-    count: int | None, kva: float | None, penetration: float | None, curtailment: float
-) -> None:
-    if (kva is None) == (penetration is None) or (kva is not None and count is None):
-        raise InputError("Size the added PV either by a count and a kVA, or by a penetration.")
-    for name, value in (("count", count), ("kVA", kva), ("penetration", penetration)):
-        if value is not None and not 0 < value < math.inf:
-            raise InputError(f"The added PV's {name} is {value:g}. Give a number above 0.")
-    if not 0 <= curtailment <= 1:
-        raise InputError(f"The added PV's curtailment is {curtailment:g}. Give it from 0 to 1.")
 
 
 def _sites(engine: Engine) -> list[_Site]:
@@ -119,11 +107,6 @@ def _order(count: int, seed: int) -> list[int]:
     # Of the generator's methods, only `random` is the same in every version of Python.
     random = Random(seed).random
     return sorted(range(count), key=lambda _: random())
-
-
-def _draw(sites: list[_Site], count: int, seed: int) -> list[_Site]:
-    order = _order(len(sites), seed)
-    return [sites[i] for i in sorted(order[n % len(sites)] for n in range(count))]
 
 
 def _total_kw(sites: list[_Site]) -> float:

@@ -1,7 +1,7 @@
 """Generators: they take part if `--generators` or a row of the resource table names them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +10,11 @@ from dss_flexbound.core.arrays import Bools, Complexes, Floats
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.resources import Resources
 from dss_flexbound.core.modes import MODES
+from dss_flexbound.core.modes.pf import power_factor
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.resource_rows import ResourceRow, RowFinder, names_generator
 from dss_flexbound.opendss.devices.dependence import Dependence, source_dependence
 from dss_flexbound.opendss.devices.group import Flexibility, Hold, InverterGroup, most_kw_as_set
-from dss_flexbound.opendss.devices.ratings import power_factor
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import listed, note_where
 from dss_flexbound.opendss.syntax import Settings, edit_command
@@ -39,7 +39,7 @@ class Generators(InverterGroup):
     measured once in each hold, and divided out.
     """
 
-    kind, driver = _KIND, "schedule"
+    kind, driver, only_injects = _KIND, "schedule", "a generator"
     left_out_note = (
         "Left as in the model; --generators or a row of the resource table includes them"
     )
@@ -104,12 +104,6 @@ class Generators(InverterGroup):
     @classmethod
     def tolerates_wrong_kv(cls, takes_part: bool) -> bool:
         return False
-
-    @classmethod
-    def row_faults(cls, row: ResourceRow, injects: bool) -> Iterator[str]:
-        yield from super().row_faults(row, injects)
-        if any(kw < 0 for kw in row.bounds_kw):
-            yield "power is counted as injection, so the bounds of a generator cannot be negative"
 
     @classmethod
     def exporter(cls, engine: Engine) -> Callable[[str], Settings]:
@@ -194,8 +188,7 @@ class Generators(InverterGroup):
         given = q_kvar is not None and np.isfinite(self._kvar_gain)
         kva = self._kw + 1j * np.where(given, own_kvar if q_kvar is None else q_kvar, own_kvar)
         changed = self._movable & (kva != self._written_kva)
-        kw, kvar = (kva.real / self._kw_gain)[changed], (kva.imag / self._kvar_gain)[changed]
-        self._engine.write(_KIND, self._at[changed], kW=kw, kvar=kvar)
+        self._write(changed, kW=kva.real / self._kw_gain, kvar=kva.imag / self._kvar_gain)
         self._kvar, self._written_kva = q_kvar, kva
 
     def delivered_kvar(self) -> Floats:
@@ -220,9 +213,6 @@ class Generators(InverterGroup):
 
     def _injected_kva(self, drawn_kva: Complexes) -> Complexes:
         return np.round(self._per_drawn * drawn_kva[self.span], 9)
-
-    def _numbers(self, *keys: str) -> Floats:
-        return np.array([self._engine.properties(name, *keys) for name in self.names], float).T
 
 
 def _rows(engine: Engine, options: Options) -> dict[str, ResourceRow]:

@@ -1,5 +1,6 @@
 """What every class of device must say about itself. Power is counted as injection."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -59,6 +60,8 @@ class DeviceGroup(ABC):
     driver: ClassVar[Driver] = ""
     left_out_note: ClassVar[str] = ""
     unfit_note: ClassVar[str] = ""
+    only_injects: ClassVar[str] = ""
+    """What messages call such a device, if its power cannot be negative."""
 
     p_kw: Floats
     q_kvar: Floats
@@ -110,6 +113,8 @@ class DeviceGroup(ABC):
         """What the resource table may not say of this class."""
         if row.has_vehicle_cells:
             yield f"only a Load can be a vehicle; leave {', '.join(VEHICLE_COLUMNS)} empty"
+        if (device := cls.only_injects) and any(kw < 0 for kw in row.bounds_kw):
+            yield f"power is counted as injection, so the bounds of {device} cannot be negative"
 
     @classmethod
     @abstractmethod
@@ -143,6 +148,18 @@ class DeviceGroup(ABC):
     @abstractmethod
     def restore(self) -> None:
         """Put back all that the group has written."""
+
+    def _read(self, member: str) -> Floats:
+        return np.array(self._engine.read(self.kind, self._at, member), dtype=float)
+
+    def _numbers(self, *keys: str) -> Floats:
+        """A row for each property. Unlike `_read`, this goes through text, which may round."""
+        return np.array([self._engine.properties(name, *keys) for name in self.names], float).T
+
+    def _write(self, chosen: Bools, **columns: Floats) -> None:
+        """Each column has an entry for every device, and only the chosen ones are written."""
+        values = {member: column[chosen] for member, column in columns.items()}
+        self._engine.write(self.kind, self._at[chosen], **values)
 
 
 class InverterGroup(DeviceGroup):
@@ -179,6 +196,11 @@ class InverterGroup(DeviceGroup):
             fixed_setpoints=np.where(own, setpoints, others),
             sun_error_kw=np.zeros(len(self.names)),
         )
+
+
+def kvar_per_kw(pf: float) -> float:
+    """The ratio q/p at OpenDSS's signed power factor. OpenDSS takes 0 for 1."""
+    return math.sqrt(max(1 - pf**2, 0.0)) / pf if pf else 0.0
 
 
 def most_kw_as_set(setpoints: Floats, is_q: Bools, kva: Floats, limit_kvar: Floats) -> Floats:

@@ -36,7 +36,7 @@ class Loads(DeviceGroup):
         self.q_kvar = -np.where(self._fixed_kvar, self._own_kvar, _cleaned(drawn_kva.imag))
         room_kw = hold.options.load_flex * np.abs(self.p_kw)
         self.p_min_kw, self.p_max_kw = self.p_kw - room_kw, self.p_kw + room_kw
-        self._scale = np.ones(len(positions))
+        self._scale: Floats = np.ones(len(positions))
         self._pinned = np.zeros(len(positions), dtype=bool)
         self._own_status: list[int] = []
         # A vehicle on a dead bus has a charger, but is not among these loads.
@@ -124,7 +124,7 @@ class Loads(DeviceGroup):
 
     def restore(self) -> None:
         self._rescale(np.ones_like(self.p_kw))
-        self._write(self._pinned, self._own_kw, self._own_kvar)
+        self._write(self._pinned, kW=self._own_kw, kvar=self._own_kvar)
         self._engine.write("Load", self._at[self._pinned], Status=self._own_status)
 
     def _read_models(self) -> tuple[Bools, Bools]:
@@ -146,12 +146,12 @@ class Loads(DeviceGroup):
         self._own_status = self._engine.read("Load", at, "Status")
         self._engine.write("Load", at, Status=[FIXED] * len(at))
         self._base_kw[chosen], self._base_kvar[chosen] = -self.p_kw[chosen], -self.q_kvar[chosen]
-        self._write(chosen, self._base_kw, self._base_kvar)
+        self._write(chosen, kW=self._base_kw, kvar=self._base_kvar)
         # Load growth still multiplies a fixed load.
         growth = self._drawn_kw()[chosen] / self._base_kw[chosen]
         self._base_kw[chosen] /= growth
         self._base_kvar[chosen] /= np.where(self._fixed_kvar[chosen], 1.0, growth)
-        self._write(chosen, self._base_kw, self._base_kvar)
+        self._write(chosen, kW=self._base_kw, kvar=self._base_kvar)
 
     def _rescale(self, scale: Floats) -> None:
         """A load keeps its ratio of kvar to kW, so past zero both change their sign."""
@@ -160,15 +160,9 @@ class Loads(DeviceGroup):
         # Writing kW keeps the power factor, but gets the sign of a negative load's kvar wrong.
         # Writing both spoils the power factor there, so a load that comes back needs both again.
         simple = (self._base_kw > 0) & (scale >= 0)
-        self._write(changed & (~simple | (self._scale <= 0)), kw, kvar)
-        self._engine.write("Load", self._at[changed & simple], kW=kw[changed & simple])
+        self._write(changed & (~simple | (self._scale <= 0)), kW=kw, kvar=kvar)
+        self._write(changed & simple, kW=kw)
         self._scale = scale
-
-    def _read(self, member: str) -> Floats:
-        return np.array(self._engine.read("Load", self._at, member), dtype=float)
-
-    def _write(self, chosen: Bools, kw: Floats, kvar: Floats) -> None:
-        self._engine.write("Load", self._at[chosen], kW=kw[chosen], kvar=kvar[chosen])
 
 
 def _cleaned(values: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """PV systems: their range, their own settings, errors in the sun, and how to set their power."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +9,14 @@ from dss_flexbound.core.arrays import Bools, Floats, Ints
 from dss_flexbound.core.model.resources import Inverters, Resources
 from dss_flexbound.core.model.uncertainty import Extremes
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.core.settings.resource_rows import ResourceRow
-from dss_flexbound.opendss.devices.group import Flexibility, Hold, InverterGroup, most_kw_as_set
-from dss_flexbound.opendss.devices.ratings import Ratings, kvar_per_kw
+from dss_flexbound.opendss.devices.group import (
+    Flexibility,
+    Hold,
+    InverterGroup,
+    kvar_per_kw,
+    most_kw_as_set,
+)
+from dss_flexbound.opendss.devices.ratings import Ratings
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import note, note_where
 from dss_flexbound.opendss.syntax import Settings
@@ -35,12 +40,12 @@ _COMMANDED = "Held at the output that the model's InvControl allows now"
 class PVSystems(InverterGroup):
     """Each ranges from zero to what the sun gives. Its power is set through the `%Pmpp` limit."""
 
-    kind, driver = _KIND, "sun"
+    kind, driver, only_injects = _KIND, "sun", "PV"
 
     def __init__(self, hold: Hold, positions: dict[str, int], span: slice) -> None:
         super().__init__(hold, positions, span)
         engine, controlled = hold.engine, bool(hold.inverter_controls)
-        ratings: Ratings = hold.cache.get(_KIND) or Ratings.read(engine, self.names, self._at)
+        ratings: Ratings = hold.cache.get(_KIND) or Ratings(engine, self.names, self._read)
         self._ratings = hold.cache[_KIND] = ratings
         # Pmpp has a fast setter and %Pmpp has none, but these settings refer to Pmpp itself.
         self._by_text = (ratings.percent_pmpp <= 0) | (ratings.full_vars_kw > 0) | controlled
@@ -56,7 +61,7 @@ class PVSystems(InverterGroup):
         self._panel_kw, self._running = panel_kw, running
         self._sun_kw = np.where(sun_kw > 0, sun_kw, np.inf)
         self._most_kw, self._started = np.full_like(sun_kw, np.inf), np.zeros_like(running)
-        limit_kw = ratings.pmpp_kw * ratings.percent_pmpp / 100
+        self._limit_kw = limit_kw = ratings.pmpp_kw * ratings.percent_pmpp / 100
         self._curtailed_to_kw = np.where(ratings.percent_pmpp < 100, limit_kw, np.inf)
         self._unheld_kw = np.minimum(sun_kw, limit_kw)
         self._reach_kw = np.maximum(np.minimum(sun_kw, ratings.kva), self.p_kw)
@@ -76,12 +81,6 @@ class PVSystems(InverterGroup):
         self._own_kvar, self._holds_kvar = self._probe()
 
     @classmethod
-    def row_faults(cls, row: ResourceRow, injects: bool) -> Iterator[str]:
-        yield from super().row_faults(row, injects)
-        if any(kw < 0 for kw in row.bounds_kw):
-            yield "power is counted as injection, so the bounds of PV cannot be negative"
-
-    @classmethod
     def exporter(cls, engine: Engine) -> Callable[[str], Settings]:
         """`move` curtails by trading Pmpp against irradiance, but a reader expects `%Pmpp`."""
         at = engine.elements(_KIND)
@@ -91,11 +90,8 @@ class PVSystems(InverterGroup):
             percent, cut_out = map(float, engine.properties(name, "%Pmpp", "%CutOut"))
             kw, sun = (engine.read(_KIND, [at[name]], each)[0] for each in ("Pmpp", "Irradiance"))
             scale = kw / own_kw[name] if own_kw[name] else 1.0
-            return {
-                "%Pmpp": round(percent * scale, 9),
-                "irradiance": sun * scale,
-                "%CutOut": cut_out,
-            }
+            percent = round(percent * scale, 9)
+            return {"%Pmpp": percent, "irradiance": sun * scale, "%CutOut": cut_out}
 
         return settings
 
@@ -133,9 +129,8 @@ class PVSystems(InverterGroup):
         low, high = resources.p_min_kw, resources.p_max_kw
         least_kw = np.clip(self._ratings.full_vars_kw * (setpoints != 0), low, p_kw)
         most_kw = np.clip(self._most_kw_as_set(setpoints, is_q), p_kw, high)
-        resources = replace(
-            resources, p_min_kw=np.where(own, least_kw, low), p_max_kw=np.where(own, most_kw, high)
-        )
+        p_min_kw, p_max_kw = np.where(own, [least_kw, most_kw], [low, high])
+        resources = replace(resources, p_min_kw=p_min_kw, p_max_kw=p_max_kw)
         notes = [
             *note_where(_GOVERNED, names, own & governed),
             *note_where(_CUT_BACK, names, own & ~as_asked & ~governed),
@@ -167,9 +162,8 @@ class PVSystems(InverterGroup):
             lit = (self._panel_kw > 0) & (error_kw >= edge_kw)
             self._stopped = self._running & ~lit & (error_kw < 0)
             # A power factor's kvar follows the power before the kVA limit.
-            base_kw = np.maximum(
-                p_kw, self._unheld_kw * (own_settings & (dp_kw == 0) & (error_kw > 0))
-            )
+            unheld = own_settings & (dp_kw == 0) & (error_kw > 0)
+            base_kw = np.maximum(p_kw, self._unheld_kw * unheld)
             started_kw = np.minimum(self._panel_kw + error_kw, self._curtailed_to_kw)
             unlimited_kw = np.where(self._running, base_kw + error_kw, started_kw)
             erring_kw = lit * np.clip(unlimited_kw, 0.0, np.maximum(self._most_kw, p_kw))
@@ -186,10 +180,8 @@ class PVSystems(InverterGroup):
         wanted = np.where(self._stopped & self._ratings.vars_need_inverter, 0.0, wanted)
         changed, own = wanted != self._kvar, wanted == _OWN
         as_pf = changed & own & ~self._holds_kvar
-        as_kvar = changed & ~as_pf
-        kvar = np.where(own, self._own_kvar, wanted)
-        self._engine.write(_KIND, self._at[as_kvar], kvar=kvar[as_kvar])
-        self._engine.write(_KIND, self._at[as_pf], pf=self._own_pf[as_pf])
+        self._write(changed & ~as_pf, kvar=np.where(own, self._own_kvar, wanted))
+        self._write(as_pf, pf=self._own_pf)
         self._kvar = wanted
 
     def forget_kvar(self) -> None:
@@ -223,10 +215,8 @@ class PVSystems(InverterGroup):
         """More sun up to the kVA, less sun down to the cut-out, the switching point, full sun."""
         p_kw, budget = self.p_kw, options.uncertainty_budget
         most_cost = 1.0 if budget is None else min(budget, 1.0)
-        bound_kw, edge_kw = (
-            options.sun_uncertainty * self._available_kw(),
-            self._switching_error_kw(),
-        )
+        bound_kw = options.sun_uncertainty * self._available_kw()
+        edge_kw = self._switching_error_kw()
         hair_kw, running = _HAIR * bound_kw, edge_kw <= 0
         setpoints = np.nan_to_num(np.asarray(inverters.fixed_setpoints))
         is_pf = np.array(inverters.modes, dtype=str) == "pf"
@@ -255,9 +245,6 @@ class PVSystems(InverterGroup):
                 self.set_kvar(None)
         return extremes
 
-    def _read(self, member: str) -> Floats:
-        return np.array(self._engine.read(_KIND, self._at, member), dtype=float)
-
     def _cap(self, cap_kw: Floats) -> None:
         ratings = self._ratings
         changed = (cap_kw != self._cap_kw) & (ratings.pmpp_kw > 0)
@@ -269,21 +256,16 @@ class PVSystems(InverterGroup):
         started = ~self._running & (cap_kw != _OWN) & (cap_kw > 0) & (self._panel_kw > 0)
         irradiance[started] *= 2 * (cap_kw + ratings.cut_in_kw)[started] / self._panel_kw[started]
         if (darkened := self._started & ~started).any():  # It would run on, down to its cut-out.
-            self._engine.write(_KIND, self._at[darkened], Irradiance=np.zeros(darkened.sum()))
+            self._write(darkened, Irradiance=np.zeros_like(irradiance))
             self._engine.refresh_powers()
         self._started = started
         if (relit := changed & self._by_text & (irradiance != self._irradiance)).any():
-            self._engine.write(_KIND, self._at[relit], Irradiance=irradiance[relit])
+            self._write(relit, Irradiance=irradiance)
         self._irradiance = irradiance
         # Pmpp·%Pmpp becomes the cap while Pmpp·irradiance, and so efficiency and cut-out, stay.
-        limit_kw = ratings.pmpp_kw[fast] * ratings.percent_pmpp[fast] / 100
-        scale = np.where(cap_kw[fast] == _OWN, 1.0, np.maximum(cap_kw[fast], _LEAST_KW) / limit_kw)
-        self._engine.write(
-            _KIND,
-            self._at[fast],
-            Pmpp=ratings.pmpp_kw[fast] * scale,
-            Irradiance=irradiance[fast] / scale,
-        )
+        scale, capped = np.ones_like(cap_kw), fast & (cap_kw != _OWN)
+        scale[capped] = np.maximum(cap_kw[capped], _LEAST_KW) / self._limit_kw[capped]
+        self._write(fast, Pmpp=ratings.pmpp_kw * scale, Irradiance=irradiance / scale)
         for i in np.flatnonzero(changed & self._by_text):
             own = cap_kw[i] == _OWN
             percent = ratings.percent_pmpp[i] if own else 100 * cap_kw[i] / ratings.pmpp_kw[i]

@@ -1,16 +1,9 @@
 """The loads that the resource table makes into vehicles."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.model.energy import (
-    HOUR_S,
-    time_to_departure_s,
-    vehicle_baseline_kw,
-    vehicle_range_kw,
-)
+from dss_flexbound.core.model.energy import HOUR_S, Vehicle
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.resource_rows import (
     ResourceRow,
@@ -24,20 +17,6 @@ FIXED = 1
 """The `Status` of a load that ignores multipliers and shapes."""
 
 
-@dataclass(frozen=True)
-class Vehicle:
-    name: str
-    position: int
-    arrival_s: float
-    departure_s: float
-    energy_kwh: float
-    charge_kw: float
-    discharge_kw: float
-
-    def left_s(self, time_s: float) -> float:
-        return time_to_departure_s(self.arrival_s, self.departure_s, time_s)
-
-
 def vehicle_rows(engine: Engine, options: Options) -> dict[tuple[str, int], ResourceRow]:
     """By the name and the position of the load."""
     rows = [row for row in options.resources or () if row.is_vehicle]
@@ -47,22 +26,15 @@ def vehicle_rows(engine: Engine, options: Options) -> dict[tuple[str, int], Reso
 
 def read_vehicles(engine: Engine, options: Options) -> list[Vehicle]:
     """Call this outside a hold, while each load has its own kW."""
-    return [_vehicle(engine, *load, row) for load, row in vehicle_rows(engine, options).items()]
-
-
-def _vehicle(engine: Engine, name: str, position: int, row: ResourceRow) -> Vehicle:
-    charge_kw = row.charge_kw or engine.read("Load", [position], "kW")[0]
-    if charge_kw <= 0:
-        raise table_error([(row, "the load's kW is no rating for a charger; give charge_kw")])
-    return Vehicle(
-        name=name,
-        position=position,
-        arrival_s=seconds_of_day(row.arrival or ""),
-        departure_s=seconds_of_day(row.departure or ""),
-        energy_kwh=row.energy_kwh or 0.0,
-        charge_kw=charge_kw,
-        discharge_kw=row.discharge_kw or 0.0,
-    )
+    vehicles = []
+    for (name, at), row in vehicle_rows(engine, options).items():
+        charge_kw = row.charge_kw or engine.read("Load", [at], "kW")[0]
+        if charge_kw <= 0:
+            raise table_error([(row, "the load's kW is no rating for a charger; give charge_kw")])
+        arrival_s, departure_s = (seconds_of_day(t or "") for t in (row.arrival, row.departure))
+        kwh, discharge_kw = row.energy_kwh or 0.0, row.discharge_kw or 0.0
+        vehicles.append(Vehicle(name, at, arrival_s, departure_s, kwh, charge_kw, discharge_kw))
+    return vehicles
 
 
 class Chargers:
@@ -79,9 +51,8 @@ class Chargers:
         powers_kw = []
         for vehicle, need_kwh in needs_kwh.items():
             left_s = vehicle.left_s(time_s)
-            state = need_kwh, left_s, vehicle.charge_kw
-            bounds_kw = vehicle_range_kw(*state, vehicle.discharge_kw, duration_s)
-            powers_kw.append((vehicle_baseline_kw(*state), *bounds_kw))
+            bounds_kw = vehicle.range_kw(need_kwh, time_s, duration_s)
+            powers_kw.append((vehicle.baseline_kw(need_kwh, time_s), *bounds_kw))
             if left_s and need_kwh > vehicle.charge_kw * left_s / HOUR_S + 1e-6:
                 self.out_of_reach.append(vehicle.name)
         self.p_kw, self.p_min_kw, self.p_max_kw = np.reshape(powers_kw, (-1, 3)).T

@@ -1,6 +1,6 @@
 import pytest
 
-from dss_flexbound import InputError, Options
+from dss_flexbound import Options
 from dss_flexbound.opendss.circuit.added_pv import added_pv, pv_at_penetration
 from dss_flexbound.opendss.circuit.feeder import Feeder
 
@@ -52,15 +52,6 @@ def test_the_seed_decides_the_places(feeder):
 
     assert draw(3) == draw(3)
     assert len({draw(seed) for seed in range(20)}) == 3
-
-
-@pytest.mark.parametrize(
-    "sizes",
-    [{}, {"kva": 5}, {"count": 0, "kva": 5}, {"penetration": 1, "curtailment": 2}],
-)
-def test_bad_sizes_are_refused(feeder, sizes):
-    with pytest.raises(InputError, match="added PV"):
-        added_pv(feeder.engine, **sizes)
 
 
 def test_small_loads_do_not_get_the_pv_of_a_large_one(write_script):
