@@ -13,6 +13,7 @@ from typing import Any
 import click
 import numpy as np
 from matplotlib.figure import Figure
+from paper_figures import plot_iterations, plot_node_extremes, plot_worst_case
 
 import dss_flexbound
 from dss_flexbound import FlexboundError, Result
@@ -22,7 +23,6 @@ from dss_flexbound.duality.followers import Choices
 from dss_flexbound.duality.problem import DOWN, SIGN, UP, Follower, problem_of
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.syntax import quoted
-from dss_flexbound.report.paper import plot_iterations, plot_node_extremes, plot_worst_case
 
 MODES = ("pf", "q", "voltvar")
 MOST_REPLAYED_NODES = 125

@@ -78,15 +78,12 @@ def _check_target(path: Path) -> None:
         raise InputError(f"{path} ends in neither .dss nor .csv. The ending chooses the format.")
     if not path.parent.is_dir():
         raise InputError(f"There is no folder {path.parent}. Make it first.")
-    if path.exists() and not _starts_with(path, start.encode()):
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(len(start)) == start.encode():
+                return
+    if path.exists():
         raise InputError(f"{path} exists, and is no earlier export. Give the name of a new file.")
-
-
-def _starts_with(path: Path, start: bytes) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(len(start)) == start
 
 
 def _heading(result: Result, point: OperatingPoint) -> list[str]:
@@ -99,7 +96,6 @@ def _heading(result: Result, point: OperatingPoint) -> list[str]:
 
 
 def _table(point: OperatingPoint, stated: list[ResourceRange], setpoints: list[float]) -> str:
-
     options, branches = point.options, point.network.branches
     rated_volts = dict(zip(branches.device.tolist(), branches.rated_volts.tolist(), strict=True))
     rows = []

@@ -29,7 +29,6 @@ class Solver:
     def __init__(
         self, feeder: str | PathLike[str] | Any, **options: Unpack[OptionKeywords]
     ) -> None:
-
         self._options = Options.parse(options, "Bad options")
         self._feeder = Feeder.open(feeder, self._options.engine)
         self._method = solver_for(self._options)

@@ -8,7 +8,7 @@ from rich.text import Text
 from dss_flexbound.cli.text_parts import bullets, heading, stacked, table
 from dss_flexbound.core.model.direction import DIRECTIONS
 from dss_flexbound.core.modes import MODES, InverterMode
-from dss_flexbound.core.results.result import LEAST_CUT_KW, ResourceRange, Result, Span
+from dss_flexbound.core.results.result import LEAST_CUT_KW, Binding, ResourceRange, Result, Span
 from dss_flexbound.opendss.monitored import quantity_of
 from dss_flexbound.report.wording import (
     binding_table,
@@ -83,11 +83,7 @@ def _range(result: Result) -> Iterator[RenderableType]:
         share = f"{abs(dp_kw / available_kw):.0%}" if available_kw else "-"
         rows.append([direction, f"{dp_kw:+z,.1f}", f"{available_kw:+z,.1f}", share, cause])
     yield table(["", "range kW", "devices could give kW", "share", "limited by"], rows, "lrrrl")
-    yield from _goal(result)
-
-
-def _goal(result: Result) -> Iterator[RenderableType]:
-    """What was maximised. The linear model's bound is left out: the AC range can exceed it."""
+    # The linear model's bound is left out, because the AC range can exceed it.
     weight = result.options.up_weight
     width = (
         f"{'Symmetric width' if result.options.symmetric else 'Width'} {result.width_kw:,.1f} kW"
@@ -101,13 +97,10 @@ def _goal(result: Result) -> Iterator[RenderableType]:
 def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:
     if not result.binding:
         return
-    shown = [
-        entry
-        for direction in DIRECTIONS
-        for entry in [each for each in result.binding if each.direction == direction][
-            : None if show_all else _MOST_NODES
-        ]
-    ]
+    shown: list[Binding] = []
+    for direction in DIRECTIONS:
+        entries = [each for each in result.binding if each.direction == direction]
+        shown += entries if show_all else entries[:_MOST_NODES]
     yield heading("Binding limits")
     yield table(*binding_table(shown), "lllr")
     yield from _left_out(len(result.binding) - len(shown))

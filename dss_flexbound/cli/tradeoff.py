@@ -59,8 +59,7 @@ def tradeoff(feeder: Path, points: int, plot: Path | None, as_json: bool, **flag
         results = [result.model_dump(mode="json") for result in curve]
         click.echo(json.dumps({"format_version": _FORMAT_VERSION, "points": results}, indent=2))
     else:
-        text = describe_curve(curve) if passed else describe(curve[0])
-        show(text)
+        show(describe_curve(curve) if passed else describe(curve[0]))
     for warning in dict.fromkeys(line for result in curve for line in warnings_of(result)):
         click.echo(f"Warning: {warning}", err=True)
     if not passed:

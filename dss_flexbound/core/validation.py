@@ -57,6 +57,15 @@ class Settings(Record):
         return fault | {"type": "value_error", "ctx": {"error": f"unknown key; {hint}"}}
 
 
+def refuse_newer_format(data: Any, source: object) -> None:
+    version = data.get("format_version") if isinstance(data, dict) else None
+    if isinstance(version, int) and version > 1:
+        raise InputError(
+            f"{source} has format version {version}, and this release reads version 1. "
+            "Upgrade dss-flexbound."
+        )
+
+
 def _describe(fault: Mapping[str, Any]) -> str:
     place = ".".join(str(part) for part in fault["loc"])
     message = fault["msg"].removeprefix("Value error, ")

@@ -13,7 +13,12 @@ from dss_flexbound.report.wording import counted, meaning_of, warnings_of
 Tone = Literal["good", "fair", "bad"]
 
 _MOST_CAUSES = 3
-_TONES: dict[str, Tone] = {"secure": "good", "degraded": "fair"}
+_VERDICTS: dict[str, tuple[Tone, str]] = {
+    "secure": ("good", "The range is secure"),
+    "degraded": ("fair", "The range holds, with limits that were relaxed"),
+    "unverified": ("bad", "The range is not verified"),
+    "infeasible": ("bad", "No secure range was found"),
+}
 
 
 @dataclass(frozen=True)
@@ -34,13 +39,7 @@ class Side:
 
 
 def verdict_on_result(result: Result) -> Verdict:
-    headline = {
-        "secure": "The range is secure",
-        "degraded": "The range holds, with limits that were relaxed",
-        "unverified": "The range is not verified",
-        "infeasible": "No secure range was found",
-    }[result.status]
-    tone = _TONES.get(result.status, "bad")
+    tone, headline = _VERDICTS[result.status]
     if tone == "good" and not result.holds_after_controls:
         tone, headline = "fair", f"{headline} while the controls stand still"
     return Verdict(tone, headline, (meaning_of(result), *warnings_of(result)))

@@ -1,16 +1,15 @@
 """The rows of a sweep as a picture."""
 
-from typing import TYPE_CHECKING
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from pandas import DataFrame
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.modes import MODES
 from dss_flexbound.core.results.result import PASSED
 from dss_flexbound.report.style import INK, shortened
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-    from pandas import DataFrame
 
 _CASE = ["feeder", "mode", "penetration"]
 _ENDS = {"dp_minus_kw": "available_minus_kw", "dp_plus_kw": "available_plus_kw"}
@@ -19,15 +18,14 @@ _BAND = 0.84
 """The share of a feeder's height that its bars fill."""
 
 
-def plot_sweep(table: "DataFrame", ax: "Axes") -> None:
+def plot_sweep(table: DataFrame, ax: Axes) -> None:
     """Draw a bar from Δp− to Δp+ for each feeder, mode and penetration of a sweep's table.
 
     A bar ends at the median over the seeds, and a line spans them. One feeder is drawn in kW,
     and several as shares of what each has available. A cross marks a case without a checked range.
     """
-    if missing := [
-        name for name in (*_CASE, "status", *_ENDS, *_ENDS.values()) if name not in table
-    ]:
+    needed = (*_CASE, "status", *_ENDS, *_ENDS.values())
+    if missing := [name for name in needed if name not in table]:
         raise InputError(f"The table has no column {', '.join(missing)}. Give that of a sweep.")
     if table.empty:
         raise InputError("There is nothing to draw, because the table has no rows.")
@@ -68,10 +66,8 @@ def plot_sweep(table: "DataFrame", ax: "Axes") -> None:
     _add_legend([] if in_kw else modes, [] if in_kw else shares, ax)
 
 
-def sweep_figure(table: "DataFrame") -> "Figure":
+def sweep_figure(table: DataFrame) -> Figure:
     """`plot_sweep` on a figure that is as tall as the table needs."""
-    from matplotlib.figure import Figure
-
     feeders = table["feeder"].nunique()
     lanes = table["mode"].nunique() * table["penetration"].nunique()
     inches = feeders * max(0.25, lanes * max(0.055, 0.3 / feeders))
@@ -81,11 +77,11 @@ def sweep_figure(table: "DataFrame") -> "Figure":
 
 
 def _draw_bars(
-    rows: "DataFrame",
+    rows: DataFrame,
     places: dict[tuple[str, str, float], float],
     height: float,
     shares: list[float],
-    ax: "Axes",
+    ax: Axes,
     *,
     in_kw: bool,
 ) -> None:
@@ -108,9 +104,7 @@ def _draw_bars(
             ax.hlines(y, cases.min()[end], cases.max()[end], INK, linewidth=0.8, label=label)
 
 
-def _add_legend(modes: list[str], shares: list[float], ax: "Axes") -> None:
-    from matplotlib.patches import Patch
-
+def _add_legend(modes: list[str], shares: list[float], ax: Axes) -> None:
     entries = [
         *(Patch(color=_colour(mode), label=f"{mode} mode") for mode in modes),
         *(Patch(color=_shade("#555555", each, shares), label=_pv_label(each)) for each in shares),
@@ -134,8 +128,6 @@ def _colour(mode: str) -> str:
 
 def _shade(colour: str, share: float, shares: list[float]) -> tuple[float, float, float]:
     """The more PV, the darker."""
-    from matplotlib.colors import to_rgb
-
     white = 0.62 * (1 - shares.index(share) / (len(shares) - 1)) if len(shares) > 1 else 0
     red, green, blue = (white + (1 - white) * part for part in to_rgb(colour))
     return red, green, blue

@@ -1,28 +1,24 @@
 """The feeder from above, with its inverters' setpoints and the nodes that bind."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.modes import MODES
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.results.snapshot import NO_PARENT, Geography, Split, bus_of
-from dss_flexbound.report.source import Source, result_in
+from dss_flexbound.report.source import Source, positions, result_in
 from dss_flexbound.report.style import ARROW, GREY, HALO, INK, MANY_MARKS, RED, legend_above, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MIXED = "Most kvar; absorbing below 0"
 
 
-def plot_map(source: Source, ax: "Axes", feeder: str | None = None) -> None:
+def plot_map(source: Source, ax: Axes, feeder: str | None = None) -> None:
     """A bus without coordinates is drawn at the last one on its way from the source."""
-    from matplotlib.collections import LineCollection
-
     result = result_in(source, feeder)
     snapshot = result.require_snapshot()
     geography = snapshot.geography
@@ -46,24 +42,7 @@ def plot_map(source: Source, ax: "Axes", feeder: str | None = None) -> None:
     legend_above(ax, columns=3)
 
 
-def positions(geography: Geography) -> Floats | None:
-    """Of every bus; None unless the model places at least two of them apart."""
-    xy = np.array([each or (np.nan, np.nan) for each in geography.xy])
-    # Exported models park the buses that they cannot place at the origin, far from the rest.
-    at_origin = (xy == 0).all(axis=1)
-    if len(rest := xy[~at_origin & np.isfinite(xy).all(axis=1)]) > 1:
-        nearest, extent = np.hypot(*rest.T).min(), np.hypot(*np.ptp(rest, axis=0))
-        xy[at_origin & (nearest > 2 * extent)] = np.nan
-    placed = np.isfinite(xy).all(axis=1)
-    if len(np.unique(xy[placed], axis=0)) < 2:
-        return None
-    for bus in np.flatnonzero(~placed):
-        parent = geography.parent[bus]
-        xy[bus] = xy[placed.argmax() if parent == NO_PARENT else parent]
-    return xy
-
-
-def _mark_binding(ax: "Axes", at: Floats, xy: Floats, split: Split) -> None:
+def _mark_binding(ax: Axes, at: Floats, xy: Floats, split: Split) -> None:
     """Each direction and limit has its own height for the name, as such nodes are often close."""
     marker, label = ARROW[split.direction], f"binds {split.direction}"
     ax.plot(*at, marker, color=RED, mfc="none", mew=1.8, ms=12, label=label, zorder=5)
@@ -83,7 +62,7 @@ def _mark_binding(ax: "Axes", at: Floats, xy: Floats, split: Split) -> None:
     ).set_in_layout(False)
 
 
-def _draw_setpoints(result: Result, geography: Geography, xy: Floats, ax: "Axes") -> None:
+def _draw_setpoints(result: Result, geography: Geography, xy: Floats, ax: Axes) -> None:
     """Inverters that share a bus are drawn as rings, one inside the other."""
     inverters = [
         (each, each.mode or result.mode, each.setpoint)

@@ -1,24 +1,17 @@
 """What the market paid, and to whom."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import StrMethodFormatter, SymmetricalLogLocator
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.cosim.results.run import Run
-from dss_flexbound.report.source import require_run, steps
+from dss_flexbound.report.source import has_market, require_run, steps
 from dss_flexbound.report.style import BLUE, MANY_MARKS, PALE, finish_hours, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_LINES = 6
 _DASHES = ("-", "--", ":", "-.")
-
-
-def has_market(run: Run) -> bool:
-    return not run.prices.empty or bool(run.intervals.price_per_mwh.notna().any())
 
 
 def revenues(run: Run) -> pd.DataFrame:
@@ -33,7 +26,7 @@ def revenues(run: Run) -> pd.DataFrame:
     return paid.pivot_table("revenue", "time_s", "feeder", "sum", sort=False).sort_index()
 
 
-def plot_prices(run: Run, ax: "Axes") -> None:
+def plot_prices(run: Run, ax: Axes) -> None:
     """The balancing price, or the nodal prices at the feeders' buses, within those of all buses."""
     _require_market(run)
     interval_s = run.study.interval_s
@@ -59,8 +52,6 @@ def plot_prices(run: Run, ax: "Axes") -> None:
     # One interval at the price cap would flatten all others.
     usual = prices.abs().where(prices != 0).stack().quantile(0.1)
     if prices.abs().max(axis=None) > 10 * usual:
-        from matplotlib.ticker import StrMethodFormatter, SymmetricalLogLocator
-
         linear = 10 ** np.floor(np.log10(usual))
         ax.set_yscale("symlog", linthresh=linear)
         ax.yaxis.set_major_locator(SymmetricalLogLocator(subs=[1, 3], linthresh=linear, base=10))
@@ -68,7 +59,7 @@ def plot_prices(run: Run, ax: "Axes") -> None:
     finish_hours(ax, "Price (per MWh)", columns=4)
 
 
-def plot_revenues(run: Run, ax: "Axes") -> None:
+def plot_revenues(run: Run, ax: Axes) -> None:
     """What each has earned so far, in the prices' currency."""
     _require_market(run)
     earned = revenues(run).fillna(0.0)

@@ -15,9 +15,8 @@ from dss_flexbound.core.results.result import Result
 from dss_flexbound.cosim.results.folder import REPORT
 from dss_flexbound.cosim.results.run import Run
 from dss_flexbound.report import answer, plates
-from dss_flexbound.report.feeder_map import positions
 from dss_flexbound.report.plates import Plate
-from dss_flexbound.report.source import Day, Source
+from dss_flexbound.report.source import Day, Source, has_market, positions
 from dss_flexbound.report.summary import Summary
 from dss_flexbound.report.wording import binding_table, counted, notes_of, terms_of
 
@@ -80,7 +79,7 @@ def write_report(
 
 
 def _of_result(result: Result) -> dict[str, Any]:
-    shown = [*plates.of_range(result), *plates.of_snapshot(result)]
+    shown = plates.of_result(result)
     return {
         "title": result.circuit or "Result",
         "terms": terms_of(result),
@@ -94,8 +93,8 @@ def _of_run(run: Run) -> dict[str, Any]:
     study = run.study
     summaries = {name: Summary.of(Day.of(run, name)) for name in run.feeders}
     sections = [each for name in summaries for each in _of_feeder(run, name, summaries)]
-    if market := list(plates.of_market(run)):
-        sections.append(Section("The market", plates=market))
+    if has_market(run):
+        sections.append(Section("The market", plates=plates.of_market(run)))
     iso = "stress test" if study.iso.stress_test else "balancing market"
     iso = "nodal market" if study.iso.case else "external ISO" if study.iso.external else iso
     length = f"{counted(study.intervals, 'interval')} of {study.interval_s / 60:g} min"

@@ -1,4 +1,7 @@
-"""Which figures a report shows, and how each becomes an image."""
+"""Which figures a report shows, and how each becomes an image.
+
+Each list imports its figures once it is read, so a report without them needs no Matplotlib.
+"""
 
 import base64
 import io
@@ -10,11 +13,7 @@ from typing import TYPE_CHECKING
 
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.cosim.results.run import Run
-from dss_flexbound.report.feeder_map import plot_map, positions
-from dss_flexbound.report.market import has_market, plot_prices, plot_revenues
-from dss_flexbound.report.profile import plot_linearity, plot_profile
-from dss_flexbound.report.ranges import plot_range
-from dss_flexbound.report.voltages import plot_voltages
+from dss_flexbound.report.source import positions
 from dss_flexbound.report.wording import split_name
 
 if TYPE_CHECKING:
@@ -53,6 +52,9 @@ class Plate:
 
 
 def of_day(run: Run, feeder: str) -> Iterator[Plate]:
+    from dss_flexbound.report.ranges import plot_range
+    from dss_flexbound.report.voltages import plot_voltages
+
     yield Plate(
         "The range through time",
         "What the devices could give, what the feeder offered, and what the market took.",
@@ -65,7 +67,10 @@ def of_day(run: Run, feeder: str) -> Iterator[Plate]:
     )
 
 
-def of_range(result: Result) -> Iterator[Plate]:
+def of_result(result: Result) -> Iterator[Plate]:
+    from dss_flexbound.report.ranges import plot_range
+    from dss_flexbound.report.voltages import plot_voltages
+
     yield Plate("The range", "Beside what the devices could give.", partial(plot_range, result))
     if result.snapshot:
         yield Plate(
@@ -73,9 +78,13 @@ def of_range(result: Result) -> Iterator[Plate]:
             "Of all watched nodes, in OpenDSS, under each worst split.",
             partial(plot_voltages, result),
         )
+    yield from of_snapshot(result)
 
 
 def of_snapshot(result: Result) -> Iterator[Plate]:
+    from dss_flexbound.report.feeder_map import plot_map
+    from dss_flexbound.report.profile import plot_linearity, plot_profile
+
     if (snapshot := result.snapshot) is None:
         return
     if positions(snapshot.geography) is not None:
@@ -105,10 +114,11 @@ def of_snapshot(result: Result) -> Iterator[Plate]:
 
 
 def of_market(run: Run) -> Iterator[Plate]:
-    if has_market(run):
-        iso = run.study.iso
-        caption = "At the feeders' buses." if iso.case else "Of balancing energy."
-        if run.intervals.price_per_mwh.abs().max() >= iso.price_cap_per_mwh:
-            caption += f" At the cap of {iso.price_cap_per_mwh:,g}, some need was left unmet."
-        yield Plate("Prices", caption, partial(plot_prices, run))
-        yield Plate("Revenues", "The awards at those prices.", partial(plot_revenues, run))
+    from dss_flexbound.report.market import plot_prices, plot_revenues
+
+    iso = run.study.iso
+    caption = "At the feeders' buses." if iso.case else "Of balancing energy."
+    if run.intervals.price_per_mwh.abs().max() >= iso.price_cap_per_mwh:
+        caption += f" At the cap of {iso.price_cap_per_mwh:,g}, some need was left unmet."
+    yield Plate("Prices", caption, partial(plot_prices, run))
+    yield Plate("Revenues", "The awards at those prices.", partial(plot_revenues, run))

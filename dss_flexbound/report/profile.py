@@ -1,8 +1,8 @@
 """Every node's voltage under the worst splits: along the feeder, and beside the linear model's."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
 from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.errors import InputError
@@ -21,21 +21,16 @@ from dss_flexbound.report.style import (
     plain,
 )
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _OPERATING_POINT = "#aaaaaa"
 
 
 def plot_profile(
-    source: Source, ax: "Axes", feeder: str | None = None, direction: Direction | None = None
+    source: Source, ax: Axes, feeder: str | None = None, direction: Direction | None = None
 ) -> None:
     """Voltage against distance from the source, under the worst splits of one or both directions.
 
     Where a direction has several splits, each node shows the one that takes it nearest a limit.
     """
-    from matplotlib.collections import LineCollection
-
     if direction is not None and direction not in COLOUR:
         raise InputError(f"There is no direction {direction!r}. Give 'up' or 'down'.")
     snapshot = result_in(source, feeder).require_snapshot()
@@ -65,7 +60,7 @@ def plot_profile(
     finish(ax, f"Distance from the source ({unit})", "Voltage (pu)", columns=4)
 
 
-def plot_linearity(source: Source, ax: "Axes", feeder: str | None = None) -> None:
+def plot_linearity(source: Source, ax: Axes, feeder: str | None = None) -> None:
     """The linear model's voltages against OpenDSS's, for every node under every worst split."""
     splits = result_in(source, feeder).require_snapshot().splits
     if not (splits := tuple(each for each in splits if each.linear_v_pu)):
@@ -94,14 +89,14 @@ def _links(snapshot: Snapshot) -> Ints:
     return np.array(links, dtype=int).reshape(-1, 2)
 
 
-def _scatter(ax: "Axes", x: Floats, y: Floats, colour: str, label: str, marker: str = "o") -> None:
+def _scatter(ax: Axes, x: Floats, y: Floats, colour: str, label: str, marker: str = "o") -> None:
     """The legend gets a mark of its own, since those of a large feeder are too small for it."""
     size = float(np.clip(45 / np.sqrt(len(x)), 1.2, 4.5))
     ax.plot(x, y, marker, color=colour, ms=size, mew=0, rasterized=len(x) > MANY_MARKS)
     ax.plot([], [], marker, color=colour, ms=6, mew=0, label=label)
 
 
-def _ring(ax: "Axes", distance: float, v_pu: float, name: str, furthest: float) -> None:
+def _ring(ax: Axes, distance: float, v_pu: float, name: str, furthest: float) -> None:
     """The name goes outside the limit, where few nodes are."""
     ax.plot(distance, v_pu, "o", color=INK, fillstyle="none", markersize=9)
     ax.annotate(
@@ -116,7 +111,7 @@ def _ring(ax: "Axes", distance: float, v_pu: float, name: str, furthest: float) 
     )
 
 
-def _draw_limits(snapshot: Snapshot, distance: Floats, ax: "Axes") -> None:
+def _draw_limits(snapshot: Snapshot, distance: Floats, ax: Axes) -> None:
     """The usual limit is a line, and a node with another has a dash of its own."""
     for limits in np.array([snapshot.v_min_pu, snapshot.v_max_pu]):
         values, counts = np.unique(limits, return_counts=True)

@@ -1,6 +1,6 @@
 """The range beside what the devices could give."""
 
-from typing import TYPE_CHECKING
+from matplotlib.axes import Axes
 
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.report.source import Day, Source
@@ -16,11 +16,8 @@ from dss_flexbound.report.style import (
     finish_hours,
 )
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-def plot_range(source: Source, ax: "Axes", feeder: str | None = None) -> None:
+def plot_range(source: Source, ax: Axes, feeder: str | None = None) -> None:
     """Of a run, the range through time, with awards and dispatch. Of a result, its two ends."""
     if isinstance(source, Result):
         _draw_ends(source, ax)
@@ -28,7 +25,7 @@ def plot_range(source: Source, ax: "Axes", feeder: str | None = None) -> None:
         _draw_day(Day.of(source, feeder), ax)
 
 
-def _draw_day(day: Day, ax: "Axes") -> None:
+def _draw_day(day: Day, ax: Axes) -> None:
     rasterized = len(day.rows) > MANY_MARKS
     for up, down, colour, alpha, label in (
         ("available_plus_kw", "available_minus_kw", PALE, 1.0, "available"),
@@ -47,7 +44,7 @@ def _draw_day(day: Day, ax: "Axes") -> None:
     finish_hours(ax, "Change of injection (kW)", columns=4)
 
 
-def _draw_ends(result: Result, ax: "Axes") -> None:
+def _draw_ends(result: Result, ax: Axes) -> None:
     for place, (direction, colour) in enumerate(COLOUR.items()):
         dp_kw, available_kw = result.range_kw(direction)
         ax.bar(place, available_kw, 0.6, color=PALE, label="available")

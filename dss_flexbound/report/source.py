@@ -8,6 +8,7 @@ import pandas as pd
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.results.result import Result
+from dss_flexbound.core.results.snapshot import NO_PARENT, Geography
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.cosim.results.run import Run
 
@@ -57,6 +58,27 @@ def result_in(source: Source, feeder: str | None) -> Result:
     if name not in source.tightest:
         raise InputError(f"{source.folder} keeps no result of feeder {name}. Run the study again.")
     return source.tightest[name]
+
+
+def positions(geography: Geography) -> Floats | None:
+    """Of every bus; None unless the model places at least two of them apart."""
+    xy = np.array([each or (np.nan, np.nan) for each in geography.xy])
+    # Exported models park the buses that they cannot place at the origin, far from the rest.
+    at_origin = (xy == 0).all(axis=1)
+    if len(rest := xy[~at_origin & np.isfinite(xy).all(axis=1)]) > 1:
+        nearest, extent = np.hypot(*rest.T).min(), np.hypot(*np.ptp(rest, axis=0))
+        xy[at_origin & (nearest > 2 * extent)] = np.nan
+    placed = np.isfinite(xy).all(axis=1)
+    if len(np.unique(xy[placed], axis=0)) < 2:
+        return None
+    for bus in np.flatnonzero(~placed):
+        parent = geography.parent[bus]
+        xy[bus] = xy[placed.argmax() if parent == NO_PARENT else parent]
+    return xy
+
+
+def has_market(run: Run) -> bool:
+    return not run.prices.empty or bool(run.intervals.price_per_mwh.notna().any())
 
 
 def require_run(source: object) -> Run:

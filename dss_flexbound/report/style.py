@@ -1,13 +1,13 @@
 """What all figures share: colours, legends, the clock, and names that stay text."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from dss_flexbound.core.model.direction import Direction
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-ORANGE, BLUE, RED, GREEN = "#e08214", "#2166ac", "#b2182b", "#1b7837"
+ORANGE, BLUE, RED = "#e08214", "#2166ac", "#b2182b"
 INK, GREY, PALE = "#222222", "#666666", "#dddddd"
 COLOUR: dict[Direction, str] = {"up": ORANGE, "down": BLUE}
 ARROW: dict[Direction, str] = {"up": "^", "down": "v"}
@@ -30,14 +30,14 @@ def shortened(name: object, longest: int = _LONGEST_NAME) -> str:
     return text if len(text) <= longest else f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
 
 
-def finish(ax: "Axes", x_label: str, y_label: str, columns: int = 3) -> None:
+def finish(ax: Axes, x_label: str, y_label: str, columns: int = 3) -> None:
     ax.set(xlabel=x_label, ylabel=y_label)
     ax.grid(True, alpha=0.3)
     ax.set_axisbelow(True)
     legend_above(ax, columns)
 
 
-def legend_above(ax: "Axes", columns: int) -> None:
+def legend_above(ax: Axes, columns: int) -> None:
     """There it hides nothing, whatever the data. A title of the user's can go above it."""
     handles, labels = ax.get_legend_handles_labels()
     if by_label := dict(zip(labels, handles, strict=True)):
@@ -56,9 +56,7 @@ def legend_above(ax: "Axes", columns: int) -> None:
         )
 
 
-def finish_hours(ax: "Axes", y_label: str, columns: int = 3) -> None:
-    from matplotlib.ticker import MaxNLocator
-
+def finish_hours(ax: Axes, y_label: str, columns: int = 3) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 1.2, 2, 2.4, 3, 5, 6, 10]))
     ax.margins(x=0)
     finish(ax, "Time (h)", y_label, columns)

@@ -1,16 +1,14 @@
 """The trade-off curve as a picture."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.results.result import Result
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-def plot_tradeoff(curve: Sequence[Result], ax: "Axes", label: str | None = None) -> None:
+def plot_tradeoff(curve: Sequence[Result], ax: Axes, label: str | None = None) -> None:
     """Draw the ranges that `tradeoff` returned, with a ring around the widest.
 
     Only the shaded steps lie within a checked range; the dotted line guides the eye. Draw

@@ -1,6 +1,6 @@
 """The lowest and the highest voltage, against their limits."""
 
-from typing import TYPE_CHECKING
+from matplotlib.axes import Axes
 
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.settings.options import Options
@@ -19,11 +19,8 @@ from dss_flexbound.report.style import (
 )
 from dss_flexbound.report.wording import split_name
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-def plot_voltages(source: Source, ax: "Axes", feeder: str | None = None) -> None:
+def plot_voltages(source: Source, ax: Axes, feeder: str | None = None) -> None:
     """Of a run, the extremes after each dispatch. Of a result, those under each worst split."""
     if isinstance(source, Result):
         _draw_splits(source, ax)
@@ -31,7 +28,7 @@ def plot_voltages(source: Source, ax: "Axes", feeder: str | None = None) -> None
         _draw_day(Day.of(source, feeder), ax)
 
 
-def _draw_day(day: Day, ax: "Axes") -> None:
+def _draw_day(day: Day, ax: Axes) -> None:
     rows, many = day.rows, len(day.rows) > MANY_MARKS
     for side, colour, label in (("max", ORANGE, "highest"), ("min", BLUE, "lowest")):
         ax.plot(*day.steps(f"v_{side}_pu"), color=colour, label=label, rasterized=many)
@@ -55,7 +52,7 @@ def _draw_day(day: Day, ax: "Axes") -> None:
     finish_hours(ax, "Voltage (pu)", columns=3 if broken.any() or day.options.limits else 4)
 
 
-def _draw_splits(result: Result, ax: "Axes") -> None:
+def _draw_splits(result: Result, ax: Axes) -> None:
     snapshot = result.require_snapshot()
     states = [("operating point", GREY, snapshot.v_pu)]
     states += [

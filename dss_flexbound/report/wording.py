@@ -51,10 +51,8 @@ def terms_of(result: Result) -> str:
         if places:
             terms.append(f"{verb} {' and '.join(places)}")
     for name, (_, flag) in KEYWORDS.items():
-        value, idle = (
-            getattr(options, name),
-            name == "uncertainty_budget" and not options.is_uncertain,
-        )
+        value = getattr(options, name)
+        idle = name == "uncertainty_budget" and not options.is_uncertain
         if flag.term and value != flag.default and not idle:
             terms.append(flag.term.format(value, percent=100 * value, options=options))
     return ", ".join([*terms, counted(len(taking_part), "resource")])

@@ -41,7 +41,7 @@ def test_the_keywords_of_run_are_the_keys_of_a_study():
 
 
 def test_a_type_checker_sees_every_public_name():
-    source = Path(dss_flexbound.__file__).read_text()
+    source = Path(dss_flexbound.__file__).with_suffix(".pyi").read_text()
     assert set(re.findall(r"import (\w+) as \1", source)) == set(dss_flexbound.__all__)
 
 

@@ -6,7 +6,7 @@ from small_feeders import two_bus
 
 import dss_flexbound as fb
 from dss_flexbound.core.results.snapshot import Geography
-from dss_flexbound.report.feeder_map import positions
+from dss_flexbound.report.source import positions
 
 
 @pytest.fixture

@@ -1,10 +1,15 @@
 import json
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from dss_flexbound import InputError, Result
-from dss_flexbound.report.paper import plot_iterations, plot_node_extremes, plot_worst_case
+
+FIGURES = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "paper_figures.py"))
+plot_iterations, plot_worst_case = FIGURES["plot_iterations"], FIGURES["plot_worst_case"]
+plot_node_extremes = FIGURES["plot_node_extremes"]
 
 
 def span(down_kw, up_kw):

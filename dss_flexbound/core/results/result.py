@@ -14,7 +14,7 @@ from dss_flexbound.core.results.advice import advice_on
 from dss_flexbound.core.results.entries import AtRisk, Binding, ResourceRange
 from dss_flexbound.core.results.snapshot import Snapshot
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.core.validation import OpenRecord
+from dss_flexbound.core.validation import OpenRecord, refuse_newer_format
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -108,11 +108,7 @@ class Result(OpenRecord):
             raise InputError(f"{source} is not JSON: {error}. {remedy}") from None
         if not isinstance(data, dict) or not data.keys() & {"dp_plus_kw", "resources"}:
             raise InputError(f"{source} holds no range. {remedy}")
-        if isinstance(version := data.get("format_version"), int) and version > 1:
-            raise InputError(
-                f"{source} has format version {version}, and this release reads version 1. "
-                "Upgrade dss-flexbound."
-            )
+        refuse_newer_format(data, source)
         result = cls.parse(data, source)
         if "options" in data:
             return result

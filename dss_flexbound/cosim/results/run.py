@@ -13,6 +13,7 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.sheet import Sheet, read_number, read_text_cell
 from dss_flexbound.core.io.text import read_text
 from dss_flexbound.core.results.result import Result
+from dss_flexbound.core.validation import refuse_newer_format
 from dss_flexbound.cosim.results.folder import INTERVALS, MANIFEST, TABLES, Manifest, tightest_path
 from dss_flexbound.cosim.results.rows import FURTHER_COLUMNS
 
@@ -24,8 +25,20 @@ _WORDS = {"": math.nan, "inf": math.inf}
 _REMEDY = "Give a folder that `dss-flexbound run` wrote."
 
 
+def _lazy_table(name: str) -> cached_property[pd.DataFrame]:
+    return cached_property(lambda run: run._table(name))
+
+
 class Run:
     """The results in a run's folder. Each table is read on first use, and empty without a file."""
+
+    intervals = _lazy_table(INTERVALS)
+    setpoints = _lazy_table("setpoints.csv")
+    energy = _lazy_table("energy.csv")
+    market = _lazy_table("market.csv")
+    prices = _lazy_table("prices.csv")
+    branches = _lazy_table("branches.csv")
+    awards = _lazy_table("awards.csv")
 
     def __init__(self, folder: str | PathLike[str]) -> None:
         self.folder = Path(folder)
@@ -35,34 +48,6 @@ class Run:
 
     def __repr__(self) -> str:
         return f"Run({str(self.folder)!r})"
-
-    @cached_property
-    def intervals(self) -> pd.DataFrame:
-        return self._table(INTERVALS)
-
-    @cached_property
-    def setpoints(self) -> pd.DataFrame:
-        return self._table("setpoints.csv")
-
-    @cached_property
-    def energy(self) -> pd.DataFrame:
-        return self._table("energy.csv")
-
-    @cached_property
-    def market(self) -> pd.DataFrame:
-        return self._table("market.csv")
-
-    @cached_property
-    def prices(self) -> pd.DataFrame:
-        return self._table("prices.csv")
-
-    @cached_property
-    def branches(self) -> pd.DataFrame:
-        return self._table("branches.csv")
-
-    @cached_property
-    def awards(self) -> pd.DataFrame:
-        return self._table("awards.csv")
 
     @cached_property
     def tightest(self) -> dict[str, Result]:
@@ -114,11 +99,7 @@ def _read_manifest(folder: Path) -> Manifest:
         data = json.loads(read_text(path, "manifest"))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not JSON: {error}. {_REMEDY}") from None
-    if isinstance(data, dict) and isinstance(v := data.get("format_version"), int) and v > 1:
-        raise InputError(
-            f"{folder} has format version {v}, and this release reads version 1. "
-            "Upgrade dss-flexbound."
-        )
+    refuse_newer_format(data, folder)
     return Manifest.parse(data, f"Bad manifest {path}")
 
 

@@ -1,23 +1,20 @@
 """The kinds of figure in Girigoudar and Roald's case studies, each on a Matplotlib axis."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.results.result import DualityRecord, Result, Span
 from dss_flexbound.report.style import BLUE, GREY, LIMIT, ORANGE
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MOST_NAMED_NODES = 45
 _KW_PER_MW = 1e3
 
 
-def plot_worst_case(result: Result, ax: "Axes") -> None:
+def plot_worst_case(result: Result, ax: Axes) -> None:
     """The range that each node allows under the worst setpoints: step 1 of the method."""
     by_node = _record(result).worst_case_by_node
     if not by_node:
@@ -27,7 +24,7 @@ def plot_worst_case(result: Result, ax: "Axes") -> None:
     _label_nodes(ax, list(by_node))
 
 
-def plot_iterations(result: Result, ax: "Axes") -> None:
+def plot_iterations(result: Result, ax: Axes) -> None:
     """The worst-case range, then the leader's range as followers are added."""
     record = _record(result)
     spans = [record.worst_case, *(each.range for each in record.iterations)]
@@ -41,7 +38,7 @@ def plot_iterations(result: Result, ax: "Axes") -> None:
 
 
 def plot_node_extremes(
-    names: Sequence[str], linear_pu: Floats, nonlinear_pu: Floats, limit_pu: float, ax: "Axes"
+    names: Sequence[str], linear_pu: Floats, nonlinear_pu: Floats, limit_pu: float, ax: Axes
 ) -> None:
     """Each node's worst voltage towards one limit, in the linear model and in OpenDSS."""
     size = _marker_size(len(names))
@@ -59,7 +56,7 @@ def _record(result: Result) -> DualityRecord:
 
 
 def _draw_spans(
-    ax: "Axes", places: Sequence[int], spans: Sequence[Span | None], line: str, size: float
+    ax: Axes, places: Sequence[int], spans: Sequence[Span | None], line: str, size: float
 ) -> None:
     """A missing span leaves a gap."""
     kw = [(each.dp_plus_kw, each.dp_minus_kw) if each else (np.nan, np.nan) for each in spans]
@@ -70,12 +67,12 @@ def _draw_spans(
     ax.grid(True, alpha=0.3)
 
 
-def _draw_available(ax: "Axes", result: Result) -> None:
+def _draw_available(ax: Axes, result: Result) -> None:
     for kw, label in ((result.available_plus_kw, "available"), (result.available_minus_kw, None)):
         ax.axhline(kw / _KW_PER_MW, color=GREY, linestyle="--", linewidth=1, label=label)
 
 
-def _label_nodes(ax: "Axes", names: Sequence[str]) -> None:
+def _label_nodes(ax: Axes, names: Sequence[str]) -> None:
     if len(names) <= _MOST_NAMED_NODES:
         ax.set_xticks(range(len(names)), names, rotation=90, fontsize=7, parse_math=False)
         ax.set_xlabel("Node")

@@ -1,0 +1,26 @@
+# The public names. Editors read them here, and so does __init__.py.
+from dss_flexbound.api.duality_model import duality_model as duality_model
+from dss_flexbound.api.export import export_setpoints as export_setpoints
+from dss_flexbound.api.inspect import inspect as inspect
+from dss_flexbound.api.run import run as run
+from dss_flexbound.api.solve import Solver as Solver
+from dss_flexbound.api.solve import solve as solve
+from dss_flexbound.api.tradeoff import tradeoff as tradeoff
+from dss_flexbound.api.verify import verify as verify
+from dss_flexbound.core.errors import FlexboundError as FlexboundError
+from dss_flexbound.core.errors import InputError as InputError
+from dss_flexbound.core.results.result import Result as Result
+from dss_flexbound.core.settings.options import Options as Options
+from dss_flexbound.cosim.results.run import Run as Run
+from dss_flexbound.glm import import_glm as import_glm
+from dss_flexbound.report.comparison import plot_sweep as plot_sweep
+from dss_flexbound.report.feeder_map import plot_map as plot_map
+from dss_flexbound.report.market import plot_prices as plot_prices
+from dss_flexbound.report.market import plot_revenues as plot_revenues
+from dss_flexbound.report.page import write_report as write_report
+from dss_flexbound.report.profile import plot_linearity as plot_linearity
+from dss_flexbound.report.profile import plot_profile as plot_profile
+from dss_flexbound.report.ranges import plot_range as plot_range
+from dss_flexbound.report.tradeoff import plot_tradeoff as plot_tradeoff
+from dss_flexbound.report.voltages import plot_voltages as plot_voltages
+from dss_flexbound.sweep.runner import run_sweep as run_sweep
