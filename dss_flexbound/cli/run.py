@@ -156,7 +156,7 @@ def print_summary(folder: "RunFolder") -> None:
     finished = Run(folder.path)
     for feeder in finished.feeders:
         click.secho(f"Feeder {feeder}", bold=True)
-        for label, text in Summary.of(Day.of(finished, feeder)).lines().items():
+        for label, text in Summary(Day.of(finished, feeder)).lines().items():
             click.echo(f"  {label:<24}{text}")
     written = folder.path / INTERVALS if folder.rows else folder.path
     click.echo(f"Wrote {written} in {folder.wall_seconds:.1f} s. Open {folder.path / REPORT}.")

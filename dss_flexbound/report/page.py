@@ -91,7 +91,7 @@ def _of_result(result: Result) -> dict[str, Any]:
 
 def _of_run(run: Run) -> dict[str, Any]:
     study = run.study
-    summaries = {name: Summary.of(Day.of(run, name)) for name in run.feeders}
+    summaries = {name: Summary(Day.of(run, name)) for name in run.feeders}
     sections = [each for name in summaries for each in _of_feeder(run, name, summaries)]
     if has_market(run):
         sections.append(Section("The market", plates=plates.of_market(run)))

@@ -8,18 +8,9 @@ from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.direction import Direction
 from dss_flexbound.core.results.snapshot import Snapshot
+from dss_flexbound.report import style
 from dss_flexbound.report.source import Source, result_in
-from dss_flexbound.report.style import (
-    ARROW,
-    COLOUR,
-    GREY,
-    HALO,
-    INK,
-    LIMIT,
-    MANY_MARKS,
-    finish,
-    plain,
-)
+from dss_flexbound.report.style import ARROW, COLOUR, GREY, HALO, INK, LIMIT, MANY_MARKS
 
 _OPERATING_POINT = "#aaaaaa"
 
@@ -57,7 +48,7 @@ def plot_profile(
     _draw_limits(snapshot, distance, ax)
     ax.margins(0.04, 0.13)
     unit = snapshot.geography.distance_unit or "the model's units"
-    finish(ax, f"Distance from the source ({unit})", "Voltage (pu)", columns=4)
+    style.finish(ax, f"Distance from the source ({unit})", "Voltage (pu)", columns=4)
 
 
 def plot_linearity(source: Source, ax: Axes, feeder: str | None = None) -> None:
@@ -73,7 +64,7 @@ def plot_linearity(source: Source, ax: Axes, feeder: str | None = None) -> None:
     middle_pu = splits[0].v_pu[0]
     ax.axline((middle_pu, middle_pu), slope=1, color=GREY, linewidth=0.8, label="equal")
     ax.locator_params(nbins=6)
-    finish(ax, "Voltage in OpenDSS (pu)", "Voltage in the linear model (pu)", columns=2)
+    style.finish(ax, "Voltage in OpenDSS (pu)", "Voltage in the linear model (pu)", columns=2)
 
 
 def _links(snapshot: Snapshot) -> Ints:
@@ -100,7 +91,7 @@ def _ring(ax: Axes, distance: float, v_pu: float, name: str, furthest: float) ->
     """The name goes outside the limit, where few nodes are."""
     ax.plot(distance, v_pu, "o", color=INK, fillstyle="none", markersize=9)
     ax.annotate(
-        plain(name),
+        style.plain(name),
         (distance, v_pu),
         xytext=(0, 7 if v_pu > 1 else -7),
         textcoords="offset points",

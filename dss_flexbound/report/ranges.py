@@ -3,18 +3,9 @@
 from matplotlib.axes import Axes
 
 from dss_flexbound.core.results.result import Result
+from dss_flexbound.report import style
 from dss_flexbound.report.source import Day, Source
-from dss_flexbound.report.style import (
-    BLUE,
-    COLOUR,
-    INK,
-    MANY_MARKS,
-    ORANGE,
-    PALE,
-    RED,
-    finish,
-    finish_hours,
-)
+from dss_flexbound.report.style import BLUE, COLOUR, INK, MANY_MARKS, ORANGE, PALE, RED
 
 
 def plot_range(source: Source, ax: Axes, feeder: str | None = None) -> None:
@@ -41,7 +32,7 @@ def _draw_day(day: Day, ax: Axes) -> None:
         ("dispatched_kw", INK, 0.9, "dispatched"),
     ):
         ax.plot(*day.steps(column), color=colour, lw=width, label=label, rasterized=rasterized)
-    finish_hours(ax, "Change of injection (kW)", columns=4)
+    style.finish_hours(ax, "Change of injection (kW)", columns=4)
 
 
 def _draw_ends(result: Result, ax: Axes) -> None:
@@ -60,5 +51,5 @@ def _draw_ends(result: Result, ax: Axes) -> None:
     ax.set_xticks([0, 1], ["up, Δp+", "down, Δp−"])
     ax.use_sticky_edges = False
     ax.margins(0.2, 0.12)
-    finish(ax, "", "Change of injection (kW)")
+    style.finish(ax, "", "Change of injection (kW)")
     ax.grid(False, axis="x")

@@ -4,19 +4,9 @@ from matplotlib.axes import Axes
 
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.report import style
 from dss_flexbound.report.source import Day, Source
-from dss_flexbound.report.style import (
-    BLUE,
-    COLOUR,
-    GREY,
-    LIMIT,
-    MANY_MARKS,
-    ORANGE,
-    RED,
-    finish,
-    finish_hours,
-    plain,
-)
+from dss_flexbound.report.style import BLUE, COLOUR, GREY, LIMIT, MANY_MARKS, ORANGE, RED
 from dss_flexbound.report.wording import split_name
 
 
@@ -49,14 +39,14 @@ def _draw_day(day: Day, ax: Axes) -> None:
             label="violation",
             rasterized=many,
         )
-    finish_hours(ax, "Voltage (pu)", columns=3 if broken.any() or day.options.limits else 4)
+    style.finish_hours(ax, "Voltage (pu)", columns=3 if broken.any() or day.options.limits else 4)
 
 
 def _draw_splits(result: Result, ax: Axes) -> None:
     snapshot = result.require_snapshot()
     states = [("operating point", GREY, snapshot.v_pu)]
     states += [
-        (f"{each.direction}:\n{split_name(each, plain)}", COLOUR[each.direction], each.v_pu)
+        (f"{each.direction}:\n{split_name(each, style.plain)}", COLOUR[each.direction], each.v_pu)
         for each in snapshot.splits
     ]
     for place, (_, colour, v_pu) in enumerate(states):
@@ -66,7 +56,7 @@ def _draw_splits(result: Result, ax: Axes) -> None:
     ax.set_yticks(range(len(states)), [label for label, _, _ in states], fontsize="small")
     ax.set_ylim(len(states) - 0.5, -0.5)
     ax.locator_params("x", nbins=5)
-    finish(ax, "Lowest to highest voltage (pu)", "")
+    style.finish(ax, "Lowest to highest voltage (pu)", "")
 
 
 def _limits(options: Options) -> str:
