@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
@@ -44,3 +45,10 @@ class Network:
     branches: Branches
     fixed_kva: Complexes
     """Nominal injection of each device that is no resource, such as a generator."""
+
+
+def node_matrix(nodes: Ints, weights: Floats | Complexes, node_count: int) -> csr_array:
+    """The matrix whose row k is the sum of the voltages of `nodes[k]`, each times its weight."""
+    live = nodes != GROUND
+    entries = np.broadcast_to(weights, nodes.shape)[live], (np.nonzero(live)[0], nodes[live])
+    return csr_array(entries, shape=(len(nodes), node_count))

@@ -48,7 +48,7 @@ def refuse_other_hour(engine: Engine, hour: float) -> None:
         )
 
 
-def time_notes(engine: Engine, *, chosen: bool, private: bool, has_shapes: bool) -> list[str]:
+def time_notes(engine: Engine, asked: float | None, private: bool, has_shapes: bool) -> list[str]:
     """What time the operating point is for, where it could be for another."""
     how = "--hour chooses" if private else "Your engine's clock, or --hour on a script, chooses"
     if (mode := TIME_SERIES.get(engine.setting("Mode"))) is None:
@@ -57,7 +57,7 @@ def time_notes(engine: Engine, *, chosen: bool, private: bool, has_shapes: bool)
     hour = present_hour(engine)
     hours, minutes = divmod(round(60 * hour) % 1440, 60)
     time = f"This is for hour {hour:.6g} ({hours:02}:{minutes:02}) in {mode} mode"
-    if chosen:
+    if asked is not None:
         return [f"{time}, as --hour asks."]
     return [f"{time}, where the model's clock stands. {how} another."]
 

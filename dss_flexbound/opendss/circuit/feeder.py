@@ -43,7 +43,7 @@ class Feeder:
     """One circuit in one engine."""
 
     def __init__(self, engine: Engine, *, private: bool) -> None:
-        self._engine, self._private = engine, private
+        self.engine, self._private = engine, private
         self._reader = OperatingPointReader(engine, private=private)
         self._time_s: float | None = None
         self._step_s, self._step_solved = _DEFAULT_DURATION_S, False
@@ -87,13 +87,9 @@ class Feeder:
         usual: EngineName = options.engine if is_installed(options.engine) else "opendssdirect"
         return cls.open(source, engine_name or usual)
 
-    @property
-    def engine(self) -> Engine:
-        return self._engine
-
     def step_to(self, time_s: float, step_s: float) -> None:
         """Put the clock at `time_s` on the model's shapes. Storage runs through the step before."""
-        engine = self._engine
+        engine = self.engine
         if self._time_s is None:
             if engine.setting("Mode") not in clock.SHAPE_MODES.values():
                 self._set_mode(self._shape_mode())
@@ -122,14 +118,14 @@ class Feeder:
     def set_source_voltage(self, pu: float) -> None:
         if not (math.isfinite(pu) and 0 < pu < 2):
             raise InputError(f"The source voltage is {pu:g}. Give it in pu, between 0 and 2.")
-        self._engine.edit("Vsource.source", "pu", float(pu))
+        self.engine.edit("Vsource.source", "pu", float(pu))
 
     def prepare(self, options: Options) -> list[str]:
         """Add the PV and set the hour that the first options ask for, once.
 
         Returns every command that was run after the model's own, the repairs too.
         """
-        engine = self._engine
+        engine = self.engine
         if options.hour is not None and not self._private:
             clock.refuse_other_hour(engine, options.hour)
         if not self._prepared:
@@ -151,7 +147,7 @@ class Feeder:
     def hold(self, options: Options) -> Iterator[Plant]:
         """Solve at the present time, and yield a plant. What it changes is undone on exit."""
         self.prepare(options)
-        engine = self._engine
+        engine = self.engine
         options = options.model_copy(update={"engine": engine.name})
         with ExitStack() as undo:
             live = None if self._private or self._time_s is not None else LiveState(engine, undo)
@@ -162,12 +158,7 @@ class Feeder:
             undo.callback(self._solve_again)
             notes = self._model_notes + notes
             if self._time_s is None:
-                notes += clock.time_notes(
-                    engine,
-                    chosen=options.hour is not None,
-                    private=self._private,
-                    has_shapes=self._has_shapes,
-                )
+                notes += clock.time_notes(engine, options.hour, self._private, self._has_shapes)
             plant = self._reader.take_hold(
                 options, notes, undo, chargers, duration_s, settled=settled
             )
@@ -182,7 +173,7 @@ class Feeder:
 
     def _plug_in(self, options: Options, duration_s: float, undo: ExitStack) -> Chargers:
         """Before the solve, so that regulators see the vehicles at their baseline."""
-        engine, time_s = self._engine, self._time_s
+        engine, time_s = self.engine, self._time_s
         if time_s is None:
             time_s = 3600 * engine.setting("Hour") + engine.setting("Seconds")
             self._ledger = Ledger(engine)
@@ -195,21 +186,21 @@ class Feeder:
         return chargers
 
     def _add(self, commands: list[str]) -> None:
-        self._engine.commands(commands)
+        self.engine.commands(commands)
         self._additions += commands
 
     def _leave_out_islands(self, *, also_empty: bool = True) -> bool:
         """After a solve; true if it left any out. An empty one has no device."""
-        elements = cut_off_elements(self._engine)
+        elements = cut_off_elements(self.engine)
         if not any(also_empty or name.startswith(DEVICE_KINDS) for name in elements):
             return False
-        self._add(leaving_out(self._engine, elements))
+        self._add(leaving_out(self.engine, elements))
         self._reader.cut_off += elements
         self._model_notes += note("Left out, because no source reaches them", elements)
         return True
 
     def _check(self, commands: list[Command] | None) -> None:
-        engine = self._engine
+        engine = self.engine
         if engine.circuit() is None:
             raise InputError("The model has no circuit. Give the script that has `New Circuit`.")
         try:
@@ -242,7 +233,7 @@ class Feeder:
         self._has_shapes = bool(clock.shapes_in_use(engine))
 
     def _solve_what_is_fed(self, undo: ExitStack, live: LiveState | None) -> tuple[list[str], bool]:
-        engine = self._engine
+        engine = self.engine
         try:
             solved = self._solve(undo, live)
         except ConvergenceError as error:
@@ -261,7 +252,7 @@ class Feeder:
 
     def _solve(self, undo: ExitStack, live: LiveState | None) -> tuple[list[str], bool]:
         """Notes, and whether this is a live circuit whose controls must stay as they are."""
-        engine = self._engine
+        engine = self.engine
         own = {name: engine.setting(name) for name in (*_LEAST_LIMITS, "Convergence")}
         undo.callback(engine.configure, **own)
         engine.configure(**{name: max(own[name], least) for name, least in _LEAST_LIMITS.items()})
@@ -281,10 +272,10 @@ class Feeder:
     def _solve_again(self) -> None:
         """Leave the engine's voltages in step with its restored powers."""
         with suppress(ConvergenceError):  # The next solve reports it, and hides no other error.
-            self._engine.solve(controls=False)
+            self.engine.solve(controls=False)
 
     def _shape_mode(self) -> int:
-        engine = self._engine
+        engine = self.engine
         names = [name for kind in (*DEVICE_KINDS, "Vsource") for name in engine.elements(kind)]
         for shape, mode in clock.SHAPE_MODES.items():
             if any(engine.properties(name, shape)[0] for name in names):
@@ -293,4 +284,4 @@ class Feeder:
 
     def _set_mode(self, mode: int) -> None:
         """A change of mode would also reset the control mode."""
-        self._engine.configure(Mode=mode, ControlMode=self._engine.setting("ControlMode"))
+        self.engine.configure(Mode=mode, ControlMode=self.engine.setting("ControlMode"))

@@ -1,6 +1,5 @@
 """What is read of a circuit once, and serves every hold."""
 
-from functools import cached_property
 from itertools import chain, groupby
 from typing import Any
 
@@ -11,7 +10,7 @@ from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.opendss.controls.positions import Controls
 from dss_flexbound.opendss.devices.classes import CLASSES, class_of
-from dss_flexbound.opendss.devices.element import approximated, read_devices
+from dss_flexbound.opendss.devices.element import read_devices
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.monitored import READERS
 from dss_flexbound.opendss.network.layout import Layout
@@ -20,7 +19,7 @@ from dss_flexbound.opendss.notes import note
 NO_RESOURCE = (
     "The feeder has no resource to move. Add an enabled Load or PVSystem on an energised bus."
 )
-_APPROXIMATED = "Approximated in the search, exact in the check"
+_UNMODELLED_KINDS = ("IndMach012", "VCCS", "UPFC", "VSConverter")
 
 
 class Inventory:
@@ -30,7 +29,7 @@ class Inventory:
         self, engine: Engine, node_names: list[str], live: Bools, left_out: list[str]
     ) -> None:
         """`left_out` names the devices that the options keep as they are in the model."""
-        self._engine, self.left_out = engine, left_out
+        self.versions, self.left_out = engine.versions(), left_out
         self.controls = Controls(engine)
         self.cache: dict[str, Any] = {}
         devices, unasked = read_devices(engine), set(left_out)
@@ -48,7 +47,9 @@ class Inventory:
                 self.notes += note(remark, [n for n in names if remark and class_of(n) is each])
         if not movable:
             raise InputError(" ".join([NO_RESOURCE, *self.notes]))
-        self.notes += note(_APPROXIMATED, approximated(engine, devices))
+        inexact = [device.name for device in devices if not device.exact]
+        inexact += [name for kind in _UNMODELLED_KINDS for name in engine.elements(kind)]
+        self.notes += note("Approximated in the search, exact in the check", inexact)
         self.positions = {
             kind: {device.name: device.position for device in group}
             for kind, group in groupby(layout.resources, lambda device: device.kind)
@@ -59,10 +60,6 @@ class Inventory:
     def still_holds(self, node_names: list[str], live: Bools, left_out: list[str]) -> bool:
         same = (self.left_out, self.layout.engine_names) == (left_out, node_names)
         return same and bool((self.layout.live == live).all())
-
-    @cached_property
-    def versions(self) -> dict[str, str]:
-        return self._engine.versions()
 
     def monitored(self, network: Network, options: Options) -> tuple[Monitored, list[str]]:
         """What the options ask to keep within limits; and notes."""

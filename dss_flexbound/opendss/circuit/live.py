@@ -5,10 +5,10 @@ from contextlib import ExitStack
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.opendss.circuit.clock import SNAPSHOT
 from dss_flexbound.opendss.controls.positions import Controls
 from dss_flexbound.opendss.engines.engine import Engine
 
-_SNAPSHOT_MODE = 0
 _SAME_PU = 1e-4
 
 
@@ -28,7 +28,7 @@ class LiveState:
     def is_settled(self) -> bool:
         """Whether the controls have had their turn: in a time series, or with no edit since."""
         engine = self._engine
-        if not self._volts or engine.setting("Mode") != _SNAPSHOT_MODE:
+        if not self._volts or engine.setting("Mode") != SNAPSHOT:
             return bool(self._volts)
         volts = engine.solve(controls=False)
         before = np.array([self._volts.get(name, np.nan) for name in engine.node_names()])

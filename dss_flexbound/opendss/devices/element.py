@@ -8,7 +8,6 @@ from dss_flexbound.opendss.devices.dependence import Dependence
 from dss_flexbound.opendss.engines.engine import Engine
 
 DEVICE_KINDS = tuple(CLASSES)
-_UNMODELLED_KINDS = ("IndMach012", "VCCS", "UPFC", "VSConverter")
 _COMMON = ("conn", "kv", "model", "vminpu", "vmaxpu")
 _RATING = {"kv", "phases", "conn"}
 _DEFAULT_RATED_VOLTS = 7200.0
@@ -44,12 +43,6 @@ def read_devices(engine: Engine) -> list[Device]:
     return [device for device in found if device]
 
 
-def approximated(engine: Engine, devices: list[Device]) -> list[str]:
-    """The elements that the network's arrays do not mirror exactly."""
-    others = [name for kind in _UNMODELLED_KINDS for name in engine.elements(kind)]
-    return [device.name for device in devices if not device.exact] + others
-
-
 def _read_device(engine: Engine, kind: str, name: str, position: int) -> Device | None:
     terminal = engine.terminal(name)
     if not all(terminal.closed):
@@ -57,18 +50,10 @@ def _read_device(engine: Engine, kind: str, name: str, position: int) -> Device 
     phases, count = terminal.phases, len(terminal.nodes)
     connection, kv, model_text, v_min, v_max = engine.properties(name, *_COMMON)
     delta, model, band_pu = connection == "delta", int(model_text), (float(v_min), float(v_max))
-    dependence, exact = CLASSES[kind].dependence(
-        engine, name, model, band_pu, delta and phases == 1
-    )
+    single_delta = delta and phases == 1
+    dependence, exact = CLASSES[kind].dependence(engine, name, model, band_pu, single_delta)
     rated_volts = 1e3 * float(kv) / (math.sqrt(3) if phases in (2, 3) and not delta else 1)
     if (kv, phases, delta) == ("12.47", 3, False) and not engine.given(name) & _RATING:
         rated_volts = _DEFAULT_RATED_VOLTS
-    return Device(
-        name=name,
-        position=position,
-        conductors=terminal.nodes,
-        pairs=[(i, (i + 1) % count if delta else count - 1) for i in range(phases)],
-        rated_volts=rated_volts,
-        dependence=dependence,
-        exact=exact,
-    )
+    pairs = [(i, (i + 1) % count if delta else count - 1) for i in range(phases)]
+    return Device(name, position, terminal.nodes, pairs, rated_volts, dependence, exact)

@@ -34,8 +34,7 @@ def flexibility(
     notes += [note for part in parts for note in part.notes]
     if not options.is_uncertain:
         return resources, inverters, None, notes
-    zeros = [np.zeros((2, len(group.names))) for group in groups]
-    pairs = list(zip(parts, zeros, strict=True))
+    pairs = [(part, np.zeros((2, len(part.resources.names)))) for part in parts]
     uncertainty = Uncertainty(
         Extremes.side_by_side([part.extremes or Extremes.linear(z, z) for part, z in pairs]),
         np.inf if options.uncertainty_budget is None else options.uncertainty_budget,

@@ -49,9 +49,8 @@ class Generators(InverterGroup):
 
     def __init__(self, hold: Hold, positions: dict[str, int], span: slice) -> None:
         super().__init__(hold, positions, span)
-        self._own_kw, self._own_kvar, self._own_pf, self.kva, self._max_kvar, self._min_kvar = (
-            self._numbers("kW", "kvar", "pf", "kVA", "maxkvar", "minkvar")
-        )
+        self._own_kw, self._own_kvar, self._own_pf = self._numbers("kW", "kvar", "pf")
+        self.kva, self._max_kvar, self._min_kvar = self._numbers("kVA", "maxkvar", "minkvar")
         wiring = [self._engine.properties(name, "conn", "phases") for name in self.names]
         # The engine divides a delta's admittance by 3 even where it has a single phase.
         self._per_drawn = np.array([-3 if each == ["delta", "1"] else -1 for each in wiring])

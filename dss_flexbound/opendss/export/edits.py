@@ -23,9 +23,7 @@ class Edits:
         commands = []
         for name in names:
             own, now = self._own[name], self._settings(name)
-            changed = {
-                key: value for key, value in now.items() if not _same(value, own.get(key, ""))
-            }
+            changed = {key: now[key] for key in now if not _same(now[key], own.get(key, ""))}
             if changed and "kvar" in now:  # kW alone would rescale kvar.
                 changed = {"kW": now["kW"], "kvar": now["kvar"]} | changed
             if changed:

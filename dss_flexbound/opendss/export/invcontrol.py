@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, eigs
 
 from dss_flexbound.core.arrays import Complexes, Floats
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.model.network import GROUND
+from dss_flexbound.core.model.network import GROUND, node_matrix
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.modes import MODES
 from dss_flexbound.opendss.devices.element import Device, read_devices
@@ -27,17 +26,10 @@ _ROUNDS_PER_STEP = 100
 _EIGENVALUES = 12
 
 
-@dataclass(frozen=True)
-class VoltVarControls:
-    commands: list[str]
-    control_iterations: int
-    """Enough for them to settle."""
-
-
-def voltvar_controls(engine: Engine, point: OperatingPoint, peak_kvar: Floats) -> VoltVarControls:
+def voltvar_controls(engine: Engine, point: OperatingPoint, peak_kvar: Floats) -> list[str]:
     """A curve and a control for each inverter whose setpoint, in `peak_kvar`, is not zero."""
     if not peak_kvar.any():
-        return VoltVarControls([], 0)
+        return []
     corners = {k: _corners(point, k, peak_kvar[k]) for k in np.flatnonzero(peak_kvar).tolist()}
     slopes = np.zeros(len(peak_kvar))
     for k, (v_pu, q_kvar) in corners.items():
@@ -65,7 +57,9 @@ def voltvar_controls(engine: Engine, point: OperatingPoint, peak_kvar: Floats) -
             new_command(f"XYCurve.{name}", _curve(engine, device.name, *corners[k])),
             new_command(f"InvControl.{name}", settings),
         ]
-    return VoltVarControls(commands, math.ceil(_ROUNDS_PER_STEP / step))
+    if (rounds := math.ceil(_ROUNDS_PER_STEP / step)) > engine.setting("MaxControlIterations"):
+        commands.append(f"Set MaxControlIter={rounds}")
+    return commands
 
 
 def _corners(point: OperatingPoint, inverter: int, setpoint: float) -> tuple[Floats, Floats]:
@@ -82,17 +76,13 @@ def _curve(engine: Engine, inverter: str, v_pu: Floats, q_kvar: Floats) -> Setti
 
     Those may differ, so the curve gets a corner wherever it crosses zero.
     """
-    inject, absorb = (
-        abs(float(text)) or math.inf
-        for text in engine.properties(inverter, "kvarMax", "kvarMaxAbs")
-    )
+    limits = engine.properties(inverter, "kvarMax", "kvarMaxAbs")
+    inject, absorb = (abs(float(text)) or math.inf for text in limits)
     # OpenDSS continues the outer segments, so they must be flat.
     points = [(0, q_kvar[0]), *zip(v_pu, q_kvar, strict=True), (2, q_kvar[-1])]
-    points += [
-        (v0 + (v1 - v0) * q0 / (q0 - q1), 0)
-        for (v0, q0), (v1, q1) in pairwise(points)
-        if q0 * q1 < 0
-    ]
+    for (v0, q0), (v1, q1) in pairwise(points.copy()):
+        if q0 * q1 < 0:
+            points.append((v0 + (v1 - v0) * q0 / (q0 - q1), 0))
     points.sort()
     return {
         "NPts": len(points),
@@ -146,11 +136,8 @@ def _loop_gains(point: OperatingPoint, slopes: Floats) -> Complexes:
     network, count = point.network, len(slopes)
     branches = network.branches
     own = np.flatnonzero(branches.device < count)
-    device, nodes = branches.device[own], branches.nodes[own]
-    branch, end = np.nonzero(nodes != GROUND)
-    across = csr_array(
-        (1.0 - 2 * end, (branch, nodes[branch, end])), (len(own), len(network.volts))
-    )
+    device = branches.device[own]
+    across = node_matrix(branches.nodes[own], np.array([1.0, -1.0]), len(network.volts))
     mean = csr_array((1 / np.bincount(device)[device], (device, np.arange(len(own)))))
     u = across @ network.volts
     amps_by_kvar = across.T @ diags_array(-1e3j / u.conj()) @ mean.T

@@ -18,30 +18,24 @@ class Opening:
         """`additions` are the commands that were run after the model's own."""
         self._engine, self._additions = engine, additions
         self._vehicles = edits.commands(name for name, _ in vehicle_rows(engine, point.options))
-        inverters = (point.resources.names[index] for index in point.inverters.index)
-        self._cut_back = edits.commands(inverters)
+        self.inverters = [point.resources.names[index] for index in point.inverters.index]
+        self._cut_back = edits.commands(self.inverters)
         # A solve could end on other taps: a deadband holds several, and the path decides.
-        self.positions = section(
-            "Taps and capacitors where the operating point has them.",
-            Controls(engine).position_commands(),
-        )
+        moves = Controls(engine).position_commands()
+        self.positions = section("Taps and capacitors where the operating point has them.", moves)
 
     def preparation(self) -> list[str]:
         """What the model lacks, and the settings of the solver."""
-        setting = self._engine.setting
+        setting, additions = self._engine.setting, self._additions
+        solver = [
+            f"Set Tolerance={setting('Convergence'):g} Number=1 StepSize=0",
+            f"Set MaxIterations={setting('MaxIterations')}",
+            f"Set MaxControlIter={setting('MaxControlIterations')}",
+        ]
         return [
-            *section(
-                "Repairs, added PV and the chosen hour, where there are any.", self._additions
-            ),
+            *section("Repairs, added PV and the chosen hour, where there are any.", additions),
             *section("Vehicles charge at their baseline.", self._vehicles),
-            *section(
-                "The solver's settings. The clock stands still.",
-                [
-                    f"Set Tolerance={setting('Convergence'):g} Number=1 StepSize=0",
-                    f"Set MaxIterations={setting('MaxIterations')}",
-                    f"Set MaxControlIter={setting('MaxControlIterations')}",
-                ],
-            ),
+            *section("The solver's settings. The clock stands still.", solver),
         ]
 
     def solves(self) -> list[str]:

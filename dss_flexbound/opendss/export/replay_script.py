@@ -27,7 +27,6 @@ class Replay:
         """Make it before the first flow. `model` is None for a live circuit."""
         self._engine, self._edits, self._model = engine, edits, model
         self._opening = Opening(engine, edits, point, additions)
-        self._inverters = [point.resources.names[index] for index in point.inverters.index]
         self._monitored = point.monitored
 
     def script(
@@ -42,42 +41,27 @@ class Replay:
 
         Without `q_kvar`, the inverters' reactive power is read from the engine.
         """
-        opening, edits = self._opening, self._edits
-        kvar = self._present_kvar() if q_kvar is None else q_kvar.tolist()
+        opening, edits, names = self._opening, self._edits, self._opening.inverters
+        present = (float(*self._engine.properties(name, "kvar")) for name in names)
+        kvar = zip(names, present if q_kvar is None else q_kvar.tolist(), strict=True)
         lines = [f"! {title}", ""]
         if self._model is None:
             lines += ["! Load the model first."]
         else:
             lines += ["Clear", f"Redirect {quoted(self._model.absolute())}"]
-        lines += [
-            *opening.preparation(),
-            *opening.solves(),
-            *opening.positions,
-            *section(
-                "Delete the next line to let the model's controls react.", ["Set ControlMode=off"]
-            ),
-            *section("The dispatch.", edits.commands(edits.names)),
-            *section(
-                "The reactive power at which each inverter settles under its setpoint.",
-                [
-                    edits.setpoint_command(n, {"kvar": q})
-                    for n, q in zip(self._inverters, kvar, strict=True)
-                ],
-            ),
-            *section(
-                "Come near the solution first, so that OpenDSS does not cycle around Vmaxpu.",
-                self._approach(),
-            ),
-            "Solve",
-            *(self._reaction() if reacting else ()),
-        ]
+        lines += opening.preparation() + opening.solves() + opening.positions
+        freeze = ["Set ControlMode=off"]
+        lines += section("Delete the next line to let the model's controls react.", freeze)
+        lines += section("The dispatch.", edits.commands(edits.names))
+        lines += section(
+            "The reactive power at which each inverter settles under its setpoint.",
+            [edits.setpoint_command(name, {"kvar": q}) for name, q in kvar],
+        )
+        lines += [*self._approach(), "Solve", *(self._reaction() if reacting else ())]
         if row is not None:
             group, place = self._monitored.group_of(row)
             lines += section(*group.question(place))
         return "\n".join([*lines, ""])
-
-    def _present_kvar(self) -> list[float]:
-        return [float(*self._engine.properties(name, "kvar")) for name in self._inverters]
 
     def _reaction(self) -> list[str]:
         barred = (f"BatchEdit {kind}..* enabled=no" for kind in INVERTER_KINDS + OTHER_KINDS)
@@ -93,9 +77,9 @@ class Replay:
         if not own:
             return []
         usual = mode(own.values())
-        return [
-            "BatchEdit PVSystem..* Vmaxpu=2",
-            "Solve",
-            f"BatchEdit PVSystem..* Vmaxpu={usual}",
-            *(edit_command(name, {"Vmaxpu": pu}) for name, pu in own.items() if pu != usual),
-        ]
+        odd = [edit_command(name, {"Vmaxpu": pu}) for name, pu in own.items() if pu != usual]
+        every = "BatchEdit PVSystem..* Vmaxpu="
+        return section(
+            "Come near the solution first, so that OpenDSS does not cycle around Vmaxpu.",
+            [f"{every}2", "Solve", f"{every}{usual}", *odd],
+        )

@@ -32,21 +32,21 @@ def setpoint_commands(
     inverter_controls = enabled_controls(engine, INVERTER_KINDS)
     # They stay enabled: one with a remote bus helps to order the nodes that `MonBus` counts.
     regulators = enabled_controls(engine, ("RegControl",))
+    frozen = [edit_command(name, {"MaxTapChange": 0}) for name in regulators]
+    frozen += _disabled(enabled_controls(engine, ("CapControl",)))
     curves = voltvar_controls(engine, point, setpoints * point.law.follows_voltage)
-    inverters = [point.resources.names[index] for index in point.inverters.index]
+    inverters = opening.inverters
     plant.flow(np.zeros_like(point.resources.p_kw), setpoints)
     powers = dict.fromkeys([*edits.fleet_commands(), *edits.commands(inverters)])
+    settings = [
+        edits.setpoint_command(name, {**MODES[mode].opendss_settings(float(setpoint))})
+        for name, mode, setpoint in zip(inverters, point.inverters.modes, setpoints, strict=True)
+    ]
     return [
         *opening.preparation(),
         # What these controls do cannot all be written down, so they do it once more.
         *(opening.solves() if own_mode != OFF and (inverter_controls or others) else ()),
-        *section(
-            "Regulators and capacitors are frozen. To free them, delete these lines.",
-            [
-                *(edit_command(name, {"MaxTapChange": 0}) for name in regulators),
-                *_disabled(enabled_controls(engine, ("CapControl",))),
-            ],
-        ),
+        *section("Regulators and capacitors are frozen. To free them, delete these lines.", frozen),
         *section("The range holds with these controls at rest.", _disabled(others)),
         *section("The setpoints replace these controls.", _disabled(inverter_controls)),
         *section(
@@ -55,13 +55,12 @@ def setpoint_commands(
         ),
         *opening.positions,
         *section("Active power as at the operating point.", list(powers)),
-        *section("The setpoints.", list(_settings(edits, point, inverters, setpoints))),
+        *section("The setpoints.", settings),
         *section(
             "Volt-var. A curve is in shares of its inverter's kvarMax and kvarMaxAbs.\n"
             "MonBus counts a bus's nodes in the order in which the model first names them.",
-            curves.commands,
+            curves,
         ),
-        *_more_rounds(engine, curves.control_iterations),
         *section(
             "The range was checked with the inverters that take no part held at their kvar.\n"
             "To hand them back to their own controls, remove the ! below.",
@@ -76,18 +75,6 @@ def setpoint_commands(
 
 def _disabled(controls: list[str]) -> list[str]:
     return [edit_command(name, {"Enabled": "no"}) for name in controls]
-
-
-def _more_rounds(engine: Engine, rounds: int) -> list[str]:
-    enough = rounds <= engine.setting("MaxControlIterations")
-    return [] if enough else [f"Set MaxControlIter={rounds}"]
-
-
-def _settings(
-    edits: Edits, point: OperatingPoint, names: list[str], setpoints: Floats
-) -> Iterator[str]:
-    for name, mode, setpoint in zip(names, point.inverters.modes, setpoints.tolist(), strict=True):
-        yield edits.setpoint_command(name, {**MODES[mode].opendss_settings(setpoint)})
 
 
 def _handing_back(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -207,11 +208,6 @@ def _scaled(elements: list[_Rated], quantity: Quantity, volts: Complexes) -> Gro
 
 def _overloaded(groups: list[Group], volts: Complexes) -> list[str]:
     """Each element with its loading, the worst first."""
-    over = [
-        (loading, name)
-        for each in groups
-        for name, loading in zip(each.names, (each.measure(volts) / RATED).tolist(), strict=True)
-        if loading > 1
-    ]
-    worst = {name: loading for loading, name in sorted(over)}
+    rows = (zip(each.measure(volts) / RATED, each.names, strict=True) for each in groups)
+    worst = {name: loading for loading, name in sorted(row for row in chain(*rows) if row[0] > 1)}
     return [f"{name} ({worst[name]:.0%})" for name in sorted(worst, key=lambda name: -worst[name])]

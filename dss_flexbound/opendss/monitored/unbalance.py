@@ -4,11 +4,10 @@ from collections import defaultdict
 from itertools import permutations
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Complexes, Ints
 from dss_flexbound.core.model.monitored import Group, Quantity
-from dss_flexbound.core.model.network import GROUND, Network
+from dss_flexbound.core.model.network import Network, node_matrix
 from dss_flexbound.core.results.snapshot import bus_of
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.opendss.monitored.reader import Reader
@@ -88,9 +87,8 @@ def _group(buses: dict[str, list[int]], volts: Complexes, limit: float) -> Group
     """Both sequences are in units of the present |V₁|, so that the divisor starts at 1."""
     names = tuple(buses)
     nodes: Ints = np.array(list(buses.values()))
-    weights, live = _POSITIVE / np.abs(volts[nodes] @ _POSITIVE)[:, None], nodes != GROUND
-    entries = weights[live], (np.nonzero(live)[0], nodes[live])
-    positive = csr_array(entries, shape=(len(names), len(volts) - 1))
+    weights = _POSITIVE / np.abs(volts[nodes] @ _POSITIVE)[:, None]
+    positive = node_matrix(nodes, weights, len(volts) - 1)
     remark = (
         "With phases a, b and c, and h = 1 at 120 degrees, the unbalance is the smaller\n"
         "of |a + h*b + h*h*c| and |a + h*h*b + h*c| over the larger."

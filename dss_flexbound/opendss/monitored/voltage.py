@@ -10,12 +10,12 @@ from scipy.sparse import csr_array
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.monitored import Group, Quantity
-from dss_flexbound.core.model.network import Network
+from dss_flexbound.core.model.network import Network, node_matrix
 from dss_flexbound.core.results.snapshot import bus_of
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.places import level_kv, names_buses
 from dss_flexbound.opendss.monitored.reader import Reader
-from dss_flexbound.opendss.network.customers import Voltage, to_per_unit, watched_voltages
+from dss_flexbound.opendss.network.customers import Voltage, watched_voltages
 from dss_flexbound.opendss.network.layout import Layout
 from dss_flexbound.opendss.notes import listed
 from dss_flexbound.opendss.syntax import quoted
@@ -31,7 +31,9 @@ class Voltages(Reader):
     def read(self, network: Network, options: Options) -> tuple[list[Group], list[str]]:
         if self._known is None:
             voltages, notes = watched_voltages(self._engine, self._layout, network)
-            self._known = voltages, to_per_unit(voltages, len(network.volts)), notes
+            nodes = np.array([each.nodes for each in voltages])
+            to_pu = np.array([1, -1]) / np.array([[each.nominal_volts] for each in voltages])
+            self._known = voltages, node_matrix(nodes, to_pu, len(network.volts)), notes
         voltages, matrix, notes = self._known
         rows, lower, upper = choose_watched(self._layout, voltages, options)
         chosen = tuple(voltages[row] for row in rows)

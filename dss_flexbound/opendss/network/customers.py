@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.network import GROUND, Network
@@ -71,15 +70,6 @@ def watched_voltages(
     for kind, buses in reading.special.items():
         notes += note(_REMARKS[kind], buses)
     return sorted(found, key=lambda each: (each.name.count("."), each.nodes[0])), notes
-
-
-def to_per_unit(voltages: list[Voltage], node_count: int) -> csr_array:
-    """The matrix that takes node voltages to these, as phasors in pu."""
-    nodes = np.array([each.nodes for each in voltages])
-    weights = np.array([1, -1]) / np.array([[each.nominal_volts] for each in voltages])
-    kept = nodes != GROUND
-    entries = (weights[kept], (np.nonzero(kept)[0], nodes[kept]))
-    return csr_array(entries, shape=(len(voltages), node_count))
 
 
 class _Reading:

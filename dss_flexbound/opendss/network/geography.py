@@ -80,9 +80,8 @@ def _line_lengths(engine: Engine) -> tuple[dict[frozenset[str], float], bool]:
         if not switch.lower().startswith(("y", "t")) and 0 < float(length) < math.inf:
             lines[frozenset(map(_bus, ends))] = float(length), _km(unit) or unit_of(code)
     in_km = 2 * sum(km is not None for _, km in lines.values()) > len(lines)
-    return {
-        ends: size * (km or 0.0) if in_km else size for ends, (size, km) in lines.items()
-    }, in_km
+    lengths = {ends: size * (km or 0.0) if in_km else size for ends, (size, km) in lines.items()}
+    return lengths, in_km
 
 
 def _km(unit: str) -> float | None:

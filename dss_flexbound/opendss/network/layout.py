@@ -79,7 +79,10 @@ class Layout:
         entries = (primitives[inside], (self._rows[inside], self._columns[inside]))
         own = coo_array(entries, shape=(len(volts),) * 2)
         v_pu = branch_pu(self._branches, volts)
-        branches = self._with_floors(v_pu)
+        # A load far below its rating, as with a wrong kV, is an impedance and will stay one.
+        factors = np.array([self._branches.p_factor, self._branches.q_factor])
+        factors[:, v_pu <= self._floor_pu] = (0.0, 0.0, 1.0)
+        branches = replace(self._branches, p_factor=factors[0], q_factor=factors[1])
         return Network(
             admittance=csr_array(admittance[self.live][:, self.live] - own),
             volts=volts,
@@ -124,13 +127,6 @@ class Layout:
         self._kva_per_siemens = np.array(
             [len(d.pairs) * d.rated_volts**2 / 1e3 for d in self.resources]
         )
-
-    def _with_floors(self, v_pu: Floats) -> Branches:
-        """A load far below its rating, as with a wrong kV, is an impedance and will stay one."""
-        sunk = v_pu <= self._floor_pu
-        p_factor, q_factor = self._branches.p_factor.copy(), self._branches.q_factor.copy()
-        p_factor[sunk] = q_factor[sunk] = (0.0, 0.0, 1.0)
-        return replace(self._branches, p_factor=p_factor, q_factor=q_factor)
 
     def _fixed_kva(self, engine: Engine, branches: Branches, v_pu: Floats) -> Complexes:
         def mean(factor: Floats) -> Floats:
