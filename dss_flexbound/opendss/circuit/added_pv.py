@@ -9,8 +9,7 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.syntax import quoted
 
-_SHARE_OF_LOADS, _KVA_PER_KW, _CURTAILMENT = 0.5, 1.1, 0.2
-_LEAST_SHARE_OF_KW = 1 / 3
+_SHARE_OF_LOADS, _LEAST_SHARE_OF_KW = 0.5, 1 / 3
 _SUN = "flexbound_clear_day"
 
 
@@ -27,13 +26,9 @@ def pv_at_penetration(engine: Engine, penetration: float, seed: int) -> list[str
     In a time series the sun follows half a sine from 6:00 to 18:00.
     """
     sun = " ".join(f"{max(math.sin(math.pi * (n / 4 - 6) / 12), 0):.4f}" for n in range(1, 97))
+    count = _enough_sites(_sites(engine), seed)
     systems = added_pv(
-        engine,
-        count=_enough_sites(_sites(engine), seed),
-        penetration=penetration,
-        curtailment=_CURTAILMENT,
-        kva_per_kw=_KVA_PER_KW,
-        seed=seed,
+        engine, count=count, penetration=penetration, curtailment=0.2, kva_per_kw=1.1, seed=seed
     )
     shape = f"New Loadshape.{_SUN} npts=96 minterval=15 mult=[{sun}]"
     return [shape, *(f"{system} daily={_SUN}" for system in systems)]

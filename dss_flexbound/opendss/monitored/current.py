@@ -77,10 +77,6 @@ class _Rated:
     """Of a line: the same for the difference between its ends."""
 
     @cached_property
-    def energised(self) -> bool:
-        return bool(self.nodes.max() != GROUND)
-
-    @cached_property
     def _near_end(self) -> "_Rated":
         return replace(self, per_volt=self.per_volt[: len(self.per_volt) // 2], shunt=None)
 
@@ -113,7 +109,7 @@ class Currents(Reader):
             return [], []
         volts = np.append(network.volts, 0)
         found = (self._rated(name, options.ratings) for name in self._names)
-        live = [each.at(volts) for each in found if each.energised]
+        live = [each.at(volts) for each in found if each.nodes.max() != GROUND]
         groups = [
             self._following_taps(_scaled(rated, quantity, network.volts), rated, options.ratings)
             for quantity, by_default in ((CURRENT, False), (AT_DEFAULT_RATING, True))

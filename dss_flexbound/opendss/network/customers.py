@@ -54,33 +54,27 @@ def watched_voltages(
     engine: Engine, layout: Layout, network: Network
 ) -> tuple[list[Voltage], list[str]]:
     """And notes on what is read differently from plain OpenDSS. The circuit is not changed."""
-    conductors = Conductors(engine, layout, network)
-    supplies = Supplies(conductors, network)
-    terminals = network.branches.nodes
-    occupied = set(network.bus[terminals[terminals != GROUND]].tolist())
-    skipped = {source.bus for source in conductors.sources} - occupied
-    bases, notes = checked_bases(engine, network, conductors, supplies, skipped)
-    reading = _Reading(layout, network, conductors, supplies, bases)
-    found = [each for bus in range(len(bases)) if bus not in skipped for each in reading.at(bus)]
+    reading = _Reading(engine, layout, network)
+    found = [each for bus in reading.buses for each in reading.at(bus)]
     if not found:
         raise InputError(
             "There is no voltage to watch: no bus with a device is near its voltage base. "
             "Check the source, the transformers' ratings and `VoltageBases`."
         )
     for kind, buses in reading.special.items():
-        notes += note(_REMARKS[kind], buses)
-    return sorted(found, key=lambda each: (each.name.count("."), each.nodes[0])), notes
+        reading.notes += note(_REMARKS[kind], buses)
+    return sorted(found, key=lambda each: (each.name.count("."), each.nodes[0])), reading.notes
 
 
 class _Reading:
-    def __init__(
-        self,
-        layout: Layout,
-        network: Network,
-        conductors: Conductors,
-        supplies: Supplies,
-        bases: list[float],
-    ) -> None:
+    def __init__(self, engine: Engine, layout: Layout, network: Network) -> None:
+        conductors = Conductors(engine, layout, network)
+        supplies = Supplies(conductors, network)
+        terminals = network.branches.nodes
+        occupied = set(network.bus[terminals[terminals != GROUND]].tolist())
+        skipped = {source.bus for source in conductors.sources} - occupied
+        bases, self.notes = checked_bases(engine, network, conductors, supplies, skipped)
+        self.buses = [bus for bus, base in enumerate(bases) if base and bus not in skipped]
         self._conductors, self._supplies, self._bases = conductors, supplies, bases
         self._bus_names, self._volts = network.bus_names, [*network.volts.tolist(), 0j]
         self._numbers = [*(int(name.rpartition(".")[2]) for name in layout.names), 0]
@@ -98,7 +92,7 @@ class _Reading:
 
     def at(self, bus: int) -> Iterator[Voltage]:
         base = self._bases[bus]
-        for first, second, ratio, plain in self._pairs(bus) if base else ():
+        for first, second, ratio, plain in self._pairs(bus):
             if abs(self._volts[first] - self._volts[second]) > _PHASE_PU * ratio * base:
                 numbers = self._numbers[first], self._numbers[second]
                 name = f"{self._bus_names[bus]}.{numbers[0]}" + ("" if plain else f".{numbers[1]}")
