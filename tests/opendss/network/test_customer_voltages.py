@@ -361,9 +361,9 @@ def test_the_snapshot_holds_the_watched_voltages(write_script, kind):
 def test_a_device_to_earth_is_watched_behind_a_high_earthing_impedance(write_script):
     text = transformer("1.2.3.4") + earth("lv.4", 20) + THREE_WIRE
     script = write_script(f"{HEAD}{text}new load.l bus1=end.2 {PHASE} kw=0.2 {LOAD}\n{BASES}")
-    watch = point_of(script).watch
-    assert set(watch.names) == on("lv end", "1.2 1.3 2.3") | {"end.2"}
-    assert watch.present[watch.names.index("end.2")] == pytest.approx(
+    monitored = point_of(script).monitored
+    assert set(monitored.names) == on("lv end", "1.2 1.3 2.3") | {"end.2"}
+    assert monitored.present[monitored.names.index("end.2")] == pytest.approx(
         TerminalOracle(script).present_pu[0]
     )
 
