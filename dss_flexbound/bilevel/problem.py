@@ -125,13 +125,13 @@ class Problem:
         self.available_kw = self.headroom_kw.sum(axis=1)
         self.limit = np.repeat(np.c_[monitored.upper, -monitored.lower][:, None], 2, axis=1)
         slack = self.limit - (monitored.worst_undispatched.T * SIGN)[:, None]
-        # A quantity that stands on its limit has no margin to give.
+        # A quantity that stands on its limit has no margin to give, and may pass it by rounding.
         margin = np.where(slack < 0, margin_pu, np.minimum(slack - tuning.ROUNDING_PU, margin_pu))
         self.aim = self.limit - margin
         self.target = self.aim.copy()
         """The aim, lowered wherever OpenDSS shows more than the solver's own model."""
         others = np.arange(monitored.voltage_count, len(monitored.names))
-        if len(others) > tuning.MANY_CURRENTS:
+        if len(others) > tuning.MANY_CURRENTS:  # Leave out the lightly loaded currents.
             loaded = monitored.present > tuning.LOADED_SHARE * monitored.upper
             others = others[(loaded | ~monitored.can_reverse)[others]]
         self.surveyed_rows = np.r_[_customer_rows(point), others]
@@ -152,5 +152,6 @@ def _customer_rows(point: OperatingPoint) -> Ints:
     if not len(rows := np.flatnonzero(abs(matrix) @ terminals[:-1])):
         return np.arange(matrix.shape[0])
     bus = network.bus[matrix.indices[matrix.indptr[rows]]]
+    # Squaring gives opposite phasors the same angle, and rounding tells the phases apart.
     axis = np.round(np.angle((matrix @ network.volts)[rows] ** 2) * 2)
     return np.sort(rows[np.unique(np.c_[bus, axis + 0.0], axis=0, return_index=True)[1]])

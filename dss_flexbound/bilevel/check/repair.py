@@ -73,6 +73,7 @@ def secure(working: WorkingSet, plant: Plant, objective: Objective, leader: Lead
         # Kinks can undo a repair as fast as it is made.
         in_vain = repairs >= tuning.MOST_REPAIRS and decision.shares is None
         missing = working.followers.ids[working.excess > accuracy_pu]
+        # A cheap repair of followers that have not failed before is progress, and counts as free.
         is_free = not fails and free < tuning.FREE_REPAIRS and not missing.among(repaired).any()
         free, repairs = free + is_free, repairs + (not is_free)
         repaired = FollowerIds.join([repaired, missing])
@@ -93,7 +94,7 @@ def secure(working: WorkingSet, plant: Plant, objective: Objective, leader: Lead
 
 
 def _short_step(working: WorkingSet, leader: Leader) -> Decision:
-    """It lands close to where its rows say."""
+    """A step of the leader that is short enough for its linear rows to be accurate."""
     leader.scale_radius(0.4)
     most_kw = np.minimum(1.2 * working.decision.range_kw, working.problem.available_kw)
     return leader.step(working.decision, working.rows, working.screen.rows, most_kw).decision
@@ -108,6 +109,7 @@ def _trimmed(working: WorkingSet, overshoot: float) -> Floats:
     idle = working.idle[ids.row] * SIGN[ids.bound]
     curable = idle <= working.problem.target[ids.at] + tuning.ACCURACY_PU
     left_kw = range_kw[ids.direction] - overshoot * needed_kw
+    # Where the slope leads past zero, keep a quarter; after many rounds, nothing.
     left_kw = np.where(left_kw > 0, left_kw, 0.25 * range_kw[ids.direction] * (overshoot < 1.8))
     trimmed_kw = range_kw.copy()
     np.minimum.at(trimmed_kw, ids.direction, np.where(curable, left_kw, -1.0))

@@ -1,6 +1,7 @@
 """How far errors alone take each watched quantity, with the model's own inverter settings.
 
-That is where a limit gives way to. The AC model finds the worst errors, and OpenDSS measures them.
+A limit that errors alone can break is relaxed to that value. The AC model finds the worst errors,
+and OpenDSS measures them.
 """
 
 from contextlib import suppress
@@ -65,7 +66,7 @@ def risk_of(own: Plant, reduced: ReducedNetwork, deadline: Deadline) -> Risk:
 
 
 def _worst_errors(working: WorkingSet) -> tuple[Followers, Floats]:
-    """Solve followers until each limit at risk is sharp. Also returns what is left, by side."""
+    """Solve followers until those past a limit have next to no regret; returns that too."""
     problem, found = working.problem, working.samples[:2]
     target, is_promised = problem.target, problem.monitored.is_promised
     rows, solved = np.arange(len(target)), np.zeros(target.shape, dtype=bool)

@@ -101,7 +101,7 @@ class FrankWolfe:
     def _solve(self, now: Followers) -> Followers:
         """Ascend. A low voltage then starts again, with one device after another flipped."""
         now, count = self._ascend(now), self.problem.moves.count
-        which = np.flatnonzero(now.ids.bound * self.model.is_exact)
+        which = np.flatnonzero((now.ids.bound == 1) & self.model.is_exact)  # Not if linear.
         tried = np.zeros((len(now), 2 * count), dtype=bool)
         for _ in range(tuning.MOST_FLIPS):
             if not len(which):
@@ -138,7 +138,8 @@ class FrankWolfe:
         for step in range(accuracy.steps + 1):
             corner = self._rank(now, active)
             slack = self.problem.target[now.ids[active].at] - now.at_most[active]
-            # Between corners the quantity is concave, and `at_most` holds however wide the gap.
+            # A peak between corners shows a concave quantity. Then `at_most` is a true bound, and
+            # a follower that it clears may stop with a wide gap.
             share = np.where(now.is_interior[active] & (slack > 0), 10.0, accuracy.slack_share)
             going = now.gap[active] > np.maximum(accuracy.gap_pu, share * np.abs(slack))
             active, corner = active[going], corner[going]

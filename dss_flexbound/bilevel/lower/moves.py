@@ -2,7 +2,7 @@
 
 A move is one vector. It holds each resource's distance from the operating point. Where there is
 uncertainty, a weight from 0 to 1 follows for each extreme of each resource's error, and then the
-sources' error as a share.
+error of the source's voltage, as a share.
 """
 
 import numpy as np
@@ -48,7 +48,7 @@ class Moves:
         return dp_kw + (self._weights(moves) * self._effect).sum(axis=1), moves[:, -1]
 
     def headroom(self, headroom_kw: Floats) -> Floats:
-        """The headroom less what an error covers anyway, where a device cannot do both.
+        """The headroom less the device's error, where both together would pass zero output.
 
         Under a budget the error may be spent elsewhere, so the headroom stays, and both add up.
         """
@@ -63,6 +63,7 @@ class Moves:
         if not self.uncertainty:
             return moves
         moves, extremes = moves.copy(), self._extremes
+        # An extreme that stops, starts or saturates an inverter is all or nothing.
         weights, bent = self._weights(moves), extremes.effect_kva != extremes.error_kw
         whole = (weights >= _WHOLE) & bent
         weights = np.where(bent, whole, weights * ~whole.any(axis=1, keepdims=True))

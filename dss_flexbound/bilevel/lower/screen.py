@@ -59,7 +59,8 @@ class Screen:
 
     def _note(self, ids: FollowerIds, nearest: Ints, regret: Floats, behind: Floats) -> None:
         """`nearest` is the move with the least regret. It is `behind` the worst that was seen."""
-        # Where another move does worse than the linear model's favourite, that model ranks wrongly.
+        # The first term is the formula above, counted from the nearest move. The second takes over
+        # where another move did much worse than that one, which shows that the model ranks wrongly.
         potential = np.maximum(tuning.REGRET_FACTOR * regret - behind, 0.5 * regret + behind)
         grade = np.round(np.log1p(potential / tuning.ROUNDING_PU) * tuning.TWIN_GRADES)
         self._likeness[ids.at] = (grade.astype(np.int64) << 32) + nearest
@@ -98,6 +99,7 @@ class Screen:
             headroom_kw = solver.headroom_kw[direction, inverters].astype("f4")
             for bound in range(2):
                 ids, sack = FollowerIds.of(rows, direction, bound), (direction, bound ^ direction)
+                # Moving down to lower a value gains as moving up to raise it does.
                 sign, dual = 1 - 2 * sack[1], optima.dual[sack]
                 regret = (optima.value[sack] + of_errors[bound])[:, None] - SIGN[bound] * linear
                 signed, nearest = SIGN[bound] * values, regret.argmin(axis=1)

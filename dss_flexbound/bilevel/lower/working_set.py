@@ -41,7 +41,7 @@ class WorkingSet:
         self._linearised_idle = self.idle
         self._is_thorough, self._surveys = False, 0
         self._at_most = np.full(self.problem.target.shape, np.inf)
-        """For all followers: the bound that has been shown under this decision."""
+        """For all followers: the most that each reaches here, by its solution or by the screen."""
 
     @property
     def idle(self) -> Floats:
@@ -110,7 +110,7 @@ class WorkingSet:
             self._linearise(tuning.ROUGH_DRIFT_PU)
             self._surveys += 1
             every = tuning.SAMPLE_EVERY
-            others = np.arange(5 * self._surveys % every, len(seen), every)
+            others = np.arange(5 * self._surveys % every, len(seen), every)  # Others each time.
             # While estimates are in hand, each half of a large feeder's customers takes its turn.
             turns = 2 if self.model.is_large and len(screen.rows) else 1
             rows = np.r_[rows, self.problem.surveyed_rows[self._surveys % turns :: turns], others]
@@ -132,8 +132,8 @@ class WorkingSet:
         wanted[rows] = True
         self._linearise(tuning.EXACT_DRIFT_PU)
         known, batch = [self.samples, self.followers[np.arange(len(self.followers))]], 8
-        spare = tuning.SPARE_WORK // max(self.model.state_size, 250)
-        spare *= thorough and not self._is_thorough
+        is_due = thorough and not self._is_thorough  # Once for each decision.
+        spare = tuning.SPARE_WORK // max(self.model.state_size, 250) if is_due else 0
         self._is_thorough |= thorough
         while True:
             splits = SolvedSplits.of(*known)

@@ -6,7 +6,8 @@
 
 The variables are the setpoints and, with device limits, each device's share of its headroom. In
 the programme they are shares of their largest size, the range is in percent of what is available,
-and rows are in 0.001 pu.
+and rows are in 0.001 pu. Two small terms break ties: reactive power costs THRIFT, and headroom
+is worth HEADROOM_VALUE.
 """
 
 from dataclasses import dataclass, replace
@@ -51,7 +52,7 @@ class Leader:
         growth: float = 1.4,
         with_shares: bool = False,
     ) -> None:
-        """With a `radius` of 0 only the range moves. It grows by at most `growth` in a step."""
+        """With a `radius` of 0 only the range moves. `widen` lets it grow by `growth` a step."""
         law, self.growth = problem.point.law, growth
         self.problem, self.objective, self._lp = problem, objective, lp
         self._unit_kw = max(problem.available_kw.sum(), 1e-9) / 100
@@ -133,7 +134,10 @@ class Leader:
         self.radius = np.clip(self.radius * factor, 1e-5 * (self.radius > 0), 1.0)
 
     def _scaled(self, rows: Rows) -> tuple[Floats, Floats, Ints]:
-        """The matrix over (variables, Δp+, −Δp−, t), its right-hand side, and the rows' names."""
+        """The matrix over (variables, Δp+, −Δp−, t), its right-hand side, and the rows' names.
+
+        A row that keeps its name keeps its place in the basis from which the next solve starts.
+        """
         count = len(self._free)
         matrix = np.zeros((len(rows), count + 3))
         matrix[:, :count] = rows.by_variable[:, self._free] * self._unit

@@ -39,7 +39,7 @@ class Quantity:
     can_reverse: bool = False
     """Whether its phasor can point anywhere, as a current's can. It then has no lower limit."""
     is_promised: bool = True
-    """Leaving a deadband breaks no promise: it moves a control."""
+    """False for a control's deadband: leaving that breaks no promise, but moves the control."""
 
     @property
     def run_columns(self) -> tuple[str, str]:
@@ -70,7 +70,7 @@ class Group:
     matrix: csr_array
     lower: Floats
     upper: Floats
-    """With `lower`, the true limits. A bound that does not exist lies at least 1 away."""
+    """With `lower`, the true limits. A missing one is given as 1 or more away, not as infinite."""
     offset: Complexes | float = 0.0
     divisor: csr_array | None = None
     zero: Floats | float = 0.0

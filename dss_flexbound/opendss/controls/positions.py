@@ -38,8 +38,6 @@ def refuse_regulated_autos(engine: Engine) -> None:
 def followers_of(engine: Engine, control: str) -> list[str]:
     """The inverters under an inverter control. One without a list takes all."""
     listed = items(*engine.properties(control, "derlist"))
-    if not listed and control.startswith("ExpControl."):  # EPRI's engine has only this list.
-        listed = [f"PVSystem.{n}" for n in items(*engine.properties(control, "pvsystemlist"))]
     return listed or [*engine.elements("PVSystem"), *engine.elements("Storage")]
 
 

@@ -42,10 +42,14 @@ class Conductors:
             for kind in ("Transformer", "AutoTrans")
             for name in engine.elements(kind)
         ]
+        self._wired_to_earth: list[int] = []
         links, earthed = self._links(network.volts)
         self.label = components(links, len(network.volts) + 1)
         """The same for all nodes along one conductor."""
         self.earthed = self.along(earthed)
+        self.distributed = np.bincount(self.label)[self.label] > 1
+        """Whether a line leads to the node, if only as a neutral that starts at earth."""
+        self.distributed[self._wired_to_earth] = True
         self.no_load_volts = np.append(self._without_devices(network), 0)
         """Here a neutral is near zero, however far the customers displace it."""
 
@@ -75,6 +79,7 @@ class Conductors:
                         continue
                     if GROUND in (a, b):
                         earthed += [max(a, b)] if kind != "Capacitor" else []
+                        self._wired_to_earth += [max(a, b)] * (kind == "Line" and len(closed) > 1)
                     elif bus[a] != bus[b] and (
                         kind == "Line"
                         or abs(volts[a] - volts[b]) < _SERIES_DROP * peak[bus[[a, b]]].max()

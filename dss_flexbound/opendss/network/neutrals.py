@@ -27,7 +27,7 @@ class Neutrals:
         """`numbers` and `base_volts` are those of each node."""
         phase, label, branches = supplies.phase, conductors.label, network.branches
         tied = (supplies.returns | conductors.earthed) & ~phase
-        distributed = np.bincount(label)[label] > 1
+        distributed = conductors.distributed
         single = np.bincount(branches.device)[branches.device] == 1
         self.returns_of: dict[int, set[int]] = defaultdict(set)
         """By phase node: the neutrals, or ground, at the other end of its devices."""

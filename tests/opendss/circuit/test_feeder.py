@@ -46,7 +46,9 @@ def test_a_bad_model_names_its_cause(tmp_path, text, error, cause):
 
 def test_a_script_without_bases_gets_them_and_a_note(write_script):
     found = point(Feeder.open(write_script(HEAD.format(pu=1) + LOAD)))
-    assert found.monitored.present == pytest.approx(point(Feeder.open(engine(LOAD))).monitored.present)
+    assert found.monitored.present == pytest.approx(
+        point(Feeder.open(engine(LOAD))).monitored.present
+    )
     assert any("12.47 kV" in note for note in found.notes)
 
 
