@@ -38,7 +38,6 @@ OFF: dict[str, dict[str, Any]] = {
     "bundle": {"BUNDLE_STEPS": 0},
     "patience": {"MOST_PATIENCE": 0},
     "twins": {"TWIN_GRADES": 10**7},
-    "sampled rows": {"SAMPLE_EVERY": 10**9},
     "carried bounds": {"FEW_SETPOINTS": 0},
     "free repairs": {"FREE_REPAIRS": 0},
     "searching again": {"SEARCHES_AGAIN": 0},

@@ -60,7 +60,7 @@ MOST_FLIPS = 6
 """Restarts of a low voltage's follower, each with one device at its other end."""
 CURVATURE_FACTOR = 3.0
 """On |ZS|²: a device also acts through impedance that it does not share, and below 1 pu."""
-RESTARTS = ("distant", "linear", "chords")
+RESTARTS = ("linear", "chords")
 """From which other splits the tightest followers start again in the check."""
 MOST_BRANCHINGS = 5
 """Depth of the branch and bound over inverters that errors may stop, under a budget."""
@@ -91,8 +91,6 @@ ADDED = 3
 """and that it may add to the working set."""
 MOST_WANTED = 16
 """Estimated rows that bind in a step, and so join the working set."""
-SAMPLE_EVERY = 31
-"""A survey takes one in so many rows without a customer: coupled phases can peak between them."""
 SURVEY_EVERY = 4
 """Steps between surveys of all customers; fewer while the range moves much."""
 MOST_PATIENCE = 4

@@ -15,7 +15,7 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.toml_file import beside, read_toml, typed_path
 from dss_flexbound.core.modes import Mode
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.core.validation import Settings
+from dss_flexbound.core.validation import Settings, refuse_newer_format
 
 _LISTS = {"mode": "modes", "add_pv": "penetrations", "pv_seed": "seeds"}
 _MODEL_SUFFIXES = (".dss", ".glm")
@@ -65,11 +65,7 @@ class Plan:
 def load_plan(path: Path) -> Plan:
     """Read a sweep file, or raise an `InputError` with all its faults."""
     data = read_toml(path, "sweep file")
-    if isinstance(version := data.get("format_version"), int) and version > 1:
-        raise InputError(
-            f"{path} has format version {version}, and this release reads version 1. "
-            "Upgrade dss-flexbound."
-        )
+    refuse_newer_format(data, path)
     solver = given if isinstance(given := data.get("solver"), dict) else {}
     text = " ".join(f"{key}={json.dumps(solver[key], default=str)}" for key in sorted(solver))
     if isinstance(table := solver.get("resources"), str):

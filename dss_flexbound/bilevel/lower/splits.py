@@ -35,16 +35,12 @@ class SolvedSplits:
         ends = [[each.max(axis=0), -each.min(axis=0)] for each in self.values]
         return np.array(ends, dtype=float).transpose(2, 0, 1)
 
-    def worst_move(
-        self, ids: FollowerIds, least_kw: Floats | None = None, count: int = 0
-    ) -> Floats:
-        """Each follower's worst move, of those whose first `count` entries sum to `least_kw`."""
+    def worst_move(self, ids: FollowerIds) -> Floats:
+        """For each of these followers, the move that does most for it."""
         found = np.empty((len(ids), self.move[0].shape[1]))
         for direction, (move, values) in enumerate(zip(self.move, self.values, strict=True)):
             mine = ids.direction == direction
             signed = values[:, ids.row[mine]] * SIGN[ids.bound[mine]]
-            if least_kw is not None:
-                signed[move[:, :count].sum(axis=1) < least_kw[direction]] = -np.inf
             found[mine] = move[signed.argmax(axis=0)]
         return found
 

@@ -109,11 +109,9 @@ class WorkingSet:
         if survey:
             self._linearise(tuning.ROUGH_DRIFT_PU)
             self._surveys += 1
-            every = tuning.SAMPLE_EVERY
-            others = np.arange(5 * self._surveys % every, len(seen), every)  # Others each time.
             # While estimates are in hand, each half of a large feeder's customers takes its turn.
             turns = 2 if self.model.is_large and len(screen.rows) else 1
-            rows = np.r_[rows, self.problem.surveyed_rows[self._surveys % turns :: turns], others]
+            rows = np.r_[rows, self.problem.surveyed_rows[self._surveys % turns :: turns]]
         screen.estimate(self._solver, splits, rows := np.unique(rows), for_leader=True)
         seen[rows] += screen.potential[rows] / tuning.REGRET_FACTOR
         ids = screen.distinct(self.outsiders(seen, 0.0)).leading(tuning.ADDED)
@@ -150,7 +148,7 @@ class WorkingSet:
             old = np.arange(len(self.followers) + len(ids)) < len(self.followers)
             changed = self._add(ids, splits)
             if spare:
-                changed = np.union1d(changed, self._restart_tightest(spare, known))
+                changed = np.union1d(changed, self._restart_tightest(spare))
             known, spare, batch = [*known, self.followers[changed]], 0, min(2 * batch, 64)
             self._at_most[self.followers.ids.at] = self.followers.at_most
             self.keep(old | (self.excess > -tuning.NEAR_PU))
@@ -212,25 +210,18 @@ class WorkingSet:
         self.followers.gap[:] = np.maximum(self.followers.gap, seen - self.followers.value)
         return np.union1d(risen, np.arange(before, len(self.followers)))
 
-    def _restart_tightest(self, count: int, known: list[Followers]) -> Ints:
+    def _restart_tightest(self, count: int) -> Ints:
         """Look for other local optima, which a quantity has where it is convex in the move."""
-        followers, solver, risen = self.followers, self._solver, []
+        followers, solver = self.followers, self._solver
         tightest = np.argsort(-self.excess)[:count]
-        if "distant" in tuning.RESTARTS:  # The worst known move that uses the whole range.
-            start = SolvedSplits.of(*known, followers).worst_move(
-                followers.ids[tightest], 0.99 * self.decision.range_kw, self.problem.moves.count
-            )
-            distance = np.abs(start - followers.move[tightest]).sum(axis=1)
-            far = distance > 0.05 * np.abs(start).sum(axis=1)
-            risen.append(self._restart(tightest[far], lambda _: start[far]))
         low = tightest[((followers.ids.bound > 0) & (self.excess > -tuning.NEAR_PU))[tightest]]
         # A current that peaked as it flows may by now peak higher in reverse.
         again = np.flatnonzero(self.problem.monitored.can_reverse[followers.ids.row])
         again = np.union1d(again, low) if "linear" in tuning.RESTARTS else again
-        risen.append(self._restart(again, lambda them: linear_moves(solver, them.ids)))
+        risen = self._restart(again, lambda them: linear_moves(solver, them.ids))
         if "chords" in tuning.RESTARTS:
-            risen.append(self._restart(low, lambda them: chord_moves(solver, them)))
-        return np.unique(np.concatenate(risen))
+            risen = np.union1d(risen, self._restart(low, lambda them: chord_moves(solver, them)))
+        return risen
 
     def _restart(self, which: Ints, start: Callable[[Followers], Floats]) -> Ints:
         """Solve these again from other moves, and keep the worse answer. Returns who changed."""

@@ -165,10 +165,8 @@ def _transformer(engine: Engine, name: str, column: Ints, ratings: str) -> _Rate
     wiring = engine.wiring(name)
     nodes = column[wiring.nodes]
     windings, count = nodes.shape
-    if name.startswith("AutoTrans."):
-        # Only the series winding carries a terminal's current. It ends on the second
-        # terminal, which EPRI's engine does not report.
-        nodes[0, wiring.phases :], windings = nodes[1, : wiring.phases], 1
+    if name.startswith("AutoTrans."):  # Only the series winding carries a terminal's current.
+        windings = 1
     share = rated_kva / kvas[0] if kvas[0] > 0 else 0.0
     rows = [wiring.admittance[:0]]
     for winding in range(windings):
