@@ -21,6 +21,7 @@ from dss_flexbound.core.model.plant import OperatingPoint
 
 SIGN = np.array([1.0, -1.0])
 """By direction (up, down) and by bound (upper, lower)."""
+_NO_LIMIT_PU = 2.0
 
 
 class Columns:
@@ -102,11 +103,20 @@ class Decision:
     """Δp+ and −Δp−."""
     shares: Floats | None = None
     """(direction, resource): how much of its headroom each device keeps; None if all keep all."""
+    steps: Floats | None = None
+    """Of the taps and capacitors, while the search takes them to be continuous."""
 
     @property
     def variables(self) -> Floats:
         """All but the range, as one vector."""
-        return self.setpoints if self.shares is None else np.r_[self.setpoints, self.shares.ravel()]
+        parts = (self.setpoints, self.shares, self.steps)
+        return np.concatenate([part.ravel() for part in parts if part is not None])
+
+    def with_variables(self, variables: Floats) -> "Decision":
+        sizes = [0 if part is None else part.size for part in (self.setpoints, self.shares)]
+        setpoints, shares, steps = np.split(variables, np.cumsum(sizes))
+        new_shares = None if self.shares is None else shares.reshape(2, -1)
+        return Decision(setpoints, self.range_kw, new_shares, None if self.steps is None else steps)
 
     @property
     def up_share(self) -> float:
@@ -124,6 +134,13 @@ class Problem:
         """(direction, resource)."""
         self.available_kw = self.headroom_kw.sum(axis=1)
         self.limit = np.repeat(np.c_[monitored.upper, -monitored.lower][:, None], 2, axis=1)
+        for row, band in monitored.bands():
+            # Live controls may step, but not change their rules, as a reversing regulator would.
+            if band.is_step or point.options.controls != "live":
+                self.limit[row] += _NO_LIMIT_PU
+        self.step_effect: Floats = np.zeros((0, len(monitored.names)))
+        """(control, monitored row), for decisions that have steps."""
+        self.step_bounds: Floats = np.zeros((2, 0))
         slack = self.limit - (monitored.worst_undispatched.T * SIGN)[:, None]
         # A quantity that stands on its limit has no margin to give, and may pass it by rounding.
         margin = np.where(slack < 0, margin_pu, np.minimum(slack - tuning.ROUNDING_PU, margin_pu))
@@ -131,11 +148,20 @@ class Problem:
         self.target = self.aim.copy()
         """The aim, lowered wherever OpenDSS shows more than the solver's own model."""
         others = np.arange(monitored.voltage_count, len(monitored.names))
+        others = others[monitored.is_promised[others] | (point.options.controls == "live")]
         if len(others) > tuning.MANY_CURRENTS:  # Leave out the lightly loaded currents.
             loaded = monitored.present > tuning.LOADED_SHARE * monitored.upper
             others = others[(loaded | ~monitored.can_reverse)[others]]
         self.surveyed_rows = np.r_[_customer_rows(point), others]
         """The rows that the search keeps an eye on. The check covers all."""
+
+    def allow_temporary_limits(self, rows: Bools) -> None:
+        """Give these rows the limits for the time before the controls react."""
+        now, wider = self.monitored, self.monitored.temporary
+        for table in (self.limit, self.aim, self.target):
+            table += (np.c_[wider.upper - now.upper, now.lower - wider.lower] * rows[:, None])[
+                :, None
+            ]
 
     def headroom_under(self, decision: Decision) -> Floats:
         return self.headroom_kw if decision.shares is None else self.headroom_kw * decision.shares

@@ -34,10 +34,21 @@ class Effort:
     """No further search starts where a local optimum's Δp+ over the width is this close."""
     cheap_trim: float
     """The share of the range that is given up sooner than move all setpoints and check anew."""
+    reaction_rows: int
+    """Rows that are followed for each edge of a band, from each of two rankings."""
+    frontier_rounds: int
+    """Each doubles the corners of a frontier."""
+    reaction_replays: int
+    step_search: tuple[int, float]
+    rounding_rounds: int
+    step_trials: int
+    """Sets of tap positions for which the range is solved and checked."""
 
 
-SMALL = Effort((12, 1e-2), (20, 1e-3), (4, 2e-3), (25, 2e-3), 25, 4, 0.0, 1e-3)
-LARGE = Effort((7, 1e-2), (8, 3e-3), None, (9, 1e-2), 8, 1, 0.15, 5e-3)
+SMALL = Effort(
+    (12, 1e-2), (20, 1e-3), (4, 2e-3), (25, 2e-3), 25, 4, 0.0, 1e-3, 3, 3, 12, (5, 2e-3), 6, 3
+)
+LARGE = Effort((7, 1e-2), (8, 3e-3), None, (9, 1e-2), 8, 1, 0.15, 5e-3, 2, 3, 4, (2, 1e-2), 1, 1)
 
 # Accuracy
 ACCURACY_PU = 1e-5
@@ -137,6 +148,37 @@ REMEMBERED = 32
 """Followers that are kept with each local optimum for the next interval."""
 MOST_DRIFT = 0.2
 """Once powers have moved by this share since the last cold search, it is time for another."""
+
+# Live controls
+FRONTIER_POINTS = 16
+"""At so many points between two corners of a frontier, the controls are simulated."""
+STEEPEST_MU = 30.0
+"""The most that a row's value counts for a reading's, where a frontier ends steeply."""
+REACTION_ROUNDS, TRACKED_PAIRS = 3, 16
+"""Rounds in which further rows get a frontier, and the tightest that every step looks at again."""
+LIVE_SHARE = 0.9
+"""If live controls leave less of the frozen range, a search from a narrow range is made too."""
+HUNTING_PU = 0.05
+"""The excess that stands for controls which never settle."""
+BAND_MARGIN_PU = 2e-4
+"""Kept short of a step that must not be taken, because OpenDSS by default solves only to 1e-4."""
+REGULATED_PU = 2e-3
+"""Only a node that some control moves by this much in a step gets the temporary limits."""
+
+# Chosen controls
+STEP_UNIT = 6.0
+"""The tap steps that a trust radius of 1 stands for: 0.04 pu."""
+STEP_COST = 3e-4
+"""The share of the range that a step must gain to be worth taking."""
+STEP_SIGHT_PU = 0.04
+"""Rounding knows the followers that are this close to their limits."""
+ROUNDING_RADIUS, MOST_ROUNDED_SETPOINTS = 0.25, 150
+"""While steps are rounded, up to so many setpoints may move by this share of their span."""
+FEW_CONTROLS = 4
+"""With no more, each single step from the best positions is tried."""
+STEP_RIVAL = 0.99
+"""Positions that promise this share of the best range are solved and checked too."""
+ROUNDING_GAP, ROUNDING_NODES = 1e-4, 2000
 
 # Check
 MOST_ROUNDS, MOST_REPAIRS, FREE_REPAIRS = 40, 5, 30

@@ -24,7 +24,7 @@ def with_snapshot(
     result: Result, plant: Plant, feeder: Feeder, time_s: int | None = None
 ) -> Result:
     """`plant` is `feeder`, still held at the operating point of `result`."""
-    plant = plant_for(result.options, plant)
+    plant = plant_for(plant, result.options, result.control_positions or ())
     watch = plant.point.monitored.voltages
     snapshot = Snapshot(
         time_s=time_s,

@@ -120,6 +120,20 @@ class AcModel:
         """How far each monitored quantity can move if inverters change by up to so many kvar."""
         return self._jacobian.most_effect_pu(kvar)[: len(self._divisor_of)]
 
+    def droop_response(self, raised_pu: Floats) -> Floats:
+        """(case, monitored row): what volt-var inverters change if their voltages rise so."""
+        devices, count = self.devices, len(raised_pu)
+        du = self._forward(self._idle_kw, self._idle_du, 1e-5)[0]
+        v_pu = devices.load(devices.u0 + du, self._idle_kw, self._setpoints).inverter_v_pu[:, 0]
+        kva = np.zeros((count + 1, devices.resource_count), dtype=complex)
+        kva[1:, devices.inverters] = (
+            1j * raised_pu * self.point.law.by_voltage(self.setpoints, v_pu)
+        )
+        values = self.solve(
+            kva, np.zeros(count + 1, int), np.tile(du.T, (count + 1, 1)), None, 1e-6
+        ).values
+        return np.nan_to_num(values[1:] - values[0])
+
     def solve(
         self,
         dp_kw: Floats | Complexes,

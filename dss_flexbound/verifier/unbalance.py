@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.model.plant import Flow, Plant
 
 
@@ -39,6 +39,12 @@ class OwnUnbalance:
 
     def with_own_settings(self) -> Plant:
         return OwnUnbalance(self._plant.with_own_settings())
+
+    def with_steps(self, steps: Ints) -> Plant:
+        return OwnUnbalance(self._plant.with_steps(steps))
+
+    def step_effect(self, control: int) -> Floats:
+        return self._plant.step_effect(control)
 
     def _reread(self, values: Floats, volts: Complexes) -> Floats:
         values = values.copy()

@@ -41,5 +41,8 @@ def judge(
             if not passed:
                 working.add_violated(survey=True)
     found = Outcome.of(working, "secure" if passed else "unverified")
-    outcome = replace(found, decision=decision)
-    return result_of(outcome, plant, Objective.of(plant.point.options), bound_kw, Deadline())
+    # Without bands, nothing is known of the splits that only just move a control.
+    outcome = replace(
+        found, decision=decision, holds_after_controls=passed and not plant.point.controls
+    )
+    return result_of(outcome, Objective.of(plant.point.options), bound_kw, Deadline())

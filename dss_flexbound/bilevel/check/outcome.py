@@ -7,13 +7,13 @@ from importlib.metadata import version
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.check.live_controls import reacted, within_limits
 from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
 from dss_flexbound.bilevel.objective import Deadline, Objective
 from dss_flexbound.bilevel.problem import Decision, Problem
-from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.direction import DIRECTIONS
-from dss_flexbound.core.model.monitored import TOLERANCE_PU, Monitored
+from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.core.results.promise import at_risk_of
 from dss_flexbound.core.results.result import AtRisk, Binding, ResourceRange, Result, Status
@@ -33,6 +33,7 @@ class Outcome:
     tightest: Followers
     binding: Followers
     problem: Problem
+    holds_after_controls: bool = False
 
     @staticmethod
     def of(working: WorkingSet, status: Status) -> "Outcome":
@@ -47,17 +48,20 @@ class Outcome:
 
 
 def result_of(
-    outcome: Outcome, plant: Plant, objective: Objective, bound_kw: float | None, deadline: Deadline
+    outcome: Outcome, objective: Objective, bound_kw: float | None, deadline: Deadline
 ) -> Result:
     """`secure` becomes `degraded` where limits were relaxed."""
     point, decision, status = outcome.problem.point, outcome.decision, outcome.status
     options, already_out = point.options, point.monitored.already_out()
     at_risk = () if options.strict else _at_risk(point.monitored)
-    overloaded = (point.monitored.true_excess(point.monitored.present) > 0).any()
-    if status == "secure" and (already_out or at_risk or overloaded) and not options.strict:
+    overloaded = (point.monitored.true_excess(point.monitored.baseline) > 0)[
+        point.monitored.is_promised
+    ].any()
+    certain = replace(point.monitored, undispatched=None)
+    allowed = at_risk_of(replace(certain, allowance_pu=0.0), certain.upper, certain.lower)
+    if status == "secure" and (allowed or at_risk or overloaded) and not options.strict:
         status = "degraded"
     range_kw, available_kw = decision.range_kw, outcome.problem.available_kw
-    holds = outcome.passed and _holds(outcome, plant, deadline)
     return Result(
         status=status,
         mode=options.mode,
@@ -68,12 +72,13 @@ def result_of(
         dp_minus_kw=0.0 - range_kw[1],
         available_plus_kw=available_kw[0],
         available_minus_kw=0.0 - available_kw[1],
-        holds_after_controls=holds,
+        holds_after_controls=outcome.holds_after_controls,
         binding=_bindings(outcome.binding, outcome.problem),
         resources=_resources(point, decision),
         circuit=point.circuit,
         already_out_of_limits=already_out,
         at_risk=at_risk,
+        allowed=allowed,
         curtailed_kw=point.curtailed_kw,
         linear_bound_kw=bound_kw,
         gap=1 - objective.value(range_kw) / bound_kw if bound_kw else None,
@@ -152,27 +157,11 @@ def _unmet(outcome: Outcome) -> list[str]:
     ]
 
 
-def _holds(outcome: Outcome, plant: Plant, deadline: Deadline) -> bool:
-    """Whether these splits stay within limits once regulators and capacitors have reacted."""
-    splits, monitored = outcome.tightest, outcome.problem.point.monitored
-    moves = zip(*splits.dispatch(outcome.problem.moves), splits.q_kvar, strict=True)
-    for dp_kw, error_kw, source, q_kvar in moves:
-        if deadline.passed:
-            return False
-        try:
-            flow = plant.flow(
-                dp_kw,
-                outcome.decision.setpoints,
-                controls=True,
-                guess_kvar=q_kvar,
-                error_kw=error_kw,
-                source_error=source,
-            )
-        except ConvergenceError:
-            return False
-        if monitored.excess(flow.values)[monitored.is_promised].max() > TOLERANCE_PU:
-            return False
-    return True
+def holds_at_tightest(outcome: Outcome, plant: Plant) -> bool:
+    """Whether the tightest splits stay within limits once OpenDSS's controls have reacted."""
+    moves = zip(*outcome.tightest.dispatch(outcome.problem.moves), strict=True)
+    reactions = (reacted(plant, outcome.decision, *move, stepwise=False) for move in moves)
+    return all(within_limits(outcome.problem, values) for values in reactions)
 
 
 def _notes(point: OperatingPoint) -> list[str]:

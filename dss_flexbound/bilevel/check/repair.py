@@ -7,6 +7,7 @@ import numpy as np
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.check.discontinuities import clear_of_jumps
+from dss_flexbound.bilevel.check.live_controls import LiveControls
 from dss_flexbound.bilevel.check.replay import replays_agree
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
 from dss_flexbound.bilevel.objective import Objective
@@ -20,7 +21,9 @@ from dss_flexbound.core.model.plant import Plant
 _log = logging.getLogger(__name__)
 
 
-def passes(working: WorkingSet, plant: Plant, decision: Decision) -> bool:
+def passes(
+    working: WorkingSet, plant: Plant, decision: Decision, live: LiveControls | None = None
+) -> bool:
     """Whether no follower is found to break `decision`, in the model or in OpenDSS.
 
     The cheap parts come first, so that a failure shows early.
@@ -28,15 +31,23 @@ def passes(working: WorkingSet, plant: Plant, decision: Decision) -> bool:
     problem = working.problem
     working.update(decision, tuning.EXACT)
     return (
-        working.worst_excess <= tuning.ACCURACY_PU
+        (not live or live.review(survey=False))
+        and working.worst_excess <= tuning.ACCURACY_PU
         and working.clears(problem.surveyed_rows, thorough=False)
         and clear_of_jumps(working)
         and working.clears(np.arange(len(problem.monitored.names)), thorough=True)
         and (not working.model.is_exact or replays_agree(working, plant))
+        and (not live or (live.review(survey=True) and live.replays_agree()))
     )
 
 
-def secure(working: WorkingSet, plant: Plant, objective: Objective, leader: Leader | None) -> bool:
+def secure(
+    working: WorkingSet,
+    plant: Plant,
+    objective: Objective,
+    leader: Leader | None,
+    live: LiveControls | None = None,
+) -> bool:
     """Change the working set's decision until it passes the check; False if none does.
 
     The remedies, from the cheapest: trim the range; move the few setpoints that a violation hangs
@@ -50,7 +61,7 @@ def secure(working: WorkingSet, plant: Plant, objective: Objective, leader: Lead
     for number in range(tuning.MOST_ROUNDS + tuning.FREE_REPAIRS):
         attempt = number - free
         try:
-            if passes(working, plant, decision):
+            if passes(working, plant, decision, live):
                 return True
         except (Unsolvable, ConvergenceError):
             decision = replace(decision, range_kw=decision.range_kw * 0.7)
@@ -103,8 +114,13 @@ def _short_step(working: WorkingSet, leader: Leader) -> Decision:
 def _trimmed(working: WorkingSet, overshoot: float) -> Floats:
     """The range that brings all followers back to their targets; negative where none does."""
     over = working.excess > tuning.ACCURACY_PU / 2
-    ids, range_kw = working.followers.ids[over], working.decision.range_kw
-    needed_kw = working.excess[over] / np.maximum(working.followers.by_range[over], 1e-30)
+    followers, cuts = (
+        working.followers[over],
+        working.cuts[working.cuts.excess > tuning.ACCURACY_PU / 2],
+    )
+    ids, range_kw = FollowerIds.join([followers.ids, cuts.ids]), working.decision.range_kw
+    slope = np.r_[followers.by_range, cuts.by_range].clip(1e-30)
+    needed_kw = np.r_[working.excess[over], cuts.excess] / slope
     # No dispatch at all shows whether a narrower range can help, whatever the slope says.
     idle = working.idle[ids.row] * SIGN[ids.bound]
     curable = idle <= working.problem.target[ids.at] + tuning.ACCURACY_PU

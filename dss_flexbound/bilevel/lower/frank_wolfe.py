@@ -69,6 +69,8 @@ class FrankWolfe:
         direction, bound = SIGN[ids.direction], SIGN[ids.bound]
         dp_kw, source = moves.change(move, direction)
         flows = self.model.solve(dp_kw, ids.row, du, adjoint, self.accuracy.flow_pu, source)
+        if self.decision.steps is not None:
+            flows.values[:] += self.decision.steps @ self.problem.step_effect
         by_kw, by_kvar = bound[:, None] * flows.by_kw, bound[:, None] * flows.by_kvar
         return Followers(
             ids=ids[np.arange(count)],

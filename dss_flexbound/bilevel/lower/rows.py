@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dss_flexbound.bilevel.problem import Columns, Decision, FollowerIds
-from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.bilevel.problem import SIGN, Columns, Decision, FollowerIds, Problem
+from dss_flexbound.core.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,19 @@ class Rows(Columns):
         return replace(self, excess=self.excess_at(here, there))
 
 
-def with_shares(
-    by_setpoint: Floats, gain: Floats, dual: Floats, direction: Ints, headroom_kw: Floats
+def slopes_by_variable(
+    problem: Problem, decision: Decision, ids: FollowerIds, by_setpoint: Floats, beyond: Floats
 ) -> Floats:
-    """Append the slopes by each device's share of its headroom: max(gain − λ, 0)·headroom."""
-    slopes = np.zeros((len(gain), *headroom_kw.shape), np.float32)
-    beyond = np.maximum(gain - dual[:, None], 0)
-    slopes[np.arange(len(gain)), direction] = beyond * headroom_kw[direction]
-    return np.hstack([by_setpoint, slopes.reshape(len(gain), headroom_kw.size)])
+    """Append the slopes by each device's share of its headroom, and by each control's steps.
+
+    `beyond` is gain − λ. A share is worth that, where it is positive, times the headroom.
+    """
+    parts = [by_setpoint]
+    if decision.shares is not None:
+        headroom_kw = problem.headroom_kw
+        by_share = np.zeros((len(ids), *headroom_kw.shape), np.float32)
+        by_share[np.arange(len(ids)), ids.direction] = beyond.clip(0) * headroom_kw[ids.direction]
+        parts.append(by_share.reshape(len(ids), headroom_kw.size))
+    if decision.steps is not None:
+        parts.append(SIGN[ids.bound, None] * problem.step_effect[:, ids.row].T)
+    return np.hstack(parts, dtype=np.float32)

@@ -14,7 +14,7 @@ from dss_flexbound.bilevel.lower.curvature import curvature_of, possible_sag
 from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
 from dss_flexbound.bilevel.lower.knapsack import all_optima
 from dss_flexbound.bilevel.lower.phasors import Phasors
-from dss_flexbound.bilevel.lower.rows import Rows, with_shares
+from dss_flexbound.bilevel.lower.rows import Rows, slopes_by_variable
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.problem import SIGN, FollowerIds, Problem
 from dss_flexbound.core.arrays import Floats, Ints
@@ -33,9 +33,9 @@ class Screen:
         """Equal for followers that are expected to share their worst move."""
 
     def estimate(
-        self, solver: FrankWolfe, splits: SolvedSplits, rows: Ints, *, for_leader: bool
+        self, solver: FrankWolfe, splits: SolvedSplits, rows: Ints, sight_pu: float | None
     ) -> None:
-        """Work out `potential` anew for these monitored rows, and `rows` if it is `for_leader`."""
+        """Work out `potential` anew for these monitored rows, and with `sight_pu` the `rows`."""
         size, turns = solver.model.state_size // 4 + 1, solver.problem.monitored.can_reverse[rows]
         turning, rows = rows[turns], rows[~turns]
         if len(turning):
@@ -43,9 +43,9 @@ class Screen:
         if not len(rows):
             return
         blocks = in_blocks(
-            lambda k: self._of_magnitudes(solver, splits, rows[k], for_leader), len(rows), size
+            lambda k: self._of_magnitudes(solver, splits, rows[k], sight_pu), len(rows), size
         )
-        if for_leader:
+        if sight_pu:
             old = self.rows[~np.isin(self.rows.ids.row, rows)]
             self.rows = Rows.join([old, *(part for block in blocks for part in block)])
             if self.rows.by_variable.size > tuning.MOST_ROW_ENTRIES:
@@ -85,7 +85,7 @@ class Screen:
                 self._note(ids[near], nearest, regret, worst[near] - values[near, nearest])
 
     def _of_magnitudes(
-        self, solver: FrankWolfe, splits: SolvedSplits, rows: Ints, for_leader: bool
+        self, solver: FrankWolfe, splits: SolvedSplits, rows: Ints, sight_pu: float | None
     ) -> list[Rows]:
         problem, law, decision = solver.problem, solver.problem.point.law, solver.decision
         by_kw, by_kvar = (by.astype("f4", copy=False) for by in solver.model.sensitivities(rows))
@@ -106,7 +106,7 @@ class Screen:
                 least = np.maximum(regret[each, nearest], 0)
                 behind = signed.max(axis=1) - signed[each, nearest]
                 self._note(ids, nearest, least, behind)
-                if not for_leader:
+                if not sight_pu:
                     if bound and solver.model.is_exact:
                         of_inverters = by_kw[:, inverters]
                         gamma = law.by_power(decision.setpoints).astype("f4")
@@ -117,7 +117,7 @@ class Screen:
                     continue
                 value = signed[each, nearest] + np.maximum(tuning.ESTIMATE_SHARE * least, behind)
                 excess = value - problem.target[ids.at]
-                near = np.flatnonzero(excess > -tuning.IN_SIGHT_PU)
+                near = np.flatnonzero(excess > -sight_pu)
                 dual, response = dual[near], splits.response[direction][nearest[near]]
                 if law.follows_power.any():  # ∂q/∂γ is the power under the follower's own split.
                     gain = sign * by_kw[near][:, inverters]
@@ -126,10 +126,9 @@ class Screen:
                     split -= splits.move[direction][:, inverters][nearest[near]]
                     response += split * (law.follows_power * np.float32(SIGN[direction]))
                 slopes = by_kvar[near] * response * (1 - 2 * bound)
-                if decision.shares is not None:
-                    gain = sign * by_kw[near]
-                    slopes = with_shares(
-                        slopes, gain, dual, ids.direction[near], problem.headroom_kw
-                    )
+                beyond = (
+                    by_kw[:0] if decision.shares is None else sign * by_kw[near] - dual[:, None]
+                )
+                slopes = slopes_by_variable(problem, decision, ids[near], slopes, beyond)
                 found.append(Rows(ids[near], excess[near], slopes, dual))
         return found

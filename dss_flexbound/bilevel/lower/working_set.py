@@ -7,7 +7,8 @@ import numpy as np
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
-from dss_flexbound.bilevel.lower.rows import Rows, with_shares
+from dss_flexbound.bilevel.lower.knapsack import Knapsacks
+from dss_flexbound.bilevel.lower.rows import Rows, slopes_by_variable
 from dss_flexbound.bilevel.lower.screen import Screen
 from dss_flexbound.bilevel.lower.splits import SolvedSplits, chord_moves, linear_moves
 from dss_flexbound.bilevel.objective import Deadline
@@ -15,6 +16,7 @@ from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
 from dss_flexbound.bilevel.tuning import Accuracy
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 from dss_flexbound.powerflow.model import AcModel
+from dss_flexbound.powerflow.parallel import in_blocks
 
 
 class Unsolvable(Exception):
@@ -27,6 +29,8 @@ class WorkingSet:
     def __init__(self, problem: Problem, model: AcModel, deadline: Deadline | None = None) -> None:
         self.problem, self.model, self.deadline = problem, model, deadline or Deadline()
         self.effort = tuning.LARGE if model.is_large else tuning.SMALL
+        self.review: Callable[[bool], bool] | None = None
+        """With live controls: renews `cuts`, thoroughly or not, and says whether all are met."""
         self.start_over()
 
     def start_over(self) -> None:
@@ -38,6 +42,8 @@ class WorkingSet:
         self.samples = _samples(self._solver, None)
         """No dispatch, up and down; then the whole range in proportion to headroom, up and down."""
         self.followers = self.samples[:0]
+        self.cuts = self.screen.rows
+        """Further rows for the leader, from the controls' reactions."""
         self._linearised_idle = self.idle
         self._is_thorough, self._surveys = False, 0
         self._at_most = np.full(self.problem.target.shape, np.inf)
@@ -55,20 +61,30 @@ class WorkingSet:
 
     @property
     def worst_excess(self) -> float:
-        return float(self.excess.max(initial=-np.inf))
+        return float(np.r_[self.excess, self.cuts.excess].max(initial=-np.inf))
 
     @property
     def rows(self) -> Rows:
         """For the leader. By Danskin's theorem, a follower's slopes are those at its optimum."""
-        followers, ids, headroom_kw = self.followers, self.followers.ids, self.problem.headroom_kw
-        slopes: Floats = (followers.by_kvar * followers.response).astype(np.float32)
-        if self.decision.shares is not None:
-            gain = followers.gain[:, : headroom_kw.shape[1]]
-            slopes = with_shares(slopes, gain, followers.dual, ids.direction, headroom_kw)
+        followers, ids = self.followers, self.followers.ids
+        beyond = followers.gain[:, : self.problem.moves.count] - followers.dual[:, None]
+        by_setpoint = followers.by_kvar * followers.response
+        slopes = slopes_by_variable(self.problem, self.decision, ids, by_setpoint, beyond)
         # Whatever the knapsack says, a range of zero leads back to the value without dispatch.
         to_shed = np.minimum(self.excess, followers.at_most - self.idle[ids.row] * SIGN[ids.bound])
         least = to_shed / np.maximum(self.decision.range_kw[ids.direction], 1e-3)
-        return Rows(ids, self.excess, slopes, np.maximum(followers.by_range, least))
+        own = Rows(ids, self.excess, slopes, np.maximum(followers.by_range, least))
+        return Rows.join([own, self.cuts]) if len(self.cuts) else own
+
+    def rows_of(self, ids: FollowerIds, excess: Floats, gain: Floats, by_setpoint: Floats) -> Rows:
+        """Rows for knapsacks with other gains than those of a follower."""
+        gain, headroom_kw = gain[:, : self.problem.moves.count], self._solver.headroom_kw
+        total_kw = self.decision.range_kw[ids.direction] * (1 - 1e-6)
+        dual = Knapsacks(gain, headroom_kw[ids.direction]).dual(total_kw)
+        slopes = slopes_by_variable(
+            self.problem, self.decision, ids, by_setpoint, gain - dual[:, None]
+        )
+        return Rows(ids, excess, slopes, dual)
 
     def jump_to(
         self, decision: Decision, followers: Followers | None = None, rows: Rows | None = None
@@ -76,7 +92,7 @@ class WorkingSet:
         """Take up another decision's followers and estimates, or none. `update` must follow."""
         self.screen.rows = Rows.none(len(decision.variables)) if rows is None else rows
         self._at_most[:], self._is_thorough = np.inf, False
-        self.decision = decision
+        self.decision, self.cuts = decision, Rows.none(len(decision.variables))
         self.followers = self.followers[:0] if followers is None else followers
 
     def update(self, decision: Decision, accuracy: Accuracy) -> None:
@@ -92,6 +108,7 @@ class WorkingSet:
         self._carry_bounds(decision)
         self.screen.rows = self.screen.rows.moved(self.decision, decision)
         self.decision, self._solver, self.samples = decision, solver, samples
+        self.cuts = self.cuts[:0]
 
     def keep(self, which: Bools | Ints) -> None:
         self.followers = self.followers[which]
@@ -112,12 +129,14 @@ class WorkingSet:
             # While estimates are in hand, each half of a large feeder's customers takes its turn.
             turns = 2 if self.model.is_large and len(screen.rows) else 1
             rows = np.r_[rows, self.problem.surveyed_rows[self._surveys % turns :: turns]]
-        screen.estimate(self._solver, splits, rows := np.unique(rows), for_leader=True)
+        self.estimate(splits, rows := np.unique(rows), tuning.IN_SIGHT_PU)
         seen[rows] += screen.potential[rows] / tuning.REGRET_FACTOR
         ids = screen.distinct(self.outsiders(seen, 0.0)).leading(tuning.ADDED)
         if wanted is not None:
             ids = FollowerIds.join([ids, wanted[~wanted.among(self.followers.ids)]]).unique()
         self._add(ids, splits)
+        if self.review:
+            self.review(survey)
 
     def clears(self, rows: Ints, *, thorough: bool) -> bool:
         """Whether all followers of these rows meet their targets.
@@ -159,6 +178,19 @@ class WorkingSet:
         """Solve followers from their linear solutions, without adding them to the working set."""
         return _solved(self._solver.start(ids, linear_moves(self._solver, ids), self.samples.du[0]))
 
+    def sample(self, direction: Ints, move: Floats) -> Followers:
+        """The monitored values under these moves."""
+        near = self.samples[np.zeros(len(move), dtype=int)]
+        blocks = in_blocks(
+            lambda k: self._solver.sample(direction[k], move[k], near[k]),
+            len(move),
+            self.model.state_size,
+        )
+        return _solved(Followers.join(blocks))
+
+    def best_moves(self, gain: Floats, direction: Ints) -> Floats:
+        return self._solver.best_moves(gain, direction)
+
     def attainable(self, followers: Followers) -> Followers:
         """Their moves as devices can make them, with the values that go with those."""
         direction = followers.ids.direction
@@ -170,8 +202,12 @@ class WorkingSet:
     def potential(self, splits: SolvedSplits, rows: Ints) -> Floats:
         """How far beyond `splits` each follower may get. Only `rows` are estimated anew."""
         self.deadline.enforce()
-        self.screen.estimate(self._solver, splits, rows, for_leader=False)
+        self.screen.estimate(self._solver, splits, rows, None)
         return self.screen.potential
+
+    def estimate(self, splits: SolvedSplits, rows: Ints, sight_pu: float) -> None:
+        """Renew the screen's rows for the leader, with followers up to so far from their limits."""
+        self.screen.estimate(self._solver, splits, rows, sight_pu)
 
     def outsiders(self, excess: Floats, above: float) -> FollowerIds:
         """The followers outside the working set whose excess is over `above`, the worst first."""
@@ -184,7 +220,7 @@ class WorkingSet:
         problem, old = self.problem, self.decision
         kvar = np.abs(new.setpoints - old.setpoints) * problem.point.law.kvar_per_unit
         wider = (problem.headroom_under(new) > problem.headroom_under(old)).any()
-        wider |= (new.range_kw > old.range_kw).any()
+        wider |= (new.range_kw > old.range_kw).any() or new.steps is not None
         if wider or np.count_nonzero(kvar) > tuning.FEW_SETPOINTS:
             self._at_most[:], self._is_thorough = np.inf, False
         elif kvar.any() and np.isfinite(self._at_most).any():

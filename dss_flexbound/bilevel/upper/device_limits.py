@@ -1,5 +1,7 @@
 """The search in which the leader may also narrow each device's own range."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
@@ -21,9 +23,9 @@ def narrow(working: WorkingSet, objective: Objective, plain: Decision, stop: Dea
     share = np.where(envelope, np.clip(2 * used, max(least, 0.02), 1.0), 1.0)
     range_kw = np.where(envelope, share * problem.available_kw, plain.range_kw)
     shares = np.repeat(share[:, None], problem.headroom_kw.shape[1], axis=1)
-    start = Decision(plain.setpoints, objective.fit(range_kw), shares)
+    start = replace(plain, range_kw=objective.fit(range_kw), shares=shares)
     working.jump_to(start)
     approach(working, start, survey=True)
-    leader = Leader(problem, objective, 0.4, WarmLp(), growth=2.5, with_shares=True)
+    leader = Leader(problem, objective, 0.4, WarmLp(), growth=2.5, like=start)
     widen(working, leader, *working.effort.device_search, stop)
     return leader

@@ -4,10 +4,10 @@
     s.t.  excess + by_variable·Δvariables + by_range·Δrange ≤ t    for each follower
           |Δvariable| ≤ its trust radius
 
-The variables are the setpoints and, with device limits, each device's share of its headroom. In
-the programme they are shares of their largest size, the range is in percent of what is available,
-and rows are in 0.001 pu. Two small terms break ties: reactive power costs THRIFT, and headroom
-is worth HEADROOM_VALUE.
+The variables are the setpoints; with device limits, each device's share of its headroom; and with
+chosen controls, their steps. In the programme they are shares of their largest size, the range is
+in percent of what is available, and rows are in 0.001 pu. Two small terms break ties: reactive
+power costs THRIFT, and headroom is worth HEADROOM_VALUE.
 """
 
 from dataclasses import dataclass, replace
@@ -50,24 +50,30 @@ class Leader:
         lp: WarmLp,
         *,
         growth: float = 1.4,
-        with_shares: bool = False,
+        like: Decision | None = None,
     ) -> None:
-        """With a `radius` of 0 only the range moves. `widen` lets it grow by `growth` a step."""
+        """With a `radius` of 0 only the range moves. `widen` lets it grow by `growth` a step.
+
+        It decides on shares and on steps too if the decision that it is `like` has them.
+        """
         law, self.growth = problem.point.law, growth
         self.problem, self.objective, self._lp = problem, objective, lp
         self._unit_kw = max(problem.available_kw.sum(), 1e-9) / 100
-        sizes = problem.headroom_kw.ravel()[: problem.headroom_kw.size * with_shares]
-        lower = np.r_[law.lower, np.where(sizes > 0, problem.point.options.min_device_share, 1.0)]
-        upper = np.r_[law.upper, np.ones_like(sizes)]
+        sizes = problem.headroom_kw.ravel()[: 0 if not like or like.shares is None else None]
+        steps = problem.step_bounds[:, : 0 if not like or like.steps is None else None]
+        least = np.where(sizes > 0, problem.point.options.min_device_share, 1.0)
+        lower, upper = np.r_[law.lower, least, steps[0]], np.r_[law.upper, 1 + 0 * sizes, steps[1]]
         self._free = free = np.flatnonzero(upper > lower)
-        self._lower, self._upper, self._is_share = lower[free], upper[free], free >= len(law.lower)
-        self._unit = np.maximum(-self._lower, self._upper)
-        kvar = self._unit * np.r_[law.kvar_per_unit, 0 * sizes][free]
+        kind = np.repeat(np.arange(3), [len(law.lower), len(sizes), steps.shape[1]])[free]
+        self._lower, self._upper, self._is_share = lower[free], upper[free], kind == 1
+        self._unit = np.maximum(-self._lower, self._upper).clip(
+            max=np.where(kind == 2, tuning.STEP_UNIT, np.inf)
+        )
+        kvar = self._unit * np.r_[law.kvar_per_unit, 0 * sizes, 0 * steps[0]][free]
         self._thrift = tuning.THRIFT * kvar / max(kvar.sum(), 1e-9)
         direction = (free - len(law.lower)) // problem.headroom_kw.shape[1]
-        self._headroom = (
-            np.r_[0 * law.lower, sizes][free] * (direction == np.c_[:2]) / self._unit_kw
-        )
+        size_kw = np.r_[0 * law.lower, sizes, 0 * steps[0]][free]
+        self._headroom = size_kw * (direction == np.c_[:2]) / self._unit_kw
         """(direction, variable): what each share stands for."""
 
         self.radius = np.full(len(free), radius)
@@ -76,7 +82,7 @@ class Leader:
         self._last_move = np.zeros(len(free))
         # Followers are nearly linear in a constant q, and have kinks in the other setpoints.
         has_currents = problem.monitored.can_reverse.any()
-        smooth = np.r_[law.is_constant & ~has_currents, sizes >= 0][free]
+        smooth = np.r_[law.is_constant & ~has_currents, sizes >= 0, steps[0] < np.inf][free]
         self._cut = np.where(smooth, tuning.RADIUS_CUT_SMOOTH, tuning.RADIUS_CUT)
         self._bundle = Bundle(tuning.BUNDLE_STEPS * bool(has_currents or law.follows_power.any()))
         self._bound_last = FollowerIds.none()
@@ -172,8 +178,7 @@ class Leader:
         variables = here.variables.copy()
         moved = variables[self._free] + x[:-3] * self._unit
         variables[self._free] = np.clip(moved, self._lower, self._upper)
-        setpoints, shares = np.split(variables, [len(here.setpoints)])
-        there = Decision(setpoints, here.range_kw, shares.reshape(2, -1) if len(shares) else None)
+        there = here.with_variables(variables)
         most_kw = np.minimum(most_kw, self.problem.headroom_under(there).sum(axis=1))
         range_kw = np.maximum(here.range_kw + x[-3:-1] * self._unit_kw, 0)
         range_kw = np.where(range_kw > most_kw * (1 - 1e-12), most_kw, range_kw)

@@ -6,6 +6,7 @@ from typing import Any
 import highspy
 import numpy as np
 
+from dss_flexbound.bilevel import tuning
 from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.errors import SolverError
 
@@ -39,15 +40,22 @@ class WarmLp:
     ) -> Optimum:
         """`names` tells which rows are those of the last programme."""
         basis = self._basis_for(names, len(cost))
+        self.load(cost, lower, upper, rows, bounds, names)
+        if basis:
+            self._highs.setBasis(basis)
+        return self._run()
+
+    def load(
+        self, cost: Floats, lower: Floats, upper: Floats, rows: Floats, bounds: Floats, names: Ints
+    ) -> Any:
+        """Hand the programme to a new HiGHS, and return that."""
         self._highs, self._names = highspy.Highs(), []
         for option, value in _OPTIONS.items():
             self._highs.setOptionValue(option, value)
         self._highs.addVars(len(cost), lower, upper)
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), -cost)
         self._add(rows, bounds, names)
-        if basis:
-            self._highs.setBasis(basis)
-        return self._run()
+        return self._highs
 
     def extend(self, rows: Floats, bounds: Floats, names: Ints) -> Optimum:
         """Solve the last programme again, with more rows."""
@@ -87,3 +95,17 @@ class WarmLp:
         # An alien basis may have lost rows; HiGHS repairs it.
         basis.valid = basis.alien = True
         return basis
+
+
+def integer_optimum(
+    cost: Floats, lower: Floats, upper: Floats, rows: Floats, bounds: Floats, count: int
+) -> Floats | None:
+    """The same programme with its first `count` variables whole; None if no solution is found."""
+    highs = WarmLp().load(cost, lower, upper, rows, bounds, np.arange(len(rows)))
+    whole = np.full(count, highspy.HighsVarType.kInteger)
+    highs.changeColsIntegrality(count, np.arange(count, dtype=np.int32), whole)
+    highs.setOptionValue("mip_rel_gap", tuning.ROUNDING_GAP)
+    highs.setOptionValue("mip_max_nodes", tuning.ROUNDING_NODES)
+    highs.run()
+    solution = highs.getSolution()
+    return np.array(solution.col_value) if solution.value_valid else None

@@ -23,7 +23,15 @@ from dss_flexbound.core.arrays import Floats
 class Multistart:
     """Leaves the working set at the best decision that it can find."""
 
-    def __init__(self, working: WorkingSet, objective: Objective, last: WarmStart | None) -> None:
+    def __init__(
+        self,
+        working: WorkingSet,
+        objective: Objective,
+        last: WarmStart | None,
+        start: Decision | None = None,
+    ) -> None:
+        """A cold search begins at `start`, and moves the controls too if that has steps."""
+        self._start, self._steps = start, start.steps if start else None
         self._working, self._problem, self._objective = working, working.problem, objective
         self._point, self._effort = working.problem.point, working.effort
         self._lp = last.lp if last else WarmLp()
@@ -54,10 +62,12 @@ class Multistart:
         if not self._warm:
             self._search_cold()
         self._optima.sort(key=lambda optimum: -optimum.value_kw)
-        if not (self._point.law.has_droop or stop.passed):
+        if not (
+            self._point.law.has_droop or stop.passed or self._point.options.controls == "optimal"
+        ):
             self._bound()
         self._resume(self._optima[0])
-        leader = Leader(self._problem, self._objective, self._optima[0].radius, self._lp)
+        leader = self._leader(self._optima[0].radius)
         if effort := self._effort.last_warm_search if self._warm else self._effort.last_search:
             self._optima[0] = self._widen(leader, *effort)
         return leader
@@ -81,10 +91,12 @@ class Multistart:
         law, objective, available_kw = self._point.law, self._objective, self._problem.available_kw
         setpoints = np.where(law.follows_voltage, law.upper, law.present())
         start = Decision(setpoints, objective.fit(tuning.FIRST_SHARE * available_kw))
-        approach(self._working, start, survey=True)
-        leader = Leader(self._problem, objective, 0.5, self._lp, growth=2.0)
+        approach(self._working, self._start or start, survey=True)
+        leader = self._leader(0.5, growth=2.0)
         self._optima.append(self._widen(leader, *self._effort.first_search))
-        if objective.ray is not None or not (law.upper > law.lower).any():
+        has_choice = (law.upper > law.lower).any() or self._steps is not None
+        knows_side = self._start and self._steps is None and self._working.model.is_large
+        if objective.ray is not None or not has_choice or knows_side:
             return
         for share in tuning.UP_SHARES:
             best_kw = max(each.value_kw for each in self._optima)
@@ -97,12 +109,14 @@ class Multistart:
             # Absorbing makes room above the present voltages, and injecting makes room below.
             leaning = 0.4 * (law.lower if share > 0.5 else law.upper * law.is_constant)
             leant = np.clip(setpoints + leaning, law.lower, law.upper)
-            self._search_from_beyond(Decision(leant, np.minimum(range_kw, available_kw)))
+            self._search_from_beyond(
+                Decision(leant, np.minimum(range_kw, available_kw), steps=self._steps)
+            )
 
     def _search_from_beyond(self, start: Decision) -> None:
         """A local search from a range that would beat the best so far."""
         self._working.jump_to(self._working.decision)
-        leader = Leader(self._problem, self._objective, 0.6, self._lp)
+        leader = self._leader(0.6)
         try:
             approach(self._working, start, survey=True)
             fit_setpoints(self._working, leader, tuning.FITTING_STEPS)
@@ -118,7 +132,7 @@ class Multistart:
                 self._passed_over.append(old)
                 continue
             self._resume(old)
-            leader = Leader(self._problem, self._objective, 0.15, self._lp)
+            leader = self._leader(0.15)
             fit_setpoints(self._working, leader, tuning.FITTING_STEPS // 2)
             self._optima.append(self._widen(leader, 2 if self._optima else 3, 1e-2))
         # A range that has halved has met other limits, of which the old optima say little.
@@ -145,11 +159,17 @@ class Multistart:
         working.jump_to(old.decision, old.followers, old.rows)
         range_kw = old.decision.range_kw
         range_kw = range_kw if objective.ray is None else objective.ray * range_kw.sum()
-        decision = Decision(
-            np.clip(old.decision.setpoints, law.lower, law.upper),
-            objective.fit(np.minimum(range_kw, self._problem.available_kw)),
+        decision = replace(
+            old.decision,
+            setpoints=np.clip(old.decision.setpoints, law.lower, law.upper),
+            range_kw=objective.fit(np.minimum(range_kw, self._problem.available_kw)),
         )
         approach(working, decision, survey=old.rows is None)
+
+    def _leader(self, radius: Floats | float, growth: float = 1.4) -> Leader:
+        return Leader(
+            self._problem, self._objective, radius, self._lp, growth=growth, like=self._start
+        )
 
     def _widen(self, leader: Leader, steps: int, tolerance: float) -> LocalOptimum:
         working = self._working

@@ -102,10 +102,17 @@ class Monitored:
     strict: bool
     undispatched: Floats | None = None
     """(highest or lowest, row): where errors alone take them, if that is past a limit."""
+    own: Floats | None = None
+    """The values at the model's own operating point, where controls have been moved from there."""
+    allowance_pu: float = 0.0
+    temporary_pu: tuple[float, float] | None = None
+    """The voltage limits for the time before controls have reacted."""
 
     @staticmethod
-    def at(volts: Complexes, groups: tuple[Group, ...], *, strict: bool) -> "Monitored":
-        return Monitored(groups, np.concatenate([each.measure(volts) for each in groups]), strict)
+    def at(volts: Complexes, groups: tuple[Group, ...], options: Options) -> "Monitored":
+        present = np.concatenate([each.measure(volts) for each in groups])
+        rules = {"allowance_pu": options.allowance, "temporary_pu": options.temporary_limits}
+        return Monitored(groups, present, options.strict, **rules)  # type: ignore[arg-type]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -124,7 +131,18 @@ class Monitored:
         """The first group alone."""
         rows = slice(self.voltage_count)
         worst = None if self.undispatched is None else self.undispatched[:, rows]
-        return replace(self, groups=self.groups[:1], present=self.present[rows], undispatched=worst)
+        return replace(
+            self,
+            groups=self.groups[:1],
+            present=self.present[rows],
+            undispatched=worst,
+            own=self.baseline[rows],
+        )
+
+    def bands(self) -> list[tuple[int, Any]]:
+        """The rows that are deadbands, each with its `BandRow`."""
+        groups = (each for each in self.spans() if not each[0].quantity.is_promised)
+        return [pair for group, rows in groups for pair in enumerate(group.details, rows.start)]
 
     def spans(self) -> Iterator[tuple[Group, slice]]:
         """Each group, and its rows."""
@@ -149,19 +167,39 @@ class Monitored:
         return self._column(lambda group: group.upper)
 
     @property
+    def baseline(self) -> Floats:
+        """The values from which the promise starts."""
+        return self.present if self.own is None else self.own
+
+    @property
     def worst_undispatched(self) -> Floats:
-        return np.array([self.present] * 2) if self.undispatched is None else self.undispatched
+        return np.array([self.baseline] * 2) if self.undispatched is None else self.undispatched
 
     @cached_property
     def lower(self) -> Floats:
-        """The promised limit: what is outside without any dispatch may get no worse."""
-        lowest = self.worst_undispatched[1]
+        """The promised limit: what is outside with no dispatch gets no worse, bar an allowance."""
+        lowest = np.minimum(self.worst_undispatched[1], self.baseline - self._allowance)
         return self.true_lower if self.strict else np.minimum(self.true_lower, lowest)
 
     @cached_property
     def upper(self) -> Floats:
-        highest = self.worst_undispatched[0]
+        highest = np.maximum(self.worst_undispatched[0], self.baseline + self._allowance)
         return self.true_upper if self.strict else np.maximum(self.true_upper, highest)
+
+    @cached_property
+    def temporary(self) -> "Monitored":
+        """The same, with the limits that hold until the controls have reacted."""
+        if self.temporary_pu is None:
+            return self
+        voltages, (low, high) = self.groups[0], self.temporary_pu
+        wider = replace(
+            voltages, lower=voltages.lower.clip(max=low), upper=voltages.upper.clip(high)
+        )
+        return replace(self, groups=(wider, *self.groups[1:]), temporary_pu=None)
+
+    @property
+    def _allowance(self) -> Floats:
+        return self.allowance_pu * (np.arange(len(self.present)) < self.voltage_count)
 
     def phasors(self, volts: Complexes) -> Complexes:
         """matrix·V + offset, before any divisor."""
@@ -183,9 +221,9 @@ class Monitored:
 
     def already_out(self) -> dict[str, float]:
         """The voltages outside their true limits at the operating point, the worst first."""
-        excess = self.true_excess(self.present)[: self.voltage_count]
+        excess = self.true_excess(self.baseline)[: self.voltage_count]
         worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
-        return {self.names[row]: float(self.present[row]) for row in worst_first}
+        return {self.names[row]: float(self.baseline[row]) for row in worst_first}
 
     def excess(self, values: Floats) -> Floats:
         """How far each value is past its promised limits; negative inside them."""

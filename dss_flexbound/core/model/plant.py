@@ -1,9 +1,11 @@
 """How solvers see a feeder, whichever engine simulates it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.arrays import Complexes, Floats, Ints
+from dss_flexbound.core.model.controls import Control, ControlPosition, steps_of
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.model.reactive import ReactiveLaw
@@ -32,6 +34,7 @@ class OperatingPoint:
     solved_at: float
     """`time.perf_counter()` when the engine had solved it, before anything was read."""
     uncertainty: Uncertainty | None = None
+    controls: tuple[Control, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,7 @@ class Plant(Protocol):
         setpoints: Floats | None,
         *,
         controls: bool = False,
+        stepwise: bool = False,
         guess_kvar: Floats | None = None,
         error_kw: Floats | None = None,
         source_error: float = 0.0,
@@ -68,7 +72,8 @@ class Plant(Protocol):
         """Solve with each resource moved by `dp_kw` from the operating point.
 
         Without `setpoints` the inverters keep the model's own settings. With `controls`,
-        regulators and capacitors react, and are put back afterwards. `guess_kvar` is where the
+        regulators and capacitors react, and are put back afterwards: as in OpenDSS's static mode,
+        or `stepwise` one tap at a time. `guess_kvar` is where the
         volt-var iteration starts. `error_kw` adds to the dispatch; for PV it is more or less sun,
         which meets the inverter's cut-out and kVA. `source_error` is a share of all sources'
         voltage. Raises `ConvergenceError` where there is no solution.
@@ -79,9 +84,24 @@ class Plant(Protocol):
         """The same feeder as `setpoints="model"` shows it: each inverter fixed as it is set."""
         ...
 
+    def with_steps(self, steps: Ints) -> "Plant":
+        """The feeder with its controls held so many steps from the model's own operating point.
 
-def plant_for(options: Options, plant: Plant) -> Plant:
-    """The plant that a result's setpoints are for. A solver may fall back on the model's own."""
-    return (
-        plant if options.setpoints == plant.point.options.setpoints else plant.with_own_settings()
-    )
+        Its network and present values are those of the new positions. Its limits stay the same.
+        """
+        ...
+
+    def step_effect(self, control: int) -> Floats:
+        """What one step up of a control does, with no dispatch and no answer from the inverters.
+
+        That is the change in each monitored value, followed by that in each inverter's voltage.
+        """
+        ...
+
+
+def plant_for(plant: Plant, options: Options, positions: Sequence[ControlPosition] = ()) -> Plant:
+    """The plant that a result with these options and control positions is for."""
+    if options.setpoints != plant.point.options.setpoints:  # The solver fell back on the model's.
+        plant = plant.with_own_settings()
+    steps = steps_of(plant.point.controls, positions)
+    return plant.with_steps(steps) if steps.any() else plant

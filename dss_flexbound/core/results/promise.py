@@ -32,7 +32,7 @@ def promising(monitored: Monitored, at_risk: Sequence[AtRisk]) -> Monitored:
     if not at_risk:
         return monitored
     stated = {(each.name.lower(), each.conductor, each.limit): each.promised for each in at_risk}
-    worst = np.array([monitored.present, monitored.present])
+    worst = np.array([monitored.baseline] * 2)
     conductors = _conductors(monitored)
     for row in np.flatnonzero(monitored.is_promised).tolist():
         name, conductor = monitored.names[row].lower(), conductors[row]

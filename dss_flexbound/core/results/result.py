@@ -8,6 +8,7 @@ from pydantic import Field, computed_field
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.text import read_text
+from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.core.model.direction import DIRECTIONS, Direction
 from dss_flexbound.core.modes import Mode
 from dss_flexbound.core.results.advice import advice_on
@@ -87,6 +88,10 @@ class Result(OpenRecord):
     already_out_of_limits: dict[str, float] = Field({}, repr=False)
     """Voltage at the operating point, by node, the worst first."""
     at_risk: tuple[AtRisk, ...] = Field((), repr=False)
+    allowed: tuple[AtRisk, ...] = Field((), repr=False)
+    """The limits that the allowance has loosened."""
+    control_positions: tuple[ControlPosition, ...] | None = Field(None, repr=False)
+    """With `controls="optimal"`, where the taps and capacitors must be held."""
     curtailed_kw: float = 0.0
     linear_bound_kw: float | None = None
     """No setpoints give more in the linear model. It bounds the weighted width."""

@@ -18,7 +18,7 @@ EngineName = Literal["opendssdirect", "py-dss-interface"]
 Method = Literal["fast", "duality"]
 GlobalSolver = Literal["scip", "gurobi"]
 Setpoints = Literal["optimal", "model", "unity"]
-Controls = Literal["frozen", "live"]
+Controls = Literal["frozen", "live", "optimal"]
 Ratings = Literal["normal", "emergency"]
 Names = str | Sequence[str]
 Limits = str | Sequence["str | Mapping[str, Any] | Limit"]
@@ -95,8 +95,35 @@ class OptionKeywords(TypedDict, total=False):
         Flag(
             "--controls",
             "frozen",
-            "With live, the range also holds once regulators and capacitors have reacted.",
+            "Regulators and capacitors stay, or act by their own rules, or are set with the range.",
             "{0} controls",
+        ),
+    ]
+    max_tap_steps: Annotated[
+        int | None,
+        Flag(
+            "--max-tap-steps N",
+            None,
+            "With --controls optimal, how far each tap may move.  [default: its whole range]",
+            "at most {0} tap steps",
+        ),
+    ]
+    temporary_limits: Annotated[
+        str | tuple[float, float] | None,
+        Flag(
+            "--temporary-limits LOW:HIGH",
+            None,
+            "With --controls live, wider voltage limits until they have reacted, as 0.917:1.058.",
+            "{0[0]:g} to {0[1]:g} pu until controls react",
+        ),
+    ]
+    allowance: Annotated[
+        float,
+        Flag(
+            "--allowance PU",
+            0.0,
+            "A node that is out of limits, or closer to one than this, may move this far.",
+            "an allowance of {0:g} pu",
         ),
     ]
     min_device_share: Annotated[

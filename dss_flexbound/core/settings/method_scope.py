@@ -5,7 +5,16 @@ from pydantic import BaseModel
 _HONOURED = {
     # They choose the operating point, the devices' bounds and the voltage limits.
     *("engine", "hour", "add_pv", "pv_seed", "resources", "generators", "load_flex", "duration_s"),
-    *("reactive_reserve", "v_min_pu", "v_max_pu", "limits", "watch", "ignore", "strict"),
+    *(
+        "reactive_reserve",
+        "v_min_pu",
+        "v_max_pu",
+        "limits",
+        "watch",
+        "ignore",
+        "strict",
+        "allowance",
+    ),
     # They shape the leader's choice.
     *("mode", "setpoints", "min_power_factor", "max_reactive_share", "up_weight", "symmetric"),
     # They say how it is solved.

@@ -33,6 +33,11 @@ class Options(Settings):
     max_reactive_share: float = Field(0.44, ge=0, le=1)
     setpoints: keywords.Setpoints = "optimal"
     controls: keywords.Controls = "frozen"
+    max_tap_steps: int | None = Field(None, ge=0)
+    temporary_limits: tuple[float, float] | None = None
+    """The lower and upper voltage limit in pu, until live controls have reacted."""
+    allowance: float = Field(0.0, ge=0, le=0.1)
+    """How far, in pu, a voltage near or beyond its limit may move from the operating point."""
     min_device_share: float = Field(1.0, ge=0, le=1)
     thermal: bool = False
     max_unbalance: float | None = Field(None, gt=0, le=1)
@@ -70,6 +75,13 @@ class Options(Settings):
     def _one_or_many(cls, value: Any) -> Any:
         return (value,) if isinstance(value, str) else value
 
+    @field_validator("temporary_limits", mode="before")
+    @classmethod
+    def _low_and_high(cls, value: Any) -> Any:
+        if isinstance(value, str) and value.count(":") != 1:
+            raise ValueError(f"write {value!r:.40} as LOW:HIGH, such as 0.917:1.058")
+        return value.split(":") if isinstance(value, str) else value
+
     @property
     def is_uncertain(self) -> bool:
         return bool(self.load_uncertainty or self.sun_uncertainty or self.source_uncertainty)
@@ -85,6 +97,23 @@ class Options(Settings):
     def _method_can(self) -> Self:
         if message := refusal(self):
             raise ValueError(message)
+        return self
+
+    @model_validator(mode="after")
+    def _options_fit(self) -> Self:
+        if self.max_tap_steps is not None and self.controls != "optimal":
+            raise ValueError("max_tap_steps needs controls=optimal")
+        if self.allowance and self.strict:
+            raise ValueError("strict applies the true limits, so it takes no allowance")
+        if self.temporary_limits:
+            low, high = self.temporary_limits
+            if self.controls != "live":
+                raise ValueError("temporary_limits needs controls=live")
+            if not 0 < low <= self.v_min_pu or not self.v_max_pu <= high < 2:
+                raise ValueError(
+                    f"temporary_limits ({low:g}:{high:g}) must take in the voltage limits, "
+                    f"{self.v_min_pu:g}:{self.v_max_pu:g} pu"
+                )
         return self
 
     @model_validator(mode="after")

@@ -53,8 +53,8 @@ class _Grid:
         flags = self._follow_source()
         with feeder.hold(spec.solver) as held:
             result = self._solve(held, flags)
-            plant = plant_for(result.options, held)
             published = grid.range_to_publish(result, interval, spec.publish_unverified)
+            plant = plant_for(held, result.options, published.control_positions or ())
             rng = Random(f"{study.seed}/view/{name}/{interval}")
             truth = TruePlant.behind(plant, spec.view, rng, now)
             baseline = self._publish(published, truth)

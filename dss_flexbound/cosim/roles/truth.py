@@ -5,7 +5,7 @@ from random import Random
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.model.plant import Flow, OperatingPoint, Plant
 from dss_flexbound.core.model.resources import Resources
 from dss_flexbound.cosim.study import ViewSpec
@@ -46,6 +46,7 @@ class TruePlant:
         setpoints: Floats | None,
         *,
         controls: bool = False,
+        stepwise: bool = False,
         guess_kvar: Floats | None = None,
         error_kw: Floats | None = None,
         source_error: float = 0.0,
@@ -55,6 +56,7 @@ class TruePlant:
             dp_kw,
             setpoints,
             controls=controls,
+            stepwise=stepwise,
             guess_kvar=guess_kvar,
             error_kw=missed_kw if error_kw is None else missed_kw + error_kw,
             source_error=self.source_noise + source_error,
@@ -62,6 +64,12 @@ class TruePlant:
 
     def with_own_settings(self) -> Plant:
         return replace(self, seen=self.seen.with_own_settings())
+
+    def with_steps(self, steps: Ints) -> Plant:
+        return replace(self, seen=self.seen.with_steps(steps))
+
+    def step_effect(self, control: int) -> Floats:
+        return self.seen.step_effect(control)
 
     def _drift_kw(self, dp_kw: Floats) -> Floats:
         """How each device has moved since the view was taken. One without a driver has not."""

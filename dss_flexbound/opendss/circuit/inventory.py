@@ -65,4 +65,4 @@ class Inventory:
         """What the options ask to keep within limits; and notes."""
         groups, notes = zip(*(each.read(network, options) for each in self._readers), strict=True)
         chosen = tuple(chain(*groups))
-        return Monitored.at(network.volts, chosen, strict=options.strict), list(chain(*notes))
+        return Monitored.at(network.volts, chosen, options), list(chain(*notes))

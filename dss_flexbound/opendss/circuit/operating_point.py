@@ -2,11 +2,15 @@
 
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Complexes
+from dss_flexbound.core.errors import EngineError
+from dss_flexbound.core.model.monitored import Monitored
+from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.model.reactive import ReactiveLaw
 from dss_flexbound.core.settings.options import Options
@@ -93,6 +97,11 @@ class OperatingPointReader:
         monitored, on_limits = inventory.monitored(network, options)
         notes += controls.spare() if settled else []
         undo.callback(controls.restore)
+        unreadable = set(map(controls.place_of, controls.unreadable))
+        described = tuple(
+            replace(each, is_readable=k not in unreadable)
+            for k, each in enumerate(controls.described)
+        )
 
         def point_under(rules: Options) -> OperatingPoint:
             resources, inverters, uncertainty, remarks = flexibility(groups, terms, rules)
@@ -109,10 +118,24 @@ class OperatingPointReader:
                 notes=(*notes, *inventory.notes, *on_limits, *remarks),
                 solved_at=solved_at,
                 uncertainty=uncertainty,
+                controls=described if controls.mechanical else (),
             )
 
+        def read_again() -> tuple[Network, Monitored]:
+            """After taps have moved. The rows are chosen as they were, and keep their limits."""
+            if engine.node_names() != layout.engine_names:
+                raise EngineError(
+                    "OpenDSS has numbered its nodes anew. Solve with frozen controls."
+                )
+            now = engine.volts()
+            moved = layout.network(engine, engine.admittance(), layout.read_primitives(engine), now)
+            rows = inventory.monitored(replace(moved, volts=network.volts), options)[0]
+            return moved, replace(rows, present=rows.measure(moved.volts), own=monitored.present)
+
         own = partial(point_under, options.model_copy(update={"setpoints": "model"}))
-        return HeldCircuit(engine, point_under(options), own, layout, groups, controls, undo)
+        return HeldCircuit(
+            engine, point_under(options), own, read_again, layout, groups, controls, undo
+        )
 
     def keep_reaction(self) -> None:
         if self._inventory:

@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from copy import copy
+from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.errors import ConvergenceError, InputError
+from dss_flexbound.core.model.monitored import Monitored
+from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.model.plant import Flow, OperatingPoint
 from dss_flexbound.opendss.circuit.voltvar import Secants, settle
 from dss_flexbound.opendss.controls.positions import Controls
@@ -30,6 +34,7 @@ class HeldCircuit:
         engine: Engine,
         point: OperatingPoint,
         own_point: Callable[[], OperatingPoint],
+        read_again: Callable[[], tuple[Network, Monitored]],
         layout: Layout,
         groups: list[DeviceGroup],
         controls: Controls,
@@ -45,7 +50,11 @@ class HeldCircuit:
         self._inverter_count = len(point.inverters.index)
         self._numbering: list[Ints] = [np.flatnonzero(layout.live)]
         """Where the engine has each node; empty while unknown. Copies of the plant share it."""
-        self._volts = point.network.volts
+        self._volts, self._read_again = point.network.volts, read_again
+        self._steps = np.zeros(len(controls.described), dtype=int)
+        self._moved_point: dict[str, Any] = {}
+        """What those steps have changed in the operating point."""
+        undo.callback(controls.release)
 
     def flow(
         self,
@@ -53,6 +62,7 @@ class HeldCircuit:
         setpoints: Floats | None,
         *,
         controls: bool = False,
+        stepwise: bool = False,
         guess_kvar: Floats | None = None,
         error_kw: Floats | None = None,
         source_error: float = 0.0,
@@ -63,6 +73,7 @@ class HeldCircuit:
         error_kw = np.zeros_like(dp_kw) if error_kw is None else error_kw
         error_kw = _checked(error_kw, len(dp_kw), "errors")
         self._move_sources(source_error)
+        self._controls.hold_at(self._steps)
         p_kw = self._move(dp_kw, error_kw, own_settings=setpoints is None)
         mechanical = controls and bool(self._controls.mechanical)
         inverter = setpoints is None and bool(self._controls.inverter)
@@ -73,7 +84,10 @@ class HeldCircuit:
         if acting and self._controls.allow(mechanical=mechanical, inverter=inverter):
             self._numbering.clear()
         try:
-            q_kvar = self._settle(p_kw, setpoints, guess_kvar, acting)
+            with ExitStack() as undo:
+                if mechanical and stepwise:
+                    self._controls.limit_tap_changes(undo)
+                q_kvar = self._settle(p_kw, setpoints, guess_kvar, acting)
             load_va = self._engine.source_va()
             values = self.point.monitored.measure(self._volts, taps_moved=mechanical)
         finally:
@@ -84,8 +98,39 @@ class HeldCircuit:
 
     def with_own_settings(self) -> "HeldCircuit":
         twin = copy(self)
-        twin.point = self._own_point()
+        twin.point = replace(self._own_point(), **self._moved_point)
         return twin
+
+    def with_steps(self, steps: Ints) -> "HeldCircuit":
+        self._solve_at(steps)
+        twin, (network, monitored) = copy(self), self._read_again()
+        twin._steps, twin._moved_point = steps, {"network": network, "monitored": monitored}
+        twin.point = replace(self.point, network=network, monitored=monitored)
+        return twin
+
+    def step_effect(self, control: int) -> Floats:
+        point, each = self.point, self.point.controls[control]
+        step = 1 if self._steps[control] < each.highest else -1
+        volts = self._solve_at(self._steps + step * (np.arange(len(self._steps)) == control))
+        effect = point.monitored.measure(volts, taps_moved=True) - point.monitored.present
+        # A band's row may hold a current through this tap, at the tap's old admittance.
+        for row, band in point.monitored.bands():
+            if each.tap_step and band.control == control and band.sensed is not None:
+                effect[row] = np.diff(
+                    np.abs(band.sensed @ np.c_[point.network.volts, volts])
+                ).item()
+            elif each.tap_step and abs(effect[row]) > 2 * each.tap_step:
+                effect[row] = 0.0
+        metered = self._inverter_pu(volts) - self._inverter_pu(point.network.volts)
+        return step * np.r_[effect, metered]
+
+    def _solve_at(self, steps: Ints) -> Complexes:
+        """With no dispatch, and the inverters' reactive power as at the operating point."""
+        if self._controls.restore():
+            self._numbering.clear()
+        still = self.with_own_settings()
+        still._steps = steps
+        return still.flow(0 * self.point.resources.p_kw, still.point.law.present()).volts
 
     def _move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
         """Set every active power, and return those of the inverters."""

@@ -1,11 +1,13 @@
 """Which of the model's controls may act, and putting back what they moved."""
 
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import cached_property
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Ints
 from dss_flexbound.core.errors import ConvergenceError, InputError
+from dss_flexbound.core.model.controls import Control, ControlPosition
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import note
 from dss_flexbound.opendss.syntax import array, edit_command, items, word
@@ -17,6 +19,7 @@ OTHER_KINDS = (*_SWITCH_KINDS, "StorageController", "GenDispatcher", "ESPVLContr
 OFF, STATIC = -1, 0
 _BankState = tuple[list[int], list[bool]]
 """Its steps, and which conductors are closed."""
+_Positions = tuple[list[float], list[_BankState]]
 
 
 def enabled_controls(engine: Engine, kinds: tuple[str, ...]) -> list[str]:
@@ -54,15 +57,25 @@ class Controls:
         self.mechanical, self.inverter = self._named(_MECHANICAL_KINDS), self._named(INVERTER_KINDS)
         self.inverters_may_act = True
         self._disabled: set[str] = set()
-        self._regulators = np.array(list(self._found["RegControl"].values()), dtype=int)
+        self.unreadable: set[str] = set()
+        """The controls of which nobody can tell when they act."""
+        self._moved_by: dict[str, tuple[str, int] | str] = {
+            name: (unit, int(winding))
+            for name in self._found["RegControl"]
+            for unit, winding in [engine.properties(name, "transformer", "tapwinding")]
+        }
         self._windings = [
-            (transformer, int(winding))
-            for regulator in self._found["RegControl"]
-            for transformer, winding in [engine.properties(regulator, "transformer", "tapwinding")]
+            each for each in dict.fromkeys(self._moved_by.values()) if isinstance(each, tuple)
         ]
-        self._banks = sorted(
-            {engine.properties(name, "capacitor")[0] for name in self._found["CapControl"]}
-        )
+        banks = {
+            name: engine.properties(name, "capacitor")[0] for name in self._found["CapControl"]
+        }
+        self._banks, self._moved_by = sorted(set(banks.values())), self._moved_by | banks
+        self._carried: _Positions | None = None
+
+    def place_of(self, control: str) -> int:
+        """Where `describe` has the tap changer or the bank that a control moves."""
+        return [*self._windings, *self._banks].index(self._moved_by[control])
 
     def governs(self, names: list[str]) -> Bools:
         """Which of these inverters follow an inverter control."""
@@ -92,11 +105,33 @@ class Controls:
         return commands
 
     def remember(self) -> None:
-        """Take the present taps and capacitor states as those to return to."""
+        """Take the present taps and capacitor states as those of the operating point."""
         self._mode = self._engine.setting("ControlMode")
-        self._taps, self._tap_numbers = self._read_taps(), self._read_tap_numbers()
-        self._states = self._read_states()
-        self._reached = self._taps, self._states
+        self._taps, self._states = self._reached = self._read_taps(), self._read_states()
+        self._steps = np.zeros(len(self._taps) + len(self._states), dtype=int)
+        self.described = tuple(map(self._describe, range(len(self._steps))))
+
+    def hold_at(self, steps: Ints) -> None:
+        """Move each of `described` so many steps from the operating point."""
+        positions = [
+            each.position(k) for each, k in zip(self.described, steps.tolist(), strict=True)
+        ]
+        taps, count = [each.tap for each in positions if each.tap is not None], len(self._taps)
+        states = [
+            (list(each.states or ()), [any(each.states or ())] * len(own[1])) if k else own
+            for each, own, k in zip(positions[count:], self._states, steps[count:], strict=True)
+        ]
+        self._reached = np.where(steps[:count], taps, self._taps).tolist(), states
+        if (steps != self._steps).any():
+            self._move_to(*self._reached)
+            self._steps = steps
+
+    def limit_tap_changes(self, undo: ExitStack) -> None:
+        """Have regulators move one step at a time, as real ones do, until `undo` closes."""
+        for name in self._found["RegControl"]:
+            if (own := int(*self._engine.properties(name, "MaxTapChange"))) > 1:
+                self._engine.edit(name, "MaxTapChange", 1)
+                undo.callback(self._engine.edit, name, "MaxTapChange", own)
 
     def spare(self) -> list[str]:
         """Keep from acting those whose memory could not be put back; and notes."""
@@ -117,18 +152,18 @@ class Controls:
     def put_back(self) -> int:
         """Undo what regulators and capacitors did, and count their steps."""
         engine = self._engine
-        moves = int(np.abs(self._read_tap_numbers() - self._tap_numbers).sum())
         self._reached = self._read_taps(), self._read_states()
-        for (steps, _), (before, _) in zip(self._reached[1], self._states, strict=True):
-            moves += sum(now != then for now, then in zip(steps, before, strict=True))
+        moves = int(np.abs(self._steps_to(self._reached) - self._steps).sum())
         engine.clear_control_queue()
         engine.reset_controls()
         self._move_to(self._taps, self._states)
+        self._steps = 0 * self._steps
         return moves
 
     def redo(self) -> None:
-        """Return to where the last `put_back` found them."""
+        """Return to where the last flow had them."""
         self._move_to(*self._reached)
+        self._carried = self._reached
 
     def rewind(self) -> None:
         """Undo an ordinary solve. The controls that `put_back` must not reset are barred first."""
@@ -139,9 +174,15 @@ class Controls:
             with suppress(ConvergenceError):  # It would hide the error that ended the hold.
                 self._engine.solve(controls=False)
 
-    def restore(self) -> None:
-        self._disable(set())
+    def release(self) -> None:
+        """Go back to the operating point, and keep in mind where the last flow had them."""
+        if self._steps.any():
+            self._move_to(self._taps, self._states)
+
+    def restore(self) -> bool:
+        """Let all act as the model says; true if that enabled any."""
         self._engine.configure(ControlMode=self._mode)
+        return self._disable(set())
 
     def _named(self, kinds: tuple[str, ...]) -> list[str]:
         return [name for kind in kinds for name in self._found[kind]]
@@ -166,9 +207,53 @@ class Controls:
     def _read_taps(self) -> list[float]:
         return [self._engine.tap(*winding) for winding in self._windings]
 
-    def _read_tap_numbers(self) -> Ints:
-        return np.array(self._engine.read("RegControl", self._regulators, "TapNumber"), dtype=int)
+    def _steps_to(self, positions: _Positions) -> Ints:
+        """From the operating point."""
+        sizes = [step for step, _, _ in self._tap_ranges]
+        taps = (np.array(positions[0]) - self._taps) / sizes
+        closed = [
+            _closed(now) - _closed(own) for now, own in zip(positions[1], self._states, strict=True)
+        ]
+        return np.r_[taps.round(), closed].astype(int)
+
+    @cached_property
+    def _tap_ranges(self) -> list[tuple[float, float, float]]:
+        """The step, the lowest tap and the highest of each winding."""
+        found = []
+        for unit, winding in self._windings:
+            self._engine.tap(unit, winding)  # It selects the winding.
+            texts = self._engine.properties(f"Transformer.{unit}", "mintap", "maxtap", "numtaps")
+            least, most, count = map(float, texts)
+            found.append((max(most - least, 1e-9) / max(count, 1), least, most))
+        return found
+
+    def _describe(self, k: int) -> Control:
+        engine, count = self._engine, len(self._taps)
+        owners = [name for name in self._moved_by if self.place_of(name) == k]
+        delay_s = min(float(*engine.properties(name, "delay")) for name in owners)
+        held = int(self._steps_to(self._carried)[k]) if self._carried else 0
+        if k >= count:
+            state, name = self._states[k - count], f"Capacitor.{self._banks[k - count]}"
+            states = tuple(each * all(state[1]) for each in state[0])
+            present = ControlPosition(name=name, states=states)
+            return Control(present, 0.0, -sum(states), len(states) - sum(states), held, delay_s)
+        (unit, winding), tap, (step, least, most) = (
+            self._windings[k],
+            self._taps[k],
+            self._tap_ranges[k],
+        )
+        blocked = not any(int(*engine.properties(name, "MaxTapChange")) for name in owners)
+        down, up = (
+            max(int(room / step + 1e-6), 0) * (not blocked) for room in (tap - least, most - tap)
+        )
+        present = ControlPosition(name=f"Transformer.{unit}", winding=winding, tap=tap)
+        return Control(present, step, -down, up, held, delay_s)
 
     def _read_states(self) -> list[_BankState]:
         engine = self._engine
         return [(engine.steps(b), engine.closed(f"Capacitor.{b}")) for b in self._banks]
+
+
+def _closed(state: _BankState) -> int:
+    """How many of a bank's steps are in service."""
+    return sum(state[0]) * all(state[1])

@@ -1,12 +1,13 @@
 """Where a RegControl leaves its tap alone."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dss_flexbound.opendss.controls.sensing import Band, Properties, Sensors
+from dss_flexbound.opendss.controls.sensing import Band, Properties, Reading, Sensors
 from dss_flexbound.opendss.engines.engine import Engine
 
 _AT_END_PU = 1e-9
@@ -67,8 +68,11 @@ class _Regulator:
             return self._voltage_bands(self._local, "")
         threshold = control.number("revthreshold")
         flow = self._sensors.power(self._wiring, self._terminal, 2 * threshold, per_kw=-1.0)
-        forward = [Band(flow, lower=-threshold), *self._voltage_bands(self._local, "")]
-        reverse = [Band(flow, upper=threshold)]
+        forward = [
+            Band(flow, lower=-threshold, is_step=False),
+            *self._voltage_bands(self._local, ""),
+        ]
+        reverse = [Band(flow, upper=threshold, is_step=False)]
         if not control.flag("revneutral"):
             reverse += self._voltage_bands(self._local, "rev", turned=not cogen)
         # The engine does not tell which way it looks, so guard each that fits the present state.
@@ -105,14 +109,26 @@ class _Regulator:
         phase = int(np.argmax(sign * sizes)) if sign else int(choice) - 1
         phase = phase if phase < len(sizes) else 0
         phases = range(len(sizes)) if sign else [phase]
-        bands = {k: self._compensated(sensed, k, prefix, lower, upper) for k in phases}
+        bands = {
+            k: Band(
+                self._compensated(sensed, k, prefix),
+                lower,
+                upper,
+                scale * target,
+                sensed[[k]],
+                not turned,
+            )
+            for k in phases
+        }
         for other in set(phases) - {phase}:
             if not self._compensates():  # It counts only once it is beyond the present one.
-                sides = (-math.inf, upper) if sign > 0 else (lower, math.inf)
-                bands[other] = Band(bands[other].reading, *sides)
+                low, high = (-math.inf, upper) if sign > 0 else (lower, math.inf)
+                bands[other] = replace(bands[other], lower=low, upper=high)
                 continue
             lead = sensors.blend(sensed[[phase, other]], np.array([sign, -sign]), self._unit)
-            bands[other] = max(bands[other], Band(lead, lower=0.0), key=lambda b: b.room_pu)
+            bands[other] = max(
+                bands[other], Band(lead, lower=0.0, is_step=False), key=lambda b: b.room_pu
+            )
 
         limit = control.number("vlimit")
         if limit <= 0:
@@ -120,10 +136,10 @@ class _Regulator:
         top = limit + self._half_step if bucks else math.inf
         watched = [0] if control.text("bus") else [phase] if sign < 0 else phases
         local = {k: sensors.magnitude(self._local[[k]], self._unit) for k in watched}
-        caps = [Band(reading, upper=top) for reading in local.values()]
+        caps = [Band(reading, upper=top, is_step=False) for reading in local.values()]
         highest = max(local.values(), key=lambda reading: reading.present)
         if highest.present > limit and bands[phase].room_pu < 0:  # The limit overrules the band.
-            return [Band(highest, lower=limit), *caps]
+            return [Band(highest, lower=limit, is_step=False), *caps]
         return [*bands.values(), *caps]
 
     def _compensates(self) -> bool:
@@ -131,9 +147,7 @@ class _Regulator:
         control = self._control
         return not control.text("bus") and any(map(control.number, ("r", "x", "ldc_z")))
 
-    def _compensated(
-        self, sensed: csr_array, phase: int, prefix: str, lower: float, upper: float
-    ) -> Band:
+    def _compensated(self, sensed: csr_array, phase: int, prefix: str) -> Reading:
         control, sensors, row = self._control, self._sensors, sensed[[phase]]
         if self._compensates():
             amps = sensors.currents(self._wiring, self._terminal)[[phase]]
@@ -141,6 +155,6 @@ class _Regulator:
             if control.number("ldc_z"):
                 weights = np.array([1.0, -control.number("rev_z" if prefix else "ldc_z")])
                 both = sparse.vstack([row, amps], "csr")
-                return Band(sensors.blend(both, weights, self._unit), lower, upper)
+                return sensors.blend(both, weights, self._unit)
             row = row + complex(control.number(f"{prefix}r"), control.number(f"{prefix}x")) * amps
-        return Band(sensors.magnitude(row, self._unit), lower, upper)
+        return sensors.magnitude(row, self._unit)

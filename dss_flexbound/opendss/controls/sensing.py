@@ -36,6 +36,12 @@ class Band:
     reading: Reading
     lower: float = -math.inf
     upper: float = math.inf
+    centre: float = math.nan
+    """What a regulator aims at."""
+    sensed: csr_array | None = None
+    """A regulator's voltage before line-drop compensation."""
+    is_step: bool = True
+    """Whether leaving it moves the control by steps, and does not change its rules."""
 
     @property
     def room_pu(self) -> float:

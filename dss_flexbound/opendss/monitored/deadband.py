@@ -4,6 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.model.controls import BandRow
 from dss_flexbound.core.model.monitored import Group, Quantity
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.settings.options import Options
@@ -12,8 +14,6 @@ from dss_flexbound.opendss.controls.regulator import regulator_bands
 from dss_flexbound.opendss.controls.sensing import Band, Sensors, unguardable
 from dss_flexbound.opendss.monitored.reader import Reader
 
-MARGIN_PU = 2e-4
-"""Kept inside each band, because OpenDSS by default solves only to 1e-4."""
 _RESTLESS_PU = 1e-4
 _NO_LIMIT_PU = 2.0
 
@@ -21,7 +21,7 @@ DEADBAND = Quantity(
     "deadband",
     ("band_high", "band_low"),
     place="control",
-    explanation="A control is at the edge of its deadband: a wider range would make it act.",
+    explanation="A wider range would make that control take a step that breaks a limit.",
     is_promised=False,
 )
 
@@ -30,22 +30,34 @@ class Deadbands(Reader):
     quantities = (DEADBAND,)
 
     def read(self, network: Network, options: Options) -> tuple[list[Group], list[str]]:
-        sensors = Sensors(self._layout, network.volts)
+        """Frozen controls have them too, to tell whether the range would hold if they acted."""
+        controls, sensors = self._controls, Sensors(self._layout, network.volts)
         named: list[tuple[str, Band]] = []
-        for name in self._controls.mechanical if options.controls == "live" else ():
-            bands_of = regulator_bands if name.startswith("RegControl.") else capacitor_bands
-            for band in bands_of(self._engine, name, sensors):
-                # No dispatch reaches a dead bus, and a band without edges cannot be left.
-                if not band.reading.row.nnz or np.isinf(band.room_pu):
-                    continue
-                if band.room_pu < -_RESTLESS_PU:
-                    reason = "it is outside its band before any dispatch, and has yet to act"
-                    raise unguardable(name, reason)
-                named.append((name, band))
-        return [_scaled(named, network.volts)] if named else [], []
+        controls.unreadable.clear()
+        wanted = options.controls != "optimal" and options.method == "fast" and not options.linear
+        for name in controls.mechanical if wanted else ():
+            try:
+                named += [(name, band) for band in self._bands(name, sensors)]
+            except InputError:
+                if options.controls == "live":
+                    raise
+                controls.unreadable.add(name)
+        places = [controls.place_of(name) for name, _ in named]
+        return [_scaled(named, places, network.volts)] if named else [], []
+
+    def _bands(self, name: str, sensors: Sensors) -> list[Band]:
+        bands_of = regulator_bands if name.startswith("RegControl.") else capacitor_bands
+        # No dispatch reaches a dead bus, and a band without edges cannot be left.
+        found = bands_of(self._engine, name, sensors)
+        bands = [band for band in found if band.reading.row.nnz and np.isfinite(band.room_pu)]
+        if any(band.room_pu < -_RESTLESS_PU for band in bands):
+            raise unguardable(
+                name, "it is outside its band before any dispatch, and has yet to act"
+            )
+        return bands
 
 
-def _scaled(named: list[tuple[str, Band]], volts: Complexes) -> Group:
+def _scaled(named: list[tuple[str, Band]], places: list[int], volts: Complexes) -> Group:
     bands = [band for _, band in named]
     readings = [band.reading for band in bands]
     unit = np.array([each.unit for each in readings])
@@ -64,9 +76,7 @@ def _scaled(named: list[tuple[str, Band]], volts: Complexes) -> Group:
         return values
 
     def usable(room: Floats) -> Floats:
-        """The margin takes at most half, so that a control near its edge leaves some range."""
-        room = np.where(np.isinf(room), _NO_LIMIT_PU, np.maximum(room, 0.0))
-        return room - np.minimum(MARGIN_PU, room / 2)
+        return np.where(np.isinf(room), _NO_LIMIT_PU, np.maximum(room, 0.0))
 
     return Group(
         quantity=DEADBAND,
@@ -78,4 +88,13 @@ def _scaled(named: list[tuple[str, Band]], volts: Complexes) -> Group:
         zero=zero,
         unit=unit,
         exact=exact if curved else None,
+        details=tuple(
+            BandRow(
+                place,
+                band.centre / size + shift,
+                None if band.sensed is None else band.sensed / size,
+                band.is_step,
+            )
+            for place, band, size, shift in zip(places, bands, unit, zero, strict=True)
+        ),
     )

@@ -1,0 +1,147 @@
+"""Keeps the limits after regulators and capacitors have reacted, or tells whether they are kept.
+
+A step that breaks a limit has two remedies. Either the leader gets a row that makes it harmless,
+or the control's reading gets a limit, so that no split sets that step off.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.lower.control_logic import ControlLogic
+from dss_flexbound.bilevel.lower.reactions import Cases, Reactions
+from dss_flexbound.bilevel.lower.rows import Rows
+from dss_flexbound.bilevel.lower.working_set import WorkingSet
+from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.errors import ConvergenceError
+from dss_flexbound.core.model.monitored import TOLERANCE_PU
+from dss_flexbound.core.model.plant import Plant
+
+
+class LiveControls:
+    def __init__(self, working: WorkingSet, plant: Plant, logic: ControlLogic) -> None:
+        self._working, self._plant, self._problem = working, plant, working.problem
+        self._reactions = Reactions(working.problem, logic)
+        self._cases: Cases | None = None
+        self.may_stop = True
+        """Whether the second remedy is open."""
+
+    def review(self, survey: bool) -> bool:
+        """Give the working set its rows and limits. Returns whether no reaction breaks a limit."""
+        working = self._working
+        self._cases = cases = self._reactions.worst(working, survey=survey)
+        working.cuts = Rows.none(len(working.decision.variables))
+        if cases is None:
+            return True
+        broken = cases.excess > tuning.ACCURACY_PU
+        stopped = broken & cases.is_stop_cheaper & self.may_stop
+        self._stop_short(cases[stopped])
+        near = (cases.excess > -3 * tuning.NEAR_PU) & ~stopped
+        working.cuts = cases[near].one_for_each_follower().rows
+        return not broken.any()
+
+    def replays_agree(self) -> bool:
+        """Let OpenDSS's controls react to the worst cases, and correct the model by that."""
+        cases, reactions, agreed = self._cases, self._reactions, True
+        for k, values in self.replays():
+            assert cases is not None
+            case = cases[k : k + 1]
+            if values is None:  # The controls hunt, so this one must not start them off.
+                edge = reactions.logic.edges[case.pairs.band, case.pairs.edge]
+                self._stop_short(replace(case, safe_reading=edge))
+                return False
+            direction = int(case.pairs.ids.direction[0])
+            more = (values - case.after[0])[:, None] * SIGN
+            correction, slack = (
+                reactions.correction[:, direction],
+                reactions.limit[:, direction] - values[:, None] * SIGN,
+            )
+            unforeseen = (slack < tuning.NEAR_PU) & (more > correction + tuning.AGREEMENT_PU)
+            correction[unforeseen] = more[unforeseen]
+            if slack.min() < -tuning.AGREEMENT_PU:
+                row, bound = divmod(int(slack.argmin()), 2)
+                correction[row, bound] = max(more[row, bound], correction[row, bound] - slack.min())
+                broken = replace(case.pairs, ids=FollowerIds.of(row, direction, bound))
+                reactions.tracked, agreed = broken.join([broken, reactions.tracked]), False
+            agreed &= not unforeseen.any()
+        return agreed
+
+    def hold(self) -> bool:
+        """Whether a range that was found with frozen controls holds after their reaction too."""
+        working, point = self._working, self._problem.point
+        rules = np.array([row for row, band in point.monitored.bands() if not band.is_step], int)
+        ids = FollowerIds.of(rules[:, None, None], np.c_[:2], np.arange(2))
+        edges = np.c_[point.monitored.true_upper, -point.monitored.true_lower][ids.row, ids.bound]
+        if not all(each.is_readable for each in point.controls):
+            return False
+        if len(ids) and (working.solve(ids).at_most > edges).any():
+            return False
+        self._cases = cases = self._reactions.worst(working, survey=True)
+        if cases is not None and cases.excess.max() > TOLERANCE_PU:
+            return False
+        return all(within_limits(self._problem, values) for _, values in self.replays())
+
+    def worst_errors(self) -> list[tuple[Floats, float]]:
+        """Those of the cases that the last review found near or past a limit."""
+        if self._cases is None:
+            return []
+        cases, most = self._cases, 4 * self._working.effort.reaction_replays
+        cases = cases[cases.excess > -tuning.NEAR_PU][:most]
+        moves = np.unique(np.r_[cases.move, cases.at_edge].round(9), axis=0)
+        return list(zip(*self._problem.moves.errors(moves), strict=True))
+
+    def replays(self) -> Iterator[tuple[int, Floats | None]]:
+        """The values in OpenDSS after the worst cases, stepwise and static; None if it hunts."""
+        if (cases := self._cases) is None:
+            return
+        working, sign = self._working, SIGN[cases.pairs.ids.direction]
+        move = self._problem.moves.attainable(cases.move, sign)
+        dp_kw = move[:, : self._problem.moves.count] * sign[:, None]
+        error_kw, source = self._problem.moves.errors(move)
+        distinct = np.sort(np.unique(np.c_[dp_kw, error_kw, source].round(6), True, axis=0)[1])
+        for k, stepwise in product(
+            distinct[: working.effort.reaction_replays].tolist(), (False, True)
+        ):
+            working.deadline.enforce()
+            yield (
+                k,
+                reacted(self._plant, working.decision, dp_kw[k], error_kw[k], source[k], stepwise),
+            )
+
+    def _stop_short(self, cases: Cases) -> None:
+        """Limit each case's reading to what is safe, less a margin of at most half its headroom."""
+        rows, direction, edge = (
+            self._reactions.logic.rows[cases.pairs.band],
+            cases.pairs.ids.direction,
+            cases.pairs.edge,
+        )
+        headroom = (cases.safe_reading - SIGN[edge] * self._working.idle[rows]).clip(0)
+        limit = cases.safe_reading - np.minimum(tuning.BAND_MARGIN_PU, headroom / 2)
+        for table in (self._problem.aim, self._problem.target):
+            np.minimum.at(table, (rows, direction, edge), limit)
+
+
+def reacted(
+    plant: Plant, decision: Decision, dp_kw: Floats, error_kw: Floats, source: float, stepwise: bool
+) -> Floats | None:
+    """The monitored values once OpenDSS's controls have settled; None if they do not."""
+    with suppress(ConvergenceError):
+        setpoints = decision.setpoints
+        return plant.flow(
+            dp_kw,
+            setpoints,
+            controls=True,
+            stepwise=stepwise,
+            error_kw=error_kw,
+            source_error=source,
+        ).values
+    return None
+
+
+def within_limits(problem: Problem, values: Floats | None) -> bool:
+    return values is not None and not problem.monitored.violations(values)

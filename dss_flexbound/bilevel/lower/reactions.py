@@ -1,0 +1,241 @@
+"""The worst that a split can do once regulators and capacitors have reacted.
+
+A step does most harm where a split only just sets it off, and spends the rest on the node. So for a
+monitored value y and a control's reading s, the candidates lie on the Pareto frontier of y against
+s: the solutions of the knapsack with gains ∂y + μ·∂s, for μ from 0 to ∞. Along that frontier the
+controls are simulated, and y is taken after their steps.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.lower.control_logic import ControlLogic
+from dss_flexbound.bilevel.lower.followers import Followers
+from dss_flexbound.bilevel.lower.rows import Rows
+from dss_flexbound.bilevel.lower.splits import SolvedSplits
+from dss_flexbound.bilevel.lower.working_set import WorkingSet
+from dss_flexbound.bilevel.problem import SIGN, Columns, FollowerIds, Problem
+from dss_flexbound.core.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Pairs(Columns):
+    """Followers, each with a band and the edge of it towards which the frontier leads."""
+
+    ids: FollowerIds
+    band: Ints
+    edge: Ints
+
+    def unique(self) -> "Pairs":
+        keys = np.c_[self.ids.number, self.band, self.edge]
+        return self[np.sort(np.unique(keys, return_index=True, axis=0)[1])]
+
+
+@dataclass(frozen=True)
+class Cases(Columns):
+    """The worst point on each pair's frontier."""
+
+    pairs: Pairs
+    excess: Floats
+    """Over the limit, after the reaction."""
+    at_edge: Floats
+    """The move."""
+    move: Floats
+    """A little way inside the stretch of the frontier on which the controls take these steps."""
+    after: Floats
+    """(case, monitored row): the values that are expected after that move."""
+    rows: Rows
+    """For the leader: the Lagrangian y + μ·s, in which the edge moves with the decision."""
+    safe_reading: Floats
+    """Signed by the edge: how far the reading may go before a step breaks the limit."""
+    is_stop_cheaper: Bools
+    """Whether stopping short of that step costs less range than making it harmless."""
+
+    def one_for_each_follower(self) -> "Cases":
+        return self[np.sort(np.unique(self.pairs.ids.number, return_index=True)[1])]
+
+
+class Reactions:
+    """Finds those cases for the present decision of a working set."""
+
+    def __init__(self, problem: Problem, logic: ControlLogic) -> None:
+        self._problem, self.logic, monitored = problem, logic, problem.monitored
+        self.limit = np.repeat(np.c_[monitored.upper, -monitored.lower][:, None], 2, axis=1)
+        self.limit[~monitored.is_promised] = np.inf
+        self.correction = np.zeros(self.limit.shape)
+        """For all followers: how much more than this model OpenDSS has shown."""
+        self.tracked = Pairs(FollowerIds.none(), np.zeros(0, int), np.zeros(0, int))
+
+    def worst(self, working: WorkingSet, *, survey: bool) -> Cases | None:
+        """The cases of the tracked pairs; with `survey`, also of all that the screen suspects."""
+        pairs = Pairs.join([self.tracked, *self._suspects(working)]) if survey else self.tracked
+        done: list[Cases] = []
+        for _ in range(tuning.REACTION_ROUNDS if survey else 1):
+            if not len(pairs := pairs.unique()):
+                break
+            self.logic.take_up(working.model)
+            done.append(found := self._follow(working, pairs))
+            # Each case shows every row, and one that fares worse there gets a frontier of its own.
+            excess = self.excess_of(found.after, found.pairs.ids.direction).reshape(len(found), -1)
+            excess[found.excess <= -1] = -1
+            row, bound = np.divmod(excess.argmax(axis=1), 2)
+            worse = (
+                excess.max(axis=1) > np.maximum(found.excess, -tuning.NEAR_PU) + tuning.ACCURACY_PU
+            )
+            pairs = replace(found.pairs, ids=FollowerIds.of(row, found.pairs.ids.direction, bound))[
+                worse
+            ]
+        if not done:
+            return None
+        cases = Cases.join(done)
+        cases = cases[np.argsort(-cases.excess)]
+        # Steps come and go as the decision moves, so a pair that has been tight is kept in mind.
+        tight = cases[cases.excess > -3 * tuning.NEAR_PU].one_for_each_follower()
+        self.tracked = Pairs.join([tight.pairs, self.tracked]).unique()[: tuning.TRACKED_PAIRS]
+        return cases
+
+    def excess_of(self, values: Floats, direction: Ints) -> Floats:
+        """(case, row, bound), over the limits that hold after the reaction."""
+        limit = (self.limit - self.correction).transpose(1, 0, 2)[direction]
+        return values[:, :, None] * SIGN - limit
+
+    def _suspects(self, working: WorkingSet) -> list[Pairs]:
+        """For each edge that can be passed, the rows that its steps may take past a limit."""
+        logic, is_temporary = self.logic, self._problem.monitored.temporary_pu is not None
+        splits = SolvedSplits.of(working.samples, working.followers)
+        possible = splits.worst_seen() + working.potential(splits, logic.rows)
+        # Under temporary limits it also matters how far a split gets without setting a control off.
+        passable = (possible[logic.rows] > logic.edges[:, None] - tuning.NEAR_PU) | is_temporary
+        band, direction, edge = np.nonzero(passable)
+        if not len(band):
+            return []
+        furthest = working.solve(FollowerIds(logic.rows[band], direction, edge))
+        passes = furthest.at_most > logic.edges[band, edge] - tuning.ACCURACY_PU
+        if not (passes.any() or is_temporary):
+            return []
+        logic.take_up(working.model)
+        first = logic.first_step(band, edge)[:, None] * logic.effect[logic.control[band]]
+        steps = logic.settle(furthest.values[:, logic.rows], static=True)
+        shift, count, found = np.nan_to_num(steps) @ logic.effect, working.effort.reaction_rows, []
+        for k, bound in product(np.flatnonzero(passes | is_temporary), range(2)):
+            slack = (self.limit - self.correction)[:, direction[k], bound]
+            harm = np.maximum(SIGN[bound] * first[k], SIGN[bound] * shift[k])
+            at_most = np.where(
+                harm > tuning.ACCURACY_PU, possible[:, direction[k], bound] + harm - slack, -1
+            )
+            there = np.where(at_most > 0, SIGN[bound] * furthest.values[k] + harm - slack, -np.inf)
+            rows = np.r_[np.argsort(-at_most)[:count], np.argsort(-there)[:count]]
+            # The row that comes closest is followed in any case, as controls may hunt.
+            rows = rows[
+                (at_most[rows] > 0) | ((np.arange(len(rows)) == 0) & passes[k] & (bound == 0))
+            ]
+            ids = FollowerIds.of(rows, direction[k], bound)
+            found.append(Pairs(ids, np.full(len(rows), band[k]), np.full(len(rows), edge[k])))
+        return found
+
+    def _follow(self, working: WorkingSet, pairs: Pairs) -> Cases:
+        logic, ids, each = self.logic, pairs.ids, np.arange(len(pairs))
+        ends = FollowerIds.join(
+            [ids, FollowerIds(logic.rows[pairs.band], ids.direction, pairs.edge)]
+        )
+        _, first, place = np.unique(ends.number, True, True)
+        solved = working.solve(ends[first])
+        node, band = solved[place[: len(pairs)]], solved[place[len(pairs) :]]
+        moves, slopes = _frontier(working, node, band)
+        corners = working.sample(np.repeat(ids.direction, moves.shape[1]), np.concatenate(moves))
+        values = corners.values.reshape(*moves.shape[:2], -1)
+        own = SIGN[ids.bound, None] * values[each, :, ids.row]
+        own = own - (self.limit - self.correction)[ids.at][:, None]
+        readings, effect = values[:, :, logic.rows], SIGN[ids.bound] * logic.effect[:, ids.row]
+
+        is_temporary = self._problem.monitored.temporary_pu is not None
+
+        def reaction(at: Floats) -> tuple[Floats, Floats]:
+            """The excess at (pair, point) places along the frontier, and the steps behind it."""
+            there = _between(readings, at).reshape(at.size, -1)
+            steps = np.array([logic.settle(there, static=static) for static in (False, True)])
+            steps = steps.reshape(2, *at.shape, -1)
+            shift = np.nan_to_num(np.einsum("mpkc,cp->mpk", steps, effect), nan=tuning.HUNTING_PU)
+            excess = _between(own, at) + shift.max(0)
+            if not is_temporary:  # With no step, the ordinary follower covers it.
+                excess = np.where(steps.any(axis=(0, 3)), excess, -1.0)
+            return excess, np.where(
+                shift[:1, ..., None] >= shift[1:, ..., None], steps[0], steps[1]
+            )[0]
+
+        last, width = moves.shape[1] - 1, 1 / tuning.FRONTIER_POINTS
+        grid = np.tile(np.arange(0, last + width / 2, width), (len(pairs), 1))
+        excess, steps = reaction(grid)
+        best = excess.argmax(axis=1)
+        zoom = np.clip(grid[each, best, None] + width * np.linspace(-1, 1, 33), 0, last)
+        zoomed, at = reaction(zoom)[0], grid[each, best, None]
+        worst, at_edge = (
+            zoomed.max(axis=1),
+            _between(moves, zoom[each, zoomed.argmax(axis=1), None]),
+        )
+
+        # The same steps a point further on, or else a point back, are safe from rounding.
+        same = (steps == steps[each, best][:, None]).all(axis=2)
+        onward, back = (same[each, np.clip(best + k, 0, grid.shape[1] - 1)] for k in (1, -1))
+        inside = np.clip(at + width * np.select([onward, back], [1, -1], 0)[:, None], 0, last)
+        after = _between(values, inside)[:, 0] + np.nan_to_num(steps[each, best]) @ logic.effect
+
+        mu = slopes[each, np.minimum(at[:, 0], last - 1).astype(int)] * (best > 0)
+        response = _between(corners.response.reshape(*moves.shape[:2], -1), at)[:, 0]
+        gain, by_kvar = (
+            node.gain + mu[:, None] * band.gain,
+            node.by_kvar + mu[:, None] * band.by_kvar,
+        )
+        rows = working.rows_of(ids, worst, gain, by_kvar * response)
+
+        bad = (excess > tuning.ACCURACY_PU).argmax(axis=1)
+        reading = SIGN[pairs.edge, None] * _between(readings[each, :, pairs.band], grid)
+        edge, step = (
+            logic.edges[pairs.band, pairs.edge],
+            np.abs(logic.own_effect[pairs.band]) + 1e-12,
+        )
+        stair = edge + step * np.floor((reading[:, 0] - edge) / step)
+        safe = np.maximum(np.where(bad > 0, reading[each, bad - 1], stair), edge)
+        by_control = np.nan_to_num(steps[each, bad], nan=1.0) * effect.T
+        can_stop = by_control[each, logic.control[pairs.band]] > by_control.max(axis=1).clip(0) / 2
+        can_stop &= safe > SIGN[pairs.edge] * working.idle[logic.rows[pairs.band]]
+        stop_kw = (band.value - safe) / np.maximum(
+            band.dual,
+            np.maximum(band.value - SIGN[pairs.edge] * working.idle[band.ids.row], 1e-12)
+            / working.decision.range_kw[ids.direction].clip(1e-9),
+        )
+        cheaper = can_stop & (stop_kw * rows.by_range < worst)
+        return Cases(
+            pairs, worst, at_edge[:, 0], _between(moves, inside)[:, 0], after, rows, safe, cheaper
+        )
+
+
+def _frontier(working: WorkingSet, node: Followers, band: Followers) -> tuple[Floats, Floats]:
+    """(pair, corner, move) from the node's worst move to the band's, and μ between the corners.
+
+    Each round adds, between two corners, the one that lies furthest out from their chord.
+    """
+    moves = np.stack([node.move, band.move], axis=1)
+    for rounds_left in reversed(range(working.effort.frontier_rounds + 1)):
+        chords = np.diff(moves, axis=1)
+        lost, won = (np.einsum("pkm,pm->pk", chords, each.gain) for each in (node, band))
+        mu = np.clip(-lost / np.maximum(won, 1e-12), 0, tuning.STEEPEST_MU)
+        if not rounds_left:
+            break
+        gain = np.concatenate(node.gain[:, None] + mu[..., None] * band.gain[:, None])
+        middle = np.concatenate(moves[:, :-1] + chords / 2)
+        corner = working.best_moves(gain, np.repeat(node.ids.direction, mu.shape[1]))
+        further = np.einsum("ij,ij->i", gain, corner - middle) > tuning.ROUNDING_PU
+        new = np.where(further[:, None], corner, middle).reshape(chords.shape)
+        moves = np.insert(moves, np.arange(1, moves.shape[1]), new, axis=1)
+    return moves, mu
+
+
+def _between(table: Floats, at: Floats) -> Floats:
+    """Interpolate (pair, corner, ...) at fractional corner numbers (pair, point)."""
+    before, pair = np.minimum(at, table.shape[1] - 2).astype(int), np.arange(len(at))[:, None]
+    share = (at - before).reshape(at.shape + (1,) * (table.ndim - 2))
+    return table[pair, before] * (1 - share) + table[pair, before + 1] * share
