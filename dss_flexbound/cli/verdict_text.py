@@ -8,6 +8,12 @@ import click
 from dss_flexbound.report.wording import headings_for
 from dss_flexbound.verifier.verdict import Finding, Verdict
 
+_TITLES = {
+    "frozen": "With regulators and capacitors frozen",
+    "live": "Before regulators and capacitors react",
+    "optimal": "With regulators and capacitors held at the result's positions",
+}
+
 
 def describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
     live = verdict.controls == "live"
@@ -32,12 +38,7 @@ def describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
                 f"and {worst.source_error:+z.2%} at the source."
             )
         yield f"Violations: {verdict.violations:,}. Out of limits: {verdict.out_of_limits:,}."
-        yield from _table(
-            "Before regulators and capacitors react"
-            if live
-            else "With regulators and capacitors frozen",
-            verdict.findings,
-        )
+        yield from _table(_TITLES[verdict.controls], verdict.findings)
     if verdict.after_controls:
         outcome = "within" if verdict.holds_after_controls else "not within"
         yield from _table(f"Once they have reacted: {outcome} limits", verdict.after_controls)

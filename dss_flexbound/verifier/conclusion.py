@@ -11,7 +11,8 @@ from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.opendss.export.replay_script import Replay
 from dss_flexbound.verifier.claim import Claim
-from dss_flexbound.verifier.promise import Relaxation
+from dss_flexbound.verifier.positions import at_positions
+from dss_flexbound.verifier.promise import Relaxation, until_reaction
 from dss_flexbound.verifier.reaction import blend, react
 from dss_flexbound.verifier.search import search
 from dss_flexbound.verifier.slopes import Circuit
@@ -25,9 +26,10 @@ _Case = tuple[Bound, Trial]
 
 def conclude(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
     """Search again while the errors behind a violation justify more of the result's `at_risk`."""
+    held = at_positions(plant, claim.result)
     relaxation, uncertainty = Relaxation(plant, claim.result.at_risk), UncertaintySet(plant.point)
     for _ in range(MOST_SEARCHES):
-        verdict, worst_errors = _search_once(plant, claim, replay, relaxation)
+        verdict, worst_errors = _search_once(held, claim, replay, relaxation)
         if verdict.passed or not relaxation.consider(map(uncertainty.clip, worst_errors)):
             break
     return verdict
@@ -37,7 +39,10 @@ def _search_once(
     plant: Plant, claim: Claim, replay: Replay, relaxation: Relaxation
 ) -> tuple[Verdict, list[Errors]]:
     point, (promise, notes) = plant.point, relaxation.promise()
-    live, bounds = point.options.controls == "live", bounds_of(promise)
+    live, at_first = point.options.controls == "live", until_reaction(promise, point.options)
+    lasting = bounds_of(promise)
+    first = lasting if at_first is promise else [*bounds_of(at_first)[:2], *lasting[2:]]
+    bounds = list(dict.fromkeys([*lasting[:2], *first]))
     directions = [Trials(plant, claim.setpoints, splits, bounds) for splits in claim.splits]
     unsolved = None
     try:
@@ -46,14 +51,19 @@ def _search_once(
             blend(trials, bounds[:2])
     except NoSolution as failure:
         unsolved = failure
-    cases = _worst_first([case for trials in directions for case in trials.worst.items()])
+    cases = _worst_first([(b, t.worst[b]) for t in directions if t.worst for b in first])
     before = [case for case in cases if case[0].quantity.is_promised]
-    settled, unsettled = react(plant, claim.setpoints, directions)
-    promised = (bound for bound in bounds if bound.quantity.is_promised and settled)
+    is_held = point.options.controls == "optimal"
+    settled, unsettled = ([], []) if is_held else react(plant, claim.setpoints, directions)
+    promised = (bound for bound in lasting if bound.quantity.is_promised and settled)
     after = _worst_first([(bound, max(settled, key=bound.peak)) for bound in promised])
     reached = [end for each in directions if each.worst for end in (each.lowest, each.highest)]
-    reached += [trial.flow.values for trial in settled if live]
     values = np.reshape(reached, (-1, len(promise.names)))
+    # A value that only the temporary limits permit counts as being on the lasting limit.
+    if at_first is not promise:
+        permitted = at_first.excess(values) <= TOLERANCE_PU
+        values = np.where(permitted, values.clip(promise.lower, promise.upper), values)
+    values = np.vstack([values, *(trial.flow.values for trial in settled if live)])
 
     script = None
     if before and _peak(before[0]) > TOLERANCE_PU:
@@ -82,9 +92,11 @@ def _search_once(
         out_of_limits=promise.out_of_limits(values),
         findings=tuple(_finding(point, *case) for case in before),
         unsolved_dp_kw=None if unsolved is None else _by_name(point, unsolved.dp_kw),
-        holds_after_controls=steady and all(_peak(case) <= TOLERANCE_PU for case in after),
+        holds_after_controls=steady and all(_peak(c) <= TOLERANCE_PU for c in after or before),
         after_controls=tuple(_finding(point, *case) for case in after),
-        deadbands=tuple(_finding(point, b, t) for b, t in cases if not b.quantity.is_promised),
+        deadbands=tuple(
+            _finding(point, b, t) for b, t in cases if live and not b.quantity.is_promised
+        ),
         control_moves=max((trial.flow.control_moves for trial in settled), default=0),
         splits_tried=sum(each.count for each in directions),
         notes=(*claim.notes, *notes),

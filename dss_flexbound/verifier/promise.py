@@ -9,9 +9,10 @@ import numpy as np
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.monitored import TOLERANCE_PU, Monitored
-from dss_flexbound.core.model.plant import Plant
+from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.core.results.promise import promising
 from dss_flexbound.core.results.result import AtRisk
+from dss_flexbound.core.settings.options import Options
 from dss_flexbound.verifier.slopes import Circuit, Slopes
 from dss_flexbound.verifier.trials import flow_of
 from dss_flexbound.verifier.tuning import ERROR_FACTOR, ERROR_FLOWS, flow_count
@@ -22,15 +23,35 @@ _OUTWARD = np.array([[1.0], [-1.0]])
 _SLACK_PU = TOLERANCE_PU / 3
 
 
+def _certain_limits(point: OperatingPoint) -> Floats:
+    """By edge, the true limit or the present value, with the allowance added to a voltage."""
+    monitored, options = point.monitored, point.options
+    true = _OUTWARD * [monitored.true_upper, monitored.true_lower]
+    present = _OUTWARD * monitored.present
+    present[:, : monitored.voltage_count] += options.allowance
+    return true if options.strict else np.maximum(true, present)
+
+
+def until_reaction(promise: Monitored, options: Options) -> Monitored:
+    """The limits before the controls react: no voltage's is tighter than the temporary one."""
+    if options.temporary_limits is None:
+        return promise
+    (low, high), voltages = options.temporary_limits, promise.groups[0]
+    wider = replace(
+        voltages, lower=np.minimum(voltages.lower, low), upper=np.maximum(voltages.upper, high)
+    )
+    return replace(promise, groups=(wider, *promise.groups[1:]))
+
+
 class Relaxation:
-    """Checks each entry of `at_risk` in OpenDSS, with the model's own inverter settings."""
+    """Checks each entry of `at_risk` in OpenDSS, with the model's own settings and taps."""
 
     def __init__(self, plant: Plant, at_risk: tuple[AtRisk, ...]) -> None:
         self._monitored = monitored = plant.point.monitored
-        self._base = _OUTWARD * [monitored.upper, monitored.lower]
+        self._base = _certain_limits(plant.point)
         self._is_void = bool(at_risk) and (monitored.strict or not plant.point.uncertainty)
-        asked = promising(monitored, () if self._is_void else at_risk)
-        self._asked = _OUTWARD * [asked.upper, asked.lower]
+        asked = promising(replace(monitored, allowance_pu=0.0), () if self._is_void else at_risk)
+        self._asked = np.maximum(self._base, _OUTWARD * [asked.upper, asked.lower])
         self._reached = _OUTWARD * monitored.present
         if (self._asked > self._base).any():
             self._own = plant.with_own_settings()
@@ -46,7 +67,7 @@ class Relaxation:
                 f"`at_risk` relaxes {len(cut):,} of the limits further than errors alone were "
                 f"seen to go, such as at {self._monitored.names[cut[0]]}. They were cut back."
             )
-        return replace(self._monitored, undispatched=limits), notes
+        return replace(self._monitored, undispatched=limits, allowance_pu=0.0), notes
 
     def consider(self, tried: Iterable[Errors]) -> bool:
         """Try these errors with no dispatch; true if a limit then gives way further."""

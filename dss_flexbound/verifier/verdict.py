@@ -47,7 +47,7 @@ class Verdict(Record):
     format_version: Literal[1] = 1
     passed: bool
     circuit: str
-    controls: Literal["frozen", "live"]
+    controls: Literal["frozen", "live", "optimal"]
     """If live, what happens after regulators and capacitors have reacted counts too."""
     dp_plus_kw: float
     dp_minus_kw: float
