@@ -5,236 +5,23 @@ pu, and a current at its rating counts as 0.05, so that one tolerance serves bot
 ratio |V2|/|V1| itself.
 """
 
-import itertools
 import math
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
-import opendssdirect
-from tiny_feeders import PHASES, SOURCE_BUS, draw
+from corners import Corner, Flow, error_corners, just_tripping, split_corners
+from plain_circuit import RATED, Circuit, NoSteadyState, positions_of
+from tiny_feeders import draw
 
 import dss_flexbound
 
 TOLERANCE = 1e-4
 CLEARLY = 1e-3
-RATED = 0.05
 _JUST_PAST = 1e-7
-_LEAST_KW = 1e-9
 _OVERSHOOT = 0.01
-
-
-@cache
-def _engine():
-    dss = opendssdirect.NewContext()
-    dss.Basic.AllowChangeDir(False)
-    return dss
-
-
-class NoSteadyState(Exception):
-    pass
-
-
-class Circuit:
-    """A feeder at its operating point, whose powers can be set. Only the latest one works."""
-
-    def __init__(self, feeder, options):
-        self.feeder, self.options, self.dss = feeder, options, _engine()
-        for command in feeder.script().splitlines():
-            self.dss.Text.Command(command)
-        self._find_operating_point()
-        # From here on, a PV system's irradiance is the kW asked of it. OpenDSS applies the kVA.
-        for pv in feeder.pvs:
-            self.dss.Text.Command(f"Edit {pv.name} %CutIn=0 %CutOut=0 Pmpp=1 %Pmpp=1e9")
-        self._positions = self._read_positions()
-        self._written = {}
-        self._index = {name: k for k, name in enumerate(self.dss.Circuit.AllNodeNames())}
-        self._choose_watched()
-        self._sense_inverters()
-
-    def _pv_kw(self):
-        return [self.dss.PVsystems.kW() for _ in self.dss.PVsystems]
-
-    def _find_operating_point(self):
-        pvs, reserve = self.feeder.pvs, self.options.reactive_reserve
-        self.ceiling_kw = [pv.kva * math.sqrt(1 - reserve**2) if reserve else np.inf for pv in pvs]
-        self.cap_kw = [pv.cap_kw for pv in pvs]
-        self.dss.Solution.Solve()
-        for k, (pv, kw) in enumerate(zip(pvs, self._pv_kw(), strict=True)):
-            if kw > self.ceiling_kw[k]:
-                self.cap_kw[k] = self.ceiling_kw[k]
-                self.dss.Text.Command(f"Edit {pv.name} %Pmpp={100 * self.cap_kw[k] / pv.pmpp_kw}")
-        generator_kw = []
-        for each in self.feeder.generators:
-            reserved = reserve and each.kva and self.options.generators
-            kw = min(each.kw, each.kva * math.sqrt(1 - reserve**2)) if reserved else each.kw
-            self.dss.Text.Command(f"Edit {each.name} kW={kw}")
-            generator_kw.append(kw)
-        self.dss.Solution.Solve()
-        self.p_kw = [-load.kw for load in self.feeder.loads] + self._pv_kw() + generator_kw
-
-    def _across(self, bus, one, other):
-        row = np.zeros(len(self._index), dtype=complex)
-        row[self._index[f"{bus}.{one}"]] = 1
-        if other:
-            row[self._index[f"{bus}.{other}"]] = -1
-        return row
-
-    def _choose_watched(self):
-        """Each watched quantity is the magnitude of a row times the nodes' voltages."""
-        options, base_volts = self.options, 1e3 * self.feeder.kv / math.sqrt(3)
-        watched = {}
-        for bus in self.dss.Circuit.AllBusNames():
-            neutral = 4 * (f"{bus}.4" in self._index)
-            for phase in PHASES * (bus != SOURCE_BUS):
-                watched[f"{bus}.{phase}"] = self._across(bus, phase, neutral) / base_volts
-        self.voltage_count = len(watched)
-        for line in self.feeder.lines * options.thermal:
-            self.dss.Circuit.SetActiveElement(line.name)
-            element = self.dss.CktElement
-            count, nodes = element.NumConductors(), element.NodeOrder()
-            admittance = np.array(element.YPrim()).view(complex).reshape(2 * count, -1)
-            ends = zip([line.start] * count + [line.end] * count, nodes, strict=True)
-            ground = np.zeros(len(self._index))
-            volts = np.array([self._across(bus, node, 0) if node else ground for bus, node in ends])
-            amps = element.NormalAmps() if options.ratings == "normal" else element.EmergAmps()
-            for k in range(count):
-                watched[f"{line.name}.{k + 1}"] = admittance[k] @ volts * RATED / amps
-        self.names, self._rows = list(watched), np.array(list(watched.values()))
-        buses = [bus for bus in self.dss.Circuit.AllBusNames() if bus != SOURCE_BUS]
-        buses *= options.max_unbalance is not None
-        self.names += [f"unbalance at {bus}" for bus in buses]
-        phases = [[self._across(bus, phase, 0) for phase in PHASES] for bus in buses]
-        self._phases = np.reshape(phases, (len(buses), 3, len(self._index)))
-
-    def _sense_inverters(self):
-        pvs = (*self.feeder.pvs, *self.feeder.generators)
-        branches = [(pv, pair) for pv in pvs for pair in pv.at.pairs]
-        rows = [
-            self._across(pv.at.bus, *pair) / (1e3 * pv.at.branch_kv(self.feeder.kv))
-            for pv, pair in branches
-        ]
-        self._branches = np.array(rows).reshape(len(rows), len(self._index))
-        self._mean = np.array([[(pv is of) / len(pv.at.pairs) for of, _ in branches] for pv in pvs])
-
-    def _changes(self, key, value):
-        changed = self._written.get(key) != value
-        self._written[key] = value
-        return changed
-
-    def set_source(self, error):
-        if self._changes("source", error):
-            self.dss.Vsources.First()
-            self.dss.Vsources.PU(self.feeder.source_pu * (1 + error))
-
-    def set_loads(self, p_kw):
-        loads = self.dss.Loads
-        for k, load in enumerate(self.feeder.loads):
-            if self._changes(load.name, p_kw[k]):
-                kw = max(-p_kw[k], _LEAST_KW)
-                loads.Idx(k + 1)
-                loads.kW(kw)
-                loads.kvar(kw * load.kvar / load.kw)
-
-    def set_pvs(self, p_kw, q_kvar):
-        """The generators follow the PV systems."""
-        pvs, count = self.dss.PVsystems, len(self.feeder.pvs)
-        for k, powers in enumerate(zip(p_kw, q_kvar, strict=True)):
-            if not self._changes(k, powers):
-                continue
-            if k >= count:
-                name = self.feeder.generators[k - count].name
-                self.dss.Text.Command(f"Edit {name} kW={powers[0]} kvar={powers[1]}")
-            else:
-                pvs.Idx(k + 1)
-                pvs.Irradiance(powers[0])
-                pvs.kvar(powers[1])
-
-    def solve(self):
-        """Solve with the controls where they are."""
-        solution = self.dss.Solution
-        solution.InitSnap()
-        solution.SolveNoControl()
-        if not solution.Converged():
-            raise NoSteadyState("the power flow does not converge")
-        self._volts = np.array(self.dss.Circuit.AllBusVolts()).view(complex)
-
-    def watched(self):
-        volts, turns = self._phases @ self._volts, np.exp(2j * np.pi / 3 * np.arange(3))
-        unbalance = np.abs(volts @ turns.conj()) / np.abs(volts @ turns)
-        return np.append(np.abs(self._rows @ self._volts), unbalance)
-
-    def inverter_pu(self):
-        return self._mean @ np.abs(self._branches @ self._volts)
-
-    def step_controls(self):
-        """Let regulators and capacitors act once, and tell whether they had cause to."""
-        self.dss.Solution.CheckControls()
-        return not self.dss.Solution.ControlActionsDone()
-
-    def _read_positions(self):
-        taps = []
-        for _ in self.dss.Transformers:
-            self.dss.Transformers.Wdg(2)
-            taps.append(self.dss.Transformers.Tap())
-        return taps, [self.dss.Capacitors.States()[0] for _ in self.dss.Capacitors]
-
-    def put_controls_back(self):
-        taps, states = self._positions
-        self.dss.CtrlQueue.ClearQueue()
-        for k, tap in enumerate(taps, start=1):
-            self.dss.Transformers.Idx(k)
-            self.dss.Transformers.Wdg(2)
-            self.dss.Transformers.Tap(tap)
-        for k, closed in enumerate(states, start=1):
-            self.dss.Capacitors.Idx(k)
-            self.dss.Capacitors.Close()
-            if not closed:
-                self.dss.Capacitors.Open()
-                self.dss.CktElement.Open(1, 0)
-
-
-def split_corners(room_kw, budget_kw):
-    """The vertices of 0 ≤ move ≤ room with sum ≤ budget: at most one device moves in part."""
-    for full in itertools.product(*({0.0, room} for room in room_kw)):
-        left = budget_kw - sum(full)
-        if left >= 0:
-            yield full
-            for k, room in enumerate(room_kw):
-                if not full[k] and 0 < left < room:
-                    yield (*full[:k], left, *full[k + 1 :])
-
-
-@cache
-def error_corners(kinks, budget):
-    """The vertices of |error| ≤ 1 with sum |error| ≤ budget, cut at each device's kinks.
-
-    A kink is an error at which a device's answer jumps or stops growing. A device whose entry is
-    None has no error.
-    """
-    erring = sum(each is not None for each in kinks)
-    if budget is None or budget >= erring:
-        return list(itertools.product(*((0.0,) if each is None else (-1, 1) for each in kinks)))
-    corners = []
-    for errors in itertools.product(*((0,) if at is None else (0, -1, 1, *at) for at in kinks)):
-        left = budget - sum(map(abs, errors))
-        idle = [k for k, error in enumerate(errors) if not error and kinks[k] is not None]
-        if abs(left) < 1e-12 or (left > 0 and not idle):
-            corners.append(errors)
-        elif 0 < left < 1:
-            corners += [(*errors[:k], e, *errors[k + 1 :]) for k in idle for e in (-left, left)]
-    return corners
-
-
-@dataclass(frozen=True)
-class Corner:
-    dp_kw: tuple[float, ...]
-    errors: tuple[float, ...]
-    """Each as a share of its bound. More load and more sun are positive."""
-    source_error: float
-    after_controls: bool
 
 
 @dataclass(frozen=True)
@@ -269,11 +56,36 @@ class Judge:
             np.where(is_voltage, options.v_min_pu, -np.inf),
             np.where(is_voltage, options.v_max_pu, highest),
         )
+        low, high = self.true_limits
+        coldest, hottest = options.temporary_limits or (np.inf, -np.inf)
+        self._temporary = np.where(is_voltage, coldest, np.inf), np.where(is_voltage, hottest, 0)
+        self._still = (0.0,) * len(self.devices)
+        rest = self.flow_at(Corner(self._still, self._still, 0.0), self.own_settings)
         self.promised = self.true_limits
         if not options.strict:
-            alone = self.try_corners([(0.0,) * len(self.devices)], self.own_settings)[1]
-            low, high = self.true_limits
-            self.promised = np.minimum(low, alone.min(axis=0)), np.maximum(high, alone.max(axis=0))
+            alone, allowance = self._errors_alone(), options.allowance * is_voltage
+            self.promised = (
+                np.min([low, rest.before - allowance, *alone], axis=0),
+                np.max([high, rest.before + allowance, *alone], axis=0),
+            )
+        others = self._other_solutions([rest], self.own_settings, react=False)
+        self._rests_twice = any(abs(each.before - rest.before).max() > TOLERANCE for each in others)
+
+    def _errors_alone(self):
+        """Rows of what errors cause with no dispatch, and with the model's own settings."""
+        react = self.options.controls == "live"
+        flows = self.try_corners([self._still], self.own_settings, self.true_limits, react=react)
+        flows += self._other_solutions(flows, self.own_settings, react)
+        return [values for each in flows for values in (each.before, *each.after)]
+
+    def _other_solutions(self, flows, settings, react):
+        """Models 3 and 4 jump at the edges of their band, so one corner can have two solutions."""
+        jumps = any(load.model in (3, 4) and not load.wide for load in self.feeder.loads)
+        return [
+            self.flow_at(each.corner, settings, react=react, overshoot=overshoot)
+            for overshoot in (-_OVERSHOOT, _OVERSHOOT) * jumps
+            for each in flows
+        ]
 
     def _available_kw(self, k):
         """Only a curtailed system could give more than it does."""
@@ -327,55 +139,60 @@ class Judge:
         kinks += [None] * len(self.feeder.generators)
         return tuple(at and tuple(e for e in at if 1e-9 < abs(e) < 1) for at in kinks)
 
-    def _powers(self, splits, settings):
-        """The different powers that the corners come to, each with a split and errors for it."""
-        options, loads, found = self.options, self.feeder.loads, {}
+    def _power_kw(self, k, dp_kw, error, own):
+        loads = self.feeder.loads
+        if k >= len(loads) + len(self.feeder.pvs):
+            return self.circuit.p_kw[k] + dp_kw
+        if k >= len(loads):
+            return self._asked_kw(k - len(loads), dp_kw, error, own)
+        return min(dp_kw - loads[k].kw * (1 + error * self.options.load_uncertainty), 0.0)
 
-        @cache
-        def power_kw(k, dp_kw, error):
-            if k >= len(loads) + len(self.feeder.pvs):
-                return self.circuit.p_kw[k] + dp_kw
-            if k >= len(loads):
-                return self._asked_kw(k - len(loads), dp_kw, error, settings is self.own_settings)
-            return min(dp_kw - loads[k].kw * (1 + error * options.load_uncertainty), 0.0)
-
-        places = range(len(self.devices))
+    def corners(self, splits, settings):
+        """Each split with each corner of the errors, but only one of those with the same powers."""
+        power_kw = cache(partial(self._power_kw, own=settings is self.own_settings))
+        places, share, found = range(len(self.devices)), self.options.source_uncertainty, {}
         for dp_kw in splits:
-            corners = error_corners(self._kinks(dp_kw, settings), options.uncertainty_budget)
-            for errors in [(0,) * len(places), *corners]:
+            corners = error_corners(self._kinks(dp_kw, settings), self.options.uncertainty_budget)
+            for errors in [self._still, *corners]:
                 found.setdefault(tuple(map(power_kw, places, dp_kw, errors)), (dp_kw, errors))
-        return found
+        return [Corner(*at, source) for source in sorted({share, -share}) for at in found.values()]
 
-    def try_corners(self, splits, settings):
-        """Every corner, and a row of the watched quantities for each."""
-        circuit, share = self.circuit, self.options.source_uncertainty
-        powers, corners, values = self._powers(splits, settings), [], []
-        # Models 3 and 4 jump at the edges of their band, so one corner can have two solutions.
-        jumps = any(load.model in (3, 4) and not load.wide for load in self.feeder.loads)
-        approaches = (-_OVERSHOOT, _OVERSHOOT) if jumps else (0.0,)
-        for source_error, overshoot in itertools.product(sorted({share, -share}), approaches):
-            for p_kw, (dp_kw, errors) in powers.items():
-                circuit.set_loads(p_kw)
-                pv_kw = p_kw[self._first_pv :]
-                if overshoot:
-                    circuit.set_source(source_error + overshoot)
-                    with suppress(NoSteadyState):
-                        self._settle(pv_kw, settings)
-                circuit.set_source(source_error)
+    def try_corners(self, splits, settings, limits, *, react):
+        """A flow for every corner, and for what only just moves a control and may pass `limits`."""
+        flow_at = partial(self.flow_at, settings=settings, react=react)
+        flows = [flow_at(corner) for corner in self.corners(splits, settings)]
+        if any(each.reached for each in flows):
+            flows += just_tripping(flows, flow_at, *limits)
+        return flows
+
+    def flow_at(self, corner, settings, *, react=False, overshoot=0.0):
+        circuit, own = self.circuit, settings is self.own_settings
+        moves = enumerate(zip(corner.dp_kw, corner.errors, strict=True))
+        p_kw = [self._power_kw(k, dp_kw, error, own) for k, (dp_kw, error) in moves]
+        pv_kw = p_kw[self._first_pv :]
+        circuit.set_loads(p_kw)
+        if overshoot:
+            circuit.set_source(corner.source_error + overshoot)
+            with suppress(NoSteadyState):
                 self._settle(pv_kw, settings)
-                corners.append(Corner(dp_kw, errors, source_error, False))
-                values.append(circuit.watched())
-                if self.options.controls == "live" and circuit.step_controls():
-                    corners.append(Corner(dp_kw, errors, source_error, True))
-                    values.append(self._after_controls(pv_kw, settings))
-        return corners, np.array(values)
+        circuit.set_source(corner.source_error)
+        self._settle(pv_kw, settings)
+        before = circuit.watched()
+        circuit.set_stepwise(False)
+        if not (react and circuit.step_controls()):
+            return Flow(corner, before, np.array([before, before]))
+        static = self._after_controls(pv_kw, settings)
+        circuit.set_stepwise(True)
+        after, reached = zip(static, self._after_controls(pv_kw, settings), strict=True)
+        moved = set(reached) != {tuple(circuit.positions().values())}
+        return Flow(corner, before, np.array(after), reached if moved else ())
 
     def _after_controls(self, pv_kw, settings):
         try:
-            for _ in range(50):
+            for _ in range(80):
                 self._settle(pv_kw, settings)
                 if not self.circuit.step_controls():
-                    return self.circuit.watched()
+                    return self.circuit.watched(), tuple(self.circuit.positions().values())
             raise NoSteadyState("the controls hunt")
         finally:
             self.circuit.put_controls_back()
@@ -419,38 +236,68 @@ class Judge:
         by_name = {each.name.lower(): each for each in result.resources}
         return [by_name.get(name.lower()) for name in self.devices]
 
-    def excesses(self, result):
-        """The worst excess of a range over the promised limits, and over the true ones."""
-        resources = self._resources(result)
-        settings = [
+    def settings(self, result):
+        inverters = self._resources(result)[self._first_pv :]
+        return [
             (each.mode or result.mode, each.setpoint) if each and each.setpoint is not None else own
-            for each, own in zip(resources[self._first_pv :], self.own_settings, strict=True)
+            for each, own in zip(inverters, self.own_settings, strict=True)
         ]
-        up_kw = [max(each.p_max_kw - each.p_kw, 0.0) if each else 0.0 for each in resources]
-        down_kw = [max(each.p_kw - each.p_min_kw, 0.0) if each else 0.0 for each in resources]
-        splits = list(split_corners(up_kw, result.dp_plus_kw))
-        splits += [tuple(-kw for kw in at) for at in split_corners(down_kw, -result.dp_minus_kw)]
-        corners, values = self.try_corners(splits, settings)
-        return [self._worst(corners, values, *each) for each in (self.promised, self.true_limits)]
 
-    def _worst(self, corners, values, low, high):
+    def splits(self, result, dp_kw):
+        """The corners of the splits of up to `dp_kw`, which is negative for down."""
+        sign, end = (1, "p_max_kw") if dp_kw > 0 else (-1, "p_min_kw")
+        room_kw = [
+            max(sign * (getattr(each, end) - each.p_kw), 0.0) if each else 0.0
+            for each in self._resources(result)
+        ]
+        return [tuple(sign * kw for kw in at) for at in split_corners(room_kw, abs(dp_kw))]
+
+    def flows(self, result, *, react):
+        self.circuit.hold(positions_of(result))
+        splits = self.splits(result, result.dp_plus_kw) + self.splits(result, result.dp_minus_kw)
+        settings = self.settings(result)
+        flows = self.try_corners(splits, settings, self.promised, react=react)
+        # If the operating point itself has two solutions, a range is for the one that was found.
+        return flows + self._other_solutions([] if self._rests_twice else flows, settings, react)
+
+    def excesses(self, result, *, react=False):
+        """The worst excess of a range over the promised limits, and over the true ones.
+
+        With `react`, the controls act even if they are not live.
+        """
+        flows = self.flows(result, react=react or self.options.controls == "live")
+        return [self._worst(flows, *each) for each in (self.promised, self.true_limits)]
+
+    def _worst(self, flows, low, high):
+        values = np.array([[each.before, *each.after] for each in flows])
+        # Where no control acts, the values after are those before, and have the lasting limits.
+        low = np.array([np.minimum(low, self._temporary[0]), low, low])
+        high = np.array([np.maximum(high, self._temporary[1]), high, high])
         past = np.maximum(values - high, low - values)
-        row, column = np.unravel_index(past.argmax(), past.shape)
-        corner = corners[row]
+        place = row, stage, column = np.unravel_index(past.argmax(), past.shape)
+        corner, when = flows[row].corner, ""
+        if stage and flows[row].reached:
+            manner = ("static", "stepwise")[stage - 1]
+            when = f" after {manner} controls reach {flows[row].reached[stage - 1]}"
 
         def named(figures):
             return {k: round(v, 3) for k, v in zip(self.devices, figures, strict=True) if v}
 
         where = (
-            f"at {values[row, column]:.5f}{' after the controls' * corner.after_controls}, split "
+            f"at {values[place]:.5f}{when}, split "
             f"{named(corner.dp_kw)}, errors {named(corner.errors)}, source {corner.source_error:+g}"
         )
-        return Excess(float(past[row, column]), self.circuit.names[column], where)
+        return Excess(float(past[place]), self.circuit.names[column], where)
+
+    def steps(self, result):
+        """How far the result moves each control from the operating point."""
+        own = self.circuit.own_positions
+        return {name: position - own[name] for name, position in positions_of(result).items()}
 
     def overstated(self, result):
-        """By how much each entry of `at_risk` lies beyond what errors alone can cause."""
+        """By how much each loosened limit lies beyond what errors and the allowance give."""
         names, (low, high) = self.circuit.names, self.promised
-        for entry in result.at_risk:
+        for entry in (*result.at_risk, *result.allowed):
             if entry.limit in ("v_min", "v_max"):
                 k = names.index(re.match(r"\w+\.\d", entry.name)[0])
                 own, sign = (high[k], 1) if entry.limit == "v_max" else (low[k], -1)
@@ -528,6 +375,14 @@ def _faults(judge, result):
         yield "broken", str(promised)
     elif result.status == "secure" and true.amount > TOLERANCE:
         yield "secure past a true limit", str(true)
+    elif result.holds_after_controls and result.options.controls != "live":
+        if (reacted := judge.excesses(result, react=True)[0]).amount > TOLERANCE:
+            yield "does not hold after controls", str(reacted)
+    steps, most = judge.steps(result), result.options.max_tap_steps
+    if steps != {each.name.lower(): each.steps for each in result.control_positions or ()}:
+        yield "steps miscounted", f"{steps}, not {result.control_positions}"
+    if most is not None and any(abs(steps[k]) > most for k in steps if "transformer" in k):
+        yield "too many steps", str(steps)
     worst = max(judge.overstated(result), key=lambda each: each.amount, default=None)
     if worst and worst.amount > TOLERANCE:
         yield "at_risk too far", str(worst)

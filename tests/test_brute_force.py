@@ -5,7 +5,8 @@ import os
 from dataclasses import replace
 
 import pytest
-from brute_force import Judge, error_corners, seed_range, split_corners, try_seed
+from brute_force import Judge, seed_range, try_seed
+from corners import error_corners, split_corners
 from tiny_feeders import PV, Capacitor, Connection, Feeder, Line, Load, Regulator
 
 from dss_flexbound import Options, solve
@@ -42,6 +43,7 @@ def by_hand(*values):
 def test_the_corners_are_those_of_the_polytopes():
     assert set(split_corners([1, 3], 2)) == {(0, 0), (1, 0), (1, 1), (0, 2)}
     assert set(error_corners(((), None), None)) == {(-1, 0), (1, 0)}
+    assert set(error_corners(((0.3,), None), None)) == {(-1, 0), (0.3, 0), (1, 0)}
     halves = {(a * x, b * y) for a in (-1, 1) for b in (-1, 1) for x, y in [(1, 0.5), (0.5, 1)]}
     assert set(error_corners(((), ()), 1.5)) == halves
 
@@ -103,15 +105,30 @@ def test_controls_react_from_the_operating_point_each_time(control):
     coil = Line("Line.coil", "src", "b1", r_ohm=1, x_ohm=2)
     feeder = replace(FEEDER, kv=4.16, lines=(coil,), **control)
     judge = Judge(feeder, Options(controls="live", load_uncertainty=0.5))
-    rest = [(0.0, 0.0)]
-    corners, live = judge.try_corners(rest, judge.own_settings)
-    reacted = [corner.after_controls for corner in corners]
-    assert any(reacted)
-    frozen = Judge(feeder, Options(load_uncertainty=0.5))
-    before = live[[not each for each in reacted]]
-    assert before == pytest.approx(frozen.try_corners(rest, frozen.own_settings)[1], abs=1e-7)
-    first = reacted.index(True)
-    assert abs(live[first] - live[first - 1]).max() > 0.005
+    corners = judge.corners([(0.0, 0.0)], judge.own_settings)
+    live, frozen = (
+        [judge.flow_at(each, judge.own_settings, react=react) for each in corners * 2]
+        for react in (True, False)
+    )
+    for one, other in zip(live, frozen, strict=True):
+        assert one.before == pytest.approx(other.before, abs=1e-7)
+        assert (abs(one.after - one.before).max(axis=1).min() > 0.005) == bool(one.reached)
+    assert any(each.reached for each in live)
+
+
+def test_an_error_that_only_just_leaves_a_tap_alone_is_found():
+    # The source's whole error moves the tap, which leaves the voltage well inside the band.
+    feeder = Feeder(10, 1.0, (WIRE,), regulator=Regulator("b1", "reg", True, 120, 2))
+    judge = Judge(feeder, Options(controls="live", source_uncertainty=0.01))
+    flows = judge.try_corners([()], [], (1.0, 0.0), react=True)
+    row = judge.circuit.names.index("reg.1")
+    settled = [each.after[1, row] for each in flows]
+    assert (min(settled), max(settled)) == pytest.approx((119 / 120, 121 / 120), abs=2e-5)
+
+
+def test_an_allowance_counts_from_the_operating_point():
+    limits = promised(replace(FEEDER, pvs=()), v_max_pu=1.05, allowance=0.004)
+    assert limits == by_hand(voltage_pu(-500) - 0.004, 1.05)
 
 
 def test_the_excess_of_a_range_that_is_too_wide(write_script):

@@ -68,7 +68,7 @@ def test_the_benchmark_counts_set_up_once_and_scales_the_rest(monkeypatch):
         clock[0] += 7 + 0.5 * len(followers)
 
     followers = [SimpleNamespace(row=row) for row in range(100)] * 4
-    point = SimpleNamespace(watch=SimpleNamespace(names=range(100)))
+    point = SimpleNamespace(monitored=SimpleNamespace(names=range(100)))
     problem = SimpleNamespace(point=point, followers=lambda: followers)
     monkeypatch.setattr("time.process_time", lambda: clock[0])
     assert benchmark["scaled_seconds"](step, problem, rows) == 7 + 0.5 * 400

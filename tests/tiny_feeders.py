@@ -152,6 +152,7 @@ class Regulator:
     ganged: bool
     target_volts: float
     band_volts: float
+    name: str = "reg"
 
     def text(self, kv):
         phase_kv, commands = kv / math.sqrt(3), []
@@ -161,11 +162,11 @@ class Regulator:
                 20 * PHASE_KW.get(kv, 600.0) * len(phases),
             )
             commands += [
-                f"New Transformer.reg{k} phases={len(phases)} XHL=0.5 %LoadLoss=0.1 "
+                f"New Transformer.{self.name}{k} phases={len(phases)} XHL=0.5 %LoadLoss=0.1 "
                 f"buses=[{_nodes(self.start, phases)} {_nodes(self.end, phases)}] "
                 f"kVs=[{rated_kv:.10g} {rated_kv:.10g}] kVAs=[{kva} {kva}]",
-                f"New RegControl.reg{k} transformer=reg{k} winding=2 vreg={self.target_volts} "
-                f"band={self.band_volts} ptratio={phase_kv / 0.12:.10g}",
+                f"New RegControl.{self.name}{k} transformer={self.name}{k} winding=2 "
+                f"vreg={self.target_volts} band={self.band_volts} ptratio={phase_kv / 0.12:.10g}",
             ]
         return "\n".join(commands)
 
@@ -199,9 +200,11 @@ class Feeder:
     regulator: Regulator | None = None
     capacitor: Capacitor | None = None
     generators: tuple[Generator, ...] = ()
+    second_regulator: Regulator | None = None
 
     def script(self):
-        parts = (self.regulator, self.capacitor, *self.loads, *self.pvs, *self.generators)
+        controls = (self.regulator, self.second_regulator, self.capacitor)
+        parts = (*controls, *self.loads, *self.pvs, *self.generators)
         commands = [
             "Clear",
             f"New Circuit.tiny bus1={SOURCE_BUS} basekv={self.kv} pu={self.source_pu} "
@@ -231,7 +234,21 @@ def draw(seed):
             options["generators"] = "*"
     if rng.random() < 0.25:
         options["max_unbalance"] = rng.choice([0.005, 0.01, 0.02])
-    return feeder, options
+    return feeder, options | _levers(random.Random(f"levers {seed}"), feeder, options)
+
+
+def _levers(rng, feeder, options):
+    levers = {}
+    if rng.random() < 0.25 and "strict" not in options:
+        levers["allowance"] = rng.choice([0.002, 0.005, 0.02])
+    if options.get("controls") == "live":
+        if rng.random() < 0.4:
+            levers["temporary_limits"] = rng.choice([(0.917, 1.058), (0.94, 1.05), (0.9, 1.1)])
+    elif rng.random() < (0.6 if feeder.regulator or feeder.capacitor else 0.03):
+        levers["controls"] = "optimal"
+        if rng.random() < 0.5:
+            levers["max_tap_steps"] = rng.choice([0, 1, 2, 4])
+    return levers
 
 
 def _generator(rng, at, size_kw):

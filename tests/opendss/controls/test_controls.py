@@ -30,7 +30,7 @@ def test_currents_follow_the_taps_and_switches_from_one_hold_to_the_next(write_s
 
     def loadings(feeder):
         with feeder.hold(options) as plant:
-            (group,) = plant.point.monitored.groups[1:]
+            (group,) = (g for g in plant.point.monitored.groups[1:] if g.quantity.is_promised)
             present = group.measure(plant.point.network.volts)
             return dict(zip(group.names, present, strict=True))
 

@@ -1,4 +1,4 @@
-"""The engine is the judge: a control must act just where its guard says that it would."""
+"""The engine is the judge: a control must act just where its reading leaves its band."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,9 @@ import pytest
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.opendss.circuit.feeder import Feeder
-from dss_flexbound.opendss.monitored.deadband import MARGIN_PU
 
+MARGIN_PU = 2e-4
+"""How closely a band's edge must be known: the engine solves no more exactly than 1e-4 pu."""
 FEEDER = """
 New Circuit.c basekv=12.47 pu=1.0 r1=0.8 x1=1.6 r0=0.8 x0=1.6
 New Transformer.t phases=3 buses=[sourcebus a] kvs=[12.47 12.47] kvas=[9000 9000] xhl=1
@@ -60,7 +61,7 @@ def hold(write_script, engine_name, lines):
 
 
 @pytest.mark.parametrize("case", CONTROLS)
-def test_a_control_acts_where_its_guard_is_passed(write_script, engine_name, case):
+def test_a_control_acts_where_its_band_is_left(write_script, engine_name, case):
     with hold(write_script, engine_name, CONTROLS[case]) as plant:
         (group,) = plant.point.monitored.groups[1:]
         present = group.measure(plant.point.network.volts)
@@ -80,12 +81,12 @@ def test_a_control_acts_where_its_guard_is_passed(write_script, engine_name, cas
                 inside, end = (middle, end) if excess(middle) <= level else (inside, middle)
             return inside, end
 
-        ends = {end: excess(end) > 2 * MARGIN_PU for end in (2300.0, -2300.0)}
+        ends = {end: excess(end) > MARGIN_PU for end in (2300.0, -2300.0)}
         assert any(ends.values())
         for end in ends:
-            assert not acts(reach(end, 0.0)[0])
+            assert not acts(reach(end, -MARGIN_PU)[0])
         for end, passed in ends.items():
-            assert not passed or acts(reach(end, 2 * MARGIN_PU)[1])
+            assert not passed or acts(reach(end, MARGIN_PU)[1])
 
 
 @pytest.mark.parametrize("case", ["by impedance", "mean voltage", "kvar", "power factor"])
@@ -118,4 +119,4 @@ def test_a_tap_at_its_end_has_no_limit_on_that_side(write_script, engine_name):
         (group,) = plant.point.monitored.groups[1:]
         present = group.measure(plant.point.network.volts)
     assert present[0] - group.lower[0] >= 1
-    assert group.upper[0] * group.unit[0] == pytest.approx(121 - 120 * MARGIN_PU, abs=1e-3)
+    assert group.upper[0] * group.unit[0] == pytest.approx(121, abs=1e-3)

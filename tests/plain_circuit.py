@@ -1,0 +1,209 @@
+"""A tiny feeder in plain OpenDSS, for the judge of `brute_force`. It uses none of the product."""
+
+import math
+from functools import cache
+
+import numpy as np
+import opendssdirect
+from tiny_feeders import PHASES, SOURCE_BUS
+
+RATED = 0.05
+TAP_PU = 0.00625
+MOST_TAP = 16
+_LEAST_KW = 1e-9
+
+
+@cache
+def _engine():
+    dss = opendssdirect.NewContext()
+    dss.Basic.AllowChangeDir(False)
+    return dss
+
+
+class NoSteadyState(Exception):
+    pass
+
+
+class Circuit:
+    """A feeder at its operating point, whose powers can be set. Only the latest one works."""
+
+    def __init__(self, feeder, options):
+        self.feeder, self.options, self.dss = feeder, options, _engine()
+        for command in feeder.script().splitlines():
+            self.dss.Text.Command(command)
+        self._find_operating_point()
+        # From here on, a PV system's irradiance is the kW asked of it. OpenDSS applies the kVA.
+        for pv in feeder.pvs:
+            self.dss.Text.Command(f"Edit {pv.name} %CutIn=0 %CutOut=0 Pmpp=1 %Pmpp=1e9")
+        self.own_positions = self._held = self.positions()
+        self._written = {}
+        self._index = {name: k for k, name in enumerate(self.dss.Circuit.AllNodeNames())}
+        self._choose_watched()
+        self._sense_inverters()
+
+    def _pv_kw(self):
+        return [self.dss.PVsystems.kW() for _ in self.dss.PVsystems]
+
+    def _find_operating_point(self):
+        pvs, reserve = self.feeder.pvs, self.options.reactive_reserve
+        self.ceiling_kw = [pv.kva * math.sqrt(1 - reserve**2) if reserve else np.inf for pv in pvs]
+        self.cap_kw = [pv.cap_kw for pv in pvs]
+        self.dss.Solution.Solve()
+        for k, (pv, kw) in enumerate(zip(pvs, self._pv_kw(), strict=True)):
+            if kw > self.ceiling_kw[k]:
+                self.cap_kw[k] = self.ceiling_kw[k]
+                self.dss.Text.Command(f"Edit {pv.name} %Pmpp={100 * self.cap_kw[k] / pv.pmpp_kw}")
+        generator_kw = []
+        for each in self.feeder.generators:
+            reserved = reserve and each.kva and self.options.generators
+            kw = min(each.kw, each.kva * math.sqrt(1 - reserve**2)) if reserved else each.kw
+            self.dss.Text.Command(f"Edit {each.name} kW={kw}")
+            generator_kw.append(kw)
+        self.dss.Solution.Solve()
+        self.p_kw = [-load.kw for load in self.feeder.loads] + self._pv_kw() + generator_kw
+
+    def _across(self, bus, one, other):
+        row = np.zeros(len(self._index), dtype=complex)
+        row[self._index[f"{bus}.{one}"]] = 1
+        if other:
+            row[self._index[f"{bus}.{other}"]] = -1
+        return row
+
+    def _choose_watched(self):
+        """Each watched quantity is the magnitude of a row times the nodes' voltages."""
+        options, base_volts = self.options, 1e3 * self.feeder.kv / math.sqrt(3)
+        watched = {}
+        for bus in self.dss.Circuit.AllBusNames():
+            neutral = 4 * (f"{bus}.4" in self._index)
+            for phase in PHASES * (bus != SOURCE_BUS):
+                watched[f"{bus}.{phase}"] = self._across(bus, phase, neutral) / base_volts
+        self.voltage_count = len(watched)
+        for line in self.feeder.lines * options.thermal:
+            self.dss.Circuit.SetActiveElement(line.name)
+            element = self.dss.CktElement
+            count, nodes = element.NumConductors(), element.NodeOrder()
+            admittance = np.array(element.YPrim()).view(complex).reshape(2 * count, -1)
+            ends = zip([line.start] * count + [line.end] * count, nodes, strict=True)
+            ground = np.zeros(len(self._index))
+            volts = np.array([self._across(bus, node, 0) if node else ground for bus, node in ends])
+            amps = element.NormalAmps() if options.ratings == "normal" else element.EmergAmps()
+            for k in range(count):
+                watched[f"{line.name}.{k + 1}"] = admittance[k] @ volts * RATED / amps
+        self.names, self._rows = list(watched), np.array(list(watched.values()))
+        buses = [bus for bus in self.dss.Circuit.AllBusNames() if bus != SOURCE_BUS]
+        buses *= options.max_unbalance is not None
+        self.names += [f"unbalance at {bus}" for bus in buses]
+        phases = [[self._across(bus, phase, 0) for phase in PHASES] for bus in buses]
+        self._phases = np.reshape(phases, (len(buses), 3, len(self._index)))
+
+    def _sense_inverters(self):
+        pvs = (*self.feeder.pvs, *self.feeder.generators)
+        branches = [(pv, pair) for pv in pvs for pair in pv.at.pairs]
+        rows = [
+            self._across(pv.at.bus, *pair) / (1e3 * pv.at.branch_kv(self.feeder.kv))
+            for pv, pair in branches
+        ]
+        self._branches = np.array(rows).reshape(len(rows), len(self._index))
+        self._mean = np.array([[(pv is of) / len(pv.at.pairs) for of, _ in branches] for pv in pvs])
+
+    def _changes(self, key, value):
+        changed = self._written.get(key) != value
+        self._written[key] = value
+        return changed
+
+    def set_source(self, error):
+        if self._changes("source", error):
+            self.dss.Vsources.First()
+            self.dss.Vsources.PU(self.feeder.source_pu * (1 + error))
+
+    def set_loads(self, p_kw):
+        loads = self.dss.Loads
+        for k, load in enumerate(self.feeder.loads):
+            if self._changes(load.name, p_kw[k]):
+                kw = max(-p_kw[k], _LEAST_KW)
+                loads.Idx(k + 1)
+                loads.kW(kw)
+                loads.kvar(kw * load.kvar / load.kw)
+
+    def set_pvs(self, p_kw, q_kvar):
+        """The generators follow the PV systems."""
+        pvs, count = self.dss.PVsystems, len(self.feeder.pvs)
+        for k, powers in enumerate(zip(p_kw, q_kvar, strict=True)):
+            if not self._changes(k, powers):
+                continue
+            if k >= count:
+                name = self.feeder.generators[k - count].name
+                self.dss.Text.Command(f"Edit {name} kW={powers[0]} kvar={powers[1]}")
+            else:
+                pvs.Idx(k + 1)
+                pvs.Irradiance(powers[0])
+                pvs.kvar(powers[1])
+
+    def solve(self):
+        """Solve with the controls where they are."""
+        solution = self.dss.Solution
+        solution.InitSnap()
+        solution.SolveNoControl()
+        if not solution.Converged():
+            raise NoSteadyState("the power flow does not converge")
+        self._volts = np.array(self.dss.Circuit.AllBusVolts()).view(complex)
+
+    def watched(self):
+        volts, turns = self._phases @ self._volts, np.exp(2j * np.pi / 3 * np.arange(3))
+        unbalance = np.abs(volts @ turns.conj()) / np.abs(volts @ turns)
+        return np.append(np.abs(self._rows @ self._volts), unbalance)
+
+    def inverter_pu(self):
+        return self._mean @ np.abs(self._branches @ self._volts)
+
+    def step_controls(self):
+        """Let regulators and capacitors act once, and tell whether they had cause to."""
+        self.dss.Solution.CheckControls()
+        return not self.dss.Solution.ControlActionsDone()
+
+    def set_stepwise(self, stepwise):
+        """A real regulator takes one step at a time. OpenDSS's takes up to 16 unless told."""
+        if self._changes("stepwise", stepwise):
+            for control in self.dss.RegControls:
+                control.MaxTapChange(1 if stepwise else 16)
+
+    def positions(self):
+        """By element: a tap in steps from neutral, or whether a capacitor is closed."""
+        found = {}
+        for unit in self.dss.Transformers:
+            unit.Wdg(2)
+            found[f"transformer.{unit.Name()}"] = round((unit.Tap() - 1) / TAP_PU)
+        for bank in self.dss.Capacitors:
+            found[f"capacitor.{bank.Name()}"] = int(bank.States()[0])
+        return found
+
+    def hold(self, positions):
+        """Controls that `positions` leaves out go to the operating point."""
+        self._held = self.own_positions | positions
+        self.put_controls_back()
+
+    def put_controls_back(self):
+        self.dss.CtrlQueue.ClearQueue()
+        for element, position in self._held.items():
+            kind, name = element.split(".")
+            if kind == "transformer":
+                self.dss.Transformers.Name(name)
+                self.dss.Transformers.Wdg(2)
+                self.dss.Transformers.Tap(1 + position * TAP_PU)
+                continue
+            self.dss.Capacitors.Name(name)
+            self.dss.Capacitors.Close()
+            if not position:
+                self.dss.Capacitors.Open()
+                self.dss.CktElement.Open(1, 0)
+
+
+def positions_of(result):
+    """A result's `control_positions`, as `Circuit.positions` gives them."""
+    found = {}
+    for each in result.control_positions or ():
+        position = each.states[0] if each.tap is None else (each.tap - 1) / TAP_PU
+        assert abs(position - round(position)) < 1e-6, f"{each} is between two steps"
+        assert abs(position) <= MOST_TAP, f"{each} is past the last step"
+        found[each.name.lower()] = round(position)
+    return found
