@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Sequence
 from importlib.metadata import version
 from itertools import chain
 from os import PathLike
@@ -11,6 +12,7 @@ from typing import Any
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.output import writing
 from dss_flexbound.core.io.sheet import text_cell
+from dss_flexbound.core.model.controls import ControlPosition, steps_of
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.modes import MODES
 from dss_flexbound.core.results import matching
@@ -25,7 +27,7 @@ _COLUMNS = (
     *("v1_pu", "q1_kvar", "v2_pu", "q2_kvar", "v_base_v"),
     *("p_kw", "p_min_kw", "p_max_kw", "format_version"),
 )
-"""The columns of every table. Any other that a mode gives follows them."""
+"""The columns of every table. Any other that a mode or a control gives follows them."""
 _STARTS = {".dss": "! Setpoints from dss-flexbound", ".csv": ",".join(_COLUMNS)}
 """By file ending. They tell an earlier export from a file that must be kept."""
 
@@ -35,7 +37,7 @@ def export_setpoints(
     result: Result | str | PathLike[str],
     path: str | PathLike[str],
 ) -> None:
-    """Write the inverters' setpoints to `path`, which ends in `.dss` or `.csv`.
+    """Write the setpoints and any control positions to `path`, which ends in `.dss` or `.csv`.
 
     The script is to be redirected after the model. `feeder` and `result` are as in `verify`.
     Raises `InputError` if the result is another feeder's or did not pass its check, or if `path`
@@ -64,10 +66,14 @@ def export_setpoints(
                 "so the setpoints are ambiguous. Solve again in the mode that you want."
             )
         setpoints = matching.setpoints_of(stated, plant.point)
+        positions = result.control_positions or ()
         if path.suffix.lower() == ".csv":
-            text = _table(plant.point, stated, setpoints.tolist())
+            steps_of(plant.point.controls, positions)  # It refuses what the feeder cannot do.
+            text = _table(plant.point, stated, setpoints.tolist(), positions)
         else:
-            commands = setpoint_commands(opened.engine, edits, plant, additions, setpoints)
+            commands = setpoint_commands(
+                opened.engine, edits, plant, additions, setpoints, positions
+            )
             text = "\n".join([*_heading(result, plant.point), *commands, ""])
     with writing(path):
         path.write_text(text, encoding="utf-8")
@@ -95,7 +101,12 @@ def _heading(result: Result, point: OperatingPoint) -> list[str]:
     ]
 
 
-def _table(point: OperatingPoint, stated: list[ResourceRange], setpoints: list[float]) -> str:
+def _table(
+    point: OperatingPoint,
+    stated: list[ResourceRange],
+    setpoints: list[float],
+    positions: Sequence[ControlPosition],
+) -> str:
     options, branches = point.options, point.network.branches
     rated_volts = dict(zip(branches.device.tolist(), branches.rated_volts.tolist(), strict=True))
     rows = []
@@ -111,6 +122,12 @@ def _table(point: OperatingPoint, stated: list[ResourceRange], setpoints: list[f
             {"name": text_cell(point.resources.names[index]), "mode": name, "unit": mode.unit}
             | {column: f"{number:z.12g}" for column, number in numbers.items()}
         )
+    for each in positions:
+        cells = {"name": text_cell(each.name), "format_version": str(_FORMAT_VERSION)}
+        if each.states is None:
+            rows.append(cells | {"winding": str(each.winding), "tap": f"{each.tap:.12g}"})
+        else:
+            rows.append(cells | {"states": " ".join(map(str, each.states))})
     text = io.StringIO()
     writer = csv.DictWriter(text, dict.fromkeys(chain(_COLUMNS, *rows)), lineterminator="\n")
     writer.writeheader()

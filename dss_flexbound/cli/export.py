@@ -21,7 +21,8 @@ def export(feeder: Path, result: Path, out: Path) -> None:
     """Write a result's setpoints as an OpenDSS script or a table.
 
     Redirect the script after your model: it sets each inverter to its mode and setpoint, and
-    freezes regulators and capacitors. RESULT.json is the output of `solve --json`.
+    holds regulators and capacitors, at the result's positions if it has any. RESULT.json is the
+    output of `solve --json`.
     """
     from rich.console import Console
 

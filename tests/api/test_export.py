@@ -15,9 +15,13 @@ from dss_flexbound import solve
 from dss_flexbound.api.export import export_setpoints
 from dss_flexbound.cli.export import export
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.model.controls import ControlPosition
+from dss_flexbound.core.model.plant import plant_for
 from dss_flexbound.core.results.result import ResourceRange, Result
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.opendss.circuit.feeder import Feeder
+from dss_flexbound.opendss.export.edits import Edits
+from dss_flexbound.opendss.export.replay_script import Replay
 
 MODES = ["pf", "q", "voltvar"]
 # A bus whose nodes are out of order, a split-phase service, and kvar limits that differ by sign.
@@ -133,9 +137,10 @@ def errors_pu(feeder, result, out, dispatched=True):
         binding = (each.dp_kw for each in result.binding if each.direction == direction)
         splits.append(next(filter(None, binding), pro_rata))
     with Feeder.open(feeder, result.options.engine).hold(result.options) as plant:
-        names, nodes = plant.point.resources.names, plant.point.monitored.names
+        plant = plant_for(plant, result.options, result.control_positions or ())
+        names, nodes = plant.point.resources.names, plant.point.monitored.voltages.names
         moves = [np.array([split.get(name, 0.0) for name in names]) for split in splits]
-        ours = [plant.flow(dp_kw, setpoints).values for dp_kw in moves]
+        ours = [plant.flow(dp_kw, setpoints).values[: len(nodes)] for dp_kw in moves]
     errors = []
     for split, expected in zip(splits, ours, strict=True):
         dss = plain(result.options.engine, feeder, out)
@@ -226,6 +231,53 @@ def test_what_a_model_may_hold(write_script, tmp_path, extra, options):
     feeder = write_script(MIXED + "BatchEdit PVSystem..* Vminpu=0.7 Vmaxpu=1.3\n" + extra)
     result = at_their_bounds(feeder, v_min_pu=0.9, v_max_pu=1.1, **options)
     assert max(errors_pu(feeder, result, tmp_path / "out.dss")) < 1e-5
+
+
+def with_positions(feeder, **options):
+    """The model's own controls would choose neither."""
+    positions = (
+        ControlPosition(name="Transformer.reg", winding=2, tap=0.975),
+        ControlPosition(name="Capacitor.bank", states=(0,)),
+    )
+    result = at_their_bounds(feeder, controls="optimal", **options)
+    return result.model_copy(update={"control_positions": positions})
+
+
+@pytest.mark.parametrize("engine", ["opendssdirect", "py-dss-interface"])
+@pytest.mark.parametrize(("extra", "mode"), [("", "voltvar"), (OWN_VOLTVAR, "q")], ids=["", "own"])
+def test_chosen_positions_are_set_and_held(write_script, tmp_path, engine, extra, mode):
+    if engine != "opendssdirect":
+        pytest.importorskip("py_dss_interface")
+    feeder, out = write_script(MIXED + CONTROLLED + extra), tmp_path / "out.dss"
+    assert max(errors_pu(feeder, with_positions(feeder, mode=mode, engine=engine), out)) < 1e-5
+    for scripts, is_chosen in (([feeder], False), ([feeder, out], True)):
+        send(dss := plain(engine, *scripts), "Set MaxControlIter=200\nSolve")
+        assert (float(ask(dss, "? Transformer.reg.tap")) == 0.975) == is_chosen
+        assert ("1" not in ask(dss, "? Capacitor.bank.states")) == is_chosen
+
+
+def test_a_replay_script_holds_chosen_positions(write_script):
+    feeder = write_script(MIXED + CONTROLLED)
+    result, opened = with_positions(feeder), Feeder.open(feeder)
+    edits = Edits(opened.engine)
+    with opened.hold(result.options) as plant:
+        point, replay = plant.point, Replay(opened.engine, edits, plant.point, [], feeder)
+        plant = plant_for(plant, result.options, result.control_positions)
+        flow = plant.flow(point.resources.room_up_kw / 2, point.law.lower)
+        script = write_script(replay.script("A split.", flow.q_kvar), "replay.dss")
+    found = watched_pu(plain("opendssdirect", script), point.monitored.names)
+    assert found == pytest.approx(flow.values, abs=1e-5)
+
+
+def test_the_table_lists_real_positions(write_script, tmp_path):
+    feeder, out = write_script(MIXED + CONTROLLED), tmp_path / "out.csv"
+    export_setpoints(feeder, result := with_positions(feeder), out)
+    *_, tap, bank = csv.DictReader(out.read_text().splitlines())
+    assert (tap["name"], tap["winding"], tap["tap"]) == ("Transformer.reg", "2", "0.975")
+    assert (bank["name"], bank["states"], bank["mode"]) == ("Capacitor.bank", "0", "")
+    between = result.control_positions[0].model_copy(update={"tap": 0.977})
+    with pytest.raises(InputError, match=r"no tap 0\.977"):
+        export_setpoints(feeder, result.model_copy(update={"control_positions": (between,)}), out)
 
 
 @pytest.mark.parametrize("mode", ["pf", "voltvar"])

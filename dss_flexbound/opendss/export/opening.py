@@ -20,9 +20,16 @@ class Opening:
         self._vehicles = edits.commands(name for name, _ in vehicle_rows(engine, point.options))
         self.inverters = [point.resources.names[index] for index in point.inverters.index]
         self._cut_back = edits.commands(self.inverters)
-        # A solve could end on other taps: a deadband holds several, and the path decides.
-        moves = Controls(engine).position_commands()
-        self.positions = section("Taps and capacitors where the operating point has them.", moves)
+        self._controls, self._is_chosen = Controls(engine), point.options.controls == "optimal"
+
+    def positions(self) -> list[str]:
+        """Taps and capacitors as the last flow held them.
+
+        A solve could end on other taps: a deadband holds several, and the path decides.
+        """
+        whose = "the result" if self._is_chosen else "the operating point"
+        moves = self._controls.position_commands()
+        return section(f"Taps and capacitors where {whose} has them.", moves)
 
     def preparation(self) -> list[str]:
         """What the model lacks, and the settings of the solver."""

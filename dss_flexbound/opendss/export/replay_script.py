@@ -49,7 +49,7 @@ class Replay:
             lines += ["! Load the model first."]
         else:
             lines += ["Clear", f"Redirect {quoted(self._model.absolute())}"]
-        lines += opening.preparation() + opening.solves() + opening.positions
+        lines += opening.preparation() + opening.solves() + opening.positions()
         freeze = ["Set ControlMode=off"]
         lines += section("Delete the next line to let the model's controls react.", freeze)
         lines += section("The dispatch.", edits.commands(edits.names))

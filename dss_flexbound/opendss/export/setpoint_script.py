@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.model.plant import OperatingPoint, Plant
+from dss_flexbound.core.model.controls import ControlPosition
+from dss_flexbound.core.model.plant import OperatingPoint, Plant, plant_for
 from dss_flexbound.core.modes import MODES
 from dss_flexbound.opendss.controls.positions import (
     INVERTER_KINDS,
@@ -23,7 +24,12 @@ from dss_flexbound.opendss.syntax import array, edit_command
 
 
 def setpoint_commands(
-    engine: Engine, edits: Edits, plant: Plant, additions: Sequence[str], setpoints: Floats
+    engine: Engine,
+    edits: Edits,
+    plant: Plant,
+    additions: Sequence[str],
+    setpoints: Floats,
+    positions: Sequence[ControlPosition],
 ) -> list[str]:
     """The commands that follow the model. Call this before any power flow; it runs one."""
     point, setting = plant.point, engine.setting
@@ -34,7 +40,8 @@ def setpoint_commands(
     regulators = enabled_controls(engine, ("RegControl",))
     frozen = [edit_command(name, {"MaxTapChange": 0}) for name in regulators]
     frozen += _disabled(enabled_controls(engine, ("CapControl",)))
-    curves = voltvar_controls(engine, point, setpoints * point.law.follows_voltage)
+    plant = plant_for(plant, point.options, positions)
+    curves = voltvar_controls(engine, plant.point, setpoints * point.law.follows_voltage)
     inverters = opening.inverters
     plant.flow(np.zeros_like(point.resources.p_kw), setpoints)
     powers = dict.fromkeys([*edits.fleet_commands(), *edits.commands(inverters)])
@@ -53,7 +60,7 @@ def setpoint_commands(
             "Controls act at once, and on no clock. A solve empties their queue.",
             [] if own_mode == STATIC else ["Set ControlMode=static", "Solve"],
         ),
-        *opening.positions,
+        *opening.positions(),
         *section("Active power as at the operating point.", list(powers)),
         *section("The setpoints.", settings),
         *section(
