@@ -21,6 +21,7 @@ from dss_flexbound.report.page import write_report as write_report
 from dss_flexbound.report.profile import plot_linearity as plot_linearity
 from dss_flexbound.report.profile import plot_profile as plot_profile
 from dss_flexbound.report.ranges import plot_range as plot_range
+from dss_flexbound.report.taps import plot_taps as plot_taps
 from dss_flexbound.report.tradeoff import plot_tradeoff as plot_tradeoff
 from dss_flexbound.report.voltages import plot_voltages as plot_voltages
 from dss_flexbound.sweep.runner import run_sweep as run_sweep

@@ -3,13 +3,14 @@
 import signal
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dss_flexbound.cli.flags import FILE
 from dss_flexbound.cli.run import (
     broker_key_option,
+    control_options,
     ignore_range_option,
     intervals_option,
     out_option,
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 @overwrite_option
 @intervals_option
 @ignore_range_option
+@control_options
 def federate(
     role: "Role",
     study_file: Path | None,
@@ -49,6 +51,7 @@ def federate(
     overwrite: bool,
     intervals: int | None,
     ignore_range: bool,
+    **solver: Any,
 ) -> None:
     """Start one federate of a study and join a running broker.
 
@@ -58,6 +61,8 @@ def federate(
         raise click.UsageError("An aggregator writes no results. Leave out --out and --overwrite.")
     if role != "iso" and ignore_range:
         raise click.UsageError("Give --ignore-range to the ISO, which clears the market.")
+    if role != "grid" and (given := [key for key, value in solver.items() if value is not None]):
+        raise click.UsageError(f"Give --{given[0].replace('_', '-')} to a grid, which solves.")
 
     from dss_flexbound.api.run import reporting
     from dss_flexbound.cosim.keys import load_config
@@ -65,7 +70,7 @@ def federate(
     from dss_flexbound.cosim.runtime.broker import BrokerSettings
     from dss_flexbound.cosim.runtime.launcher import launch
 
-    study = study_from(study_file, intervals, ignore_range)
+    study = study_from(study_file, intervals, ignore_range, solver)
     federate = Federate(role, _choose(study, role, name))
     helics_config = load_config(role, config)
     address = broker or helics_config.get("broker_address")

@@ -1,13 +1,15 @@
 """`dss-flexbound run`: a whole co-simulation, with a progress bar and a summary."""
 
 import signal
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from dss_flexbound.cli.flags import FILE
+from dss_flexbound.cli.flags import FILE, click_type
+from dss_flexbound.core.settings.keywords import KEYWORDS
 
 if TYPE_CHECKING:
     from dss_flexbound.cosim.results.folder import RunFolder
@@ -40,12 +42,24 @@ broker_key_option = click.option(
 )
 
 
+def control_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Flags that replace a key of each feeder's `solver` table. Left out, they leave it."""
+    for name in ("temporary_limits", "allowance", "max_tap_steps", "controls"):
+        hint, (usage, _, text, _) = KEYWORDS[name]
+        flag, _, metavar = usage.partition(" ")
+        text = f"{text.partition('  [')[0]}  [default: the study's]"
+        option = click.option(flag, type=click_type(hint), metavar=metavar or None, help=text)
+        command = option(command)
+    return command
+
+
 @click.command()
 @study_argument
 @out_option
 @overwrite_option
 @intervals_option
 @ignore_range_option
+@control_options
 @click.option("--no-figures", is_flag=True, help="Leave the report's figures to `report`.")
 @click.option(
     "--only", metavar="NAME", multiple=True, help="Start just this federate. Can be repeated."
@@ -76,6 +90,7 @@ def run(
     listen: str | None,
     broker_key: str | None,
     guests: int,
+    **solver: Any,
 ) -> None:
     """Run a co-simulation of feeders, aggregators and an ISO.
 
@@ -84,7 +99,7 @@ def run(
     if broker and (listen or guests):
         raise click.UsageError("--listen and --guests set up a broker, so leave out --broker.")
 
-    study = study_from(study_file, intervals, ignore_range)
+    study = study_from(study_file, intervals, ignore_range, solver)
 
     from rich import progress
     from rich.console import Console
@@ -140,10 +155,14 @@ def run(
     print_summary(folder)
 
 
-def study_from(path: Path | None, intervals: int | None, ignore_range: bool) -> "Study":
+def study_from(
+    path: Path | None, intervals: int | None, ignore_range: bool, solver: Mapping[str, Any]
+) -> "Study":
     from dss_flexbound.cosim.study_file import load_study
 
     changes: dict[str, object] = {"intervals": intervals} if intervals else {}
+    if given := {name: value for name, value in solver.items() if value is not None}:
+        changes["feeders"] = {"solver": given}
     return load_study(path, changes | ({"iso": {"ignore_range": True}} if ignore_range else {}))
 
 

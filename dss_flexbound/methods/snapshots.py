@@ -32,7 +32,7 @@ def with_snapshot(
         nodes=watch.names,
         v_min_pu=_column(watch.true_lower),
         v_max_pu=_column(watch.true_upper),
-        v_pu=_column(watch.present),
+        v_pu=_column(watch.baseline),
         splits=tuple(_splits(result, plant)) if result.status != "infeasible" else (),
     )
     return result.model_copy(update={"snapshot": snapshot})

@@ -69,7 +69,7 @@ def verdict_on_run(run: Run, summaries: Mapping[str, Summary]) -> Verdict:
         "broken": "broke a limit although the dispatch kept to the range",
         "unpromised": "broke a limit, with a dispatch that no checked range covered",
         "not_passed": "had no checked range to offer",
-        "tolerated": "had a node outside its true limits, which was promised only to get no worse",
+        "tolerated": "had a node outside its true limits, but within those that were promised",
         "out_after_controls": "had a voltage pass its limit, or pass it further, once regulators "
         "and capacitors reacted",
     }

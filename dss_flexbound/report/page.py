@@ -11,6 +11,7 @@ from jinja2 import Environment, StrictUndefined
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.output import writing
+from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.cosim.results.folder import REPORT
 from dss_flexbound.cosim.results.run import Run
@@ -18,7 +19,7 @@ from dss_flexbound.report import answer, plates
 from dss_flexbound.report.plates import Plate
 from dss_flexbound.report.source import Day, Source, has_market, positions
 from dss_flexbound.report.summary import Summary
-from dss_flexbound.report.wording import binding_table, counted, notes_of, terms_of
+from dss_flexbound.report.wording import binding_table, counted, limit_cells, notes_of, terms_of
 
 _MOST_ROWS = 200
 
@@ -140,6 +141,12 @@ def _notes(result: Result) -> list[str]:
     return notes
 
 
+def _position_cells(position: ControlPosition) -> list[str]:
+    states = position.states or ()
+    where = f"tap {position.tap:.5f}" if position.tap else f"{sum(states)} of {len(states)} closed"
+    return [position.name, where, f"{position.steps:+}" if position.steps else "0"]
+
+
 def _tables(result: Result) -> list[Table]:
     inverters = [each for each in result.resources if each.setpoint is not None]
     inverters.sort(key=lambda each: -each.p_max_kw)
@@ -147,11 +154,15 @@ def _tables(result: Result) -> list[Table]:
         [r.name, r.mode or result.mode, f"{r.setpoint:z,.3f}", f"{r.p_max_kw:z,.1f}"]
         for r in inverters
     ]
+    controls = [_position_cells(each) for each in result.control_positions or ()]
+    allowed = [[each.name, *limit_cells(each.limit, each.promised)] for each in result.allowed]
     outside = [[name, f"{v_pu:.4f}"] for name, v_pu in result.already_out_of_limits.items()]
     return [
         Table(f"{title} ({len(rows):,})", header, rows[:_MOST_ROWS], len(rows[_MOST_ROWS:]))
         for title, header, rows in (
             ("Binding limits", *binding_table(result.binding)),
+            ("Control positions", ("control", "position", "steps moved"), controls),
+            ("Loosened by the allowance", ("node", "limit", "promised pu"), allowed),
             ("Setpoints", ("inverter", "mode", "setpoint", "most kW"), setpoints),
             ("Already out of limits", ("node", "pu"), outside),
         )

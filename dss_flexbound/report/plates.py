@@ -53,6 +53,7 @@ class Plate:
 
 def of_day(run: Run, feeder: str) -> Iterator[Plate]:
     from dss_flexbound.report.ranges import plot_range
+    from dss_flexbound.report.taps import MOST_CONTROLS, plot_taps
     from dss_flexbound.report.voltages import plot_voltages
 
     yield Plate(
@@ -65,6 +66,13 @@ def of_day(run: Run, feeder: str) -> Iterator[Plate]:
         "Of all watched nodes, in OpenDSS, after each dispatch.",
         partial(plot_voltages, run, feeder=feeder),
     )
+    if len(controls := run.controls[run.controls.feeder == feeder]):
+        caption = "Each tap, in steps from neutral."
+        if controls.tap.isna().any():
+            caption += " Dashed: each capacitor's steps in service."
+        if (count := controls.control.nunique()) > MOST_CONTROLS:
+            caption += f" The {MOST_CONTROLS} busiest of {count}."
+        yield Plate("Taps through time", caption, partial(plot_taps, run, feeder=feeder))
 
 
 def of_result(result: Result) -> Iterator[Plate]:

@@ -22,13 +22,15 @@ class Day:
     rows: pd.DataFrame
     interval_s: int
     options: Options
+    controls: pd.DataFrame
 
     @staticmethod
     def of(run: Run, feeder: str | None) -> "Day":
         name = feeder_in(run, feeder)
         options = {each.name: each.solver for each in run.study.feeders}.get(name, Options())
         rows = run.intervals[run.intervals.feeder == name].sort_values("time_s")
-        return Day(rows, run.study.interval_s, options)
+        controls = run.controls[run.controls.feeder == name].sort_values("time_s")
+        return Day(rows, run.study.interval_s, options, controls)
 
     def steps(self, column: str) -> tuple[Floats, Floats]:
         return steps(self.rows.time_s, self.rows[column], self.interval_s)

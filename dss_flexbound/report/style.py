@@ -12,6 +12,7 @@ INK, GREY, PALE = "#222222", "#666666", "#dddddd"
 COLOUR: dict[Direction, str] = {"up": ORANGE, "down": BLUE}
 ARROW: dict[Direction, str] = {"up": "^", "down": "v"}
 LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--", "linewidth": 1}
+TEMPORARY: dict[str, Any] = LIMIT | {"linestyle": ":", "label": "temporary limits"}
 HALO = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
 """Behind a name, so that it can be read on top of marks."""
 

@@ -7,6 +7,7 @@ from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.core.results.result import PASSED
 from dss_flexbound.cosim.results.rows import COUNTED
 from dss_flexbound.report.source import Day
+from dss_flexbound.report.wording import counted
 
 _BROKEN_TERMS = r"(?:^| )(?:outside_range|both_directions|beyond_device)(?: |$)"
 
@@ -31,6 +32,7 @@ class Summary:
 
     def __init__(self, day: Day) -> None:
         self._rows = rows = day.rows
+        self._controls = day.controls
         passed = rows.status.isin(PASSED)
         covered = passed & ~rows["flags"].str.contains(_BROKEN_TERMS)
         # A dispatch without a power flow has no count, and is anything but safe.
@@ -70,6 +72,13 @@ class Summary:
             lines["Outside true limits"] = share(self.tolerated + _count(self._by_voltage))
         if self.out_after_controls:
             lines["Outside after controls"] = share(self.out_after_controls)
+        if len(controls := self._controls):
+            taps, banks = (
+                controls.operations[controls.tap.isna() == k].sum() for k in (False, True)
+            )
+            lines["Control operations"] = counted(int(taps), "tap step")
+            if controls.tap.isna().any():
+                lines["Control operations"] += f", {counted(int(banks), 'capacitor switching')}"
         for (highest, count), quantity in COUNTED.items():
             if rows[highest].notna().any():
                 value = quantity.format(rows[highest].max(), with_unit=True)

@@ -17,7 +17,13 @@ def meaning_of(result: Result) -> str:
     if not result.passed:
         return "The range did not pass the check in OpenDSS. Do not rely on it."
     parts = ["The range passed the check in OpenDSS."]
-    if result.status == "degraded" and (result.already_out_of_limits or not result.at_risk):
+    if result.allowed:
+        nodes = counted(len({each.name for each in result.allowed}), "node")
+        parts.append(
+            f"The allowance lets {nodes} near or past a limit move up to "
+            f"{result.options.allowance:g} pu from the operating point."
+        )
+    elif result.status == "degraded" and (result.already_out_of_limits or not result.at_risk):
         parts.append("Nodes already out of limits get no worse.")
     if result.status == "degraded" and result.at_risk:
         parts.append("Limits that uncertainty alone can break get no worse than it makes them.")

@@ -14,13 +14,15 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.output import replace_file, writing
 from dss_flexbound.core.io.sheet import text_cell
 from dss_flexbound.core.validation import OpenRecord
-from dss_flexbound.cosim.results.rows import FURTHER_COLUMNS, Row
+from dss_flexbound.cosim.results.rows import FURTHER_COLUMNS, ControlRow, Row
 from dss_flexbound.cosim.study import Study
 
 MANIFEST = "manifest.json"
 INTERVALS = "intervals.csv"
 REPORT = "report.html"
 _TIGHTEST = "tightest"
+_APART = ("setpoints", "energy_kwh", "controls")
+"""The fields of a row that have files of their own."""
 _MARKET_COLUMNS = {
     "market.csv": "load_mw generation_mw flexibility_mw shed_mw spilled_mw congested_branches "
     "generation_cost flexibility_cost shedding_cost system_cost flags",
@@ -29,10 +31,10 @@ _MARKET_COLUMNS = {
     "awards.csv": "feeder aggregator bus copies award_kw price_per_mwh revenue bid_cost",
 }
 TABLES = {
-    INTERVALS: [name for name in Row.model_fields if name not in ("setpoints", "energy_kwh")]
-    + FURTHER_COLUMNS,
+    INTERVALS: [name for name in Row.model_fields if name not in _APART] + FURTHER_COLUMNS,
     "setpoints.csv": ["feeder", "interval", "time_s", "resource", "mode", "setpoint"],
     "energy.csv": ["feeder", "interval", "end_s", "resource", "energy_kwh"],
+    "controls.csv": ["feeder", "interval", "time_s", *ControlRow.model_fields],
     **{name: ["interval", "time_s", *text.split()] for name, text in _MARKET_COLUMNS.items()},
 }
 """The columns of each file."""
@@ -87,8 +89,11 @@ class RunFolder:
     def add(self, row: Row) -> None:
         self._tables.add(INTERVALS, [[getattr(row, name, None) for name in TABLES[INTERVALS]]])
         self.rows += 1
+        when = (row.feeder, row.interval, row.time_s)
+        if row.controls:
+            # A control's name starts with its class, so it cannot be a formula.
+            self._tables.add("controls.csv", [(*when, *dict(c).values()) for c in row.controls])
         if row.setpoints:
-            when = (row.feeder, row.interval, row.time_s)
             held = [(*when, text_cell(name), *each) for name, each in row.setpoints.items()]
             self._tables.add("setpoints.csv", held)
         if row.energy_kwh:

@@ -14,6 +14,18 @@ Amount = Annotated[float, AfterValidator(lambda value: round(value, 3) + 0.0)]
 Fine = Annotated[float, AfterValidator(lambda value: round(value, 6) + 0.0)]
 
 
+class ControlRow(Record):
+    """Where a tap changer or a capacitor bank ends an interval."""
+
+    control: str
+    winding: int | None
+    tap: Fine | None
+    position: int
+    """Tap steps from a ratio of 1, or the capacitor's steps in service."""
+    operations: int
+    """The steps that it took since the end of the interval before."""
+
+
 class Row(Record):
     """One feeder in one interval. It holds no timings, so the same seed gives the same bytes."""
 
@@ -49,6 +61,8 @@ class Row(Record):
     """By inverter. It goes to `setpoints.csv`."""
     energy_kwh: dict[str, Fine] = Field({})
     """By device, at the end of the interval. It goes to `energy.csv`."""
+    controls: tuple[ControlRow, ...] = ()
+    """They go to `controls.csv`."""
 
 
 COUNTED = {each.run_columns: each for each in QUANTITIES[1:] if each.is_promised}

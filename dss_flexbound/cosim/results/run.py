@@ -18,7 +18,7 @@ from dss_flexbound.cosim.results.folder import INTERVALS, MANIFEST, TABLES, Mani
 from dss_flexbound.cosim.results.rows import FURTHER_COLUMNS
 
 _TEXT_COLUMNS = {"feeder", "aggregator", "resource", "status", "mode", "flags"}
-_TEXT_COLUMNS |= {"up_limited_by", "down_limited_by"}
+_TEXT_COLUMNS |= {"control", "up_limited_by", "down_limited_by"}
 _WHOLE_COLUMNS = {"interval", "time_s", "end_s", "bus", "branch", "from_bus", "to_bus"}
 _WORDS = {"": math.nan, "inf": math.inf}
 """A branch without a rating has the limit `inf`."""
@@ -35,6 +35,7 @@ class Run:
     intervals = _lazy_table(INTERVALS)
     setpoints = _lazy_table("setpoints.csv")
     energy = _lazy_table("energy.csv")
+    controls = _lazy_table("controls.csv")
     market = _lazy_table("market.csv")
     prices = _lazy_table("prices.csv")
     branches = _lazy_table("branches.csv")

@@ -9,10 +9,11 @@ from pydantic import ValidationError
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
+from dss_flexbound.core.model.controls import Control
 from dss_flexbound.core.model.plant import Flow, OperatingPoint, Plant
 from dss_flexbound.core.results.result import ResourceRange, Result
 from dss_flexbound.cosim.messages import Award, Dispatch, Range
-from dss_flexbound.cosim.results.rows import Row
+from dss_flexbound.cosim.results.rows import ControlRow, Row
 from dss_flexbound.cosim.roles.promise import count_violations
 
 SLACK_KW = 0.01
@@ -70,9 +71,8 @@ def range_to_publish(result: Result, interval: int, publish_unverified: bool) ->
     if result.passed or (publish_unverified and result.status == "unverified"):
         return published
     resources = tuple(each.model_copy(update={"setpoint": None}) for each in result.resources)
-    return published.model_copy(
-        update={"dp_plus_kw": 0.0, "dp_minus_kw": 0.0, "binding": (), "resources": resources}
-    )
+    nothing = {"dp_plus_kw": 0.0, "dp_minus_kw": 0.0, "binding": (), "control_positions": None}
+    return published.model_copy(update=nothing | {"resources": resources})
 
 
 def setpoints_of(published: Range) -> Floats | None:
@@ -137,10 +137,27 @@ def apply_dispatch(
     setpoints, flow = setpoints_of(published), None
     try:
         flow = plant.flow(dp_kw, setpoints)
+        if published.control_positions is not None:  # They are held, so nothing reacts.
+            return Outcome(dp_kw, flow, tuple(flags))
         after = plant.flow(dp_kw, setpoints, controls=True, guess_kvar=flow.q_kvar)
     except ConvergenceError:
         return Outcome(dp_kw, flow, (*flags, "controls_unsettled" if flow else "no_power_flow"))
     return Outcome(dp_kw, flow, tuple(flags), after)
+
+
+def control_row(control: Control, steps: int, has_reacted: bool) -> ControlRow:
+    """`steps` lead from the operating point to where the control ends the interval.
+
+    One that has reacted went by way of the operating point; a chosen one goes there directly.
+    """
+    end = control.position(steps)
+    return ControlRow(
+        control=end.name,
+        winding=end.winding,
+        tap=end.tap,
+        position=round((end.tap - 1) / control.tap_step) if end.tap else sum(end.states or ()),
+        operations=abs(control.held) + abs(steps) if has_reacted else abs(steps - control.held),
+    )
 
 
 def make_row(
@@ -155,9 +172,9 @@ def make_row(
 ) -> Row:
     flow, after, point = outcome.flow, outcome.after_controls, plant.point
     voltages = slice(point.monitored.voltage_count)
-    judged = (flow, after) if point.options.controls == "live" else (flow,)
-    flows = [each for each in judged if each]
-    counts = count_violations(point, published.at_risk, flows) if all(judged) else {}
+    is_live, counts = point.options.controls == "live", {}
+    if flow and (after or not is_live):
+        counts = count_violations(point, published.at_risk, flow, after if is_live else None)
     return Row(
         feeder=feeder,
         interval=published.interval,

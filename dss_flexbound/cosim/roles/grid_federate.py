@@ -1,6 +1,6 @@
 """The grid federate: what it reads and sends, and when."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from random import Random
@@ -8,6 +8,7 @@ from random import Random
 import numpy as np
 
 from dss_flexbound.core.errors import EngineError, InputError, SolverError
+from dss_flexbound.core.model.controls import Control
 from dss_flexbound.core.model.plant import Flow, Plant, plant_for
 from dss_flexbound.core.model.resources import Resources
 from dss_flexbound.core.results.result import Result
@@ -20,6 +21,7 @@ from dss_flexbound.cosim.roles.truth import TruePlant
 from dss_flexbound.cosim.study import ISO_NAME, FeederSpec, Study
 from dss_flexbound.methods.choice import solver_for
 from dss_flexbound.opendss.circuit.feeder import Feeder
+from dss_flexbound.opendss.controls.positions import nearest_steps
 
 _SOLVE_FAILURES = (SolverError, EngineError, ArithmeticError, np.linalg.LinAlgError)
 
@@ -72,11 +74,23 @@ class _Grid:
                 flags.append(f"missing:{ISO_NAME}")
             row = grid.make_row(name, time_s, plant, published, baseline, award, outcome, flags)
             feeder.commit(plant, outcome.dp_kw)
-        if spec.solver.controls == "live" and outcome.after_controls:
-            feeder.keep_reaction()
+        row = self._carry_controls(row, held.point.controls, published, outcome)
         # The energy follows when the clock moves on.
         feeder.step_to(study.clock_s(interval + 1 - self._delay), study.interval_s)
         return row.model_copy(update={"energy_kwh": feeder.energy_kwh()})
+
+    def _carry_controls(
+        self, row: Row, controls: Sequence[Control], published: Range, outcome: grid.Outcome
+    ) -> Row:
+        """Take the controls' last positions into the next interval, and add them to the row."""
+        rule, positions = self._spec.solver.controls, published.control_positions or ()
+        if rule == "live" and outcome.after_controls:
+            positions = self._feeder.keep_reaction()
+        ends = list(zip(controls, nearest_steps(controls, positions), strict=True))
+        self._feeder.carry([each.position(steps) for each, steps in ends])
+        rows = tuple(grid.control_row(each, steps, rule == "live") for each, steps in ends)
+        count = sum(each.operations for each in rows) if rule == "optimal" else row.tap_operations
+        return row.model_copy(update={"controls": rows, "tap_operations": count})
 
     def _true_resources(self, time_s: int) -> Resources | None:
         if self._punctual is None:

@@ -4,14 +4,16 @@ import math
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError, InputError
+from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.core.settings.options import EngineName, Options
 from dss_flexbound.opendss.circuit import clock
@@ -19,7 +21,12 @@ from dss_flexbound.opendss.circuit.added_pv import pv_at_penetration
 from dss_flexbound.opendss.circuit.inventory import NO_RESOURCE
 from dss_flexbound.opendss.circuit.live import LiveState
 from dss_flexbound.opendss.circuit.operating_point import OperatingPointReader
-from dss_flexbound.opendss.controls.positions import enabled_controls, refuse_regulated_autos
+from dss_flexbound.opendss.controls.positions import (
+    Controls,
+    enabled_controls,
+    nearest_steps,
+    refuse_regulated_autos,
+)
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS
 from dss_flexbound.opendss.devices.ledger import Ledger
 from dss_flexbound.opendss.devices.vehicle import Chargers, read_vehicles
@@ -50,6 +57,7 @@ class Feeder:
         self._ledger = Ledger(engine)
         self._model_notes: list[str] = []
         self._additions: list[str] = []
+        self._carried: Sequence[ControlPosition] = ()
         self._prepared = self._has_shapes = False
         self.scripts: frozenset[Path] = frozenset()
         """The files that the model was read from; none for a live circuit."""
@@ -162,14 +170,27 @@ class Feeder:
             plant = self._reader.take_hold(
                 options, notes, undo, chargers, duration_s, settled=settled
             )
+            controls = plant.point.controls
+            steps = nearest_steps(controls, live.positions if live else self._carried)
+            held = (replace(each, held=k) for each, k in zip(controls, steps, strict=True))
+            plant.point = replace(plant.point, controls=tuple(held))
             self._ledger.follow(plant.groups)
             if self._time_s is None:  # The clock is the user's, and so is the energy.
                 undo.callback(self._ledger.follow, ())
             yield plant
 
-    def keep_reaction(self) -> None:
+    def keep_reaction(self) -> tuple[ControlPosition, ...]:
         """After a hold on a script, leave taps and capacitors where its last flow took them."""
         self._reader.keep_reaction()
+        return Controls(self.engine).remember()
+
+    def carry(self, positions: Sequence[ControlPosition]) -> None:
+        """Have later holds count the controls' steps from these positions.
+
+        The model's own controls never see them. So its operating point, from which the promised
+        limits come, does not depend on what was chosen before.
+        """
+        self._carried = positions
 
     def _plug_in(self, options: Options, duration_s: float, undo: ExitStack) -> Chargers:
         """Before the solve, so that regulators see the vehicles at their baseline."""

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.opendss.circuit.clock import SNAPSHOT
 from dss_flexbound.opendss.controls.positions import Controls
 from dss_flexbound.opendss.engines.engine import Engine
@@ -19,6 +20,8 @@ class LiveState:
         self._engine, self._undo = engine, undo
         engine.expect_edits()
         self._volts: dict[str, complex] = {}
+        self.positions: tuple[ControlPosition, ...] = ()
+        """Where the user had taps and capacitors, if their controls have acted since."""
         # Working out the voltage bases also counts as converged, but takes no iteration.
         if engine.setting("Converged") and engine.setting("Iterations"):
             self._volts = dict(zip(engine.node_names(), engine.volts().tolist(), strict=True))
@@ -37,7 +40,7 @@ class LiveState:
     def keep_controls(self) -> None:
         """Call this before the controls act on the user's circuit."""
         controls = Controls(self._engine)
-        controls.remember()
+        self.positions = controls.remember()
         self._undo.callback(controls.rewind)
 
     def _restore_volts(self) -> None:

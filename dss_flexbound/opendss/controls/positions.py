@@ -1,5 +1,6 @@
 """Which of the model's controls may act, and putting back what they moved."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from functools import cached_property
 
@@ -44,6 +45,20 @@ def followers_of(engine: Engine, control: str) -> list[str]:
     return listed or [*engine.elements("PVSystem"), *engine.elements("Storage")]
 
 
+def nearest_steps(controls: Sequence[Control], positions: Sequence[ControlPosition]) -> list[int]:
+    """From the operating point to these positions. A control that they leave out has none."""
+    by_name = {(each.name, each.winding): each for each in positions}
+    steps = []
+    for control in controls:
+        own = control.present
+        other = by_name.get((own.name, own.winding), own)
+        if own.tap is None or other.tap is None:
+            steps.append(sum(other.states or ()) - sum(own.states or ()))
+        else:
+            steps.append(round((other.tap - own.tap) / control.tap_step))
+    return steps
+
+
 class Controls:
     """The enabled controls of a circuit, or none if the model has switched controls off."""
 
@@ -71,10 +86,9 @@ class Controls:
             name: engine.properties(name, "capacitor")[0] for name in self._found["CapControl"]
         }
         self._banks, self._moved_by = sorted(set(banks.values())), self._moved_by | banks
-        self._carried: _Positions | None = None
 
     def place_of(self, control: str) -> int:
-        """Where `describe` has the tap changer or the bank that a control moves."""
+        """Where `described` has the tap changer or the bank that a control moves."""
         return [*self._windings, *self._banks].index(self._moved_by[control])
 
     def governs(self, names: list[str]) -> Bools:
@@ -104,12 +118,13 @@ class Controls:
             ]
         return commands
 
-    def remember(self) -> None:
-        """Take the present taps and capacitor states as those of the operating point."""
+    def remember(self) -> tuple[ControlPosition, ...]:
+        """Take the present taps and capacitor states as the operating point's, and return them."""
         self._mode = self._engine.setting("ControlMode")
         self._taps, self._states = self._reached = self._read_taps(), self._read_states()
         self._steps = np.zeros(len(self._taps) + len(self._states), dtype=int)
         self.described = tuple(map(self._describe, range(len(self._steps))))
+        return tuple(each.present for each in self.described)
 
     def hold_at(self, steps: Ints) -> None:
         """Move each of `described` so many steps from the operating point."""
@@ -163,7 +178,6 @@ class Controls:
     def redo(self) -> None:
         """Return to where the last flow had them."""
         self._move_to(*self._reached)
-        self._carried = self._reached
 
     def rewind(self) -> None:
         """Undo an ordinary solve. The controls that `put_back` must not reset are barred first."""
@@ -175,7 +189,7 @@ class Controls:
                 self._engine.solve(controls=False)
 
     def release(self) -> None:
-        """Go back to the operating point, and keep in mind where the last flow had them."""
+        """Go back to the operating point."""
         if self._steps.any():
             self._move_to(self._taps, self._states)
 
@@ -231,12 +245,11 @@ class Controls:
         engine, count = self._engine, len(self._taps)
         owners = [name for name in self._moved_by if self.place_of(name) == k]
         delay_s = min(float(*engine.properties(name, "delay")) for name in owners)
-        held = int(self._steps_to(self._carried)[k]) if self._carried else 0
         if k >= count:
             state, name = self._states[k - count], f"Capacitor.{self._banks[k - count]}"
             states = tuple(each * all(state[1]) for each in state[0])
             present = ControlPosition(name=name, states=states)
-            return Control(present, 0.0, -sum(states), len(states) - sum(states), held, delay_s)
+            return Control(present, 0.0, -sum(states), len(states) - sum(states), delay_s=delay_s)
         (unit, winding), tap, (step, least, most) = (
             self._windings[k],
             self._taps[k],
@@ -247,7 +260,7 @@ class Controls:
             max(int(room / step + 1e-6), 0) * (not blocked) for room in (tap - least, most - tap)
         )
         present = ControlPosition(name=f"Transformer.{unit}", winding=winding, tap=tap)
-        return Control(present, step, -down, up, held, delay_s)
+        return Control(present, step, -down, up, delay_s=delay_s)
 
     def _read_states(self) -> list[_BankState]:
         engine = self._engine
