@@ -2,6 +2,7 @@
 from dss_flexbound.api.duality_model import duality_model as duality_model
 from dss_flexbound.api.export import export_setpoints as export_setpoints
 from dss_flexbound.api.inspect import inspect as inspect
+from dss_flexbound.api.levers import levers as levers
 from dss_flexbound.api.run import run as run
 from dss_flexbound.api.solve import Solver as Solver
 from dss_flexbound.api.solve import solve as solve
@@ -15,6 +16,7 @@ from dss_flexbound.cosim.results.run import Run as Run
 from dss_flexbound.glm import import_glm as import_glm
 from dss_flexbound.report.comparison import plot_sweep as plot_sweep
 from dss_flexbound.report.feeder_map import plot_map as plot_map
+from dss_flexbound.report.levers import plot_levers as plot_levers
 from dss_flexbound.report.market import plot_prices as plot_prices
 from dss_flexbound.report.market import plot_revenues as plot_revenues
 from dss_flexbound.report.page import write_report as write_report

@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from dss_flexbound.cli.text_parts import bullets, heading, stacked, table
+from dss_flexbound.cli.text_parts import bullets, heading, pasteable, stacked, table
 from dss_flexbound.core.model.direction import DIRECTIONS
 from dss_flexbound.core.modes import MODES, InverterMode
+from dss_flexbound.core.results.entries import AtRisk
+from dss_flexbound.core.results.lever import worth_kw
 from dss_flexbound.core.results.result import LEAST_CUT_KW, Binding, ResourceRange, Result, Span
 from dss_flexbound.opendss.monitored import quantity_of
 from dss_flexbound.report.wording import (
@@ -25,19 +27,29 @@ _MOST_NARROWED = 10
 _COLOURS = {"secure": "green", "degraded": "yellow"}
 
 
-def describe(result: Result, show_all: bool = False) -> Group:
-    """The verdict, the range, what holds it back, and the setpoints."""
+def describe(
+    result: Result, show_all: bool = False, why_little: str = "", levers: str = ""
+) -> Group:
+    """The verdict, the range, what holds it back, and the setpoints.
+
+    With `why_little`, the text ends with that sentence and the command line `levers`.
+    """
     sections = [_verdict(result)]
     if result.status != "infeasible":
         sections += [_range(result), _binding(result, show_all)]
-        sections += [_narrowed(result, show_all), _setpoints(result, show_all)]
+        sections += [
+            _positions(result, show_all),
+            _narrowed(result, show_all),
+            _setpoints(result, show_all),
+        ]
     return stacked(
         *sections,
         _iterations(result),
         _out_of_limits(result, show_all),
-        _at_risk(result, show_all),
-        bullets("Why there is little range, and what to do", result.advice),
+        _loosened("At risk from uncertainty alone", result.at_risk, show_all),
+        _loosened("Loosened by the allowance", result.allowed, show_all),
         bullets("Notes", notes_of(result)),
+        _little(result, why_little, levers),
     )
 
 
@@ -72,7 +84,28 @@ def _verdict(result: Result) -> Iterator[RenderableType]:
     colour = _COLOURS.get(result.status, "red")
     yield Text.assemble((result.circuit, "bold"), ": ", (result.status, f"bold {colour}"))
     yield Text(meaning_of(result))
+    if result.passed and (promise := _under_controls(result)):
+        yield Text(promise)
     yield Text(f"{terms_of(result)}, {result.solve_seconds:.2f} s")
+
+
+def _under_controls(result: Result) -> str:
+    """What the range promises about regulators and capacitors."""
+    options = result.options
+    if options.controls == "optimal":
+        held = "It holds while regulators and capacitors are held at the chosen positions."
+        return held if result.control_positions else ""
+    if not result.holds_after_controls:
+        return "It is not shown to hold for every split once regulators and capacitors react."
+    if options.controls == "frozen":
+        return "It also holds if any regulators and capacitors react."
+    if options.temporary_limits:
+        low, high = options.temporary_limits
+        return (
+            "It holds once regulators and capacitors have reacted. "
+            f"Until then, voltages may reach {low:g} to {high:g} pu."
+        )
+    return "It holds before regulators and capacitors react, and after."
 
 
 def _range(result: Result) -> Iterator[RenderableType]:
@@ -89,8 +122,7 @@ def _range(result: Result) -> Iterator[RenderableType]:
         f"{'Symmetric width' if result.options.symmetric else 'Width'} {result.width_kw:,.1f} kW"
     )
     if weight != 0.5 and not result.options.symmetric:
-        worth_kw = 2 * (weight * result.dp_plus_kw - (1 - weight) * result.dp_minus_kw)
-        width += f", or {worth_kw:,.1f} kW with up weighted {weight:g}"
+        width += f", or {worth_kw(result):,.1f} kW with up weighted {weight:g}"
     yield Text(f"{width}.")
 
 
@@ -106,6 +138,25 @@ def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:
     yield from _left_out(len(result.binding) - len(shown))
     explanations = dict.fromkeys(quantity_of(entry.limit).explanation for entry in shown)
     yield from map(Text, filter(None, explanations))
+
+
+def _positions(result: Result, show_all: bool) -> Iterator[RenderableType]:
+    if not (positions := result.control_positions):
+        return
+    moved = [each for each in positions if each.steps]
+    yield heading(f"Chosen positions: {len(moved):,} of {counted(len(positions), 'control')} moved")
+    rows = [
+        [
+            each.name,
+            f"tap {each.tap:.5f} on winding {each.winding}"
+            if each.states is None
+            else ", ".join("closed" if state else "open" for state in each.states),
+            f"{each.steps:+}" if each.steps else "0",
+        ]
+        for each in (positions if show_all else moved)
+    ]
+    if rows:
+        yield table(["element", "position", "steps moved"], rows, "llr")
 
 
 def _narrowed(result: Result, show_all: bool) -> Iterator[RenderableType]:
@@ -194,14 +245,22 @@ def _out_of_limits(result: Result, show_all: bool) -> Iterator[RenderableType]:
     yield from _left_out(len(nodes) - len(shown))
 
 
-def _at_risk(result: Result, show_all: bool) -> Iterator[RenderableType]:
-    if not result.at_risk:
+def _loosened(title: str, entries: Sequence[AtRisk], show_all: bool) -> Iterator[RenderableType]:
+    if not entries:
         return
-    shown = result.at_risk[: None if show_all else _MOST_NODES]
-    yield heading(f"At risk from uncertainty alone: {counted(len(result.at_risk), 'limit')}")
+    shown = entries[: None if show_all else _MOST_NODES]
+    yield heading(f"{title}: {counted(len(entries), 'limit')}")
     rows = [[each.name, *limit_cells(each.limit, each.promised)] for each in shown]
     yield table(["where", "limit", "promised instead"], rows, "llr")
-    yield from _left_out(len(result.at_risk) - len(shown))
+    yield from _left_out(len(entries) - len(shown))
+
+
+def _little(result: Result, why: str, levers: str) -> Iterator[RenderableType]:
+    lines = list(dict.fromkeys(filter(None, [why, *result.advice])))
+    yield from bullets("Why there is little range, and what to do", lines)
+    if lines and levers:
+        yield Text("To see what would widen the range, and at whose cost:")
+        yield pasteable(levers)
 
 
 def _left_out(count: int) -> Iterator[Text]:

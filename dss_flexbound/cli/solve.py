@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from dss_flexbound.cli.command_line import command_for
 from dss_flexbound.cli.flags import feeder_argument, json_flag, option_flags, parse_flags
 
 
@@ -22,7 +23,7 @@ def solve(feeder: Path, show_all: bool, as_json: bool, **flags: Any) -> None:
     """
     from rich.console import Console
 
-    import dss_flexbound
+    from dss_flexbound.api.diagnosis import solve_and_diagnose
     from dss_flexbound.cli.result_text import describe
     from dss_flexbound.cli.text_parts import show
     from dss_flexbound.report.wording import warnings_of
@@ -30,12 +31,15 @@ def solve(feeder: Path, show_all: bool, as_json: bool, **flags: Any) -> None:
     options = parse_flags(flags)
     progress = Console(stderr=True)
     with progress.status("Solving"):
-        result = dss_flexbound.solve(feeder, **options)
+        result, why_little = solve_and_diagnose(feeder, **options)
+    levers = command_for("levers", feeder, flags)
     if as_json:
         # As bytes, because JSON is UTF-8 whatever the terminal's encoding.
         click.echo(result.to_json().encode())
+        if why_little:
+            click.echo(f"{why_little} To see what would widen the range: {levers}", err=True)
     else:
-        show(describe(result, show_all))
+        show(describe(result, show_all, why_little, levers))
     for warning in warnings_of(result):
         click.echo(f"Warning: {warning}", err=True)
     if not result.passed:

@@ -9,7 +9,7 @@ from rich.text import Text
 
 
 def show(text: RenderableType) -> None:
-    Console(markup=False, emoji=False, highlight=False).print(text)
+    Console(markup=False, emoji=False, highlight=False).print(text, crop=False)
 
 
 def stacked(*sections: Iterable[RenderableType]) -> Group:
@@ -36,6 +36,11 @@ def bullets(title: str, lines: Sequence[str]) -> Iterator[RenderableType]:
     if lines:
         yield heading(title)
         yield from (Text(f"- {line}") for line in lines)
+
+
+def pasteable(command: str) -> Text:
+    """Never wrapped, because a line break would cut the command in two."""
+    return Text(f"  {command}", no_wrap=True, overflow="ignore")
 
 
 def heading(title: str) -> Text:

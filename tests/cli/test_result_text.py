@@ -174,3 +174,35 @@ def test_an_infeasible_result_names_the_node_and_claims_no_proof():
     assert "No setpoints were found" in text and "far.2 at 0.9412, against its v_min" in text
     assert result.advice[0].startswith("far.2") and "were found" in result.advice[0]
     assert "near.1 is already out" in " ".join(text_of(result_with(**failed, binding=())).split())
+
+
+def test_chosen_positions_that_moved_are_listed():
+    positions = [
+        {"name": "Transformer.a", "winding": 2, "tap": 1.025, "steps": -3},
+        {"name": "Transformer.b", "winding": 2, "tap": 1.0, "steps": 0},
+        {"name": "Capacitor.c", "states": [1, 0], "steps": 1},
+    ]
+    result = result_with(control_positions=positions, options=Options(controls="optimal"))
+    text = text_of(result)
+    assert "2 of 3 controls moved" in text and "held at the chosen positions" in text
+    assert "Transformer.a tap 1.02500 on winding 2 -3 Capacitor.c closed, open +1" in text
+    assert "Transformer.b" not in text and "Transformer.b" in text_of(result, show_all=True)
+
+
+def test_an_allowance_shows_where_it_loosened_limits():
+    allowed = [{"name": "66.1", "limit": "v_min", "promised": 0.9431}]
+    text = text_of(result_with(allowed=allowed, options=Options(allowance=0.005)))
+    assert "Loosened by the allowance: 1 limit" in text and "66.1 v_min 0.9431" in text
+
+
+@pytest.mark.parametrize(
+    ("options", "holds", "words"),
+    [
+        ({}, True, "also holds if"),
+        ({}, False, "not shown to hold for every split"),
+        ({"controls": "live"}, True, "before regulators and capacitors react, and after"),
+        ({"controls": "live", "temporary_limits": "0.92:1.06"}, True, "may reach 0.92 to 1.06"),
+    ],
+)
+def test_it_says_what_holds_when_controls_react(options, holds, words):
+    assert words in text_of(result_with(options=Options(**options), holds_after_controls=holds))

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dss_flexbound.core.model.direction import Direction
 from dss_flexbound.core.results.entries import Binding
 
-_LITTLE_SHARE = 0.5
+LITTLE_SHARE = 0.5
 _SAME_PU = 5e-4
 
 
@@ -39,18 +39,20 @@ def advice_on(
         )
         yield remedies(worst)
         return
-    culprits = []
+    culprits: dict[str, list[str]] = {}
     for direction, ends_kw in ranges_kw.items():
         dp_kw, available_kw = map(abs, ends_kw)
         nodes = [e.name for e in (binding if strict else stuck) if e.direction == direction]
-        if nodes and dp_kw < _LITTLE_SHARE * available_kw:
-            rule = "must come inside" if strict else "may get no worse"
-            culprits.append(nodes[0])
-            yield (
-                f"{nodes[0]} is already out of limits at {outside[nodes[0]]:.4f} pu and {rule}. "
-                f"That leaves {dp_kw:z,.1f} of {available_kw:,.1f} kW {direction}."
-            )
-    yield from map(remedies, dict.fromkeys(culprits))
+        if nodes and dp_kw < LITTLE_SHARE * available_kw:
+            left = f"{dp_kw:z,.1f} of {available_kw:,.1f} kW {direction}"
+            culprits.setdefault(nodes[0], []).append(left)
+    rule = "must come inside" if strict else "may get no worse"
+    for node, ranges in culprits.items():
+        yield (
+            f"{node} is already out of limits at {outside[node]:.4f} pu and {rule}, "
+            f"which leaves {' and '.join(ranges)}."
+        )
+    yield from map(remedies, culprits)
 
 
 def _remedies(outside: Mapping[str, float], node: str, *, high: bool) -> str:

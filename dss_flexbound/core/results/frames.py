@@ -2,7 +2,8 @@
 
 import pandas as pd
 
-from dss_flexbound.core.results.entries import Binding, ResourceRange
+from dss_flexbound.core.model.controls import ControlPosition
+from dss_flexbound.core.results.entries import AtRisk, Binding, ResourceRange
 from dss_flexbound.core.results.snapshot import Snapshot
 
 
@@ -15,6 +16,15 @@ def of_binding(binding: tuple[Binding, ...]) -> pd.DataFrame:
     columns = [name for name in Binding.model_fields if name not in ("dp_kw", "error_kw")]
     rows = [dict(each) | {"total_kw": sum(each.dp_kw.values())} for each in binding]
     return pd.DataFrame(rows, columns=[*columns, "total_kw"])
+
+
+def of_controls(positions: tuple[ControlPosition, ...]) -> pd.DataFrame:
+    frame = pd.DataFrame(map(dict, positions), columns=list(ControlPosition.model_fields))
+    return frame.astype({"winding": "Int64", "tap": float, "steps": "Int64"})
+
+
+def of_allowed(allowed: tuple[AtRisk, ...]) -> pd.DataFrame:
+    return pd.DataFrame(map(dict, allowed), columns=["name", "limit", "promised"])
 
 
 def of_nodes(snapshot: Snapshot) -> pd.DataFrame:

@@ -1,0 +1,35 @@
+"""Commands for the user to paste into a shell."""
+
+import os
+import re
+import shlex
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from dss_flexbound.core.settings.keywords import KEYWORDS
+
+
+def flags_for(values: Mapping[str, Any]) -> str:
+    """The flags that give these values, which are as click passes them. Defaults are left out."""
+    return _quoted(_words(values))
+
+
+def command_for(name: str, feeder: Path, values: Mapping[str, Any]) -> str:
+    path = f".{os.sep}{feeder}" if str(feeder).startswith("-") else str(feeder)
+    return _quoted(["dss-flexbound", name, path, *_words(values)])
+
+
+def _words(values: Mapping[str, Any]) -> Iterator[str]:
+    for name, (_, flag) in KEYWORDS.items():
+        value, word = values.get(name, flag.default), flag.usage.split()[0]
+        if value != flag.default:
+            for each in value if isinstance(value, tuple) else [value]:
+                text = str(each).removesuffix(".0") if isinstance(each, float) else str(each)
+                yield from [word] if each is True else [word, text]
+
+
+def _quoted(words: Iterable[str]) -> str:
+    if os.name == "nt":  # cmd.exe knows no single quotes.
+        return " ".join(w if re.fullmatch(r"[\w.:\\/-]+", w) else f'"{w}"' for w in words)
+    return shlex.join(words)
