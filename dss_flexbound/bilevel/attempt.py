@@ -4,6 +4,7 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -17,9 +18,9 @@ from dss_flexbound.bilevel.check.risk import Risk
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
+from dss_flexbound.bilevel.narrowing import narrow_in_stages
 from dss_flexbound.bilevel.objective import Deadline, Objective, OutOfTime
 from dss_flexbound.bilevel.problem import Decision, Problem
-from dss_flexbound.bilevel.upper.device_limits import narrow
 from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.local_search import approach, widen
 from dss_flexbound.bilevel.upper.lp import WarmLp
@@ -154,10 +155,9 @@ class Attempt:
             self.best = Outcome.of(working, "infeasible")
         if point.options.min_device_share == 1:
             self._bound_kw = None if self._live else self.multistart.bound_kw
-        elif self.best.passed and not self.has_everything:
-            with suppress(Unsolvable):
-                leader = narrow(working, self._objective, self.best.decision, stop)
-                self._secure(leader, tuning.NARROWING_GAIN)
+        else:
+            another = partial(Attempt, setting=self._setting, reduced=working.model.reduced)
+            narrow_in_stages(self, another, self._secure, self._objective, stop)
 
     def _with_live_controls(self, leader: Leader, stop: Deadline) -> Leader:
         """Go on from the best decision for frozen controls, if their reaction breaks it."""

@@ -9,7 +9,7 @@ so that larger is always worse. Arrays over all followers have the shape (row, d
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.moves import Moves
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 from dss_flexbound.core.model.plant import OperatingPoint
+from dss_flexbound.core.model.resources import Resources
 
 SIGN = np.array([1.0, -1.0])
 """By direction (up, down) and by bound (upper, lower)."""
@@ -165,6 +166,18 @@ class Problem:
 
     def headroom_under(self, decision: Decision) -> Floats:
         return self.headroom_kw if decision.shares is None else self.headroom_kw * decision.shares
+
+    def resources_under(self, shares: Floats | float) -> Resources:
+        """The devices with these shares of their headroom, by (direction, resource)."""
+        own, (up_kw, down_kw) = self.point.resources, self.headroom_kw * shares
+        return replace(own, p_min_kw=own.p_kw - down_kw, p_max_kw=own.p_kw + up_kw)
+
+    def setpoint_bounds(self, shares: Floats | float | None) -> Floats:
+        """The lowest and highest setpoints. A narrowed inverter has more kVA left for kvar."""
+        law = self.point.law
+        if shares is None:
+            return np.array([law.lower, law.upper])
+        return law.bounds_within(self.resources_under(shares))
 
 
 def _customer_rows(point: OperatingPoint) -> Ints:

@@ -7,9 +7,11 @@
 The variables are the setpoints; with device limits, each device's share of its headroom; and with
 chosen controls, their steps. In the programme they are shares of their largest size, the range is
 in percent of what is available, and rows are in 0.001 pu. Two small terms break ties: reactive
-power costs THRIFT, and headroom is worth HEADROOM_VALUE.
+power costs THRIFT, and headroom is worth HEADROOM_VALUE. With device limits, further rows keep each
+setpoint within the reactive room that its inverter's shares leave.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,12 +20,14 @@ import numpy as np
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.rows import Rows
 from dss_flexbound.bilevel.objective import Objective
-from dss_flexbound.bilevel.problem import Decision, FollowerIds, Problem
+from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
 from dss_flexbound.bilevel.upper.bundle import Bundle
 from dss_flexbound.bilevel.upper.lp import Optimum, WarmLp
 from dss_flexbound.core.arrays import Floats, Ints
 
 _PER_PU = 1e3
+_ROOM_ROWS = -(10**9)
+"""The names of the rows for reactive room count down from here."""
 
 
 @dataclass(frozen=True)
@@ -51,18 +55,23 @@ class Leader:
         *,
         growth: float = 1.4,
         like: Decision | None = None,
+        least_share: float | None = None,
     ) -> None:
         """With a `radius` of 0 only the range moves. `widen` lets it grow by `growth` a step.
 
         It decides on shares and on steps too if the decision that it is `like` has them.
+        No share falls below `least_share`, which is by default that of the options.
         """
         law, self.growth = problem.point.law, growth
         self.problem, self.objective, self._lp = problem, objective, lp
         self._unit_kw = max(problem.available_kw.sum(), 1e-9) / 100
         sizes = problem.headroom_kw.ravel()[: 0 if not like or like.shares is None else None]
         steps = problem.step_bounds[:, : 0 if not like or like.steps is None else None]
-        least = np.where(sizes > 0, problem.point.options.min_device_share, 1.0)
-        lower, upper = np.r_[law.lower, least, steps[0]], np.r_[law.upper, 1 + 0 * sizes, steps[1]]
+        least = problem.point.options.min_device_share if least_share is None else least_share
+        self._least_share = least
+        self._widest = problem.setpoint_bounds(least if len(sizes) else None)
+        lower = np.r_[self._widest[0], np.where(sizes > 0, least, 1.0), steps[0]]
+        upper = np.r_[self._widest[1], 1 + 0 * sizes, steps[1]]
         self._free = free = np.flatnonzero(upper > lower)
         kind = np.repeat(np.arange(3), [len(law.lower), len(sizes), steps.shape[1]])[free]
         self._lower, self._upper, self._is_share = lower[free], upper[free], kind == 1
@@ -121,7 +130,10 @@ class Leader:
         self._bundle.keep(here, exact, duals[: len(exact)] > 0)
         binding = np.argsort(-duals, kind="stable")[: np.count_nonzero(duals)]
         loss_kw = float(duals @ np.maximum(rows.excess - tuning.ACCURACY_PU, 0))
-        step = Step(proposal, best.x[-1] / _PER_PU, rows.ids[binding], duals[binding], loss_kw)
+        # A start may have setpoints that only narrower devices could hold; no search ends there.
+        is_fair = np.allclose(here.setpoints, self._fair(here).setpoints)
+        shortfall_pu = best.x[-1] / _PER_PU if is_fair else np.inf
+        step = Step(proposal, shortfall_pu, rows.ids[binding], duals[binding], loss_kw)
         self._bound_last = step.binding
         self.history.append((here.setpoints, step))
         return step
@@ -161,6 +173,7 @@ class Leader:
         if here.shares is not None:  # The range is no more than the devices' limits add up to.
             spare = self.problem.headroom_under(here).sum(axis=1) / self._unit_kw - range_now
             parts.append((np.c_[-self._headroom, np.eye(2), np.zeros(2)], spare, [-3, -4]))
+            parts += self._reactive_room(here.setpoints, here.shares)
         if self.objective.ray is not None:
             across = self.objective.ray[::-1] * [1, -1]
             row, off = np.r_[0 * now, across, 0], across @ range_now
@@ -168,17 +181,54 @@ class Leader:
         matrix, bounds, names = map(np.concatenate, zip(*parts, self._scaled(rows), strict=True))
         down = np.maximum((self._lower - now) / self._unit, -self.radius)
         up = np.minimum((self._upper - now) / self._unit, self.radius * self._may_rise)
+        down, up = np.where(now > self._upper, up, down), np.where(now < self._lower, down, up)
         lower = np.r_[down, least_kw / self._unit_kw - range_now, 0.0]
         upper = np.r_[up, most_kw / self._unit_kw - range_now, np.inf]
         value = tuning.HEADROOM_VALUE * self._headroom.sum(axis=0) - self._thrift * now / self._unit
         cost = np.r_[value, self.objective.weights, -tuning.PENALTY]
         return self._lp.solve(cost, lower, upper, matrix, bounds, names)
 
+    def _reactive_room(self, setpoints: Floats, shares: Floats) -> Iterator[tuple[Any, ...]]:
+        """Rows ±setpoint ≤ bound(share), for inverters that may meet that bound in this step.
+
+        The bound is curved. Its chords to both ends of the share's trust region lie within it.
+        """
+        problem, count, width = self.problem, len(setpoints), len(self._free)
+        column, radius = np.full(count + shares.size, -1), np.zeros(count + shares.size)
+        kept = np.flatnonzero(self._free < len(column))
+        column[self._free[kept]], radius[self._free[kept]] = kept, self.radius[kept]
+        share_radius = radius[count:].reshape(shares.shape).clip(1e-4)
+        ends = (shares + np.multiply.outer(SIGN, share_radius)).clip(self._least_share, 1.0)
+        index, outwards = problem.point.inverters.index, -SIGN[:, None]
+        reach = outwards * setpoints + radius[:count] * np.abs(self._widest).max(axis=0)
+        for direction in range(2):
+            # Either direction alone sets a peak power, and the setpoint must fit beside both.
+            only, own = (
+                np.eye(2)[direction, :, None],
+                column[count:].reshape(2, -1)[direction, index],
+            )
+            now, *far = (outwards * problem.setpoint_bounds(s * only) for s in (shares, *ends))
+            matters = (far[0] < np.minimum(reach, outwards * self._widest)) & (own >= 0)
+            for end in range(2):
+                run = (ends[end] - shares)[direction, index]
+                side, k = np.nonzero(matters & (np.abs(run) > 1e-9))
+                matrix, at = np.zeros((len(k), width + 3)), np.arange(len(k))
+                unit = self._unit[column[k]]
+                matrix[at, column[k]] = -SIGN[side]
+                matrix[at, own[k]] = (now - far[end])[side, k] / run[k] / unit
+                spare = (now - outwards * setpoints)[side, k].clip(0) / unit
+                yield matrix, spare, _ROOM_ROWS - (8 * k + 4 * direction + 2 * end + side)
+
+    def _fair(self, decision: Decision) -> Decision:
+        """With setpoints that each inverter can hold over the whole of its limits."""
+        bounds = self.problem.setpoint_bounds(decision.shares)
+        return replace(decision, setpoints=np.clip(decision.setpoints, *bounds))
+
     def _decision_of(self, here: Decision, x: Floats, most_kw: Floats) -> Decision:
         variables = here.variables.copy()
         moved = variables[self._free] + x[:-3] * self._unit
         variables[self._free] = np.clip(moved, self._lower, self._upper)
-        there = here.with_variables(variables)
+        there = self._fair(here.with_variables(variables))
         most_kw = np.minimum(most_kw, self.problem.headroom_under(there).sum(axis=1))
         range_kw = np.maximum(here.range_kw + x[-3:-1] * self._unit_kw, 0)
         range_kw = np.where(range_kw > most_kw * (1 - 1e-12), most_kw, range_kw)

@@ -26,21 +26,15 @@ class ReactiveLaw:
         self._p_kw = resources.p_kw[inverters.index]
         self._q_kvar = resources.q_kvar[inverters.index]
 
-        peak_kw = np.maximum(resources.p_max_kw, -resources.p_min_kw)[inverters.index]
-        peak_kw = peak_kw + inverters.sun_error_kw
-        self.kvar_per_unit = self._per_kw * peak_kw + self._constant + self.follows_voltage
+        self._inverters, self._modes, self._options = inverters, modes, options
+        self.kvar_per_unit = self._kvar_per_unit(self._peak_kw(resources))
         """The most reactive power that one unit of setpoint stands for."""
-        # The fairness rule: p² + q² ≤ kVA² over the whole active range.
-        fair_kvar = np.sqrt(np.maximum(inverters.kva**2 - peak_kw**2, 0.0))
-        scale = np.where(self.kvar_per_unit > 0, self.kvar_per_unit, np.inf)
-        bounds = np.zeros((2, len(names)))
-        for mode, chosen in modes:
-            most_kvar = np.minimum(fair_kvar, mode.most_kvar(peak_kw, inverters.kva, options))
-            own_kvar = np.array([inverters.absorb_max_kvar, inverters.inject_max_kvar])
-            bounds = np.where(chosen, mode.bounds(*np.minimum(own_kvar, most_kvar) / scale), bounds)
-        if (fixed := inverters.fixed_setpoints) is not None:
-            bounds = np.where(np.isnan(fixed), bounds, fixed)
-        self.lower, self.upper = bounds
+        self.lower, self.upper = self._fair_bounds(self._peak_kw(resources))
+
+    def bounds_within(self, narrowed: Resources) -> Floats:
+        """The lowest and highest setpoints that inverters can hold within narrower limits on kW."""
+        lower, upper = self._fair_bounds(self._peak_kw(narrowed))
+        return np.array([np.minimum(lower, self.lower), np.maximum(upper, self.upper)])
 
     def present(self) -> Floats:
         """The allowed setpoints that come closest to the operating point's reactive power."""
@@ -72,3 +66,22 @@ class ReactiveLaw:
             ]
             slope += chosen * slopes[np.searchsorted(edges_pu, v_pu)]
         return slope * setpoints
+
+    def _peak_kw(self, resources: Resources) -> Floats:
+        peak_kw = np.maximum(resources.p_max_kw, -resources.p_min_kw)[self._inverters.index]
+        return peak_kw + self._inverters.sun_error_kw
+
+    def _kvar_per_unit(self, peak_kw: Floats) -> Floats:
+        return self._per_kw * peak_kw + self._constant + self.follows_voltage
+
+    def _fair_bounds(self, peak_kw: Floats) -> Floats:
+        """The fairness rule: p² + q² ≤ kVA² at every active power up to the peak."""
+        inverters, per_unit = self._inverters, self._kvar_per_unit(peak_kw)
+        fair_kvar = np.sqrt(np.maximum(inverters.kva**2 - peak_kw**2, 0.0))
+        own_kvar = np.array([inverters.absorb_max_kvar, inverters.inject_max_kvar])
+        scale, bounds = np.where(per_unit > 0, per_unit, np.inf), np.zeros((2, len(peak_kw)))
+        for mode, chosen in self._modes:
+            most_kvar = np.minimum(fair_kvar, mode.most_kvar(peak_kw, inverters.kva, self._options))
+            bounds = np.where(chosen, mode.bounds(*np.minimum(own_kvar, most_kvar) / scale), bounds)
+        fixed = inverters.fixed_setpoints
+        return bounds if fixed is None else np.where(np.isnan(fixed), bounds, fixed)

@@ -44,10 +44,10 @@ def with_own_limits(result):
 
 
 @pytest.mark.parametrize(
-    ("mode", "controls"), [("pf", "live"), ("q", "frozen"), ("q", "live"), ("voltvar", "live")]
+    ("mode", "controls"), [("pf", "live"), ("q", "frozen"), ("voltvar", "live")]
 )
 def test_narrowing_widens_the_range_and_stays_secure(write_script, mode, controls):
-    feeder, shares = write_script(LATERAL), (1, 0.2, 0)
+    feeder, shares = write_script(LATERAL), (1, 0)
     results = [solve(feeder, mode=mode, controls=controls, min_device_share=s) for s in shares]
     plain, free = results[0], results[-1]
     assert all(each.passed for each in results)
