@@ -108,7 +108,7 @@ def _notes(
                 f"The range cannot be delivered: it has {range_kw:,.1f} kW {direction}, and the "
                 f"devices can give {room_kw:,.1f}. Only that much was tried."
             )
-    beyond = np.abs(setpoints - np.clip(setpoints, law.lower, law.upper))
+    beyond = np.abs(setpoints - np.clip(setpoints, *law.bounds_within(resources)))
     if (outside := point.inverters.index[beyond > 1e-6 + 1e-4 * np.abs(setpoints)]).size:
         yield (
             f"Setpoints are outside their bounds at {some([stated[i].name for i in outside])}. "
