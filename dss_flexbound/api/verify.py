@@ -10,8 +10,10 @@ from dss_flexbound.core.results.matching import options_of, read_result
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.settings.options import EngineName
 from dss_flexbound.opendss.circuit.feeder import Feeder
+from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.export.edits import Edits
 from dss_flexbound.opendss.export.replay_script import Replay
+from dss_flexbound.opendss.syntax import edit_command
 from dss_flexbound.verifier.claim import Claim
 from dss_flexbound.verifier.conclusion import conclude
 from dss_flexbound.verifier.unbalance import OwnUnbalance
@@ -36,5 +38,16 @@ def verify(
     model = Path(feeder) if isinstance(feeder, str | PathLike) else None
     additions, edits = opened.prepare(options), Edits(opened.engine)
     with opened.hold(options) as plant, threadpool_limits(1):
-        replay = Replay(opened.engine, edits, plant.point, additions, model)
-        return conclude(OwnUnbalance(plant), Claim.of(result, plant.point), replay)
+        replays = [
+            Replay(opened.engine, edits, plant.point, [*additions, *more], model)
+            for more in ([], _one_tap_at_a_time(opened.engine))
+        ]
+        return conclude(OwnUnbalance(plant), Claim.of(result, plant.point), replays)
+
+
+def _one_tap_at_a_time(engine: Engine) -> list[str]:
+    return [
+        edit_command(name, {"MaxTapChange": 1})
+        for name in engine.elements("RegControl")
+        if int(*engine.properties(name, "MaxTapChange")) > 1
+    ]

@@ -26,6 +26,9 @@ def describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
     if verdict.unsolved_dp_kw is not None:
         total_kw = sum(verdict.unsolved_dp_kw.values())
         yield f"A split of {total_kw:+z,.1f} kW has no power flow solution; the search ended there."
+    if live and verdict.unsettled_dp_kw is not None:
+        total_kw = sum(verdict.unsettled_dp_kw.values())
+        yield f"Regulators or capacitors hunt after a split of {total_kw:+z,.1f} kW."
     if verdict.findings:
         counted = verdict.findings + (verdict.after_controls if live else ())
         worst = min((each for each in counted if each.is_voltage), key=lambda each: each.margin)
@@ -40,8 +43,10 @@ def describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
         yield f"Violations: {verdict.violations:,}. Out of limits: {verdict.out_of_limits:,}."
         yield from _table(_TITLES[verdict.controls], verdict.findings)
     if verdict.after_controls:
-        outcome = "within" if verdict.holds_after_controls else "not within"
-        yield from _table(f"Once they have reacted: {outcome} limits", verdict.after_controls)
+        outcome = "within limits" if verdict.holds_after_controls else "not within limits"
+        if verdict.unsettled_dp_kw is not None:
+            outcome = "they do not always settle"
+        yield from _table(f"Once they have reacted: {outcome}", verdict.after_controls)
     if verdict.deadbands:
         moves = verdict.control_moves
         outcome = f"a split sets off up to {moves:,} steps" if moves else "no split moved one"

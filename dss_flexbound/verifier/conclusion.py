@@ -7,118 +7,155 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.model.monitored import TOLERANCE_PU
+from dss_flexbound.core.model.monitored import TOLERANCE_PU, Monitored
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.opendss.export.replay_script import Replay
 from dss_flexbound.verifier.claim import Claim
 from dss_flexbound.verifier.positions import at_positions
 from dss_flexbound.verifier.promise import Relaxation, until_reaction
-from dss_flexbound.verifier.reaction import blend, react
+from dss_flexbound.verifier.reaction import Reactions
 from dss_flexbound.verifier.search import search
 from dss_flexbound.verifier.slopes import Circuit
 from dss_flexbound.verifier.trials import Bound, NoSolution, Trial, Trials, bounds_of, flow_of
+from dss_flexbound.verifier.trips import search_trips
 from dss_flexbound.verifier.tuning import MOST_SEARCHES
 from dss_flexbound.verifier.uncertainty_set import Errors, UncertaintySet
 from dss_flexbound.verifier.verdict import Finding, Verdict
 
 _Case = tuple[Bound, Trial]
+_HUNTING = (
+    "Regulators or capacitors do not settle after a split within the range. "
+    "Widen their bands, or hold them with --controls optimal."
+)
+_FALSE_CLAIM = (
+    "The result's holds_after_controls is wrong: the range holds only while regulators and "
+    "capacitors stay frozen. Solve with --controls live if they act."
+)
 
 
-def conclude(plant: Plant, claim: Claim, replay: Replay) -> Verdict:
-    """Search again while the errors behind a violation justify more of the result's `at_risk`."""
+def conclude(plant: Plant, claim: Claim, replays: list[Replay]) -> Verdict:
+    """Search again while the errors behind a violation justify more of the result's `at_risk`.
+
+    `replays` write the scripts in which regulators move as the model says, and one tap at a time.
+    """
     held = at_positions(plant, claim.result)
     relaxation, uncertainty = Relaxation(plant, claim.result.at_risk), UncertaintySet(plant.point)
     for _ in range(MOST_SEARCHES):
-        verdict, worst_errors = _search_once(held, claim, replay, relaxation)
+        verdict, worst_errors = _search_once(held, claim, replays, *relaxation.promise())
         if verdict.passed or not relaxation.consider(map(uncertainty.clip, worst_errors)):
             break
     return verdict
 
 
 def _search_once(
-    plant: Plant, claim: Claim, replay: Replay, relaxation: Relaxation
+    plant: Plant, claim: Claim, replays: list[Replay], promise: Monitored, notes: list[str]
 ) -> tuple[Verdict, list[Errors]]:
-    point, (promise, notes) = plant.point, relaxation.promise()
+    point, result = plant.point, claim.result
     live, at_first = point.options.controls == "live", until_reaction(promise, point.options)
     lasting = bounds_of(promise)
     first = lasting if at_first is promise else [*bounds_of(at_first)[:2], *lasting[2:]]
     bounds = list(dict.fromkeys([*lasting[:2], *first]))
     directions = [Trials(plant, claim.setpoints, splits, bounds) for splits in claim.splits]
-    unsolved = None
-    try:
-        search(Circuit(point, claim.setpoints), claim, directions, bounds)
-        for trials in directions:
-            blend(trials, bounds[:2])
-    except NoSolution as failure:
-        unsolved = failure
-    cases = _worst_first([(b, t.worst[b]) for t in directions if t.worst for b in first])
+    reactions = Reactions(plant, claim.setpoints, lasting)
+    unsolved = _explore(point, claim, directions, bounds, reactions)
+    unsettled, known = reactions.unsettled, reactions.known.values()
+    cases = _worst_first([(b, each.worst[b]) for each in directions if each.worst for b in first])
     before = [case for case in cases if case[0].quantity.is_promised]
-    is_held = point.options.controls == "optimal"
-    settled, unsettled = ([], []) if is_held else react(plant, claim.setpoints, directions)
-    promised = (bound for bound in lasting if bound.quantity.is_promised and settled)
-    after = _worst_first([(bound, max(settled, key=bound.peak)) for bound in promised])
+    after = _worst_first(list(reactions.worst.items()))
+
     reached = [end for each in directions if each.worst for end in (each.lowest, each.highest)]
     values = np.reshape(reached, (-1, len(promise.names)))
-    # A value that only the temporary limits permit counts as being on the lasting limit.
     if at_first is not promise:
         permitted = at_first.excess(values) <= TOLERANCE_PU
         values = np.where(permitted, values.clip(promise.lower, promise.upper), values)
-    values = np.vstack([values, *(trial.flow.values for trial in settled if live)])
+    if live:
+        settled = (each.before.flow.values + each.shift for each in known)
+        values = np.vstack([values, *settled, *(trial.flow.values for _, trial in after)])
 
-    script = None
-    if before and _peak(before[0]) > TOLERANCE_PU:
-        script = _violation(plant, claim, replay, *before[0], reacted=False)
-    elif live and after and _peak(after[0]) > TOLERANCE_PU:
-        script = _violation(plant, claim, replay, *after[0], reacted=True)
-    elif unsolved is not None:
+    broken_before, broken_after = (bool(c) and _peak(c[0]) > TOLERANCE_PU for c in (before, after))
+    # Chosen positions are held, so nothing reacts and the first values last.
+    holds = not (unsolved or unsettled or (broken_after if after else broken_before))
+    counts, script = live or result.holds_after_controls, None
+    if broken_before:
+        script = _violation(plant, claim, replays, *before[0], reacted=False)
+    elif broken_after and (live or (counts and not unsolved)):
+        script = _violation(plant, claim, replays, *after[0], reacted=True)
+    elif unsolved:
         _dispatch(plant, claim, unsolved.dp_kw, unsolved.errors)
-        script = replay.script(f"A split of {unsolved.dp_kw.sum():+z.1f} kW has no steady state.")
-    elif live and unsettled:
-        trial = unsettled[0]
-        _dispatch(plant, claim, trial.dp_kw, trial.errors, trial.flow.q_kvar)
-        title = f"The controls do not settle after a split of {trial.dp_kw.sum():+z.1f} kW."
-        script = replay.script(title, trial.flow.q_kvar, reacting=True)
+        title = f"A split of {unsolved.dp_kw.sum():+z.1f} kW has no steady state."
+        script = replays[0].script(title)
+    elif unsettled and counts:
+        _dispatch(plant, claim, unsettled.dp_kw, unsettled.errors, unsettled.flow.q_kvar)
+        title = f"The controls do not settle after a split of {unsettled.dp_kw.sum():+z.1f} kW."
+        script = replays[unsettled.stepwise].script(title, unsettled.flow.q_kvar, reacting=True)
 
-    steady = unsolved is None and not unsettled
-    if unsettled:
-        notes.append("Regulators or capacitors do not settle after a worst split.")
+    passed = not (broken_before or unsolved) and (holds or not live)
     verdict = Verdict(
-        passed=script is None,
+        passed=passed,
         circuit=point.circuit,
         controls=point.options.controls,
-        dp_plus_kw=claim.result.dp_plus_kw,
-        dp_minus_kw=claim.result.dp_minus_kw,
+        dp_plus_kw=result.dp_plus_kw,
+        dp_minus_kw=result.dp_minus_kw,
         violations=promise.violations(values),
         out_of_limits=promise.out_of_limits(values),
         findings=tuple(_finding(point, *case) for case in before),
         unsolved_dp_kw=None if unsolved is None else _by_name(point, unsolved.dp_kw),
-        holds_after_controls=steady and all(_peak(c) <= TOLERANCE_PU for c in after or before),
+        unsettled_dp_kw=None if unsettled is None else _by_name(point, unsettled.dp_kw),
+        holds_after_controls=holds,
         after_controls=tuple(_finding(point, *case) for case in after),
         deadbands=tuple(
-            _finding(point, b, t) for b, t in cases if live and not b.quantity.is_promised
+            _finding(point, *case) for case in cases if live and not case[0].quantity.is_promised
         ),
-        control_moves=max((trial.flow.control_moves for trial in settled), default=0),
+        control_moves=max((max(each.moves) for each in known), default=0),
         splits_tried=sum(each.count for each in directions),
-        notes=(*claim.notes, *notes),
+        notes=(
+            *claim.notes,
+            *notes,
+            *[_HUNTING] * bool(unsettled),
+            *[_FALSE_CLAIM] * (passed and result.holds_after_controls and not holds),
+        ),
         script=script,
     )
     return verdict, [trial.errors for _, trial in (*before, *after)]
 
 
+def _explore(
+    point: OperatingPoint,
+    claim: Claim,
+    directions: list[Trials],
+    bounds: list[Bound],
+    reactions: Reactions,
+) -> NoSolution | None:
+    """Search with the controls frozen, and then with them acting, unless they are to be held."""
+    circuit, controls = Circuit(point, claim.setpoints), point.options.controls
+    try:
+        try:
+            search(circuit, claim, directions, bounds)
+        finally:
+            for trials in directions if controls != "optimal" else ():
+                reactions.run_worst(trials)
+        # Where nothing is promised of the reaction, any split that breaks a limit settles it.
+        is_promised = controls == "live" or claim.result.holds_after_controls
+        search_trips(circuit, directions, reactions, np.inf if is_promised else TOLERANCE_PU)
+    except NoSolution as failure:
+        return failure
+    return None
+
+
 def _violation(
-    plant: Plant, claim: Claim, replay: Replay, bound: Bound, trial: Trial, *, reacted: bool
+    plant: Plant, claim: Claim, replays: list[Replay], bound: Bound, trial: Trial, *, reacted: bool
 ) -> str:
     """The script that reproduces a violation in plain OpenDSS."""
     worst, row = _finding(plant.point, bound, trial), int(bound.excess(trial).argmax())
     _dispatch(plant, claim, trial.dp_kw, trial.errors, trial.flow.q_kvar)
     spell = partial(bound.quantity.format, more_digits=1, with_unit=True)
     errors = ", with the worst errors," if worst.error_kw or worst.source_error else ""
+    when = " once the controls have reacted" * reacted + ", one tap at a time" * trial.stepwise
     title = (
         f"A split of {worst.total_kw:+z.1f} kW{errors} takes {worst.name} to {spell(worst.worst)}"
-        f"{' once the controls have reacted' if reacted else ''}. "
-        f"The promised {worst.limit} is {spell(worst.promised)}."
+        f"{when}. The promised {worst.limit} is {spell(worst.promised)}."
     )
-    return replay.script(title, trial.flow.q_kvar, reacting=reacted, row=row)
+    return replays[trial.stepwise].script(title, trial.flow.q_kvar, reacting=reacted, row=row)
 
 
 def _dispatch(

@@ -20,6 +20,8 @@ from dss_flexbound.verifier.uncertainty_set import Errors, UncertaintySet
 
 _OUTWARD = np.array([[1.0], [-1.0]])
 """By edge: upper, lower. Multiplied by this, every limit is an upper one."""
+_REACTIONS = ((False, False), (True, False), (True, True))
+"""Whether the controls act, and whether one tap at a time."""
 _SLACK_PU = TOLERANCE_PU / 3
 
 
@@ -83,8 +85,10 @@ class Relaxation:
         """The values before any control reacts, by edge; −∞ without a solution."""
         own, before = self._own, np.full_like(self._reached, -np.inf)
         with suppress(ConvergenceError):
-            for controls in (False, True)[: 1 + (own.point.options.controls == "live")]:
-                flow = flow_of(own, None, 0 * errors.kw, errors, controls=controls)
+            for controls, stepwise in _REACTIONS[
+                : 3 if own.point.options.controls == "live" else 1
+            ]:
+                flow = flow_of(own, None, 0 * errors.kw, errors, None, controls, stepwise)
                 self._reached = np.maximum(self._reached, _OUTWARD * flow.values)
                 before = before if controls else _OUTWARD * flow.values
         return before

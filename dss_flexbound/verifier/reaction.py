@@ -1,46 +1,75 @@
-"""What the worst splits do once regulators and capacitors have reacted."""
+"""What splits do once OpenDSS's regulators and capacitors have reacted."""
 
-from dataclasses import replace
-from itertools import product, zip_longest
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+
+import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.verifier.trials import Bound, Trial, Trials, flow_of
-from dss_flexbound.verifier.tuning import BLENDS, MOST_BLENDED, REACTION_FLOWS, flow_count
+from dss_flexbound.verifier.tuning import REACTION_FLOWS, flow_count
 
 
-def blend(trials: Trials, voltage_bounds: list[Bound]) -> None:
-    """Try splits between those that move controls and those that are worst for the voltages.
+@dataclass(frozen=True)
+class Reaction:
+    """One split before the controls react, and how they change each monitored value."""
 
-    A tap step is worst where a split only just sets it off, and spends the rest elsewhere.
-    """
-    for mover, bound, share in product(_movers(trials)[:MOST_BLENDED], voltage_bounds, BLENDS):
-        worst = trials.worst[bound]
-        move_kw = mover.move_kw + share * (worst.move_kw - mover.move_kw)
-        trials.run(move_kw, mover, mover.errors.toward(worst.errors, share))
+    before: Trial
+    shift: Floats
+    """(static or stepwise, row)."""
+    moves: tuple[int, ...]
+    """The steps that they take in each of those two ways."""
 
 
-def react(
-    plant: Plant, setpoints: Floats, directions: list[Trials]
-) -> tuple[list[Trial], list[Trial]]:
-    """Let the controls act on every worst split, and on a bounded number that leave a deadband.
+class Reactions:
+    """Lets the controls act on splits, and keeps the worst outcome for each promised bound."""
 
-    Returns the trials that settle, with their new flows, and those that do not.
-    """
-    most = flow_count(REACTION_FLOWS, len(plant.point.network.volts))
-    chosen: dict[bytes, Trial] = {}
-    for trials in directions:
+    def __init__(self, plant: Plant, setpoints: Floats, bounds: list[Bound]) -> None:
+        self._plant, self._setpoints = plant, setpoints
+        self.bounds = [bound for bound in bounds if bound.quantity.is_promised]
+        self.known: dict[bytes, Reaction] = {}
+        self.worst: dict[Bound, Trial] = {}
+        self.unsettled: Trial | None = None
+        """The first split after which the controls did not come to rest."""
+
+    @property
+    def peak(self) -> float:
+        """The largest excess over any bound so far."""
+        return max((bound.peak(trial) for bound, trial in self.worst.items()), default=-np.inf)
+
+    def run(self, trial: Trial) -> Reaction | None:
+        """In OpenDSS's static mode, and one tap at a time. None if the controls do not settle."""
+        if trial.key in self.known:
+            return self.known[trial.key]
+        static = self._settle(trial)
+        moved = static and static.flow.control_moves
+        stepwise = self._settle(replace(trial, stepwise=True)) if moved else static
+        if static is None or stepwise is None:
+            return None
+        shift = np.array([static.flow.values, stepwise.flow.values]) - trial.flow.values
+        moves = static.flow.control_moves, stepwise.flow.control_moves
+        return self.known.setdefault(trial.key, Reaction(trial, shift, moves))
+
+    def run_worst(self, trials: Trials) -> None:
+        """Run every worst split, and a bounded number of those that leave a deadband."""
+        most = flow_count(REACTION_FLOWS, len(self._plant.point.network.volts))
         for trial in (*trials.worst.values(), *_movers(trials)[:most]):
-            chosen.setdefault(trial.key, trial)
-    settled, unsettled = [], []
-    for each in chosen.values():
+            if self.unsettled is None or not self.worst:
+                self.run(trial)
+
+    def _settle(self, trial: Trial) -> Trial | None:
+        split = trial.dp_kw, trial.errors, trial.flow.q_kvar
         try:
-            flow = flow_of(plant, setpoints, each.dp_kw, each.errors, each.flow.q_kvar, True)
-            settled.append(replace(each, flow=flow))
+            flow = flow_of(self._plant, self._setpoints, *split, True, trial.stepwise)
         except ConvergenceError:
-            unsettled.append(each)
-    return settled, unsettled
+            self.unsettled = self.unsettled or trial
+            return None
+        settled = replace(trial, flow=flow)
+        for bound in self.bounds:
+            self.worst[bound] = max(self.worst.get(bound, settled), settled, key=bound.peak)
+        return settled
 
 
 def _movers(trials: Trials) -> list[Trial]:

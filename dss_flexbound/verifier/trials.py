@@ -22,6 +22,8 @@ class Trial:
     dp_kw: Floats
     errors: Errors
     flow: Flow
+    stepwise: bool = False
+    """Whether regulators move one tap at a time when they react to it."""
 
     @property
     def move_kw(self) -> Floats:
@@ -82,11 +84,13 @@ def flow_of(
     errors: Errors,
     guess_kvar: Floats | None = None,
     controls: bool = False,
+    stepwise: bool = False,
 ) -> Flow:
     return plant.flow(
         dp_kw,
         setpoints,
         controls=controls,
+        stepwise=stepwise,
         guess_kvar=guess_kvar,
         error_kw=errors.kw if errors.kw.any() else None,
         source_error=errors.source,
@@ -120,8 +124,7 @@ class Trials:
         self.highest = np.maximum(self.highest, trial.flow.values)
         for bound in self._bounds:
             self.worst[bound] = max(self.worst.get(bound, trial), trial, key=bound.peak)
-        bands = (bound for bound in self._bounds if not bound.quantity.is_promised)
-        edges = [(int(row), b) for b in bands for row in np.flatnonzero(b.excess(trial) > 0)]
+        edges = self.passed(trial)
         for row, band in edges:
             if band.excess(trial)[row] >= band.excess(self.furthest.get((row, band), trial))[row]:
                 self.furthest[row, band] = trial
@@ -129,6 +132,11 @@ class Trials:
             key = frozenset(edges), bound
             self.straining[key] = max(trial, self.straining.get(key, trial), key=bound.peak)
         return trial
+
+    def passed(self, trial: Trial) -> list[tuple[int, Bound]]:
+        """The edges of deadbands that a split passes, each as its row and bound."""
+        bands = (bound for bound in self._bounds if not bound.quantity.is_promised)
+        return [(int(row), b) for b in bands for row in np.flatnonzero(b.excess(trial) > 0)]
 
     def peak(self, bound: Bound) -> float:
         """The largest excess over this bound so far."""

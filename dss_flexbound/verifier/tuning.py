@@ -2,8 +2,10 @@
 
 SEED = 1547  # Any fixed seed makes a verdict repeatable.
 SHARES = (0.03, 0.1, 0.25, 0.5, 0.75, 1.0)  # Of the range: the worst split need not use it all.
-BLENDS = (0.25, 0.5, 0.75)  # Of the way from a split that moves a control to the worst one.
-MOST_BLENDED = 4  # Splits that move a control, for each direction. Each costs six flows.
+CHORDS = 5  # Rounds in which a path between two worst splits gains corners.
+TOOTH_PU = 2e-5  # How closely the worst value beside a control's step is located.
+DOUBT_PU = 0.002  # How far an estimate of a value after the reaction may fall short.
+SHORTEST_STRETCH = 1e-4  # Of a path. It ends the division at a step in a load's response.
 MOST_STEPS = 8  # Of one Frank–Wolfe iteration. Each costs a factorisation.
 MOST_RANKED_AGAIN = 512  # Rows. Ranking every row twice is slow on a large feeder.
 MOST_SEARCHES = 6  # Each further search follows a relaxation of the limits.
@@ -20,10 +22,12 @@ MOST_STORED = 50_000_000  # Slopes kept at once: 200 MB.
 # Numbers of power flows, as (flows × nodes, fewest, most), so that large feeders stay affordable.
 STAGE_FLOWS = (130_000, 16, 48)  # For each stage of each follower.
 REACTION_FLOWS = (60_000, 6, 64)  # With controls acting, for each direction.
+TRIP_SPLITS = (80_000, 24, 240)  # Along paths to a control's step. Each costs up to three flows.
+TRIP_ROWS = (30_000, 16, 256)  # Not flows: the rows ranked for one path, as rows × resources.
 ERROR_FLOWS = (400_000, 32, 400)  # With errors and no dispatch.
 
 
 def flow_count(effort: tuple[int, int, int], nodes: int) -> int:
-    """The number of power flows that one of the three settings above allows."""
+    """The number of power flows that one of the settings above allows."""
     work, fewest, most = effort
     return min(max(work // nodes, fewest), most)

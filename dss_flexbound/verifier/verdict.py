@@ -59,6 +59,8 @@ class Verdict(Record):
     """The worst split for each direction and limit, the smallest margin first."""
     unsolved_dp_kw: dict[str, float] | None = Field(repr=False)
     """A split for which the power flow has no solution."""
+    unsettled_dp_kw: dict[str, float] | None = Field(None, repr=False)
+    """A split after which regulators or capacitors do not come to rest."""
     holds_after_controls: bool
     after_controls: tuple[Finding, ...]
     """The worst of those splits for each limit, once regulators and capacitors have reacted."""
@@ -69,4 +71,4 @@ class Verdict(Record):
     splits_tried: int
     notes: tuple[str, ...]
     script: str | None = Field(repr=False, exclude=True)
-    """OpenDSS commands that replay the failure, if there is one."""
+    """OpenDSS commands that replay the failure, or else a false `holds_after_controls`."""

@@ -1,0 +1,184 @@
+"""The search for splits that only just trip a control, and spend the rest on another node.
+
+Along a path from a node's worst split to a control's, the voltage after the reaction is a
+sawtooth, with a tooth at every step. Between two splits it is taken to reach no further than the
+worse voltage before the reaction plus the worse shift. The stretch that could reach furthest is
+divided first, until none could pass the worst split so far.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from heapq import heappop, heappush
+from itertools import count
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.verifier import tuning
+from dss_flexbound.verifier.paths import Path, Paths, vector_of
+from dss_flexbound.verifier.reaction import Reaction, Reactions
+from dss_flexbound.verifier.slopes import Circuit, Slopes
+from dss_flexbound.verifier.trials import Bound, Trial, Trials
+
+
+@dataclass(frozen=True)
+class _Edge:
+    """An edge of a deadband, with the sign of the side of it that a split is to reach."""
+
+    row: int
+    sign: int
+    limit: float
+
+    def excess(self, trial: Trial) -> float:
+        return float(self.sign * (trial.flow.values[self.row] - self.limit))
+
+
+_Edges = tuple[_Edge, ...]
+_Point = tuple[float, Reaction]
+"""A place on a path, and what happens there."""
+
+
+class _Agenda:
+    """Jobs in the order of the excess that each could find."""
+
+    def __init__(self) -> None:
+        self.jobs: list[tuple[float, int, float, Callable[[], None]]] = []
+        self._order = count()
+
+    def add(self, expected: float, doubt: float, job: Callable[[], None]) -> None:
+        heappush(self.jobs, (-expected, next(self._order), expected + doubt, job))
+
+
+def search_trips(
+    circuit: Circuit, directions: list[Trials], reactions: Reactions, enough: float
+) -> None:
+    """Leave in `reactions` the worst that a bounded search finds. It ends past `enough`."""
+    agenda, splits = _Agenda(), tuning.flow_count(tuning.TRIP_SPLITS, circuit.across.shape[1])
+    if not any(any(each.moves) for each in reactions.known.values()):
+        return
+    rests = [trials.run(0 * trials.splits.room_kw) for trials in directions]
+    slopes = Slopes(circuit, rests[0].change_kw, rests[0].flow)
+    for trials, rest in zip(directions, rests, strict=True):
+        _Search(trials, rest, Paths(trials, slopes), reactions, agenda).start()
+    stop = len(reactions.known) + splits
+    while agenda.jobs and len(reactions.known) < stop:
+        if reactions.unsettled or reactions.peak > enough:
+            return
+        *_, at_most, job = heappop(agenda.jobs)
+        if at_most > max(reactions.peak, -tuning.NEAR_PU) + tuning.TOOTH_PU:
+            job()
+
+
+class _Search:
+    """Puts the jobs of one direction on the agenda."""
+
+    def __init__(
+        self, trials: Trials, rest: Trial, paths: Paths, reactions: Reactions, agenda: _Agenda
+    ) -> None:
+        self._trials, self._rest, self._paths = trials, rest, paths
+        self._reactions, self._agenda = reactions, agenda
+        self._seen: set[object] = set()
+
+    def start(self) -> None:
+        trials, known = self._trials, self._reactions.known
+        for (row, band), trial in trials.furthest.items():
+            if trial.key in known:
+                self._learn(known[trial.key], (_Edge(row, band.sign, band.limit[row]),))
+        for reaction in known.values():
+            if reaction.before.direction == trials.splits.direction:
+                self._learn(reaction, ())
+
+    def _is_new(self, *key: object) -> bool:
+        is_new = key not in self._seen
+        self._seen.add(key)
+        return is_new
+
+    def _learn(self, reaction: Reaction, aimed: _Edges) -> None:
+        """Look for the rows that this reaction harms most, and those that need it not to come."""
+        trials = self._trials
+        passed = tuple(
+            _Edge(row, band.sign, band.limit[row]) for row, band in trials.passed(reaction.before)
+        )
+        if not (any(reaction.moves) and self._is_new(passed, aimed, reaction.moves)):
+            return
+        inside = tuple(_Edge(edge.row, -edge.sign, edge.limit) for edge in passed)
+        for bound in self._reactions.bounds:
+            reached = bound.sign * (
+                (trials.highest if bound.sign > 0 else trials.lowest) - bound.limit
+            )
+            harm = (bound.sign * reaction.shift).max(axis=0)
+            cases = [(passed, harm), (aimed, harm)]
+            if reached.max() > 0:  # Temporary limits allow it, if a control then steps.
+                cases += [(edges, 0 * harm) for edges in (inside, *zip(inside)) if edges]
+            for edges, shift in cases:
+                if self._is_new(edges, bound, shift.round(4).tobytes()):
+                    job = partial(self._choose_row, bound, edges, shift, reached, reaction.before)
+                    self._agenda.add((reached + shift).max(), tuning.DOUBT_PU, job)
+
+    def _choose_row(
+        self, bound: Bound, edges: _Edges, shift: Floats, reached: Floats, start: Trial
+    ) -> None:
+        """Plan the path of the row that goes furthest among the splits that reach these edges."""
+        paths, rest = self._paths, self._rest
+        most = min(tuning.flow_count(tuning.TRIP_ROWS, len(rest.dp_kw)), len(bound.rows))
+        rows = np.argsort(-(reached + shift))[:most].tolist()
+        gradients, expected = bound.sign * paths.gradients(rows), (bound.excess(rest) + shift)[rows]
+        if edges:
+            distance = np.array([-edge.excess(rest) for edge in edges])
+            weights = 1 / np.maximum(abs(distance), tuning.DOUBT_PU)
+            weights /= weights.sum()
+            signed = weights * [edge.sign for edge in edges]
+            reading = signed @ paths.gradients([edge.row for edge in edges])
+            expected += paths.gains(gradients, reading, weights @ distance)
+        else:
+            # With no band to go by, half of the way is as good a guess as any.
+            ends = paths.corner(gradients) + vector_of(start)
+            expected += (gradients * ends).sum(axis=1) / 2
+        best = int(expected.argmax())
+        gradient = gradients[best].copy()
+
+        def walk() -> None:
+            if not self._is_new(bound, rows[best], edges or start.key):
+                return
+            if edges:
+                path = paths.between(gradient, reading)
+            else:
+                path = Path.straight(paths.corner(gradient), vector_of(start))
+            self._plan(path, edges, self._visit(path, edges, 0.0), self._visit(path, edges, 1.0))
+
+        self._agenda.add(expected[best], tuning.DOUBT_PU, walk)
+
+    def _visit(self, path: Path, edges: _Edges, place: float) -> _Point | None:
+        move_kw, errors = path.at(place)
+        reaction = self._reactions.run(self._trials.run(move_kw, self._rest, errors))
+        if reaction is None:
+            return None
+        self._learn(reaction, edges)
+        return place, reaction
+
+    def _plan(self, path: Path, edges: _Edges, start: _Point | None, end: _Point | None) -> None:
+        """Put the stretch between two points on the agenda."""
+        if start is None or end is None or end[0] - start[0] < tuning.SHORTEST_STRETCH:
+            return
+        (first, one), (last, other) = start, end
+        at_most = max(
+            (
+                np.maximum(bound.excess(one.before), bound.excess(other.before))
+                + np.maximum(bound.sign * one.shift, bound.sign * other.shift)
+            ).max()
+            for bound in self._reactions.bounds
+        )
+        share = 0.5
+        for edge in edges if one.moves != other.moves else ():
+            near, far = edge.excess(one.before), edge.excess(other.before)
+            if near * far < 0:  # Aim a little past the edge, so that the control does trip.
+                share = float(np.clip(near / (near - far) + 0.01, 0.1, 0.9))
+
+        def divide() -> None:
+            middle = self._visit(path, edges, first + share * (last - first))
+            self._plan(path, edges, start, middle)
+            self._plan(path, edges, middle, end)
+
+        # A long stretch can hide a step that neither of its ends shows.
+        self._agenda.add(at_most, tuning.DOUBT_PU * (last - first > 0.3), divide)
