@@ -53,8 +53,9 @@ class Paths:
         """The vector that goes furthest along a gradient, or one for each of several."""
         by_move, _, by_effect = np.split(gradient[..., :-1], 3, axis=-1)
         source = np.sign(gradient[..., -1:]) * self._uncertainty.stated.source
-        parts = self._splits.greedy(by_move), *self._uncertainty.worst_kw(by_effect), source
-        return np.concatenate(parts, axis=-1)
+        exists = self._uncertainty.exists
+        errors = self._uncertainty.worst_kw(by_effect) if exists else [0 * by_effect] * 2
+        return np.concatenate([self._splits.greedy(by_move), *errors, source], axis=-1)
 
     def gains(self, gradients: Floats, reading: Floats, needed: float) -> Floats:
         """For each row, the most that it gains while the reading rises by `needed` or more."""
@@ -63,14 +64,15 @@ class Paths:
             corners = self.corner(weighted)
             return np.array([(gradients * corners).sum(axis=1), corners @ reading])
 
-        short, past = outcome(gradients), outcome(reading + 0 * gradients)
+        furthest = self.corner(reading)
+        free = short = outcome(gradients)
+        past = np.array([gradients @ furthest, np.full(len(gradients), reading @ furthest)])
         for _ in range(CHORDS):
             loss, rise = (short[0] - past[0]).clip(0), (past[1] - short[1]).clip(1e-12)
             found = outcome(rise[:, None] * gradients + loss[:, None] * reading)
             is_past = found[1] >= needed
             short, past = np.where(is_past, short, found), np.where(is_past, found, past)
         share = ((needed - short[1]) / (past[1] - short[1]).clip(1e-12)).clip(0, 1)
-        free = outcome(gradients)
         return np.where(free[1] >= needed, free[0], short[0] + share * (past[0] - short[0]))
 
     def between(self, gradient: Floats, reading: Floats) -> Path:

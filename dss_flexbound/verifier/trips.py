@@ -66,8 +66,12 @@ def search_trips(
         if reactions.unsettled or reactions.peak > enough:
             return
         *_, at_most, job = heappop(agenda.jobs)
-        if at_most > max(reactions.peak, -tuning.NEAR_PU) + tuning.TOOTH_PU:
+        if at_most > _to_beat(reactions):
             job()
+
+
+def _to_beat(reactions: Reactions) -> float:
+    return max(reactions.peak, -tuning.NEAR_PU) + tuning.TOOTH_PU
 
 
 class _Search:
@@ -79,6 +83,7 @@ class _Search:
         self._trials, self._rest, self._paths = trials, rest, paths
         self._reactions, self._agenda = reactions, agenda
         self._seen: set[object] = set()
+        self._gains: dict[object, dict[int, float]] = {}
 
     def start(self) -> None:
         trials, known = self._trials, self._reactions.known
@@ -108,7 +113,7 @@ class _Search:
                 (trials.highest if bound.sign > 0 else trials.lowest) - bound.limit
             )
             harm = (bound.sign * reaction.shift).max(axis=0)
-            cases = [(passed, harm), (aimed, harm)]
+            cases = [(passed, harm), (aimed or passed, harm)]
             if reached.max() > 0:  # Temporary limits allow it, if a control then steps.
                 cases += [(edges, 0 * harm) for edges in (inside, *zip(inside)) if edges]
             for edges, shift in cases:
@@ -120,34 +125,41 @@ class _Search:
         self, bound: Bound, edges: _Edges, shift: Floats, reached: Floats, start: Trial
     ) -> None:
         """Plan the path of the row that goes furthest among the splits that reach these edges."""
-        paths, rest = self._paths, self._rest
+        paths, rest, at_most = self._paths, self._rest, reached + shift
         most = min(tuning.flow_count(tuning.TRIP_ROWS, len(rest.dp_kw)), len(bound.rows))
-        rows = np.argsort(-(reached + shift))[:most].tolist()
-        gradients, expected = bound.sign * paths.gradients(rows), (bound.excess(rest) + shift)[rows]
-        if edges:
-            distance = np.array([-edge.excess(rest) for edge in edges])
-            weights = 1 / np.maximum(abs(distance), tuning.DOUBT_PU)
-            weights /= weights.sum()
-            signed = weights * [edge.sign for edge in edges]
-            reading = signed @ paths.gradients([edge.row for edge in edges])
-            expected += paths.gains(gradients, reading, weights @ distance)
-        else:
-            # With no band to go by, half of the way is as good a guess as any.
-            ends = paths.corner(gradients) + vector_of(start)
-            expected += (gradients * ends).sum(axis=1) / 2
-        best = int(expected.argmax())
-        gradient = gradients[best].copy()
-
-        def walk() -> None:
-            if not self._is_new(bound, rows[best], edges or start.key):
-                return
+        ranked = np.argsort(-at_most)[:most]
+        least = min(_to_beat(self._reactions), at_most.max()) - tuning.DOUBT_PU
+        rows = ranked[at_most[ranked] >= least].tolist()
+        gains = self._gains.setdefault((bound, edges or start.key), {})
+        if new := [row for row in rows if row not in gains]:
+            gradients = bound.sign * paths.gradients(new)
             if edges:
-                path = paths.between(gradient, reading)
-            else:
-                path = Path.straight(paths.corner(gradient), vector_of(start))
-            self._plan(path, edges, self._visit(path, edges, 0.0), self._visit(path, edges, 1.0))
+                found = paths.gains(gradients, *self._reading(edges))
+            else:  # With no band to go by, half of the way is as good a guess as any.
+                found = (gradients * (paths.corner(gradients) + vector_of(start))).sum(axis=1) / 2
+            gains.update(zip(new, found.tolist(), strict=True))
+        without_gain = bound.excess(rest) + shift
+        expected, row = max((without_gain[row] + gains[row], row) for row in rows)
+        self._agenda.add(expected, tuning.DOUBT_PU, partial(self._walk, bound, row, edges, start))
 
-        self._agenda.add(expected[best], tuning.DOUBT_PU, walk)
+    def _reading(self, edges: _Edges) -> tuple[Floats, float]:
+        """The gradient of a mean of the edges' readings, and how far that is from the edges."""
+        distance = np.array([-edge.excess(self._rest) for edge in edges])
+        weights = 1 / np.maximum(abs(distance), tuning.DOUBT_PU)
+        weights /= weights.sum()
+        signed = weights * [edge.sign for edge in edges]
+        return signed @ self._paths.gradients([edge.row for edge in edges]), weights @ distance
+
+    def _walk(self, bound: Bound, row: int, edges: _Edges, start: Trial) -> None:
+        """Try both ends of a row's path: to these edges, or without any to the split `start`."""
+        if not self._is_new(bound, row, edges or start.key):
+            return
+        gradient = bound.sign * self._paths.gradients([row])[0]
+        if edges:
+            path = self._paths.between(gradient, self._reading(edges)[0])
+        else:
+            path = Path.straight(self._paths.corner(gradient), vector_of(start))
+        self._plan(path, edges, self._visit(path, edges, 0.0), self._visit(path, edges, 1.0))
 
     def _visit(self, path: Path, edges: _Edges, place: float) -> _Point | None:
         move_kw, errors = path.at(place)
