@@ -19,6 +19,7 @@ from dss_flexbound.core.settings.options import EngineName, Options
 from dss_flexbound.opendss.circuit import clock
 from dss_flexbound.opendss.circuit.added_pv import pv_at_penetration
 from dss_flexbound.opendss.circuit.inventory import NO_RESOURCE
+from dss_flexbound.opendss.circuit.islands import cut_off_elements, has_live_island, leaving_out
 from dss_flexbound.opendss.circuit.live import LiveState
 from dss_flexbound.opendss.circuit.operating_point import OperatingPointReader
 from dss_flexbound.opendss.controls.positions import (
@@ -33,7 +34,6 @@ from dss_flexbound.opendss.devices.vehicle import Chargers, read_vehicles
 from dss_flexbound.opendss.engines.choice import is_installed, live_engine
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.bases import work_out_bases
-from dss_flexbound.opendss.network.islands import cut_off_elements, has_live_island, leaving_out
 from dss_flexbound.opendss.notes import listed, note
 from dss_flexbound.opendss.script.frequency import check_frequency
 from dss_flexbound.opendss.script.loading import LEAST_LIMITS, load_script

@@ -15,12 +15,12 @@ from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.model.reactive import ReactiveLaw
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.opendss.circuit.inventory import Inventory
+from dss_flexbound.opendss.circuit.misrated import without_misrated
 from dss_flexbound.opendss.circuit.plant import HeldCircuit
 from dss_flexbound.opendss.devices.classes import CLASSES
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS
 from dss_flexbound.opendss.devices.flexibility import flexibility
 from dss_flexbound.opendss.devices.group import DeviceGroup, Hold
-from dss_flexbound.opendss.devices.misrated import without_misrated
 from dss_flexbound.opendss.devices.terms import Terms
 from dss_flexbound.opendss.devices.vehicle import Chargers
 from dss_flexbound.opendss.engines.engine import Engine
