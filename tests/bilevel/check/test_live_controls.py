@@ -9,6 +9,7 @@ from cosim.samples import published
 from small_feeders import two_bus
 
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.cosim.results.run import Run
 from dss_flexbound.cosim.roles import grid
 from dss_flexbound.cosim.study_file import load_study
 from dss_flexbound.opendss.circuit.feeder import Feeder
@@ -46,7 +47,7 @@ def test_live_rows_count_violations_before_or_after(write_script, controls, coun
     assert (row.violations, row.out_of_limits) == (count, count)
 
 
-def test_no_control_moves_in_a_stress_test_round_noon(write_script, tmp_path):
+def test_taps_move_and_break_nothing_in_a_stress_test_round_noon(write_script, tmp_path):
     model = load_study().feeders[0].model
     live = f"'{model}'\nsolver = {{ controls = 'live' }}"
     text = model.with_name("stress.toml").read_text().replace('"Master.dss"', live)
@@ -54,6 +55,9 @@ def test_no_control_moves_in_a_stress_test_round_noon(write_script, tmp_path):
     done = run(study, "--intervals", 8, "--out", tmp_path / "out")
     assert done.returncode == 0, done.stderr
     rows = rows_in(tmp_path / "out")
-    seen = [(r["status"], r["violations"], r["tap_operations"], r["flags"]) for r in rows]
-    assert seen == [("secure", "0", "0", "")] * 8
+    assert [(r["status"], r["violations"], r["flags"]) for r in rows] == [("secure", "0", "")] * 8
+    controls = Run(tmp_path / "out").controls
+    moved = controls.groupby("control").position.diff().abs().fillna(0)
+    assert moved.any() and (controls.operations >= moved).all()
+    assert (controls.groupby("interval").operations.sum() >= column(rows, "tap_operations")).all()
     assert min(map(abs, column(rows, "dispatched_kw"))) > 1

@@ -31,7 +31,7 @@ REGULATED = (
 UP_ONLY = {"controls": "optimal", "max_tap_steps": 1, "up_weight": 1.0, "setpoints": "unity"}
 
 
-def test_steps_count_from_the_last_choice_and_limits_stay_the_models(write_script):
+def test_steps_count_from_the_last_choice_and_limits_stay_the_models(write_script, tmp_path):
     options = fb.Options(**UP_ONLY, v_min_pu=0.995, v_max_pu=1.03, allowance=0.02)
     feeder, solver, seen = Feeder.open(write_script(REGULATED)), solver_for(options), []
     for interval in range(4):
@@ -43,6 +43,8 @@ def test_steps_count_from_the_last_choice_and_limits_stay_the_models(write_scrip
         seen += [(round((each.tap - 1) / STEP), each.steps) for each in result.control_positions]
     # A fourth step down would pass 0.98 pu.
     assert seen == [(-1, -1), (-2, -1), (-3, -1), (-3, 0)]
+    page = fb.write_report(result, tmp_path / "r.html", figures=False).read_text(encoding="utf-8")
+    assert "Loosened by the allowance (6)" in page and "tap 0.98125" in page
 
 
 def test_steps_on_a_live_circuit_count_from_the_users_tap():
