@@ -8,8 +8,9 @@ ratio |V2|/|V1| itself.
 import math
 import re
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 from corners import Corner, Flow, error_corners, just_tripping, split_corners
@@ -59,7 +60,7 @@ class Judge:
         low, high = self.true_limits
         coldest, hottest = options.temporary_limits or (np.inf, -np.inf)
         self._temporary = np.where(is_voltage, coldest, np.inf), np.where(is_voltage, hottest, 0)
-        self._still = (0.0,) * len(self.devices)
+        self._still, self._overshoot = (0.0,) * len(self.devices), 0.0
         rest = self.flow_at(Corner(self._still, self._still, 0.0), self.own_settings)
         self.promised = self.true_limits
         if not options.strict:
@@ -68,8 +69,10 @@ class Judge:
                 np.min([low, rest.before - allowance, *alone], axis=0),
                 np.max([high, rest.before + allowance, *alone], axis=0),
             )
-        others = self._other_solutions([rest], self.own_settings, react=False)
-        self._rests_twice = any(abs(each.before - rest.before).max() > TOLERANCE for each in others)
+        # If the operating point itself has two solutions, a range is for the one that was found.
+        # Every flow then comes from the side that leads to it.
+        if other := self._other_solutions([rest], self.own_settings, react=False):
+            self._overshoot = -other[0].overshoot
 
     def _errors_alone(self):
         """Rows of what errors cause with no dispatch, and with the model's own settings."""
@@ -81,11 +84,12 @@ class Judge:
     def _other_solutions(self, flows, settings, react):
         """Models 3 and 4 jump at the edges of their band, so one corner can have two solutions."""
         jumps = any(load.model in (3, 4) and not load.wide for load in self.feeder.loads)
-        return [
-            self.flow_at(each.corner, settings, react=react, overshoot=overshoot)
-            for overshoot in (-_OVERSHOOT, _OVERSHOOT) * jumps
-            for each in flows
-        ]
+        found = []
+        for overshoot, each in product((-_OVERSHOOT, _OVERSHOOT) * jumps, flows):
+            other = self.flow_at(each.corner, settings, react=react, overshoot=overshoot)
+            if abs(other.before - each.before).max() > TOLERANCE / 10:
+                found.append(replace(other, overshoot=overshoot))
+        return found
 
     def _available_kw(self, k):
         """Only a curtailed system could give more than it does."""
@@ -171,7 +175,7 @@ class Judge:
         p_kw = [self._power_kw(k, dp_kw, error, own) for k, (dp_kw, error) in moves]
         pv_kw = p_kw[self._first_pv :]
         circuit.set_loads(p_kw)
-        if overshoot:
+        if overshoot := overshoot or self._overshoot:
             circuit.set_source(corner.source_error + overshoot)
             with suppress(NoSteadyState):
                 self._settle(pv_kw, settings)
@@ -257,8 +261,7 @@ class Judge:
         splits = self.splits(result, result.dp_plus_kw) + self.splits(result, result.dp_minus_kw)
         settings = self.settings(result)
         flows = self.try_corners(splits, settings, self.promised, react=react)
-        # If the operating point itself has two solutions, a range is for the one that was found.
-        return flows + self._other_solutions([] if self._rests_twice else flows, settings, react)
+        return flows + self._other_solutions([] if self._overshoot else flows, settings, react)
 
     def excesses(self, result, *, react=False):
         """The worst excess of a range over the promised limits, and over the true ones.
@@ -275,10 +278,10 @@ class Judge:
         high = np.array([np.maximum(high, self._temporary[1]), high, high])
         past = np.maximum(values - high, low - values)
         place = row, stage, column = np.unravel_index(past.argmax(), past.shape)
-        corner, when = flows[row].corner, ""
+        corner, when = flows[row].corner, " in a second solution" * bool(flows[row].overshoot)
         if stage and flows[row].reached:
             manner = ("static", "stepwise")[stage - 1]
-            when = f" after {manner} controls reach {flows[row].reached[stage - 1]}"
+            when += f" after {manner} controls reach {flows[row].reached[stage - 1]}"
 
         def named(figures):
             return {k: round(v, 3) for k, v in zip(self.devices, figures, strict=True) if v}
@@ -376,7 +379,8 @@ def _faults(judge, result):
     elif result.status == "secure" and true.amount > TOLERANCE:
         yield "secure past a true limit", str(true)
     elif result.holds_after_controls and result.options.controls != "live":
-        if (reacted := judge.excesses(result, react=True)[0]).amount > TOLERANCE:
+        reacted, _ = judge.excesses(result, react=True)
+        if reacted.amount > TOLERANCE:
             yield "does not hold after controls", str(reacted)
     steps, most = judge.steps(result), result.options.max_tap_steps
     if steps != {each.name.lower(): each.steps for each in result.control_positions or ()}:

@@ -70,6 +70,8 @@ class Flow:
     """Once controls have settled: a row for OpenDSS's static mode, and one for a tap at a time."""
     reached: tuple = ()
     """Their positions then. It is empty if none moved."""
+    overshoot: float = 0.0
+    """The swing of the source that led to it, if it is a second solution of its corner."""
 
 
 def just_tripping(flows, flow_at, low, high):

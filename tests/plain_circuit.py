@@ -69,12 +69,23 @@ class Circuit:
             row[self._index[f"{bus}.{other}"]] = -1
         return row
 
+    def _serves_customers(self, bus):
+        """Whether any device is on the fourth wire of this bus. If none is, it is no neutral."""
+        feeder = self.feeder
+        starts = {line.end: line.start for line in feeder.lines if line.neutrals == (4, 4)}
+
+        def first(bus):
+            return first(starts[bus]) if bus in starts else bus
+
+        devices = (*feeder.loads, *feeder.pvs, *feeder.generators)
+        return any(first(each.at.bus) == first(bus) and not each.at.delta for each in devices)
+
     def _choose_watched(self):
         """Each watched quantity is the magnitude of a row times the nodes' voltages."""
         options, base_volts = self.options, 1e3 * self.feeder.kv / math.sqrt(3)
         watched = {}
         for bus in self.dss.Circuit.AllBusNames():
-            neutral = 4 * (f"{bus}.4" in self._index)
+            neutral = 4 * (f"{bus}.4" in self._index and self._serves_customers(bus))
             for phase in PHASES * (bus != SOURCE_BUS):
                 watched[f"{bus}.{phase}"] = self._across(bus, phase, neutral) / base_volts
         self.voltage_count = len(watched)

@@ -251,6 +251,21 @@ def _levers(rng, feeder, options):
     return levers
 
 
+def draw_controlled(seed):
+    """A feeder with a ganged regulator and a capacitor, and half the time a second regulator."""
+    rng = random.Random(f"controlled {seed}")
+    while not ((feeder := _feeder(rng)).regulator and feeder.capacitor):
+        pass
+    # The solver keeps a margin from loads that jump, which a search for the widest range does not.
+    feeder = replace(feeder, loads=tuple(replace(load, wide=True) for load in feeder.loads))
+    if rng.random() < 0.5:
+        return replace(feeder, regulator=replace(feeder.regulator, ganged=True))
+    # At the head of the feeder, and with a wider band, so that the two do not hunt.
+    head = Regulator(SOURCE_BUS, "head", True, _between(rng, 119, 125), 4, "head")
+    lines = (replace(feeder.lines[0], start="head"), *feeder.lines[1:])
+    return replace(feeder, lines=lines, second_regulator=head)
+
+
 def _generator(rng, at, size_kw):
     kw = _between(rng, 0.2, 0.8) * size_kw * len(at.pairs)
     kva = rng.choice([None, kw, 1.1 * kw, 1.4 * kw])
