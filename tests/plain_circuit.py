@@ -185,7 +185,9 @@ class Circuit:
             unit.Wdg(2)
             found[f"transformer.{unit.Name()}"] = round((unit.Tap() - 1) / TAP_PU)
         for bank in self.dss.Capacitors:
-            found[f"capacitor.{bank.Name()}"] = int(bank.States()[0])
+            # A control may open the switch and leave the state as it is.
+            is_open = self.dss.CktElement.IsOpen(1, 0)
+            found[f"capacitor.{bank.Name()}"] = int(bank.States()[0] and not is_open)
         return found
 
     def hold(self, positions):
