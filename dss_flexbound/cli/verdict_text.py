@@ -28,7 +28,7 @@ def describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
         yield f"A split of {total_kw:+z,.1f} kW has no power flow solution; the search ended there."
     if live and verdict.unsettled_dp_kw is not None:
         total_kw = sum(verdict.unsettled_dp_kw.values())
-        yield f"Regulators or capacitors hunt after a split of {total_kw:+z,.1f} kW."
+        yield f"Regulators or capacitors do not settle after a split of {total_kw:+z,.1f} kW."
     if verdict.findings:
         counted = verdict.findings + (verdict.after_controls if live else ())
         worst = min((each for each in counted if each.is_voltage), key=lambda each: each.margin)

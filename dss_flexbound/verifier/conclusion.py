@@ -23,10 +23,7 @@ from dss_flexbound.verifier.uncertainty_set import Errors, UncertaintySet
 from dss_flexbound.verifier.verdict import Finding, Verdict
 
 _Case = tuple[Bound, Trial]
-_HUNTING = (
-    "Regulators or capacitors do not settle after a split within the range. "
-    "Widen their bands, or hold them with --controls optimal."
-)
+_UNSETTLED = "Regulators or capacitors do not settle after a split within the range."
 _FALSE_CLAIM = (
     "The result's holds_after_controls is wrong: the range holds only while regulators and "
     "capacitors stay frozen. Solve with --controls live if they act."
@@ -111,7 +108,7 @@ def _search_once(
         notes=(
             *claim.notes,
             *notes,
-            *[_HUNTING] * bool(unsettled),
+            *[f"{_UNSETTLED} {reactions.cause}"] * bool(unsettled),
             *[_FALSE_CLAIM] * (passed and result.holds_after_controls and not holds),
         ),
         script=script,
@@ -134,9 +131,9 @@ def _explore(
         finally:
             for trials in directions if controls != "optimal" else ():
                 reactions.run_worst(trials)
-        # Where nothing is promised of the reaction, any split that breaks a limit settles it.
-        is_promised = controls == "live" or claim.result.holds_after_controls
-        search_trips(circuit, directions, reactions, np.inf if is_promised else TOLERANCE_PU)
+        stands = all(t.peak(b) <= TOLERANCE_PU for t in directions for b in reactions.bounds)
+        is_promised = controls == "live" or (claim.result.holds_after_controls and stands)
+        search_trips(circuit, directions, reactions, is_promised)
     except NoSolution as failure:
         return failure
     return None

@@ -1,6 +1,7 @@
 """What splits do once OpenDSS's regulators and capacitors have reacted."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
@@ -30,9 +31,11 @@ class Reactions:
         self._plant, self._setpoints = plant, setpoints
         self.bounds = [bound for bound in bounds if bound.quantity.is_promised]
         self.known: dict[bytes, Reaction] = {}
+        self._tried: set[bytes] = set()
         self.worst: dict[Bound, Trial] = {}
         self.unsettled: Trial | None = None
         """The first split after which the controls did not come to rest."""
+        self.cause = ""
 
     @property
     def peak(self) -> float:
@@ -41,8 +44,9 @@ class Reactions:
 
     def run(self, trial: Trial) -> Reaction | None:
         """In OpenDSS's static mode, and one tap at a time. None if the controls do not settle."""
-        if trial.key in self.known:
-            return self.known[trial.key]
+        if trial.key in self._tried:
+            return self.known.get(trial.key)
+        self._tried.add(trial.key)
         static = self._settle(trial)
         moved = static and static.flow.control_moves
         stepwise = self._settle(replace(trial, stepwise=True)) if moved else static
@@ -56,15 +60,18 @@ class Reactions:
         """Run every worst split, and a bounded number of those that leave a deadband."""
         most = flow_count(REACTION_FLOWS, len(self._plant.point.network.volts))
         for trial in (*trials.worst.values(), *_movers(trials)[:most]):
-            if self.unsettled is None or not self.worst:
-                self.run(trial)
+            self.run(trial)
 
     def _settle(self, trial: Trial) -> Trial | None:
-        split = trial.dp_kw, trial.errors, trial.flow.q_kvar
+        solve = partial(
+            flow_of, self._plant, self._setpoints, trial.dp_kw, trial.errors, trial.flow.q_kvar
+        )
         try:
-            flow = flow_of(self._plant, self._setpoints, *split, True, trial.stepwise)
-        except ConvergenceError:
-            self.unsettled = self.unsettled or trial
+            solve()  # The controls start from this split's own voltages, and not from the last's.
+            flow = solve(True, trial.stepwise)
+        except ConvergenceError as error:
+            if self.unsettled is None:
+                self.unsettled, self.cause = trial, str(error)
             return None
         settled = replace(trial, flow=flow)
         for bound in self.bounds:

@@ -15,6 +15,7 @@ from itertools import count
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.verifier import tuning
 from dss_flexbound.verifier.paths import Path, Paths, vector_of
 from dss_flexbound.verifier.reaction import Reaction, Reactions
@@ -51,9 +52,12 @@ class _Agenda:
 
 
 def search_trips(
-    circuit: Circuit, directions: list[Trials], reactions: Reactions, enough: float
+    circuit: Circuit, directions: list[Trials], reactions: Reactions, is_promised: bool
 ) -> None:
-    """Leave in `reactions` the worst that a bounded search finds. It ends past `enough`."""
+    """Leave in `reactions` the worst that a bounded search finds.
+
+    It is shorter once a limit is broken, and where the result promises nothing of the reaction.
+    """
     agenda, splits = _Agenda(), tuning.flow_count(tuning.TRIP_SPLITS, circuit.across.shape[1])
     if not any(any(each.moves) for each in reactions.known.values()):
         return
@@ -61,9 +65,12 @@ def search_trips(
     slopes = Slopes(circuit, rests[0].change_kw, rests[0].flow)
     for trials, rest in zip(directions, rests, strict=True):
         _Search(trials, rest, Paths(trials, slopes), reactions, agenda).start()
-    stop = len(reactions.known) + splits
-    while agenda.jobs and len(reactions.known) < stop:
-        if reactions.unsettled or reactions.peak > enough:
+    before = len(reactions.known)
+    while agenda.jobs and not reactions.unsettled:
+        most = splits if is_promised else splits // 4
+        if reactions.peak > TOLERANCE_PU:
+            most = splits // 4 if is_promised else 0
+        if len(reactions.known) - before >= most:
             return
         *_, at_most, job = heappop(agenda.jobs)
         if at_most > _to_beat(reactions):

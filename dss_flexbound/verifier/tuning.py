@@ -22,7 +22,7 @@ MOST_STORED = 50_000_000  # Slopes kept at once: 200 MB.
 # Numbers of power flows, as (flows × nodes, fewest, most), so that large feeders stay affordable.
 STAGE_FLOWS = (130_000, 16, 48)  # For each stage of each follower.
 REACTION_FLOWS = (60_000, 6, 64)  # With controls acting, for each direction.
-TRIP_SPLITS = (80_000, 24, 240)  # Along paths to a control's step. Each costs up to three flows.
+TRIP_SPLITS = (280_000, 24, 1200)  # Along paths to a control's step. Each costs several flows.
 TRIP_ROWS = (10_000, 16, 64)  # Not flows: the rows ranked for one path, as rows × resources.
 ERROR_FLOWS = (400_000, 32, 400)  # With errors and no dispatch.
 

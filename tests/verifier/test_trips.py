@@ -152,5 +152,6 @@ def test_a_control_that_hunts_fails_a_live_result(write_script):
     verdict = verify(feeder, claim(feeder))
     assert not verdict.passed
     assert verdict.unsettled_dp_kw["PVSystem.spur"] > 0
-    assert "hunt after a split" in "\n".join(describe(verdict, None))
+    assert "do not settle after a split" in "\n".join(describe(verdict, None))
+    assert "hunt" in verdict.notes[-1]
     assert "do not settle" in verdict.script
