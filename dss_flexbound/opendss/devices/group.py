@@ -22,14 +22,22 @@ from dss_flexbound.opendss.syntax import Settings, is_yes
 
 @dataclass(frozen=True)
 class Hold:
-    """What the groups may know of the solved circuit. Arrays have an entry for each resource."""
+    """What device groups are told of the circuit during one hold.
+
+    A hold is the time for which `Feeder.hold` keeps the circuit at one solved operating point, with
+    its clock stopped, while dispatches are tried. When it ends, all that was written is put back.
+    Arrays have an entry for each resource of the feeder.
+    """
 
     engine: Engine
     options: Options
     duration_s: float
+    """How long a device must be able to keep up a dispatched power."""
     chargers: Chargers
     inverter_controls: Sequence[str]
+    """The names of the model's own inverter controls, such as an InvControl."""
     governs: Callable[[list[str]], Bools]
+    """For each of the named elements, whether one of those controls commands it."""
     takes_part: Bools
     modes: tuple[Mode, ...]
     drawn_kva: Complexes
@@ -58,6 +66,7 @@ class DeviceGroup(ABC):
     kind: ClassVar[str]
     """The name of the class in OpenDSS."""
     driver: ClassVar[Driver] = ""
+    """What changes its power between dispatches, and so which forecast error a run gives it."""
     left_out_note: ClassVar[str] = ""
     unfit_note: ClassVar[str] = ""
     only_injects: ClassVar[str] = ""
@@ -119,7 +128,11 @@ class DeviceGroup(ABC):
     @classmethod
     @abstractmethod
     def exporter(cls, engine: Engine) -> Callable[[str], Settings]:
-        """Made before a hold, it gives the properties that set an element's power at any time."""
+        """A function from an element's name to the properties that give it its present power.
+
+        Exported scripts write those that a dispatch has changed. Call this before the hold, so that
+        it can note the model's own settings.
+        """
 
     @classmethod
     def exported_setpoint(cls, engine: Engine, name: str, settings: Settings) -> Settings:
