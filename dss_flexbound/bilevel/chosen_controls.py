@@ -13,10 +13,13 @@ import numpy as np
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.attempt import Attempt, Setting
 from dss_flexbound.bilevel.lower.control_logic import effect_under
-from dss_flexbound.bilevel.lower.working_set import Unsolvable
+from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
 from dss_flexbound.bilevel.objective import OutOfTime
 from dss_flexbound.bilevel.problem import Decision
 from dss_flexbound.bilevel.upper.device_limits import narrow
+from dss_flexbound.bilevel.upper.leader import Leader
+from dss_flexbound.bilevel.upper.local_search import approach, widen
+from dss_flexbound.bilevel.upper.lp import WarmLp
 from dss_flexbound.bilevel.upper.multistart import Multistart
 from dss_flexbound.bilevel.upper.rounding import whole_steps
 from dss_flexbound.bilevel.upper.warm_start import WarmStart
@@ -43,41 +46,68 @@ def with_chosen_controls(
     tried = [(first, held)]
     if not (first.has_everything or (bounds[0] == bounds[1]).all()):
         with suppress(OutOfTime, Unsolvable, ConvergenceError):
-            ranked = _candidates(first, setting, bounds - held)
-            for k, (value_kw, decision) in enumerate(
-                ranked[: first.working.effort.step_trials + 1]
-            ):
+            origin, ranked = _candidates(plant, first, setting, held, bounds)
+            for k, (hope_kw, decision) in enumerate(ranked[: tuning.STEP_TRIALS]):
                 best_kw = max(attempt.value_kw for attempt, _ in tried)
-                is_rival = (
-                    k < first.working.effort.step_trials and value_kw > tuning.STEP_RIVAL * best_kw
-                )
-                if not (is_rival or tried[-1][0].value_kw < 0):
+                if k and tried[-1][0].best.passed and hope_kw <= tuning.STEP_RIVAL * best_kw:
                     break
-                change = np.rint(decision.variables[-len(held) :]).astype(int)
-                if change.any():
-                    start = Decision(decision.setpoints, decision.range_kw)
-                    start = (
-                        start
-                        if decision.shares is None
-                        else replace(start, range_kw=start.range_kw / 4)
-                    )
-                    attempt = Attempt(plant.with_steps(held + change), setting, start=start)
-                    tried.append((attempt.run(), held + change))
-                if tried[-1][0].has_everything:
-                    break
+                if ((steps := origin + _rounded(decision)) != held).any():
+                    plain_kw = decision.range_kw / (1 if decision.shares is None else 4)
+                    start = Decision(decision.setpoints, plain_kw)
+                    attempt = Attempt(plant.with_steps(steps), setting, start=start)
+                    tried.append((attempt.run(), steps))
+                    if attempt.has_everything:
+                        break
     step_kw = tuning.STEP_COST * max(0.0, *(attempt.value_kw for attempt, _ in tried))
     return max(tried, key=lambda each: each[0].value_kw - step_kw * np.abs(each[1] - held).sum())
 
 
-def _candidates(attempt: Attempt, setting: Setting, bounds: Ints) -> list[tuple[float, Decision]]:
-    """Decisions with whole steps from the attempt's positions, and what each promises."""
-    working, problem, objective = attempt.working, attempt.problem, setting.objective
-    measured = np.array([attempt.plant.step_effect(k) for k in range(bounds.shape[1])])
-    problem.step_effect, problem.step_bounds = effect_under(working.model, measured), 1.0 * bounds
+def _candidates(
+    plant: Plant, first: Attempt, setting: Setting, held: Ints, bounds: Ints
+) -> tuple[Ints, list[tuple[float, Decision]]]:
+    """Positions, and decisions with whole steps from there, each with what it promises."""
+    objective, stop, origin = setting.objective, setting.deadline, held
+    working = _with_free_steps(first, bounds - held)
     # A range that one node has closed says nothing of the one that steps will open.
-    range_kw, still = objective.fit(tuning.FIRST_SHARE * problem.available_kw), 0 * bounds[0]
-    start = Decision(attempt.best.decision.setpoints, range_kw, steps=1.0 * still)
-    Multistart(working, objective, None, start).search(setting.deadline)
-    if problem.point.options.min_device_share < 1:
-        narrow(working, objective, working.decision, setting.deadline)
-    return whole_steps(working, objective, still, setting.deadline)
+    least_kw = objective.fit(tuning.FIRST_SHARE * first.problem.available_kw)
+    start = Decision(first.best.decision.setpoints, least_kw, steps=0.0 * held)
+    if len(held) <= tuning.FEW_CONTROLS:
+        Multistart(working, objective, None, start).search(stop)
+        _narrow_too(working, setting)
+        return origin, whole_steps(working, objective, 0 * held, stop)
+    if first.value_kw > objective.value(least_kw) / 10:
+        start = replace(first.best.decision, steps=start.steps)
+    _relax(working, setting, start)
+    # Steps do not quite add up, least of all a large capacitor's. So start anew from near the end.
+    origin, start = held + _rounded(working.decision), replace(working.decision, steps=start.steps)
+    if working.model.is_large:
+        bounds = np.where([each.tap_step for each in plant.point.controls], bounds, origin)
+    working = _with_free_steps(Attempt(plant.with_steps(origin), setting), bounds - origin)
+    _relax(working, setting, start)
+    return origin, whole_steps(working, objective, held - origin, stop)
+
+
+def _with_free_steps(attempt: Attempt, bounds: Ints) -> WorkingSet:
+    measured = np.array([attempt.plant.step_effect(k) for k in range(bounds.shape[1])])
+    attempt.problem.step_effect = effect_under(attempt.working.model, measured)
+    attempt.problem.step_bounds = 1.0 * bounds
+    return attempt.working
+
+
+def _relax(working: WorkingSet, setting: Setting, start: Decision) -> None:
+    """A local search in which the steps are continuous."""
+    approach(working, start, survey=True)
+    problem, objective = working.problem, setting.objective
+    leader = Leader(problem, objective, tuning.STEP_RADIUS, WarmLp(), growth=2.0, like=start)
+    widen(working, leader, *working.effort.relaxed_search, setting.deadline)
+    _narrow_too(working, setting)
+
+
+def _narrow_too(working: WorkingSet, setting: Setting) -> None:
+    if working.problem.point.options.min_device_share < 1 and working.decision.shares is None:
+        narrow(working, setting.objective, working.decision, setting.deadline)
+
+
+def _rounded(decision: Decision) -> Ints:
+    assert decision.steps is not None
+    return np.rint(decision.steps).astype(int)

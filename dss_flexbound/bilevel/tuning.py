@@ -39,16 +39,15 @@ class Effort:
     frontier_rounds: int
     """Each doubles the corners of a frontier."""
     reaction_replays: int
+    relaxed_search: tuple[int, float]
     step_search: tuple[int, float]
     rounding_rounds: int
-    step_trials: int
-    """Sets of tap positions for which the range is solved and checked."""
 
 
 SMALL = Effort(
-    (12, 1e-2), (20, 1e-3), (4, 2e-3), (25, 2e-3), 25, 4, 0.0, 1e-3, 3, 3, 12, (5, 2e-3), 6, 3
+    (12, 1e-2), (20, 1e-3), (4, 2e-3), (25, 2e-3), 25, 4, 0.0, 1e-3, 3, 3, 12, (9, 3e-3), (5, 2e-3), 2
 )
-LARGE = Effort((7, 1e-2), (8, 3e-3), None, (9, 1e-2), 8, 1, 0.15, 5e-3, 2, 3, 4, (2, 1e-2), 1, 1)
+LARGE = Effort((7, 1e-2), (8, 3e-3), None, (9, 1e-2), 8, 1, 0.15, 5e-3, 2, 3, 4, (6, 5e-3), (2, 1e-2), 1)
 
 # Accuracy
 ACCURACY_PU = 1e-5
@@ -174,10 +173,13 @@ STEP_SIGHT_PU = 0.04
 """Rounding knows the followers that are this close to their limits."""
 ROUNDING_RADIUS, MOST_ROUNDED_SETPOINTS = 0.25, 150
 """While steps are rounded, up to so many setpoints may move by this share of their span."""
-FEW_CONTROLS = 4
-"""With no more, each single step from the best positions is tried."""
-STEP_RIVAL = 0.99
-"""Positions that promise this share of the best range are solved and checked too."""
+FEW_CONTROLS, FEW_ROUNDS = 4, 6
+"""With no more, each single step from the best positions is tried, in so many rounds."""
+STEP_RADIUS = 0.2
+"""With more, the relaxed search goes on from the frozen answer, in short steps: a long one
+brings nodes to their limits that no row knows of."""
+STEP_TRIALS, STEP_RIVAL = 3, 1.002
+"""Up to so many sets of positions are solved and checked, while they promise this factor."""
 ROUNDING_GAP, ROUNDING_NODES = 1e-4, 2000
 
 # Check

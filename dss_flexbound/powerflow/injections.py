@@ -78,7 +78,9 @@ class Devices:
         self._onto_devices = operator(onto_devices, precision)
         self._meter = operator(self._sparse_meter, precision)
         self._meter_transposed = operator(self._sparse_meter.T, precision)
-        self.i0 = self.currents(self.load(self.u0, self._p_kw, None))
+        # With other taps, the point around which the model is built may lie beyond a jump.
+        true_band = self.jumps.edge_pu.astype(precision)
+        self.i0 = self.currents(self.load(self.u0, self._p_kw, None, true_band))
 
     def nominal_kw(self, dp_kw: Floats | Complexes) -> Floats:
         """An imaginary part is reactive power beyond what follows from the active power."""

@@ -104,6 +104,8 @@ def integer_optimum(
     highs = WarmLp().load(cost, lower, upper, rows, bounds, np.arange(len(rows)))
     whole = np.full(count, highspy.HighsVarType.kInteger)
     highs.changeColsIntegrality(count, np.arange(count, dtype=np.int32), whole)
+    for heuristic in ("rins", "rens", "root_reduced_cost", "feasibility_jump"):
+        highs.setOptionValue(f"mip_heuristic_run_{heuristic}", False)  # They took most of the time.
     highs.setOptionValue("mip_rel_gap", tuning.ROUNDING_GAP)
     highs.setOptionValue("mip_max_nodes", tuning.ROUNDING_NODES)
     highs.run()

@@ -92,10 +92,10 @@ class Multistart:
         setpoints = np.where(law.follows_voltage, law.upper, law.present())
         start = Decision(setpoints, objective.fit(tuning.FIRST_SHARE * available_kw))
         approach(self._working, self._start or start, survey=True)
-        leader = self._leader(0.5, growth=2.0)
+        knows_side = self._start and self._steps is None and self._working.model.is_large
+        leader = self._leader(tuning.STEP_RADIUS if knows_side else 0.5, growth=2.0)
         self._optima.append(self._widen(leader, *self._effort.first_search))
         has_choice = (law.upper > law.lower).any() or self._steps is not None
-        knows_side = self._start and self._steps is None and self._working.model.is_large
         if objective.ray is not None or not has_choice or knows_side:
             return
         for share in tuning.UP_SHARES:

@@ -52,20 +52,23 @@ def whole_steps(
         tried[steps.tobytes()] = value_kw, working.decision, working.followers
 
     best = working.decision
-    for _ in range(effort.rounding_rounds):
-        rows = _rows_in_sight(working)
+    are_few = len(held) <= tuning.FEW_CONTROLS
+    for number in range(tuning.FEW_ROUNDS if are_few else effort.rounding_rounds):
+        # Of many controls, round first, and only then see which steps can be spared.
+        rows, reach = _rows_in_sight(working), tuning.STEP_UNIT if are_few or number else 1
         proposals = [
-            _proposal(working, objective, each, held, step_kw)
-            for each in (_with_chords(working, rows), rows)
+            _proposal(working, objective, each, held, step_kw, reach)
+            for each in [_with_chords(working, rows), rows][: 1 + are_few]
         ]
-        if tried and len(held) <= tuning.FEW_CONTROLS:
+        if tried and are_few:
             single = np.r_[np.eye(len(held), dtype=int), -np.eye(len(held), dtype=int)]
             proposals += list(
                 (np.rint(best.variables[-len(held) :]) + single).clip(*bounds).astype(int)
             )
         for steps in proposals:
             judge(steps, best)
-        if not tried or (leading := max(tried.values(), key=lambda each: each[0]))[1] is best:
+        leading = max(tried.values(), key=lambda each: each[0], default=None)
+        if not leading or (leading[1] is best and reach > 1):
             break
         _, best, followers = leading
         working.jump_to(best, followers)
@@ -82,9 +85,9 @@ def _with_chords(working: WorkingSet, rows: Rows) -> Rows:
 
 
 def _proposal(
-    working: WorkingSet, objective: Objective, rows: Rows, held: Ints, step_kw: float
+    working: WorkingSet, objective: Objective, rows: Rows, held: Ints, step_kw: float, reach: float
 ) -> Ints:
-    """The steps that solve the programme."""
+    """The steps that solve the programme, within about `reach` of the present ones."""
     problem, here, law = working.problem, working.decision, working.problem.point.law
     count, unit_kw = len(held), max(problem.available_kw.sum(), 1e-9) / 100
     steps, eye = here.variables[-count:], np.eye(count)
@@ -105,9 +108,7 @@ def _proposal(
         [1e3 * followers, np.block([[eye, -eye, rest], [-eye, -eye, rest]]), across, -across]
     )
 
-    near = problem.step_bounds.clip(
-        steps.round() - tuning.STEP_UNIT, steps.round() + tuning.STEP_UNIT
-    )
+    near = problem.step_bounds.clip(np.floor(steps + 0.5 - reach), np.ceil(steps - 0.5 + reach))
     deliverable_kw = problem.headroom_under(here).sum(axis=1)
     most_kw = np.minimum(deliverable_kw, 1.5 * here.range_kw + 0.1 * here.range_kw.sum())
     moves = (np.array([law.lower, law.upper]) - here.setpoints)[:, free] / span
