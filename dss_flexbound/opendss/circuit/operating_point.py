@@ -118,7 +118,7 @@ class OperatingPointReader:
                 notes=(*notes, *inventory.notes, *on_limits, *remarks),
                 solved_at=solved_at,
                 uncertainty=uncertainty,
-                controls=described if controls.mechanical else (),
+                controls=described if controls.mechanical or rules.controls == "optimal" else (),
             )
 
         def read_again() -> tuple[Network, Monitored]:
