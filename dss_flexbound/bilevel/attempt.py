@@ -114,7 +114,8 @@ class Attempt:
                 ).values
                 if monitored.excess(values)[monitored.is_promised].max() > 3 * tuning.ACCURACY_PU:
                     return
-            holds = point.options.controls != "frozen" or not (risk and point.controls)
+            is_still = point.options.controls == "frozen" and not risk
+            holds = point.options.controls == "live" or is_still or not point.controls
             self.best = replace(
                 self._at_rest,
                 status="secure",
@@ -218,8 +219,10 @@ class Attempt:
     def _accept(self) -> None:
         """Take the working set's decision, which has just passed the check."""
         point, self.best = self.problem.point, Outcome.of(self.working, "secure")
-        holds = point.options.controls != "frozen" or not point.controls
-        if not holds and self.working.model.is_exact and holds_at_tightest(self.best, self.plant):
+        holds = point.options.controls == "live" or not point.controls
+        # Chosen positions are not where the controls would rest, so they have to be held.
+        is_open = not holds and point.options.controls == "frozen"
+        if is_open and self.working.model.is_exact and holds_at_tightest(self.best, self.plant):
             with suppress(Unsolvable, ConvergenceError):
                 holds = LiveControls(self.working, self.plant, self._setting.logic).hold()
         self.best = replace(self.best, holds_after_controls=holds)

@@ -170,6 +170,14 @@ STEEPEST_MU = 30.0
 """The most that a row's value counts for a reading's, where a frontier ends steeply."""
 REACTION_ROUNDS, TRACKED_PAIRS = 3, 16
 """Rounds in which further rows get a frontier, and the tightest that every step looks at again."""
+JOINT_ROWS = 6
+"""Further rows for which a survey seeks splits that set off several controls at once."""
+JOINT_SCAN = (5e-4, 40)
+"""The spacing in pu, and the number, of the points at which a reading's next step is sought."""
+JOINT_ROUNDS, JOINT_PROGRAMMES = 3, 6
+"""Moves from cell to cell, and the linear programmes in each cell."""
+PHASOR_STEP_PU = 0.01
+"""A current or an unbalance this close to its limit is followed through each step."""
 LIVE_SHARE = 0.9
 """If live controls leave less of the frozen range, a search from a narrow range is made too."""
 HUNTING_PU = 0.05

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.problem import SIGN
 from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.model.plant import Plant
@@ -52,6 +53,15 @@ class ControlLogic:
         # A capacitor with one step has no choice.
         single = (self._tap_step == 0) & (self._highest - self._lowest == 1)
         return np.where(single[control], (self._highest + self._lowest)[control], towards)
+
+    def worst_shift(self, readings: Floats, effect: Floats) -> tuple[Floats, Floats]:
+        """What the worse way of reacting adds to a value, and its steps, for each case.
+
+        `effect` is that of a step on the value: (control,), or (case, control).
+        """
+        steps = np.array([self.settle(readings, static=static) for static in (False, True)])
+        shift = np.nan_to_num((steps * effect).sum(axis=2), nan=tuning.HUNTING_PU)
+        return shift.max(axis=0), np.where((shift[0] >= shift[1])[:, None], *steps)
 
     def settle(self, readings: Floats, *, static: bool) -> Floats:
         """(case, control): the final steps for (case, band) readings; NaN if the controls hunt."""

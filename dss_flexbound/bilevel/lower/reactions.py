@@ -14,6 +14,7 @@ import numpy as np
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
 from dss_flexbound.bilevel.lower.followers import Followers
+from dss_flexbound.bilevel.lower.joint_steps import JointSteps
 from dss_flexbound.bilevel.lower.rows import Rows
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
@@ -67,6 +68,8 @@ class Reactions:
         self.limit[~monitored.is_promised] = np.inf
         self.correction = np.zeros(self.limit.shape)
         """For all followers: how much more than this model OpenDSS has shown."""
+        self._joint = FollowerIds.none()
+        """Followers that fared worst, the last time, where several controls only just step."""
         self.tracked = Pairs(FollowerIds.none(), np.zeros(0, int), np.zeros(0, int))
 
     def worst(self, working: WorkingSet, *, survey: bool) -> Cases | None:
@@ -92,10 +95,41 @@ class Reactions:
             return None
         cases = Cases.join(done)
         cases = cases[np.argsort(-cases.excess)]
+        cases = Cases.join([cases, *self._with_further_steps(working, cases, survey)])
+        cases = cases[np.argsort(-cases.excess)]
         # Steps come and go as the decision moves, so a pair that has been tight is kept in mind.
         tight = cases[cases.excess > -3 * tuning.NEAR_PU].one_for_each_follower()
         self.tracked = Pairs.join([tight.pairs, self.tracked]).unique()[: tuning.TRACKED_PAIRS]
         return cases
+
+    def _with_further_steps(self, working: WorkingSet, cases: Cases, survey: bool) -> list[Cases]:
+        """Worse cases in which several controls only just step."""
+        logic, near, found = self.logic, -3 * tuning.NEAR_PU, []
+        step_pu = np.abs(logic.effect[:, cases.pairs.ids.row]).max(axis=0)
+        starts = cases[cases.excess + step_pu > near].one_for_each_follower()
+        known = starts.pairs.ids.among(self._joint)
+        starts = starts[known | (survey & (np.cumsum(~known) <= tuning.JOINT_ROWS))]
+        if len(logic.rows) < 2 or not len(starts):
+            return []
+        directions, place = np.unique(starts.pairs.ids.direction, return_inverse=True)
+        ends = [starts.pairs.ids, FollowerIds.of(logic.rows, directions[:, None], 0)]
+        solved, count = working.solve(FollowerIds.join(ends)), len(logic.rows)
+        for k in range(len(starts)):
+            case, node = starts[k : k + 1], solved[k : k + 1]
+            bands = solved[len(starts) + place[k] * count + np.arange(count)]
+            limit = (self.limit - self.correction)[node.ids.at].item()
+            least = limit + max(case.excess[0], near) + tuning.AGREEMENT_PU
+            if point := JointSteps(working, logic, node, bands.gain).climb(case.move[0], least):
+                split, excess = point.split, np.array([point.value - limit])
+                by_setpoint = (node.by_kvar + point.mu @ bands.by_kvar) * split.response
+                rows = working.rows_of(
+                    node.ids, excess, node.gain + point.mu @ bands.gain, by_setpoint
+                )
+                after, move = split.values + point.steps @ logic.effect, split.move
+                stop = case.safe_reading, np.zeros(1, bool)
+                found.append(Cases(case.pairs, excess, move, move, after, rows, *stop))
+        self._joint = FollowerIds.join([self._joint[:0], *(each.pairs.ids for each in found)])
+        return found
 
     def excess_of(self, values: Floats, direction: Ints) -> Floats:
         """(case, row, bound), over the limits that hold after the reaction."""
@@ -120,14 +154,20 @@ class Reactions:
         first = logic.first_step(band, edge)[:, None] * logic.effect[logic.control[band]]
         steps = logic.settle(furthest.values[:, logic.rows], static=True)
         shift, count, found = np.nan_to_num(steps) @ logic.effect, working.effort.reaction_rows, []
+        phasors = np.arange(shift.shape[1]) >= self._problem.monitored.voltage_count
         for k, bound in product(np.flatnonzero(passes | is_temporary), range(2)):
             slack = (self.limit - self.correction)[:, direction[k], bound]
-            harm = np.maximum(SIGN[bound] * first[k], SIGN[bound] * shift[k])
+            harm = np.maximum(SIGN[bound] * first[k], SIGN[bound] * shift[k]).clip(0)
+            # What a step does to a phasor at rest says little of what it does under a split.
+            harm[phasors] = np.maximum(harm[phasors], tuning.PHASOR_STEP_PU * (bound == 0))
             at_most = np.where(
-                harm > tuning.ACCURACY_PU, possible[:, direction[k], bound] + harm - slack, -1
+                (harm > tuning.ACCURACY_PU) | is_temporary,
+                possible[:, direction[k], bound] + harm - slack,
+                -1,
             )
             there = np.where(at_most > 0, SIGN[bound] * furthest.values[k] + harm - slack, -np.inf)
-            rows = np.r_[np.argsort(-at_most)[:count], np.argsort(-there)[:count]]
+            rankings = at_most, there, np.where(phasors, at_most, -np.inf)
+            rows = np.concatenate([np.argsort(-each)[:count] for each in rankings])
             # The row that comes closest is followed in any case, as controls may hunt.
             rows = rows[
                 (at_most[rows] > 0) | ((np.arange(len(rows)) == 0) & passes[k] & (bound == 0))
@@ -156,15 +196,14 @@ class Reactions:
         def reaction(at: Floats) -> tuple[Floats, Floats]:
             """The excess at (pair, point) places along the frontier, and the steps behind it."""
             there = _between(readings, at).reshape(at.size, -1)
-            steps = np.array([logic.settle(there, static=static) for static in (False, True)])
-            steps = steps.reshape(2, *at.shape, -1)
-            shift = np.nan_to_num(np.einsum("mpkc,cp->mpk", steps, effect), nan=tuning.HUNTING_PU)
-            excess = _between(own, at) + shift.max(0)
+            shift, steps = logic.worst_shift(there, effect.T.repeat(at.shape[1], axis=0))
+            excess, steps = (
+                _between(own, at) + shift.reshape(at.shape),
+                steps.reshape(*at.shape, -1),
+            )
             if not is_temporary:  # With no step, the ordinary follower covers it.
-                excess = np.where(steps.any(axis=(0, 3)), excess, -1.0)
-            return excess, np.where(
-                shift[:1, ..., None] >= shift[1:, ..., None], steps[0], steps[1]
-            )[0]
+                excess = np.where(steps.any(axis=2), excess, -1.0)
+            return excess, steps
 
         last, width = moves.shape[1] - 1, 1 / tuning.FRONTIER_POINTS
         grid = np.tile(np.arange(0, last + width / 2, width), (len(pairs), 1))
