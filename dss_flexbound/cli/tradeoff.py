@@ -2,21 +2,17 @@
 
 import json
 import sys
-from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from dss_flexbound.cli.flags import feeder_argument, json_flag, option_flags, parse_flags
-from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.io.output import writing
-
-if TYPE_CHECKING:
-    from dss_flexbound.core.results.result import Result
+from dss_flexbound.cli.picture import draw, plot_flag
 
 _FORMAT_VERSION = 1
-_PICTURES = (".png", ".svg", ".pdf")
+_INCHES = (6.4, 4.8)
 
 
 @click.command()
@@ -30,12 +26,7 @@ _PICTURES = (".png", ".svg", ".pdf")
     show_default=True,
     help="How many ranges to solve for.",
 )
-@click.option(
-    "--plot",
-    metavar="FILE",
-    type=click.Path(path_type=Path, dir_okay=False, writable=True),
-    help=f"Draw the curve in this file ({', '.join(_PICTURES)}).",
-)
+@plot_flag
 @json_flag
 def tradeoff(feeder: Path, points: int, plot: Path | None, as_json: bool, **flags: Any) -> None:
     """Trace the trade-off between range up and range down.
@@ -50,8 +41,6 @@ def tradeoff(feeder: Path, points: int, plot: Path | None, as_json: bool, **flag
     from dss_flexbound.report.wording import warnings_of
 
     options = parse_flags(flags)
-    if plot:
-        _check_picture(plot)
     with Console(stderr=True).status(f"Solving up to {points} ranges"):
         curve = dss_flexbound.tradeoff(feeder, points, **options)
     passed = curve[0].passed
@@ -65,24 +54,4 @@ def tradeoff(feeder: Path, points: int, plot: Path | None, as_json: bool, **flag
     if not passed:
         sys.exit(1)
     if plot:
-        _draw(curve, plot)
-
-
-def _check_picture(path: Path) -> None:
-    """Before the solves, which can take minutes."""
-    if path.suffix.lower() not in _PICTURES:
-        raise InputError(f"Cannot draw in {path}. End its name with {' or '.join(_PICTURES)}.")
-    if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist. Create it, or change --plot.")
-
-
-def _draw(curve: Sequence["Result"], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    from dss_flexbound.report.tradeoff import plot_tradeoff
-
-    figure = Figure(layout="constrained")
-    plot_tradeoff(curve, figure.add_subplot())
-    with writing(path):
-        figure.savefig(path, dpi=150)
-    click.echo(f"Wrote {path}.", err=True)
+        draw(partial(dss_flexbound.plot_tradeoff, curve), plot, _INCHES)

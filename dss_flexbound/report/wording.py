@@ -75,11 +75,13 @@ def warnings_of(result: Result) -> Iterator[str]:
     elif not result.passed:
         yield f"The result is {result.status}: it promises nothing about the voltages."
     elif not result.holds_after_controls and result.options.controls == "live":
-        yield "A binding split leaves the limits once regulators and capacitors react."
+        yield "The range is not shown to hold once regulators and capacitors react."
+    elif not result.holds_after_controls and result.control_positions:
+        yield "The range needs regulators and capacitors to be held at the chosen positions."
     elif not result.holds_after_controls:
         yield (
             "The range assumes that regulators and capacitors stay where they are. "
-            "Once they react, a binding split leaves the limits. --controls live prevents that."
+            "Once they react, a split may leave the limits. --controls live prevents that."
         )
     for quantity in QUANTITIES:
         if names := [each.name for each in result.binding if each.limit in quantity.limits]:

@@ -187,12 +187,15 @@ def test_chosen_positions_that_moved_are_listed():
     assert "2 of 3 controls moved" in text and "held at the chosen positions" in text
     assert "Transformer.a tap 1.02500 on winding 2 -3 Capacitor.c closed, open +1" in text
     assert "Transformer.b" not in text and "Transformer.b" in text_of(result, show_all=True)
+    assert result.to_pandas("controls").steps.tolist() == [-3, 0, 1]
+    assert result_with().to_pandas("controls").empty
 
 
 def test_an_allowance_shows_where_it_loosened_limits():
     allowed = [{"name": "66.1", "limit": "v_min", "promised": 0.9431}]
     text = text_of(result_with(allowed=allowed, options=Options(allowance=0.005)))
     assert "Loosened by the allowance: 1 limit" in text and "66.1 v_min 0.9431" in text
+    assert result_with(allowed=allowed).to_pandas("allowed").to_dict("records") == allowed
 
 
 @pytest.mark.parametrize(

@@ -31,10 +31,10 @@ class LiveControls:
         self.may_stop = True
         """Whether the second remedy is open."""
 
-    def review(self, survey: bool) -> bool:
+    def review(self, survey: bool, thorough: bool = False) -> bool:
         """Give the working set its rows and limits. Returns whether no reaction breaks a limit."""
         working = self._working
-        self._cases = cases = self._reactions.worst(working, survey=survey)
+        self._cases = cases = self._reactions.worst(working, survey=survey, thorough=thorough)
         working.cuts = Rows.none(len(working.decision.variables))
         if cases is None:
             return True
@@ -81,7 +81,7 @@ class LiveControls:
             return False
         if len(ids) and (working.solve(ids).at_most > edges).any():
             return False
-        self._cases = cases = self._reactions.worst(working, survey=True)
+        self._cases = cases = self._reactions.worst(working, survey=True, thorough=True)
         if cases is not None and cases.excess.max() > TOLERANCE_PU:
             return False
         return all(within_limits(self._problem, values) for _, values in self.replays())

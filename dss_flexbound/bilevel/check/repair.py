@@ -37,7 +37,7 @@ def passes(
         and clear_of_jumps(working)
         and working.clears(np.arange(len(problem.monitored.names)), thorough=True)
         and (not working.model.is_exact or replays_agree(working, plant))
-        and (not live or (live.review(survey=True) and live.replays_agree()))
+        and (not live or (live.review(survey=True, thorough=True) and live.replays_agree()))
     )
 
 

@@ -56,7 +56,7 @@ def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: 
     ends = np.array([values.max(axis=0), values.min(axis=0)]) + SIGN[:, None] * regret
     if point.options.controls == "live" and len(logic.rows):
         live = LiveControls(working, own, logic)
-        live.review(survey=True)
+        live.review(survey=True, thorough=True)
         for error_kw, source in live.worst_errors():
             errors.append((error_kw, source))
             for stepwise in (False, True):

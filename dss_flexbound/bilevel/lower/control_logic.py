@@ -30,7 +30,7 @@ class ControlLogic:
         self._centre = np.array([band.centre for _, band in bands])
         self.edges = np.c_[point.monitored.true_upper, -point.monitored.true_lower][self.rows]
         """(band, bound), signed as a follower's limit is."""
-        self._lowest, self._highest, self._delay_s, self._tap_step = (
+        self._lowest, self._highest, self._delay_s, self.tap_step = (
             np.array([getattr(each, name) for each in point.controls])
             for name in ("lowest", "highest", "delay_s", "tap_step")
         )
@@ -51,7 +51,7 @@ class ControlLogic:
         """±1: the step that answers a reading beyond that edge."""
         control, towards = self.control[band], -SIGN[bound] * np.sign(self.own_effect[band])
         # A capacitor with one step has no choice.
-        single = (self._tap_step == 0) & (self._highest - self._lowest == 1)
+        single = (self.tap_step == 0) & (self._highest - self._lowest == 1)
         return np.where(single[control], (self._highest + self._lowest)[control], towards)
 
     def worst_shift(self, readings: Floats, effect: Floats) -> tuple[Floats, Floats]:
@@ -67,7 +67,7 @@ class ControlLogic:
         """(case, control): the final steps for (case, band) readings; NaN if the controls hunt."""
         steps, bands = np.zeros((len(readings), len(self._lowest))), np.arange(len(self.rows))
         down, up = (self.first_step(bands, np.full_like(bands, bound)) for bound in range(2))
-        effect, is_tap = self.effect[:, self.rows], self._tap_step[self.control] > 0
+        effect, is_tap = self.effect[:, self.rows], self.tap_step[self.control] > 0
         owner = self.control[:, None] == np.arange(len(self._lowest))
         active = np.arange(len(readings))
         for _ in range(_MOST_ROUNDS):
@@ -75,7 +75,7 @@ class ControlLogic:
             wish = down * (now > self.edges[:, 0]) + up * (-now > self.edges[:, 1])
             if static:
                 error = np.round(
-                    np.abs(now - self._centre) / self._tap_step[self.control].clip(1e-9)
+                    np.abs(now - self._centre) / self.tap_step[self.control].clip(1e-9)
                 )
                 wish *= np.where(is_tap, np.maximum(np.floor(_STATIC_SHARE * error), 1), 1)
             # Of a control's several bands, the one that asks for most.

@@ -106,7 +106,8 @@ class JointSteps:
         rows, direction = self._logic.rows[band], self._node.ids.direction
         walls = SIGN[side] * here.split.values[0, rows] + cell[band, side]
         self._corners, count = np.r_[self._corners, here.split.move], len(band)
-        point, mu = here, np.zeros(count)
+        point = here
+        mu: Floats = np.zeros(count)
         for number in range(tuning.JOINT_PROGRAMMES):
             spread = np.r_[np.ones((1, count)), 1 + np.eye(count), 1 - np.eye(count) / 2]
             weights = spread * mu if number else np.r_[np.eye(count), 8 * np.eye(count)] / 2
@@ -120,7 +121,7 @@ class JointSteps:
             hope = here.value + gain @ (move - here.split.move[0]) + rise + tuning.NEAR_PU
             if miss_pu > 2 * tuning.NEAR_PU or hope < least:
                 return None
-            by_band = np.bincount(band, -SIGN[side] * mu, len(self._gains))
+            by_band = -(SIGN[side] * mu) @ np.eye(len(self._gains))[band]
             point = self._point(move, by_band)
         return point
 

@@ -72,8 +72,11 @@ class Reactions:
         """Followers that fared worst, the last time, where several controls only just step."""
         self.tracked = Pairs(FollowerIds.none(), np.zeros(0, int), np.zeros(0, int))
 
-    def worst(self, working: WorkingSet, *, survey: bool) -> Cases | None:
-        """The cases of the tracked pairs; with `survey`, also of all that the screen suspects."""
+    def worst(self, working: WorkingSet, *, survey: bool, thorough: bool) -> Cases | None:
+        """The cases of the tracked pairs; with `survey`, also of all that the screen suspects.
+
+        If `thorough`, steps of several controls at once are sought for further followers too.
+        """
         pairs = Pairs.join([self.tracked, *self._suspects(working)]) if survey else self.tracked
         done: list[Cases] = []
         for _ in range(tuning.REACTION_ROUNDS if survey else 1):
@@ -95,20 +98,20 @@ class Reactions:
             return None
         cases = Cases.join(done)
         cases = cases[np.argsort(-cases.excess)]
-        cases = Cases.join([cases, *self._with_further_steps(working, cases, survey)])
+        cases = Cases.join([cases, *self._with_further_steps(working, cases, thorough)])
         cases = cases[np.argsort(-cases.excess)]
         # Steps come and go as the decision moves, so a pair that has been tight is kept in mind.
         tight = cases[cases.excess > -3 * tuning.NEAR_PU].one_for_each_follower()
         self.tracked = Pairs.join([tight.pairs, self.tracked]).unique()[: tuning.TRACKED_PAIRS]
         return cases
 
-    def _with_further_steps(self, working: WorkingSet, cases: Cases, survey: bool) -> list[Cases]:
+    def _with_further_steps(self, working: WorkingSet, cases: Cases, thorough: bool) -> list[Cases]:
         """Worse cases in which several controls only just step."""
         logic, near, found = self.logic, -3 * tuning.NEAR_PU, []
         step_pu = np.abs(logic.effect[:, cases.pairs.ids.row]).max(axis=0)
         starts = cases[cases.excess + step_pu > near].one_for_each_follower()
         known = starts.pairs.ids.among(self._joint)
-        starts = starts[known | (survey & (np.cumsum(~known) <= tuning.JOINT_ROWS))]
+        starts = starts[known | (thorough & (np.cumsum(~known) <= tuning.JOINT_ROWS))]
         if len(logic.rows) < 2 or not len(starts):
             return []
         directions, place = np.unique(starts.pairs.ids.direction, return_inverse=True)
@@ -192,17 +195,18 @@ class Reactions:
         readings, effect = values[:, :, logic.rows], SIGN[ids.bound] * logic.effect[:, ids.row]
 
         is_temporary = self._problem.monitored.temporary_pu is not None
+        is_phasor = ids.row[:, None] >= self._problem.monitored.voltage_count
 
         def reaction(at: Floats) -> tuple[Floats, Floats]:
             """The excess at (pair, point) places along the frontier, and the steps behind it."""
             there = _between(readings, at).reshape(at.size, -1)
             shift, steps = logic.worst_shift(there, effect.T.repeat(at.shape[1], axis=0))
-            excess, steps = (
-                _between(own, at) + shift.reshape(at.shape),
-                steps.reshape(*at.shape, -1),
-            )
-            if not is_temporary:  # With no step, the ordinary follower covers it.
-                excess = np.where(steps.any(axis=2), excess, -1.0)
+            shift, steps = shift.reshape(at.shape), steps.reshape(*at.shape, -1)
+            # Under a split, a phasor may grow with a tap's ratio, whatever the step does at rest.
+            grown = np.abs(steps * logic.tap_step).max(axis=2) * self.limit[ids.at][:, None]
+            excess = _between(own, at) + np.where(is_phasor, np.fmax(abs(shift), grown), shift)
+            # With no step, the ordinary follower covers it, unless that has temporary limits.
+            excess = np.where(steps.any(axis=2) | (is_temporary & ~is_phasor), excess, -1.0)
             return excess, steps
 
         last, width = moves.shape[1] - 1, 1 / tuning.FRONTIER_POINTS

@@ -73,7 +73,8 @@ def widen(
         unused.drop(working, step)
         stride = np.abs(step.decision.range_kw - here.range_kw).sum() / (here.range_kw.sum() + 1e-9)
         survey_due += 1 / tuning.SURVEY_EVERY + 2 * stride
-        if here.steps is not None:  # A tap moves every node behind it.
+        if here.steps is not None and step.decision.steps is not None:
+            # A tap moves every node behind it.
             survey_due += 2 * np.abs(step.decision.steps - here.steps).max()
         if done or len(values) == steps or survey_due >= 1:
             survey_due = 0.0

@@ -167,15 +167,17 @@ class Result(OpenRecord):
         return self.snapshot
 
     def to_pandas(
-        self, part: Literal["resources", "binding", "nodes"] = "resources"
+        self, part: Literal["resources", "binding", "nodes", "controls", "allowed"] = "resources"
     ) -> "DataFrame":
-        """A table with a row for each resource, binding limit or watched node."""
+        """A table with a row for each resource, binding limit, node, control or loosened limit."""
         from dss_flexbound.core.results import frames
 
         tables = {
             "resources": lambda: frames.of_resources(self.resources),
             "binding": lambda: frames.of_binding(self.binding),
             "nodes": lambda: frames.of_nodes(self.require_snapshot()),
+            "controls": lambda: frames.of_controls(self.control_positions or ()),
+            "allowed": lambda: frames.of_allowed(self.allowed),
         }
         if part not in tables:
             raise InputError(f"A result has no table {part!r}. Choose from {', '.join(tables)}.")
