@@ -1,10 +1,11 @@
 """Switch each heuristic of the search off in turn, and measure safety, width and time.
 
-    python benchmarks/heuristics.py --seeds 60 --off bundle --off twins
+    python benchmarks/heuristics.py --case ieee123_pv --seeds 60 --off bundle --off twins
 
 The cases are the public ones with a floor, taxonomy feeders with added PV, and tiny seeded feeders.
 Width and processor time are shares of those with every heuristic on. A range is broken if brute
 force breaks it, on a tiny feeder, or `verify` does, on a public one whose range has grown.
+The last row repeats the first pass, and so shows how much the time varies by itself.
 """
 
 import csv
@@ -41,8 +42,11 @@ OFF: dict[str, dict[str, Any]] = {
     "carried bounds": {"FEW_SETPOINTS": 0},
     "free repairs": {"FREE_REPAIRS": 0},
     "searching again": {"SEARCHES_AGAIN": 0},
+    "nothing": {},
 }
-TAXONOMY = (("R1-12.47-1", "q", 1.0), ("R2-12.47-2", "pf", 1.0), ("R4-12.47-2", "pf", 0.5))
+PUBLIC = ("ieee13_pv", "ieee123_pv", "european_lv_pv", "epri_j1_pv", "ieee8500_pv")
+TAXONOMY = {"R1-12.47-1": ("q", 1.0), "R2-12.47-2": ("pf", 1.0), "R4-12.47-2": ("pf", 0.5)}
+CASES = (*PUBLIC, *TAXONOMY)
 
 
 @dataclass(frozen=True)
@@ -60,13 +64,17 @@ class Case:
         return grown and not dss_flexbound.verify(self.script, result).passed
 
 
-def cases_of(corpus: Path, folder: Path, seeds: int) -> Iterator[Case]:
-    if (corpus / "cases").is_dir():
+def cases_of(corpus: Path, chosen: tuple[str, ...], folder: Path, seeds: int) -> Iterator[Case]:
+    if not (corpus / "cases").is_dir():
+        click.echo(f"{corpus} has no cases/, so only tiny feeders are solved.", err=True)
+    else:
         with (corpus / "cases/floors.csv").open(encoding="utf-8") as file:
             for row in csv.DictReader(file):
                 options = {key: row[key] for key in ("mode", "v_min_pu", "v_max_pu")}
-                yield Case(corpus / f"cases/{row['case']}.dss", options)
-        for name, mode, pv in TAXONOMY:
+                if row["case"] in chosen:
+                    yield Case(corpus / f"cases/{row['case']}.dss", options)
+        for name in filter(TAXONOMY.__contains__, chosen):
+            mode, pv = TAXONOMY[name]
             model = dss_flexbound.import_glm(corpus / f"feeders/taxonomy/{name}.glm", folder / name)
             yield Case(model.master, {"mode": mode, "add_pv": pv})
     for seed in range(seeds):
@@ -86,6 +94,7 @@ def solve_all(cases: list[Case]) -> tuple[list[dss_flexbound.Result], float]:
 
 @click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
 @click.option("--off", "names", multiple=True, default=list(OFF), type=click.Choice(list(OFF)))
+@click.option("--case", "chosen", multiple=True, default=CASES, type=click.Choice(CASES))
 @click.option("--seeds", default=30, show_default=True, help="How many tiny feeders.")
 @click.option(
     "--corpus",
@@ -94,15 +103,18 @@ def solve_all(cases: list[Case]) -> tuple[list[dss_flexbound.Result], float]:
     type=click.Path(path_type=Path),
     help="The folder with the public feeders.  [default: $FLEXBOUND_CORPUS, or ../shared]",
 )
-def main(names: tuple[str, ...], seeds: int, corpus: Path) -> None:
+def main(names: tuple[str, ...], chosen: tuple[str, ...], seeds: int, corpus: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        cases = list(cases_of(corpus, Path(folder), seeds))
+        cases = list(cases_of(corpus, chosen, Path(folder), seeds))
+        solve_all(cases[:1])  # The first solve also imports the libraries.
         usual, usual_s = solve_all(cases)
         usual_kw = np.array([each.width_kw for each in usual])
+        click.echo(f"{len(cases)} cases take {usual_s:.1f} s with every heuristic on.\n")
         click.echo("| switched off | broken | least width | most width | time |")
         click.echo("|---|--:|--:|--:|--:|")
         for name in names:
-            with patch.multiple(tuning, **OFF[name]):
+            assert OFF[name].keys() <= vars(tuning).keys(), f"{name} has lost its constant"
+            with patch.dict(vars(tuning), OFF[name]):
                 results, seconds = solve_all(cases)
             broken = sum(map(Case.is_broken, cases, results, usual_kw))
             counted = usual_kw > 1.0

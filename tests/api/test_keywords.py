@@ -32,7 +32,9 @@ def test_the_keywords_are_the_options():
     for name, hint in OptionKeywords.__annotations__.items():
         assert hint.__metadata__[0].default == fields[name].default
         # Lists and tables may be given in more forms than they are kept in.
-        if fields[name].default != () and name != "resources":
+        if name == "temporary_limits":  # So may a pair, as LOW:HIGH.
+            assert hint.__origin__ == str | fields[name].annotation
+        elif fields[name].default != () and name != "resources":
             assert hint.__origin__ == fields[name].annotation
 
 
