@@ -97,10 +97,8 @@ def test_faults_of_the_file_and_against_the_feeder_come_together(model, write_sc
 
 
 def test_limits_of_a_bus_overrule_those_of_its_level(model):
-    watch = point_of(model, limits=["END.2=:1.02", "4.16kV=0.9:1.1", "0.277 kv=0.92:"]).watch
-    limits = dict(
-        zip(watch.names, zip(watch.true_lower, watch.true_upper, strict=True), strict=True)
-    )
+    rows = point_of(model, limits=["END.2=:1.02", "4.16kV=0.9:1.1", "0.277 kv=0.92:"]).monitored
+    limits = dict(zip(rows.names, zip(rows.true_lower, rows.true_upper, strict=True), strict=True))
     assert [limits[node] for node in ("mid.1", "end.2", "low.3")] == [
         (0.9, 1.1),
         (0.9, 1.02),
@@ -117,7 +115,8 @@ def test_limits_of_a_bus_overrule_those_of_its_level(model):
     ],
 )
 def test_watched_places(model, options, buses):
-    assert set(point_of(model, **options).watch.names) == {f"{b}.{n}" for b in buses for n in "123"}
+    names = point_of(model, **options).monitored.names
+    assert set(names) == {f"{b}.{n}" for b in buses for n in "123"}
 
 
 @pytest.mark.parametrize(
