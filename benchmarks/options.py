@@ -15,6 +15,7 @@ import dss_flexbound
 
 OPTIONS: dict[str, dict[str, Any]] = {
     "--controls live": {"controls": "live"},
+    "--controls optimal": {"controls": "optimal"},
     "--min-device-share 0": {"min_device_share": 0},
     "--thermal": {"thermal": True},
     "--load-uncertainty 0.05": {"load_uncertainty": 0.05},
@@ -39,7 +40,7 @@ def main(cases: tuple[str, ...], modes: tuple[str, ...], keep: Path | None, corp
         script = corpus / "cases" / f"{case}.dss"
         plain = dss_flexbound.solve(script, mode=mode)
         cells = []
-        for keywords in OPTIONS.values():
+        for flag, keywords in OPTIONS.items():
             result = dss_flexbound.solve(script, mode=mode, **keywords)
             width, time = (
                 result.width_kw / plain.width_kw,
@@ -48,9 +49,8 @@ def main(cases: tuple[str, ...], modes: tuple[str, ...], keep: Path | None, corp
             cells.append(f"{width:.0%}, {time:.1f}×" if result.passed else result.status)
             if keep:
                 keep.mkdir(parents=True, exist_ok=True)
-                (keep / f"{case}-{mode}-{next(iter(keywords))}.json").write_text(
-                    result.to_json(), "utf-8"
-                )
+                name = flag.lstrip("-").replace(" ", "-")
+                (keep / f"{case}-{mode}-{name}.json").write_text(result.to_json(), "utf-8")
         print_row(
             f"`{case}`", f"`{mode}`", f"{plain.width_kw:,.0f}", f"{plain.solve_seconds:.1f}", *cells
         )
