@@ -32,7 +32,7 @@ def feasible(point, slopes, budgets_kw):
     for way, room, budget in zip((1, -1), rooms, budgets_kw, strict=True):
         own = np.block([[budget, room], [-np.ones((count, 1)), -np.eye(count)]])
         for side, limit in ((1, point.monitored.upper), (-1, point.monitored.lower)):
-            for n in range(nodes):
+            for n in np.flatnonzero(point.monitored.is_promised):  # Frozen deadbands limit nothing.
                 on_setpoints.append(side * np.vstack([by_setpoint[n], way * cross[n]]))
                 on_duals.append(own)
                 bounds.append(side * np.r_[limit[n] - idle[n], -way * by_kw[n]])
