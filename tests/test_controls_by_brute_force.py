@@ -19,8 +19,6 @@ HIGH = Regulator("b1", "reg", ganged=True, target_volts=124, band_volts=2)
 BANK = Capacitor(SPUR, kvar=300, phase=1, on_volts=116, off_volts=128)
 FEEDER = Feeder(10, 1.02, (FEED, SPUR), (WORKS, FARM), (FIELD,), HIGH, BANK)
 FIXED = {"setpoints": "unity", "load_flex": 1}
-MISJUDGED = pytest.mark.xfail(reason="a step is taken to shift a voltage alike at every split")
-FAR_OPTIMUM = pytest.mark.xfail(reason="the search for steps misses an optimum at the other end")
 
 
 def steps_of(feeder, result):
@@ -38,9 +36,9 @@ def assert_holds(feeder, result):
     [
         pytest.param(draw_controlled(0), 3, id="one regulator"),
         pytest.param(draw_controlled(8), 1, id="two regulators"),
-        pytest.param(draw_controlled(10), 3, id="a flat slope", marks=MISJUDGED),
-        pytest.param(draw_controlled(11), 2, id="two in series", marks=MISJUDGED),
-        pytest.param(FEEDER, None, id="two optima", marks=FAR_OPTIMUM),
+        pytest.param(draw_controlled(10), 3, id="a flat slope"),
+        pytest.param(draw_controlled(11), 2, id="two in series"),
+        pytest.param(FEEDER, None, id="two optima"),
     ],
 )
 def test_no_position_is_wider_or_as_wide_in_fewer_steps(write_script, feeder, most):

@@ -21,6 +21,7 @@ from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
 from dss_flexbound.bilevel.narrowing import narrow_in_stages
 from dss_flexbound.bilevel.objective import Deadline, Objective, OutOfTime
 from dss_flexbound.bilevel.problem import Decision, Problem
+from dss_flexbound.bilevel.upper.device_limits import search_shares
 from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.local_search import approach, widen
 from dss_flexbound.bilevel.upper.lp import WarmLp
@@ -64,6 +65,9 @@ class Attempt:
         self._objective, self._present = setting.objective, point.law.present()
         self._whole_kw = setting.objective.fit(self.problem.available_kw)
         self.working = WorkingSet(self.problem, model, setting.deadline)
+        self._narrowed = start if start and start.shares is not None else None
+        if self._narrowed:  # Without its device limits, it holds for far less.
+            start = Decision(self._narrowed.setpoints, self._narrowed.range_kw / 4)
         self.multistart = Multistart(self.working, setting.objective, last, start)
         self.best = self._at_rest = Outcome.of(self.working, "unverified")
         self._bound_kw: float | None = None
@@ -133,6 +137,8 @@ class Attempt:
             stop = Deadline(stop.at - 1.5 * (time.perf_counter() - started))
             if stop.passed and self.best.passed:
                 raise OutOfTime
+        if working.model.is_large and self._from_narrowed(stop) and not self.has_everything:
+            return
         closest, hoped_kw = self._present, np.inf
         try:
             working.review = None
@@ -159,6 +165,22 @@ class Attempt:
         else:
             another = partial(Attempt, setting=self._setting, reduced=working.model.reduced)
             narrow_in_stages(self, another, self._secure, self._objective, stop)
+            if not (working.model.is_large or self.has_everything):
+                self._from_narrowed(stop)
+
+    def _from_narrowed(self, stop: Deadline) -> bool:
+        """Go on from a start that has device limits. Says whether a checked range is in hand."""
+        if not self._narrowed:
+            return False
+        least, gain = self.problem.point.options.min_device_share, tuning.NARROWING_GAIN
+        try:
+            leader, kw = search_shares(self.working, self._objective, self._narrowed, least, stop)
+            if kw > gain * self.value_kw:
+                self._secure(leader, gain)
+        except Unsolvable:
+            self.working.start_over()
+            return False
+        return self.best.passed
 
     def _with_live_controls(self, leader: Leader, stop: Deadline) -> Leader:
         """Go on from the best decision for frozen controls, if their reaction breaks it."""

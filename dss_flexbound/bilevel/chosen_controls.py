@@ -21,7 +21,7 @@ from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.local_search import approach, widen
 from dss_flexbound.bilevel.upper.lp import WarmLp
 from dss_flexbound.bilevel.upper.multistart import Multistart
-from dss_flexbound.bilevel.upper.rounding import whole_steps
+from dss_flexbound.bilevel.upper.rounding import Candidate, Rounding
 from dss_flexbound.bilevel.upper.warm_start import WarmStart
 from dss_flexbound.core.arrays import Ints
 from dss_flexbound.core.errors import ConvergenceError
@@ -38,7 +38,7 @@ def with_chosen_controls(
     bounds = np.array([(each.lowest, each.highest) for each in controls]).T
     if most is not None:
         most_steps = np.array([most if each.tap_step else np.inf for each in controls])
-        bounds = bounds.clip(held - most_steps, held + most_steps)
+        bounds = bounds.clip(held - most_steps, held + most_steps).astype(int)
     if held.any():
         first = Attempt(plant.with_steps(held), setting).run()
     else:
@@ -46,16 +46,16 @@ def with_chosen_controls(
     tried = [(first, held)]
     if not (first.has_everything or (bounds[0] == bounds[1]).all()):
         with suppress(OutOfTime, Unsolvable, ConvergenceError):
-            origin, ranked = _candidates(plant, first, setting, held, bounds)
-            for k, (hope_kw, decision) in enumerate(ranked[: tuning.STEP_TRIALS]):
-                best_kw = max(attempt.value_kw for attempt, _ in tried)
-                if k and tried[-1][0].best.passed and hope_kw <= tuning.STEP_RIVAL * best_kw:
+            for each in _candidates(plant, first, setting, held, bounds)[: tuning.STEP_TRIALS]:
+                last, best_kw = tried[-1][0], max(attempt.value_kw for attempt, _ in tried)
+                # A rough model may promise too little, so its best is tried in any case.
+                is_known = last is not first or (each.origin == each.positions).all()
+                if is_known and last.best.passed and each.value_kw <= tuning.STEP_RIVAL * best_kw:
                     break
-                if ((steps := origin + _rounded(decision)) != held).any():
-                    plain_kw = decision.range_kw / (1 if decision.shares is None else 4)
-                    start = Decision(decision.setpoints, plain_kw)
-                    attempt = Attempt(plant.with_steps(steps), setting, start=start)
-                    tried.append((attempt.run(), steps))
+                if (each.positions != held).any():
+                    start = replace(each.decision, steps=None)
+                    attempt = Attempt(plant.with_steps(each.positions), setting, start=start)
+                    tried.append((attempt.run(), each.positions))
                     if attempt.has_everything:
                         break
     step_kw = tuning.STEP_COST * max(0.0, *(attempt.value_kw for attempt, _ in tried))
@@ -64,27 +64,35 @@ def with_chosen_controls(
 
 def _candidates(
     plant: Plant, first: Attempt, setting: Setting, held: Ints, bounds: Ints
-) -> tuple[Ints, list[tuple[float, Decision]]]:
-    """Positions, and decisions with whole steps from there, each with what it promises."""
-    objective, stop, origin = setting.objective, setting.deadline, held
+) -> list[Candidate]:
+    """Positions that promise a wide range; the best first."""
+    objective, stop = setting.objective, setting.deadline
     working = _with_free_steps(first, bounds - held)
     # A range that one node has closed says nothing of the one that steps will open.
     least_kw = objective.fit(tuning.FIRST_SHARE * first.problem.available_kw)
     start = Decision(first.best.decision.setpoints, least_kw, steps=0.0 * held)
     if len(held) <= tuning.FEW_CONTROLS:
-        Multistart(working, objective, None, start).search(stop)
-        _narrow_too(working, setting)
-        return origin, whole_steps(working, objective, 0 * held, stop)
+
+        def model_at(positions: Ints) -> WorkingSet:
+            moved = Attempt(plant.with_steps(positions), setting).working
+            moved.problem.step_effect = working.problem.step_effect
+            return moved
+
+        exact = None if working.model.is_large else model_at
+        relaxed = _relaxed_optima(working, setting, start, held)
+        return Rounding(objective, held, bounds, stop, exact).ranked(relaxed, first.value_kw)
     if first.value_kw > objective.value(least_kw) / 10:
         start = replace(first.best.decision, steps=start.steps)
     _relax(working, setting, start)
     # Steps do not quite add up, least of all a large capacitor's. So start anew from near the end.
-    origin, start = held + _rounded(working.decision), replace(working.decision, steps=start.steps)
+    origin = Candidate.of(working, held).positions
+    start = replace(working.decision, steps=start.steps)
     if working.model.is_large:
         bounds = np.where([each.tap_step for each in plant.point.controls], bounds, origin)
     working = _with_free_steps(Attempt(plant.with_steps(origin), setting), bounds - origin)
     _relax(working, setting, start)
-    return origin, whole_steps(working, objective, held - origin, stop)
+    relaxed = [Candidate.of(working, origin)]
+    return Rounding(objective, held, bounds, stop).ranked(relaxed, first.value_kw)
 
 
 def _with_free_steps(attempt: Attempt, bounds: Ints) -> WorkingSet:
@@ -92,6 +100,21 @@ def _with_free_steps(attempt: Attempt, bounds: Ints) -> WorkingSet:
     attempt.problem.step_effect = effect_under(attempt.working.model, measured)
     attempt.problem.step_bounds = 1.0 * bounds
     return attempt.working
+
+
+def _relaxed_optima(
+    working: WorkingSet, setting: Setting, start: Decision, held: Ints
+) -> list[Candidate]:
+    """The best decision with continuous steps, and its rivals that lie elsewhere."""
+    multistart, found = Multistart(working, setting.objective, None, start), []
+    multistart.search(setting.deadline)
+    for each in multistart.warm_start().optima[: 1 if working.model.is_large else None]:
+        if found:
+            working.jump_to(each.decision, each.followers)
+            approach(working, each.decision, survey=True)
+        _narrow_too(working, setting)
+        found.append(Candidate.of(working, held))
+    return found
 
 
 def _relax(working: WorkingSet, setting: Setting, start: Decision) -> None:
@@ -106,8 +129,3 @@ def _relax(working: WorkingSet, setting: Setting, start: Decision) -> None:
 def _narrow_too(working: WorkingSet, setting: Setting) -> None:
     if working.problem.point.options.min_device_share < 1 and working.decision.shares is None:
         narrow(working, setting.objective, working.decision, setting.deadline)
-
-
-def _rounded(decision: Decision) -> Ints:
-    assert decision.steps is not None
-    return np.rint(decision.steps).astype(int)

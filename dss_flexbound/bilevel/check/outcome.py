@@ -11,7 +11,8 @@ from dss_flexbound.bilevel.check.live_controls import reacted, within_limits
 from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
 from dss_flexbound.bilevel.objective import Deadline, Objective
-from dss_flexbound.bilevel.problem import Decision, Problem
+from dss_flexbound.bilevel.problem import SIGN, Decision, Problem
+from dss_flexbound.core.arrays import Bools
 from dss_flexbound.core.model.direction import DIRECTIONS
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
@@ -39,6 +40,8 @@ class Outcome:
     def of(working: WorkingSet, status: Status) -> "Outcome":
         tightest = _tightest(working)
         binds = tightest.at_most > working.problem.target[tightest.ids.at] - tuning.BINDS_PU
+        has_all = working.decision.range_kw >= (1 - 1e-6) * working.problem.available_kw
+        binds &= ~(_is_still(working, tightest) & has_all[tightest.ids.direction])
         splits = tightest if len(tightest) else working.samples[2:]
         return Outcome(status, working.decision, splits, tightest[binds], working.problem)
 
@@ -116,11 +119,22 @@ def _tightest(working: WorkingSet) -> Followers:
     followers, ids = working.followers, working.followers.ids
     slack = np.maximum(-working.excess, 0) + tuning.ACCURACY_PU
     to_spare_kw = slack / np.maximum(followers.by_range, 1e-30)
-    order = np.lexsort((-working.excess, to_spare_kw, slack > tuning.BINDS_PU))
+    is_still = _is_still(working, followers)
+    order = np.lexsort((-working.excess, to_spare_kw, is_still, slack > tuning.BINDS_PU))
     if working.worst_excess > tuning.ACCURACY_PU:
         order = np.argsort(-working.excess)
     kinds = np.c_[ids.direction, ids.bound, ids.row < working.problem.monitored.voltage_count]
     return followers[order[np.sort(np.unique(kinds[order], axis=0, return_index=True)[1])]]
+
+
+def _is_still(working: WorkingSet, followers: Followers) -> Bools:
+    """Whether a sizeable range leaves the value where it is, as at a regulator's output."""
+    ids, problem = followers.ids, working.problem
+    by_errors = (followers.gain * followers.move)[:, problem.moves.count :].sum(axis=1)
+    swing = followers.value - by_errors - SIGN[ids.bound] * working.idle[ids.row]
+    is_sizeable = working.decision.range_kw > tuning.FIRST_SHARE * problem.available_kw
+    still: Bools = (swing < tuning.BINDS_PU) & is_sizeable[ids.direction]
+    return still
 
 
 def _bindings(followers: Followers, problem: Problem) -> tuple[Binding, ...]:

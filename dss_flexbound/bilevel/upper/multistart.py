@@ -98,7 +98,7 @@ class Multistart:
         has_choice = (law.upper > law.lower).any() or self._steps is not None
         if objective.ray is not None or not has_choice or knows_side:
             return
-        for share in tuning.UP_SHARES:
+        for share in tuning.UP_SHARES if self._steps is None else tuning.STEP_UP_SHARES:
             best_kw = max(each.value_kw for each in self._optima)
             if self._stop.passed or best_kw >= 0.999 * self._whole_kw:
                 break

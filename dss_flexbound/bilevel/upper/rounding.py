@@ -6,8 +6,9 @@
 The steps are integers. The setpoints may move a little too, unless there are very many.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,59 +22,130 @@ from dss_flexbound.bilevel.problem import SIGN, Decision
 from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.local_search import approach, widen
 from dss_flexbound.bilevel.upper.lp import WarmLp, integer_optimum
-from dss_flexbound.core.arrays import Ints
+from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.errors import ConvergenceError
 
 
-def whole_steps(
-    working: WorkingSet, objective: Objective, held: Ints, stop: Deadline
-) -> list[tuple[float, Decision]]:
-    """From the working set's relaxed decision, those with whole steps and their values; best first.
+@dataclass(frozen=True)
+class Candidate:
+    """Positions of the controls, and what a local search found there."""
 
-    Each proposal is judged by a local search with its steps fixed, and the programme is then set up
-    again around the best. Where controls are few, each single step from the best is tried too.
+    value_kw: float
+    origin: Ints
+    """The positions at which the working set's model was built. The decision's steps start here."""
+    working: WorkingSet
+    decision: Decision
+    followers: Followers
+
+    @staticmethod
+    def of(working: WorkingSet, origin: Ints, value_kw: float = 0.0) -> "Candidate":
+        return Candidate(value_kw, origin, working, working.decision, working.followers)
+
+    @property
+    def positions(self) -> Ints:
+        assert self.decision.steps is not None
+        return self.origin + np.rint(self.decision.steps).astype(int)
+
+
+class Rounding:
+    """Judges each proposal by a local search with its steps fixed.
+
+    A step shifts a value by up to 0.001 pu more or less under a dispatch than without, which can
+    be worth a fifth of the range. So with `model_at`, each is judged on a model of its own.
     """
-    problem, effort = working.problem, working.effort
-    bounds, step_kw = (
-        problem.step_bounds,
-        tuning.STEP_COST * max(working.decision.range_kw.sum(), 1e-3),
-    )
-    tried: dict[bytes, tuple[float, Decision, Followers]] = {}
 
-    def judge(steps: Ints, near: Decision) -> None:
-        if steps.tobytes() in tried or stop.passed:
-            return
-        problem.step_bounds, value_kw = np.array([steps, steps]), -np.inf
-        with suppress(Unsolvable):
-            approach(working, start := replace(near, steps=1.0 * steps), survey=True)
-            leader = Leader(problem, objective, 0.15, WarmLp(), like=start)
-            value_kw = widen(working, leader, *effort.step_search, stop)
-        value_kw -= step_kw * np.abs(steps - held).sum()
-        problem.step_bounds = bounds
-        tried[steps.tobytes()] = value_kw, working.decision, working.followers
+    def __init__(
+        self,
+        objective: Objective,
+        held: Ints,
+        bounds: Ints,
+        stop: Deadline,
+        model_at: Callable[[Ints], WorkingSet] | None = None,
+    ) -> None:
+        self._objective, self._held, self._bounds = objective, held, bounds
+        self._stop, self._model_at = stop, model_at
+        self._are_few, self._step_kw = len(held) <= tuning.FEW_CONTROLS, 0.0
+        self._tried: dict[bytes, Candidate] = {}
 
-    best = working.decision
-    are_few = len(held) <= tuning.FEW_CONTROLS
-    for number in range(tuning.FEW_ROUNDS if are_few else effort.rounding_rounds):
-        # Of many controls, round first, and only then see which steps can be spared.
-        rows, reach = _rows_in_sight(working), tuning.STEP_UNIT if are_few or number else 1
+    def ranked(self, relaxed: list[Candidate], held_kw: float) -> list[Candidate]:
+        """From decisions with continuous steps, those with whole steps; the best first.
+
+        `held_kw` is what the present positions give.
+        """
+        self._step_kw = tuning.STEP_COST * max(relaxed[0].decision.range_kw.sum(), 1e-3)
+        for each in relaxed:
+            # Of many controls, round first, and only then see which steps can be spared.
+            self._propose(each, tuning.STEP_UNIT if self._are_few else 1)
+        rounds = tuning.FEW_ROUNDS if self._are_few else relaxed[0].working.effort.rounding_rounds
+        best = None
+        for _ in range(rounds - 1):
+            last, best = best, max(self._tried.values(), key=self._merit, default=None)
+            if best is None or best is last or not np.isfinite(best.value_kw):
+                break
+            if self._has_levelled(best, last, held_kw):
+                break
+            self._propose(best, tuning.STEP_UNIT, neighbours=self._are_few)
+        return sorted(self._tried.values(), key=self._merit, reverse=True)
+
+    def _merit(self, candidate: Candidate) -> float:
+        return candidate.value_kw - self._step_kw * self._moved(candidate)
+
+    def _moved(self, candidate: Candidate) -> int:
+        return int(np.abs(candidate.positions - self._held).sum())
+
+    def _has_levelled(self, best: Candidate, last: Candidate | None, held_kw: float) -> bool:
+        """Whether the last round gained next to nothing, or at first, whether many steps did."""
+        if last is None:
+            is_level = abs(best.value_kw - held_kw) < tuning.STEP_PROGRESS * best.value_kw
+            return is_level and self._are_few and self._moved(best) > tuning.STEP_UNIT
+        is_level = best.value_kw - last.value_kw <= tuning.STEP_PROGRESS * best.value_kw
+        return is_level and self._moved(best) >= self._moved(last)
+
+    def _propose(self, near: Candidate, reach: float, *, neighbours: bool = False) -> None:
+        """Set up the programme around a candidate, and judge its solutions."""
+        working, held = near.working, self._held - near.origin
+        working.problem.step_bounds = 1.0 * (self._bounds - near.origin)
+        if working.decision is not near.decision:
+            working.jump_to(near.decision, near.followers)
+            approach(working, near.decision, survey=False)
+        rows = _rows_in_sight(working)
         proposals = [
-            _proposal(working, objective, each, held, step_kw, reach)
-            for each in [_with_chords(working, rows), rows][: 1 + are_few]
+            near.origin + _proposal(working, self._objective, each, held, self._step_kw, reach)
+            for each in [_with_chords(working, rows), rows][: 1 + self._are_few]
         ]
-        if tried and are_few:
-            single = np.r_[np.eye(len(held), dtype=int), -np.eye(len(held), dtype=int)]
-            proposals += list(
-                (np.rint(best.variables[-len(held) :]) + single).clip(*bounds).astype(int)
+        if neighbours:
+            proposals += list(near.positions + _small_moves(working.problem.step_effect))
+        for positions in np.clip(proposals, *self._bounds):
+            if positions.tobytes() not in self._tried and not self._stop.passed:
+                self._tried[positions.tobytes()] = self._judged(positions, near)
+
+    def _judged(self, positions: Ints, near: Candidate) -> Candidate:
+        working, origin = near.working, near.origin
+        with suppress(Unsolvable, ConvergenceError):
+            if self._model_at:
+                working, origin = self._model_at(positions), positions
+            start = replace(near.decision, steps=(steps := 1.0 * (positions - origin)))
+            if self._model_at:  # From below, cautious estimates can stop so short a search early.
+                most_kw = working.problem.headroom_under(start).sum(axis=1)
+                range_kw = np.minimum(tuning.STEP_BEYOND * start.range_kw, most_kw)
+                start = replace(start, range_kw=self._objective.fit(range_kw))
+            working.problem.step_bounds = np.array([steps, steps])
+            approach(working, start, survey=True)
+            leader = Leader(
+                working.problem, self._objective, 0.15, WarmLp(), growth=4.0, like=start
             )
-        for steps in proposals:
-            judge(steps, best)
-        leading = max(tried.values(), key=lambda each: each[0], default=None)
-        if not leading or (leading[1] is best and reach > 1):
-            break
-        _, best, followers = leading
-        working.jump_to(best, followers)
-        approach(working, best, survey=False)
-    return sorted((each[:2] for each in tried.values()), key=lambda each: -each[0])
+            value_kw = widen(working, leader, *working.effort.step_search, self._stop)
+            return Candidate.of(working, origin, value_kw)
+        failed = replace(near.decision, steps=1.0 * (positions - near.origin))
+        return replace(near, value_kw=-np.inf, decision=failed)
+
+
+def _small_moves(effect: Floats) -> Ints:
+    """One step of one control; and one up with one down, of two that move the same nodes."""
+    eye, size = np.eye(len(effect), dtype=int), np.linalg.norm(effect, axis=1)
+    alike = effect @ effect.T > tuning.ALIKE_STEPS * np.outer(size, size)
+    up, down = np.nonzero(alike & (eye == 0))
+    return np.concatenate([eye, -eye, eye[up] - eye[down]])
 
 
 def _with_chords(working: WorkingSet, rows: Rows) -> Rows:
