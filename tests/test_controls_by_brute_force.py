@@ -38,6 +38,7 @@ def assert_holds(feeder, result):
         pytest.param(draw_controlled(8), 1, id="two regulators"),
         pytest.param(draw_controlled(10), 3, id="a flat slope"),
         pytest.param(draw_controlled(11), 2, id="two in series"),
+        pytest.param(draw_controlled(35), 1, id="five controls"),
         pytest.param(FEEDER, None, id="two optima"),
     ],
 )
@@ -64,6 +65,15 @@ def test_of_many_positions_that_give_everything_the_nearest_is_taken(write_scrip
     assert result.width_kw == pytest.approx(result.available_plus_kw - result.available_minus_kw)
     steps = [steps for _, steps in widths_in_opendss(feeder, result)]
     assert 0 < sum(map(abs, steps_of(feeder, result))) == min(steps) < max(steps)
+
+
+def test_a_node_that_no_dispatch_moves_is_not_what_binds(write_script):
+    # So short a line keeps b1 at the source's voltage, just inside its limit.
+    feeder = replace(FEEDER, source_pu=1.0499, lines=(replace(FEED, r_ohm=1e-3, x_ohm=1e-3), SPUR))
+    result = solve(write_script(feeder.script()), controls="optimal", setpoints="unity")
+    assert result.dp_plus_kw == pytest.approx(result.available_plus_kw)
+    assert {each.direction for each in result.binding} == {"down"}
+    assert sum(result.binding[0].dp_kw.values()) == pytest.approx(result.dp_minus_kw, rel=1e-3)
 
 
 def test_a_tap_moves_no_further_than_it_may(write_script):

@@ -46,11 +46,13 @@ def with_chosen_controls(
     tried = [(first, held)]
     if not (first.has_everything or (bounds[0] == bounds[1]).all()):
         with suppress(OutOfTime, Unsolvable, ConvergenceError):
-            for each in _candidates(plant, first, setting, held, bounds)[: tuning.STEP_TRIALS]:
-                last, best_kw = tried[-1][0], max(attempt.value_kw for attempt, _ in tried)
-                # A rough model may promise too little, so its best is tried in any case.
-                is_known = last is not first or (each.origin == each.positions).all()
-                if is_known and last.best.passed and each.value_kw <= tuning.STEP_RIVAL * best_kw:
+            ranked = _candidates(plant, first, setting, held, bounds)
+            for k, each in enumerate(ranked[: tuning.STEP_TRIALS]):
+                latest, best_kw = tried[-1][0], max(attempt.value_kw for attempt, _ in tried)
+                gain = each.value_kw / max(best_kw, 1e-9)
+                # A short search may promise far too little, so the first is tried even then.
+                is_known = k > 0 or gain > 1 - tuning.STEP_PROGRESS
+                if is_known and latest.best.passed and gain <= tuning.STEP_RIVAL:
                     break
                 if (each.positions != held).any():
                     start = replace(each.decision, steps=None)
@@ -71,7 +73,7 @@ def _candidates(
     # A range that one node has closed says nothing of the one that steps will open.
     least_kw = objective.fit(tuning.FIRST_SHARE * first.problem.available_kw)
     start = Decision(first.best.decision.setpoints, least_kw, steps=0.0 * held)
-    if len(held) <= tuning.FEW_CONTROLS:
+    if len(held) <= tuning.FEW_CONTROLS or not working.model.is_large:
 
         def model_at(positions: Ints) -> WorkingSet:
             moved = Attempt(plant.with_steps(positions), setting).working
@@ -87,8 +89,7 @@ def _candidates(
     # Steps do not quite add up, least of all a large capacitor's. So start anew from near the end.
     origin = Candidate.of(working, held).positions
     start = replace(working.decision, steps=start.steps)
-    if working.model.is_large:
-        bounds = np.where([each.tap_step for each in plant.point.controls], bounds, origin)
+    bounds = np.where([each.tap_step for each in plant.point.controls], bounds, origin)
     working = _with_free_steps(Attempt(plant.with_steps(origin), setting), bounds - origin)
     _relax(working, setting, start)
     relaxed = [Candidate.of(working, origin)]
@@ -106,7 +107,8 @@ def _relaxed_optima(
     working: WorkingSet, setting: Setting, start: Decision, held: Ints
 ) -> list[Candidate]:
     """The best decision with continuous steps, and its rivals that lie elsewhere."""
-    multistart, found = Multistart(working, setting.objective, None, start), []
+    multistart = Multistart(working, setting.objective, None, start)
+    found: list[Candidate] = []
     multistart.search(setting.deadline)
     for each in multistart.warm_start().optima[: 1 if working.model.is_large else None]:
         if found:

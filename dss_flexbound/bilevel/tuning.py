@@ -196,7 +196,7 @@ STEP_SIGHT_PU = 0.04
 """Rounding knows the followers that are this close to their limits."""
 ROUNDING_RADIUS, MOST_ROUNDED_SETPOINTS = 0.25, 150
 """While steps are rounded, up to so many setpoints may move by this share of their span."""
-FEW_CONTROLS, FEW_ROUNDS = 4, 6
+FEW_CONTROLS, FEW_ROUNDS = 5, 6
 """With no more, each single step from the best positions is tried, in so many rounds."""
 STEP_PROGRESS = 0.004
 """A further round follows only a gain of this share, or a saved step."""
@@ -207,8 +207,8 @@ ALIKE_STEPS = 0.5
 STEP_UP_SHARES = (1.0, 0.0)
 """`UP_SHARES` while steps are free. The width is convex in a tap, so both ends are optima."""
 STEP_RADIUS = 0.2
-"""With many controls, the relaxed search goes on from the frozen answer, in short steps: a
-long one brings nodes to their limits that no row knows of."""
+"""With many controls on a large feeder, the relaxed search goes on from the frozen answer, in
+short steps: a long one brings nodes to their limits that no row knows of."""
 STEP_TRIALS, STEP_RIVAL = 3, 1.002
 """Up to so many sets of positions are solved and checked, while they promise this factor."""
 ROUNDING_GAP, ROUNDING_NODES = 1e-4, 2000

@@ -65,6 +65,7 @@ class Rounding:
         self._objective, self._held, self._bounds = objective, held, bounds
         self._stop, self._model_at = stop, model_at
         self._are_few, self._step_kw = len(held) <= tuning.FEW_CONTROLS, 0.0
+        self._is_cheap = self._are_few or model_at is not None
         self._tried: dict[bytes, Candidate] = {}
 
     def ranked(self, relaxed: list[Candidate], held_kw: float) -> list[Candidate]:
@@ -74,8 +75,8 @@ class Rounding:
         """
         self._step_kw = tuning.STEP_COST * max(relaxed[0].decision.range_kw.sum(), 1e-3)
         for each in relaxed:
-            # Of many controls, round first, and only then see which steps can be spared.
-            self._propose(each, tuning.STEP_UNIT if self._are_few else 1)
+            # Where only one proposal can be afforded, it stays next to the continuous steps.
+            self._propose(each, tuning.STEP_UNIT if self._is_cheap else 1)
         rounds = tuning.FEW_ROUNDS if self._are_few else relaxed[0].working.effort.rounding_rounds
         best = None
         for _ in range(rounds - 1):
@@ -111,7 +112,7 @@ class Rounding:
         rows = _rows_in_sight(working)
         proposals = [
             near.origin + _proposal(working, self._objective, each, held, self._step_kw, reach)
-            for each in [_with_chords(working, rows), rows][: 1 + self._are_few]
+            for each in [_with_chords(working, rows), rows][: 1 + self._is_cheap]
         ]
         if neighbours:
             proposals += list(near.positions + _small_moves(working.problem.step_effect))
@@ -132,7 +133,12 @@ class Rounding:
             working.problem.step_bounds = np.array([steps, steps])
             approach(working, start, survey=True)
             leader = Leader(
-                working.problem, self._objective, 0.15, WarmLp(), growth=4.0, like=start
+                working.problem,
+                self._objective,
+                0.4 if self._model_at else 0.15,
+                WarmLp(),
+                growth=4.0,
+                like=start,
             )
             value_kw = widen(working, leader, *working.effort.step_search, self._stop)
             return Candidate.of(working, origin, value_kw)
