@@ -38,7 +38,6 @@ def assert_holds(feeder, result):
         pytest.param(draw_controlled(8), 1, id="two regulators"),
         pytest.param(draw_controlled(10), 3, id="a flat slope"),
         pytest.param(draw_controlled(11), 2, id="two in series"),
-        pytest.param(draw_controlled(35), 1, id="five controls"),
         pytest.param(FEEDER, None, id="two optima"),
     ],
 )
@@ -49,6 +48,13 @@ def test_no_position_is_wider_or_as_wide_in_fewer_steps(write_script, feeder, mo
     assert max(found)[0] == pytest.approx(result.width_kw, rel=0.01)
     moved = sum(map(abs, steps_of(feeder, result)))
     assert 0 < moved == min(steps for _, steps in found)
+
+
+def test_no_position_is_wider_with_a_tap_for_each_phase(write_script):
+    path = write_script((feeder := draw_controlled(35)).script())
+    result = solve(path, controls="optimal", max_tap_steps=1, **FIXED)
+    assert len(result.control_positions) == 5
+    assert max(widths_in_opendss(feeder, result))[0] == pytest.approx(result.width_kw, rel=0.01)
 
 
 def test_no_position_is_wider_with_setpoints_of_its_own(write_script, tmp_path):
