@@ -132,14 +132,9 @@ class Rounding:
                 start = replace(start, range_kw=self._objective.fit(range_kw))
             working.problem.step_bounds = np.array([steps, steps])
             approach(working, start, survey=True)
-            leader = Leader(
-                working.problem,
-                self._objective,
-                0.4 if self._model_at else 0.15,
-                WarmLp(),
-                growth=4.0,
-                like=start,
-            )
+            radius, growth = (0.4, 4.0) if self._model_at else (0.15, 1.4)
+            problem, objective = working.problem, self._objective
+            leader = Leader(problem, objective, radius, WarmLp(), growth=growth, like=start)
             value_kw = widen(working, leader, *working.effort.step_search, self._stop)
             return Candidate.of(working, origin, value_kw)
         failed = replace(near.decision, steps=1.0 * (positions - near.origin))
