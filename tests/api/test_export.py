@@ -13,7 +13,7 @@ from small_feeders import MIXED, two_bus
 
 from dss_flexbound import solve
 from dss_flexbound.api.export import export_setpoints
-from dss_flexbound.cli.export import export
+from dss_flexbound.cli import main
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.core.model.plant import plant_for
@@ -350,7 +350,8 @@ def test_the_table(write_script, tmp_path):
     feeder, out = write_script(MIXED), tmp_path / "out.CSV"
     result = at_their_bounds(feeder, resources=table(field="pf", barn="q", hall="voltvar"))
     path = write_script(result.to_json(), "result.json")
-    assert CliRunner().invoke(export, [str(feeder), str(path), "--out", str(out)]).exit_code == 0
+    words = ["export", str(feeder), str(path), "--out", str(out)]
+    assert CliRunner().invoke(main, words).exit_code == 0
     field, barn, shed, hall = csv.DictReader(out.read_text().splitlines())
     assert [row["mode"] for row in (field, barn, shed, hall)] == ["pf", "q", "pf", "voltvar"]
     assert (field["name"], field["unit"], barn["unit"]) == ("PVSystem.field", "kvar/kW", "kvar")

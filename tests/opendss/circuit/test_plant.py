@@ -81,14 +81,14 @@ def test_controls_react_and_are_put_back(mode, setpoints):
         frozen = plant.flow(DP_KW, setpoints)
         live = [plant.flow(DP_KW, setpoints, controls=True) for _ in range(2)]
         assert plant.flow(DP_KW, setpoints).values == pytest.approx(frozen.values, abs=1e-7)
-    watch, plain = plant.point.monitored, engine(DEVICES + MECHANICAL)
+    watch, plain = plant.point.monitored.voltages, engine(DEVICES + MECHANICAL)
     solved_pu(plain, watch.names)
     tap, before = plain.RegControls.TapNumber(), plain.Capacitors.States()
     plain.Text.Commands(EDITS)
     expected = solved_pu(plain, watch.names)
     assert (before, plain.Capacitors.States()) == ([1], [0])
     for flow in live:
-        assert flow.values == pytest.approx(expected, abs=2e-5)
+        assert flow.values[: watch.voltage_count] == pytest.approx(expected, abs=2e-5)
         assert flow.control_moves == 1 + abs(plain.RegControls.TapNumber() - tap)
     assert frozen.control_moves == 0
     assert solved_pu(dss, watch.names) == pytest.approx(watch.present, abs=1e-7)
@@ -105,7 +105,7 @@ def test_the_models_invcontrol_acts_only_without_setpoints():
             v_pu = own.values[3:6].mean()
             assert own.q_kvar[0] == pytest.approx(2000 * (1 - v_pu) / 0.05, abs=0.05)
             assert own.control_moves == 0
-    watch = plant.point.monitored
+    watch = plant.point.monitored.voltages
     assert [pv.kvar() for pv in dss.PVsystems] == pytest.approx(plant.point.resources.q_kvar[:2])
     assert solved_pu(dss, watch.names) == pytest.approx(watch.present, abs=1e-7)
 

@@ -109,6 +109,6 @@ def test_a_bus_beyond_the_limit_gets_no_worse(write_script):
 def test_a_run_counts_unbalance_apart_from_voltages_and_currents(write_script):
     script, dp_kw = write_script(FEEDER.format("")), np.array([-110.0, 0, 0])
     with Feeder.open(script).hold(Options(max_unbalance=0.004, thermal=True, **WIDE)) as plant:
-        cells = count_violations(plant.point, (), [plant.flow(dp_kw, None)])
+        cells = count_violations(plant.point, (), plant.flow(dp_kw, None))
     assert (cells["violations"], cells["overloads"], cells["unbalance_violations"]) == (0, 0, 1)
     assert cells["max_unbalance"] == pytest.approx(in_opendss(script, dp_kw), abs=2e-6)

@@ -200,7 +200,8 @@ def test_levels_that_are_listed_but_not_applied_are_used(load, write_script):
 def test_a_library_that_is_left_out_is_noted_or_refused(write_script):
     body = LOAD + "new generator.g bus1=a kw=50 model={}\n~ usermodel=governor\n"
     with Feeder.open(write_script(script(body.format(1)))).hold(Options()) as plant:
-        (note,) = plant.point.notes
+        note, left_out = plant.point.notes
+    assert left_out.startswith("Left as in the model; --generators")
     assert note.startswith("Studied without the library")
     assert note.endswith(": generator.g.")
     for ending in ("", "solve"):
