@@ -40,7 +40,7 @@ def main(
 ) -> None:
     chosen = [mode for mode in MODES if mode in published]
     click.echo(
-        "The published method is slow on this feeder, so it runs only in: "
+        "The published method is slow on this feeder. The modes in which it runs: "
         f"{', '.join(chosen) or 'none'}. Choose with --published.",
         err=True,
     )
