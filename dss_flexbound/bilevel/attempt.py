@@ -147,9 +147,10 @@ class Attempt:
                 working.decision.setpoints,
                 self._objective.value(working.decision.range_kw),
             )
-            self._secure(self._with_live_controls(leader, stop))
-            if self._live and self.value_kw < tuning.LIVE_SHARE * hoped_kw:
-                hoped_kw = self._grow_with_live_controls(stop)
+            if self._live:
+                hoped_kw = self._with_live_controls(self._live, leader, stop)
+            else:
+                self._secure(leader)
         except Unsolvable:  # The search has met a voltage collapse. The operating point stands.
             working.start_over()
         # Volt-var starts from its steepest curves, which can push a node further out of limits.
@@ -182,27 +183,39 @@ class Attempt:
             return False
         return self.best.passed
 
-    def _with_live_controls(self, leader: Leader, stop: Deadline) -> Leader:
-        """Go on from the best decision for frozen controls, if their reaction breaks it."""
-        if self._live:
-            self.working.review, self._live.may_stop = self._live.review, False
-            if not self._live.review(survey=True):
+    def _with_live_controls(self, live: LiveControls, leader: Leader, stop: Deadline) -> float:
+        """Go on from the best decision for frozen controls. Returns the most that was hoped for."""
+        working, objective = self.working, self._objective
+        frozen_kw, live.may_stop = objective.value(working.decision.range_kw), False
+        working.review, holds = live.review, live.review(survey=True)
+        if holds or not working.model.is_large or working.worst_excess < tuning.LARGE_STEP_PU:
+            if not holds:
                 leader.radius = np.maximum(leader.radius, 0.2)
-                widen(self.working, leader, *self.working.effort.first_search, stop)
-            self._live.may_stop = True
-        return leader
-
-    def _grow_with_live_controls(self, stop: Deadline) -> float:
-        """Start again from a narrow range and the present setpoints, which move no control."""
-        fresh, bands = Problem(self.problem.point), self._setting.logic.rows
-        self.problem.aim[bands] = self.problem.target[bands] = fresh.aim[bands]
-        start = Decision(self._present, self._objective.fit(tuning.FIRST_SHARE * self._whole_kw))
-        self.working.jump_to(start)
-        approach(self.working, start, survey=True)
-        leader = Leader(self.problem, self._objective, 0.3, WarmLp(), growth=2.0)
-        hoped_kw = widen(self.working, leader, *self.working.effort.last_search, stop)
-        if hoped_kw > self.value_kw:
+                widen(working, leader, *working.effort.first_search, stop)
+            live.may_stop = True
             self._secure(leader)
+        enough_kw, little_kw, nothing_kw = frozen_kw * np.array(tuning.LIVE_SHARES)
+        if self.value_kw >= enough_kw:
+            return frozen_kw
+
+        start = Decision(self._present, objective.fit(tuning.FIRST_SHARE * self._whole_kw))
+        live.may_stop = True
+        live.forbid_steps(tuning.LARGE_STEP_PU)
+        working.jump_to(start)
+        approach(working, start, survey=True)
+        radius, growth = (0.1, 1.5) if working.model.is_large else (0.3, 2.0)
+        leader = Leader(self.problem, objective, radius, WarmLp(), growth=growth)
+        hoped_kw = widen(working, leader, *working.effort.last_search, stop)
+        if hoped_kw > max(self.value_kw, nothing_kw):
+            self._secure(leader)
+        if self.value_kw < little_kw:
+            live.forbid_steps(0.0)
+            working.review = None
+            working.jump_to(start)
+            leader = Multistart(working, objective, None, start).search(stop)
+            hoped_kw, working.review = objective.value(working.decision.range_kw), live.review
+            if hoped_kw > self.value_kw:
+                self._secure(leader)
         return hoped_kw
 
     def _all_available_is_secure(self) -> bool:

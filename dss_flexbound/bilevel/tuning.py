@@ -178,8 +178,11 @@ JOINT_ROUNDS, JOINT_PROGRAMMES = 3, 6
 """Moves from cell to cell, and the linear programmes in each cell."""
 PHASOR_STEP_PU = 0.01
 """A current or an unbalance this close to its limit is followed through each step."""
-LIVE_SHARE = 0.9
-"""If live controls leave less of the frozen range, a search from a narrow range is made too."""
+LARGE_STEP_PU = 0.015
+"""About a regulator's band. A step or an excess beyond it upsets the other controls too."""
+LIVE_SHARES = 0.9, 0.5, 0.02
+"""Of the frozen range. With less than the first, a search grows from a narrow range; with less
+than the second, one that moves no control is made too. Less than the third is not checked."""
 HUNTING_PU = 0.05
 """The excess that stands for controls which never settle."""
 BAND_MARGIN_PU = 2e-4

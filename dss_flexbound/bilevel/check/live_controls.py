@@ -45,6 +45,20 @@ class LiveControls:
         working.cuts = cases[near].one_for_each_follower().rows
         return not broken.any()
 
+    def forbid_steps(self, larger_than_pu: float) -> None:
+        """Keep the controls with such steps within their bands, and free the others.
+
+        An edge that is passed without any dispatch cannot be kept.
+        """
+        logic, problem = self._reactions.logic, self._problem
+        logic.take_up(self._working.model)
+        step_pu = np.abs(logic.effect[:, : problem.monitored.voltage_count]).max(axis=1)
+        headroom = logic.edges - problem.monitored.worst_undispatched.T[logic.rows] * SIGN
+        limit = logic.edges - np.minimum(tuning.BAND_MARGIN_PU, headroom / 2)
+        is_kept = (headroom > 0) & (step_pu[logic.control, None] >= larger_than_pu)
+        for table in (problem.aim, problem.target):
+            table[logic.rows] = np.where(is_kept, limit, problem.limit[logic.rows, 0])[:, None]
+
     def replays_agree(self) -> bool:
         """Let OpenDSS's controls react to the worst cases, and correct the model by that."""
         cases, reactions, agreed = self._cases, self._reactions, True

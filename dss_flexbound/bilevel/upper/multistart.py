@@ -63,7 +63,7 @@ class Multistart:
             self._search_cold()
         self._optima.sort(key=lambda optimum: -optimum.value_kw)
         if not (
-            self._point.law.has_droop or stop.passed or self._point.options.controls == "optimal"
+            self._point.law.has_droop or stop.passed or self._point.options.controls != "frozen"
         ):
             self._bound()
         self._resume(self._optima[0])
