@@ -11,8 +11,12 @@ from tiny_feeders import PV, Capacitor, Connection, Feeder, Line, Load, Regulato
 
 from dss_flexbound import Options, solve
 
+# Chosen positions that the controls would leave; temporary limits at a node that no step reaches;
+# an unbalance and a current that taps raise.
+RARE = [39, 133, 234, 346]
 
-@pytest.mark.parametrize("seed", seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:32")))
+
+@pytest.mark.parametrize("seed", [*seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:32")), *RARE])
 def test_a_range_holds_at_every_corner_and_verify_fails_a_wider_one(seed, tmp_path):
     failures = try_seed(seed, tmp_path).lines()
     assert not failures, "\n".join(failures)
