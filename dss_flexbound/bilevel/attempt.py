@@ -18,13 +18,13 @@ from dss_flexbound.bilevel.check.risk import Risk
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
+from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.narrowing import narrow_in_stages
 from dss_flexbound.bilevel.objective import Deadline, Objective, OutOfTime
 from dss_flexbound.bilevel.problem import Decision, Problem
 from dss_flexbound.bilevel.upper.device_limits import search_shares
 from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.local_search import approach, widen
-from dss_flexbound.bilevel.upper.lp import WarmLp
 from dss_flexbound.bilevel.upper.multistart import Multistart
 from dss_flexbound.bilevel.upper.warm_start import WarmStart
 from dss_flexbound.core.arrays import Floats

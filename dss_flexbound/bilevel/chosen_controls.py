@@ -14,12 +14,12 @@ from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.attempt import Attempt, Setting
 from dss_flexbound.bilevel.lower.control_logic import effect_under
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
+from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.objective import OutOfTime
 from dss_flexbound.bilevel.problem import Decision
 from dss_flexbound.bilevel.upper.device_limits import narrow
 from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.local_search import approach, widen
-from dss_flexbound.bilevel.upper.lp import WarmLp
 from dss_flexbound.bilevel.upper.multistart import Multistart
 from dss_flexbound.bilevel.upper.rounding import Candidate, Rounding
 from dss_flexbound.bilevel.upper.warm_start import WarmStart

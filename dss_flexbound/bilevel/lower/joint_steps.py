@@ -16,8 +16,8 @@ from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
 from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
+from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.problem import SIGN
-from dss_flexbound.bilevel.upper.lp import WarmLp
 from dss_flexbound.core.arrays import Floats
 
 _PER_PU = 1e3

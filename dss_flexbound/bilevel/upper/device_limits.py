@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
+from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.objective import Deadline, Objective
 from dss_flexbound.bilevel.problem import Decision, Problem
 from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.local_search import approach, widen
-from dss_flexbound.bilevel.upper.lp import WarmLp
 
 
 def narrow(working: WorkingSet, objective: Objective, plain: Decision, stop: Deadline) -> Leader:

@@ -19,10 +19,10 @@ import numpy as np
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.rows import Rows
+from dss_flexbound.bilevel.lp import Optimum, WarmLp
 from dss_flexbound.bilevel.objective import Objective
 from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
 from dss_flexbound.bilevel.upper.bundle import Bundle
-from dss_flexbound.bilevel.upper.lp import Optimum, WarmLp
 from dss_flexbound.core.arrays import Floats, Ints
 
 _PER_PU = 1e3

@@ -13,9 +13,9 @@ import numpy as np
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.knapsack import Knapsacks, all_optima
+from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.objective import Objective
 from dss_flexbound.bilevel.problem import SIGN, Columns, Decision, FollowerIds, Problem
-from dss_flexbound.bilevel.upper.lp import WarmLp
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.powerflow.model import AcModel
 

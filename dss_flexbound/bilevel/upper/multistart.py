@@ -10,12 +10,12 @@ import numpy as np
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
+from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.objective import Deadline, Objective
 from dss_flexbound.bilevel.problem import Decision
 from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.linear_bound import Cuts, LinearBound
 from dss_flexbound.bilevel.upper.local_search import approach, fit_setpoints, widen
-from dss_flexbound.bilevel.upper.lp import WarmLp
 from dss_flexbound.bilevel.upper.warm_start import LocalOptimum, WarmStart
 from dss_flexbound.core.arrays import Floats
 

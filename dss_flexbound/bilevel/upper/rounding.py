@@ -17,11 +17,11 @@ from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.rows import Rows
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
+from dss_flexbound.bilevel.lp import WarmLp, integer_optimum
 from dss_flexbound.bilevel.objective import Deadline, Objective
 from dss_flexbound.bilevel.problem import SIGN, Decision
 from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.local_search import approach, widen
-from dss_flexbound.bilevel.upper.lp import WarmLp, integer_optimum
 from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.errors import ConvergenceError
 

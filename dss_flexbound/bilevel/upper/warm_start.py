@@ -7,10 +7,10 @@ import numpy as np
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.rows import Rows
+from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.objective import Objective
 from dss_flexbound.bilevel.problem import Decision
 from dss_flexbound.bilevel.upper.linear_bound import Cuts
-from dss_flexbound.bilevel.upper.lp import WarmLp
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.powerflow.reduction import ReducedNetwork

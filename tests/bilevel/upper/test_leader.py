@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from dss_flexbound.bilevel.lower.rows import Rows
+from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.objective import Objective
 from dss_flexbound.bilevel.problem import Decision, FollowerIds
 from dss_flexbound.bilevel.upper.leader import Leader
-from dss_flexbound.bilevel.upper.lp import WarmLp
 
 MOST_KVAR = math.sqrt(2010**2 - 2000**2)
 START, MOST_KW, NONE = Decision(np.zeros(2), np.zeros(2)), np.full(2, 2000.0), Rows.none(2)

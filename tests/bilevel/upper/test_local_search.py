@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.objective import Deadline, Objective
 from dss_flexbound.bilevel.problem import Decision
 from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.local_search import approach, fit_setpoints, widen
-from dss_flexbound.bilevel.upper.lp import WarmLp
 from dss_flexbound.bilevel.upper.multistart import Multistart
 
 MOST_KVAR, EVEN = math.sqrt(2010**2 - 2000**2), Objective(np.ones(2))
