@@ -1,7 +1,8 @@
 """Keeps the worst splits clear of load models that jump just beyond the voltage limits.
 
 Once such a load has jumped, it can hold its own voltage beyond the limit. It takes a wide swing to
-push it over: that of volt-var inverters as they settle, or any on a small feeder.
+push it over: that of volt-var inverters as they settle, or any on a small feeder. Device
+limits and chosen taps put whole laterals at the limit together, and then a short one does too.
 """
 
 import numpy as np
@@ -16,8 +17,9 @@ from dss_flexbound.bilevel.problem import SIGN
 def clear_of_jumps(working: WorkingSet) -> bool:
     """Whether no tight split has such a second solution. If one has, its targets are lowered."""
     model, problem = working.model, working.problem
-    swings_far = problem.point.law.has_droop or not model.is_large
-    if not (model.is_exact and swings_far and model.devices.jumps.beyond.any()):
+    is_crowded = working.decision.shares is not None or problem.point.options.controls == "optimal"
+    may_jump = problem.point.law.has_droop or not model.is_large or is_crowded
+    if not (model.is_exact and may_jump and model.devices.jumps.beyond.any()):
         return True
     near = working.followers[working.excess > -tuning.JUMP_REACH_PU]
     if not len(splits := Followers.join([near, *_other_laterals(working)])):
