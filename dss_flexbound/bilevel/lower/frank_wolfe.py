@@ -17,8 +17,8 @@ from dss_flexbound.bilevel.lower.knapsack import Knapsacks
 from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
 from dss_flexbound.bilevel.tuning import Accuracy
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
+from dss_flexbound.core.parallel import in_blocks
 from dss_flexbound.powerflow.model import AcModel
-from dss_flexbound.powerflow.parallel import in_blocks
 
 
 class FrankWolfe:

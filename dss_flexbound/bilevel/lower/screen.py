@@ -18,7 +18,7 @@ from dss_flexbound.bilevel.lower.rows import Rows, slopes_by_variable
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.problem import SIGN, FollowerIds, Problem
 from dss_flexbound.core.arrays import Floats, Ints
-from dss_flexbound.powerflow.parallel import in_blocks
+from dss_flexbound.core.parallel import in_blocks
 
 
 class Screen:

@@ -15,8 +15,8 @@ from dss_flexbound.bilevel.objective import Deadline
 from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
 from dss_flexbound.bilevel.tuning import Accuracy
 from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.core.parallel import in_blocks
 from dss_flexbound.powerflow.model import AcModel
-from dss_flexbound.powerflow.parallel import in_blocks
 
 
 class Unsolvable(Exception):
