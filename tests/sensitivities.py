@@ -34,3 +34,8 @@ def assert_model_follows_opendss(plant, most_columns=8):
     model.linearise()
     either_way_kw = 0.1 * np.minimum(resources.room_up_kw, resources.room_down_kw)
     agree(model.sensitivities(rows)[0], by_dispatch, 0 * dp_kw, either_way_kw)
+
+    by_kw, by_kvar = model.sensitivities(np.arange(len(point.monitored.names)))
+    kva = rng.normal(size=(9, len(dp_kw))) + 1j * rng.normal(size=(9, len(dp_kw)))
+    change = kva.real @ by_kw.T + kva.imag[:, point.inverters.index] @ by_kvar.T
+    assert model.linear_change(kva) == pytest.approx(change, abs=1e-4 * np.abs(change).max())

@@ -1,11 +1,10 @@
-"""Sparse LU by rounds of buses that do not touch each other.
+"""Sparse LU, by rounds of buses that do not touch each other.
 
-Each round removes about half of a radial feeder, so a solve is some twenty sparse products
-however deep the feeder is, and serves many right-hand sides at once.
+Each round removes about half of a radial feeder, so rounding errors pass through few steps
+however deep the feeder is. The order and the places of the entries are worked out once.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,6 +12,9 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.compiled import kernel
+from dss_flexbound.powerflow.lanes import Indices
+from dss_flexbound.powerflow.substitution import Factors
 
 Graph = dict[int, set[int]]
 
@@ -39,9 +41,9 @@ def bus_graph(matrix: csr_array, bus: Ints) -> Graph:
     return graph
 
 
-def remove_round(graph: Graph, candidates: Iterable[int], most_neighbours: int) -> list[int]:
+def remove_round(graph: Graph, candidates: Iterable[int], most_neighbours: int) -> Graph:
     """Take buses that do not touch each other out of `graph`, joining their neighbours."""
-    removed: list[int] = []
+    removed: Graph = {}
     touched: set[int] = set()
     for label in sorted(candidates, key=lambda label: len(graph[label])):
         if label in touched or len(graph[label]) > most_neighbours:
@@ -51,7 +53,7 @@ def remove_round(graph: Graph, candidates: Iterable[int], most_neighbours: int) 
             graph[other] |= neighbours
             graph[other] -= {label, other}
         touched |= neighbours
-        removed.append(label)
+        removed[label] = neighbours
     return removed
 
 
@@ -74,48 +76,90 @@ def invert_blocks(matrix: csr_array, block: Ints) -> csr_array:
     )
 
 
-@dataclass(frozen=True)
-class _Round:
-    start: int
-    stop: int
-    forward: csr_array
-    backward: csr_array
+class Elimination:
+    """An order of the nodes, and room for the factors of any matrix that joins buses as given.
 
-
-class BlockLU:
-    """The factors of a real matrix whose rows stand in order of elimination.
-
-    They are worked out in double precision, where the cancellation is, and kept in `precision`.
+    An entry is a real 2-by-2 matrix, which acts on a node's real and imaginary part.
     """
 
-    def __init__(
-        self, matrix: csr_array, block: Ints, round_sizes: Sequence[int], precision: DTypeLike
-    ) -> None:
-        self._plain: list[_Round] = []
-        self._transposed: list[_Round] = []
-        start = 0
-        for size in round_sizes:
-            stop = start + size
-            top, bottom = matrix[:size], matrix[size:]
-            pivots = invert_blocks(top[:, :size], block[start:stop])
-            coupling = top[:, size:]
-            lower, upper = bottom[:, :size] @ pivots, pivots @ coupling
-            matrix = bottom[:, size:] - lower @ coupling
-            plain = lower, sparse.hstack([pivots, -upper], format="csr")
-            transposed = upper.T, sparse.vstack([pivots, -lower], format="csr").T
-            for rounds, parts in ((self._plain, plain), (self._transposed, transposed)):
-                rounds.append(_Round(start, stop, *(operator(part, precision) for part in parts)))
-            start = stop
-        self._core_start = start
-        self._core = np.linalg.inv(matrix.toarray()).astype(precision)
+    def __init__(self, graph: Graph, bus: Ints) -> None:
+        """Empties `graph`. `bus` labels each node."""
+        later: Graph = {}
+        while graph:
+            later |= remove_round(graph, list(graph), min(map(len, graph.values())) + 1)
+        rank = np.zeros(max(later) + 1, dtype=np.int64)
+        rank[list(later)] = np.arange(len(later))
+        self.order = np.argsort(rank[bus], kind="stable")
+        """The nodes, first to last. All else here counts them in this order."""
+        starts = np.cumsum([0, *(len(others) + 1 for others in later.values())])
+        joined = rank[[each for label, others in later.items() for each in (label, *others)]]
+        links = csr_array((np.ones(len(joined)), joined, starts), (len(later), len(later)))
+        rank = rank[bus[self.order]]
+        pattern = sparse.triu(links[rank][:, rank], 1, format="csr")
+        pattern.sort_indices()
+        self._starts = pattern.indptr.astype(np.uint32)
+        self._later = pattern.indices.astype(np.uint32)
+        self._keys = np.repeat(np.arange(len(bus)), np.diff(pattern.indptr)) * len(bus)
+        self._keys += pattern.indices
+        self.entry_count = len(bus) + 2 * pattern.nnz
 
-    def solve(self, columns: Floats, transposed: bool = False) -> Floats:
-        """Overwrite `columns`, which is (rows, right-hand sides), with the solutions."""
-        rounds = self._transposed if transposed else self._plain
-        for step in rounds:
-            columns[step.stop :] -= step.forward @ columns[step.start : step.stop]
-        core = self._core.T if transposed else self._core
-        columns[self._core_start :] = core @ columns[self._core_start :]
-        for step in reversed(rounds):
-            columns[step.start : step.stop] = step.backward @ columns[step.start :]
-        return columns
+    def places(self, rows: Ints, columns: Ints) -> Ints:
+        """Of these entries: the diagonal comes first, then the upper and the lower triangle."""
+        count = len(self.order)
+        keys = np.minimum(rows, columns).astype(np.int64) * count + np.maximum(rows, columns)
+        beside = count + np.searchsorted(self._keys, keys) + len(self._keys) * (rows > columns)
+        return np.where(rows == columns, rows, beside)
+
+    def factorise(self, entries: Floats, precision: DTypeLike) -> tuple[Factors, Factors]:
+        """The factors of the matrix and of its transpose; `entries` (places, 4) is overwritten.
+
+        They are worked out in double precision, where the cancellation is.
+        """
+        if not _factorise(self._starts, self._later, entries):
+            raise np.linalg.LinAlgError("Singular matrix")
+        plain = entries.astype(precision)
+        turned = plain.copy()
+        turned[:, 1], turned[:, 2] = plain[:, 2], plain[:, 1]
+        count, middle = len(self.order), len(self.order) + len(self._later)
+        pivots, upper, lower = slice(count), slice(count, middle), slice(middle, None)
+        return (
+            Factors(self._starts, self._later, plain[lower], plain[pivots], plain[upper]),
+            Factors(self._starts, self._later, turned[upper], turned[pivots], turned[lower]),
+        )
+
+
+@kernel
+def _multiply(entries: Floats, target: int, left: int, right: int, subtract: bool) -> None:
+    """Put the product of two entries into a third, or take it away from that."""
+    a, b, c, d = entries[left, 0], entries[left, 1], entries[left, 2], entries[left, 3]
+    e, f, g, h = entries[right, 0], entries[right, 1], entries[right, 2], entries[right, 3]
+    product = a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h
+    for k in range(4):
+        entries[target, k] = entries[target, k] - product[k] if subtract else product[k]
+
+
+@kernel
+def _factorise(starts: Indices, later: Indices, entries: Floats) -> bool:
+    count = len(starts) - 1
+    upper, lower = count, count + len(later)
+    take, keep = count > 0, count < 0  # Literals would each compile a `_multiply` of their own.
+    for k in range(count):
+        a, b, c, d = entries[k, 0], entries[k, 1], entries[k, 2], entries[k, 3]
+        determinant = a * d - b * c
+        if determinant == 0:
+            return False
+        entries[k, 0], entries[k, 1] = d / determinant, -b / determinant
+        entries[k, 2], entries[k, 3] = -c / determinant, a / determinant
+        for e in range(starts[k], starts[k + 1]):
+            _multiply(entries, upper + e, k, upper + e, keep)
+        for e in range(starts[k], starts[k + 1]):
+            node = np.int64(later[e])
+            _multiply(entries, node, lower + e, upper + e, take)
+            place = np.int64(starts[node])
+            for other in range(e + 1, starts[k + 1]):
+                while later[place] != later[other]:
+                    place += 1
+                _multiply(entries, upper + place, lower + e, upper + other, take)
+                _multiply(entries, lower + place, lower + other, upper + e, take)
+            _multiply(entries, lower + e, lower + e, k, keep)
+    return True

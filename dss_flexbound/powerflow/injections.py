@@ -16,7 +16,9 @@ from dss_flexbound.core.arrays import Complexes, Floats
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.powerflow.discontinuities import Jumps
 from dss_flexbound.powerflow.elimination import operator
+from dss_flexbound.powerflow.lanes import Indices
 from dss_flexbound.powerflow.reduction import ReducedNetwork
+from dss_flexbound.powerflow.substitution import Injections
 
 VA_PER_KVA = 1e3
 
@@ -154,6 +156,17 @@ class Devices:
         return (
             csr_array((np.r_[by_p.real, by_p.imag], places), shape),
             csr_array((np.r_[by_q.real, by_q.imag], places), shape),
+        )
+
+    def injections(self, at: Loading, ends: Indices) -> Injections:
+        """The same by branch, between the nodes that `ends` gives for each pair."""
+        per_kva = (VA_PER_KVA * (at.u_re + 1j * at.u_im) / at.u_abs**2)[self._pair, 0]
+        counts, order = np.bincount(self._device), np.argsort(self._device, kind="stable")
+        per_kva /= counts[self._device]
+        by_p, by_q = per_kva * at.factors[0, :, 0], -1j * per_kva * at.factors[1, :, 0]
+        amps = np.c_[by_p.real, by_p.imag, by_q.real, by_q.imag][order].astype(self.precision)
+        return Injections(
+            np.r_[0, np.cumsum(counts)].astype(np.uint32), ends[self._pair[order]], amps
         )
 
     def kvar_per_kw(self, setpoints: Floats) -> Floats:

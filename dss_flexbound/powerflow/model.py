@@ -111,6 +111,14 @@ class AcModel:
         """Of the phasors themselves, by the resources' kW."""
         return self._jacobian.phasor_sensitivities(rows, self.devices.kvar_per_kw(self.setpoints))
 
+    def linear_change(self, dp_kw: Floats | Complexes) -> Floats:
+        """(dispatches, monitored rows): what `sensitivities` predicts, by plain solves.
+
+        An imaginary part is an inverter's kvar. Those of other resources are left out.
+        """
+        change = self._jacobian.linear_change(dp_kw, self.devices.kvar_per_kw(self.setpoints))
+        return np.ascontiguousarray(change[:, : len(self._divisor_of)], self.devices.precision)
+
     def idle_phasors(self) -> Complexes:
         """Of the monitored quantities, under the present setpoints and no dispatch."""
         re, im = np.split(self._watched(self._forward(self._idle_kw, self._idle_du, 1e-6)[1]), 2)
@@ -266,7 +274,7 @@ class AcModel:
             currents = devices.currents(devices.load(devices.u0 + du, p_kw, self._setpoints, band))
             currents -= known
             currents -= jacobian.slope @ du
-            change = jacobian.lu.solve(self._from_pairs @ currents)
+            change = jacobian.solve(self._from_pairs @ currents)
             return self._to_pairs @ change + raised
 
         du, error = iterate(step, du, devices.per_volt, tolerance)
@@ -279,9 +287,9 @@ class AcModel:
 
         def step(adjoint: Floats) -> Floats:
             extra = pull_back(adjoint) - jacobian.slope_transposed @ adjoint
-            return self._to_pairs @ jacobian.lu.solve(seeds + self._from_pairs @ extra, True)
+            return self._to_pairs @ jacobian.solve(seeds + self._from_pairs @ extra, True)
 
         if not adjoint.any(axis=0).all():
-            adjoint = self._to_pairs @ jacobian.lu.solve(seeds.copy(), True)
+            adjoint = self._to_pairs @ jacobian.solve(seeds.copy(), True)
         weight = devices.per_volt / (np.abs(adjoint * devices.per_volt).max(axis=0) + 1e-30)
         return iterate(step, adjoint, weight, tolerance * _ADJOINT_TOLERANCE)[0]

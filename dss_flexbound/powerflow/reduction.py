@@ -13,12 +13,13 @@ from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import GROUND, Network
 from dss_flexbound.powerflow.elimination import (
-    BlockLU,
+    Elimination,
     Graph,
     bus_graph,
     invert_blocks,
     remove_round,
 )
+from dss_flexbound.powerflow.substitution import Factors
 
 _DENSE_BUSES = 24
 
@@ -47,22 +48,37 @@ class ReducedNetwork:
         self.incidence = _incidence(nodes, len(network.volts))
         graph = bus_graph(network.admittance, network.bus)
         passive = set(graph) - set(network.bus[nodes[nodes != GROUND]].tolist())
-        admittance, expand, bus = _kron_reduce(network, graph, passive)
+        admittance, expand, kept = _kron_reduce(network, graph, passive)
+        bus = network.bus[kept]
 
-        real_bus = np.tile(bus, 2)
-        round_of_row = _elimination_rounds(graph)[real_bus]
-        order = np.lexsort((real_bus, round_of_row))
-        self._block = real_bus[order]
-        self._round_sizes = np.bincount(round_of_row)[:-1].tolist()
-        self._admittance = real_form(admittance)[order][:, order]
-        self.to_pairs = real_form(self.incidence @ expand)[:, order]
+        self._elimination = Elimination(graph, bus)
+        order, count = self._elimination.order, len(bus)
+        entries = admittance[order][:, order].tocoo()
+        self._admittance = np.zeros((self._elimination.entry_count, 4))
+        re, im = entries.data.real, entries.data.imag
+        self._admittance[self._elimination.places(entries.row, entries.col)] = np.c_[
+            re, -im, im, re
+        ]
+        place = np.full(len(network.volts) + 1, count)
+        place[kept[order]] = np.arange(count)
+        self.node_count = count
+        self.ends = place[nodes].astype(np.uint32)
+        """(pairs, 2): kept nodes, where the ground comes after the last."""
+        self.watched = csr_array((watched @ expand)[:, order])
+        interleaved = (order[:, None] + [0, count]).ravel()
+        self.to_pairs = real_form(self.incidence @ expand)[:, interleaved]
         self.from_pairs = self.to_pairs.T.tocsr()
-        self.to_watched = real_form(watched @ expand)[:, order]
+        self.to_watched = real_form(watched @ expand)[:, interleaved]
 
-    def factorise(self, device_slope: csr_array, precision: DTypeLike) -> BlockLU:
-        """Factorise the Jacobian Y − Aᵀ·D·A, where D = ∂i/∂u over the pairs."""
-        jacobian = self._admittance - self.from_pairs @ device_slope @ self.to_pairs
-        return BlockLU(jacobian, self._block, self._round_sizes, precision)
+    def factorise(self, device_slope: csr_array, precision: DTypeLike) -> tuple[Factors, Factors]:
+        """Factorise the Jacobian Y − Aᵀ·D·A, where D = ∂i/∂u over the pairs, and its transpose."""
+        part, entries = (
+            (self.from_pairs @ device_slope @ self.to_pairs).tocoo(),
+            self._admittance.copy(),
+        )
+        places = self._elimination.places(part.row // 2, part.col // 2)
+        entries[places, 2 * (part.row % 2) + part.col % 2] -= part.data
+        return self._elimination.factorise(entries, precision)
 
     def magnitude_gradients(
         self, rows: Ints, re: Floats, im: Floats, precision: DTypeLike
@@ -88,27 +104,18 @@ def _incidence(nodes: Ints, node_count: int) -> csr_array:
 def _kron_reduce(
     network: Network, graph: Graph, passive: set[int]
 ) -> tuple[csr_array, csr_array, Ints]:
-    """Remove the passive buses that cause no fill. Returns Y, the map to all nodes, the labels."""
+    """Remove the passive buses that cause no fill. Returns Y, the map to all nodes, those kept."""
     admittance, bus = csr_array(network.admittance), network.bus
+    nodes = np.arange(len(bus))
     expand = sparse.eye_array(len(bus), dtype=complex, format="csr")
     while len(graph) > _DENSE_BUSES and (removed := remove_round(graph, passive, 2)):
         passive = passive - set(removed)
-        leaves = np.isin(bus, removed)
+        leaves = np.isin(bus, list(removed))
         gone, kept = np.flatnonzero(leaves), np.flatnonzero(~leaves)
         gone = gone[np.argsort(bus[gone], kind="stable")]
         top, bottom = admittance[gone], admittance[kept]
         follow = -(invert_blocks(top[:, gone], bus[gone]) @ top[:, kept])
         admittance = bottom[:, kept] + bottom[:, gone] @ follow
         expand = expand[:, kept] + expand[:, gone] @ follow
-        bus = bus[kept]
-    return admittance, expand, bus
-
-
-def _elimination_rounds(graph: Graph) -> Ints:
-    """The round of each bus label; the last round is solved as one dense block."""
-    round_of_bus = np.zeros(max(graph) + 1, dtype=np.int64)
-    while len(graph) > _DENSE_BUSES:
-        fewest = min(len(neighbours) for neighbours in graph.values())
-        remove_round(graph, list(graph), fewest + 1)
-        round_of_bus[list(graph)] += 1
-    return round_of_bus
+        bus, nodes = bus[kept], nodes[kept]
+    return admittance, expand, nodes

@@ -1,0 +1,53 @@
+"""From a row for each dispatch to blocks of lanes, and back."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.compiled import kernel
+from dss_flexbound.powerflow.lanes import LANES
+
+_CACHE_LINE = 64
+_ALIGNED_FROM_ROWS = 500
+
+
+def new_blocks(count: int, rows: int, precision: DTypeLike) -> Floats:
+    """An empty array of (count, rows, LANES). No vector of a large one straddles a cache line."""
+    if rows < _ALIGNED_FROM_ROWS:
+        return np.empty((count, rows, LANES), precision)
+    size = count * rows * LANES
+    room = np.empty(size + _CACHE_LINE, precision)
+    first = -room.ctypes.data % _CACHE_LINE // room.itemsize
+    return room[first : first + size].reshape(count, rows, LANES)
+
+
+def pack(table: Floats, precision: DTypeLike) -> Floats:
+    """Each row becomes a lane. Spare lanes repeat the last row, and so converge with it."""
+    blocks = new_blocks(-(-len(table) // LANES), table.shape[1], precision)
+    table = np.ascontiguousarray(table, precision)
+    _pack(table if table.flags.writeable else table.copy(), blocks)
+    return blocks
+
+
+def unpack(blocks: Floats, count: int) -> Floats:
+    """The first `count` lanes as rows."""
+    table = np.empty((count, blocks.shape[1]), blocks.dtype)
+    unpack_into(blocks, table)
+    return table
+
+
+@kernel
+def _pack(table: Floats, blocks: Floats) -> None:
+    last = len(table) - 1
+    for block in range(len(blocks)):
+        for k in range(table.shape[1]):
+            for lane in range(LANES):
+                blocks[block, k, lane] = table[np.uintp(min(block * LANES + lane, last)), k]
+
+
+@kernel
+def unpack_into(blocks: Floats, table: Floats) -> None:
+    for row in range(len(table)):
+        block, lane = row // LANES, row % LANES
+        for k in range(table.shape[1]):
+            table[row, k] = blocks[block, k, lane]
