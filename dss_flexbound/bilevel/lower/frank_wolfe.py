@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
-from dss_flexbound.bilevel.lower.curvature import curvature_of, possible_sag
+from dss_flexbound.bilevel.lower.curvature import possible_sags
 from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.knapsack import Knapsacks
 from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
@@ -130,10 +130,10 @@ class FrankWolfe:
         by_kvar, kvar_per_kw = np.zeros_like(gain), np.zeros(gain.shape[1])
         by_kvar[:, inverters] = now.by_kvar * SIGN[direction][:, None]
         kvar_per_kw[inverters] = self.problem.point.law.by_power(self.decision.setpoints)
-        curvature = curvature_of(gain, by_kvar, kvar_per_kw)
         most_kw = np.minimum(self.headroom_kw, self.decision.range_kw[:, None])[direction]
         distances_kw = most_kw - split_kw, split_kw
-        return np.hstack([possible_sag(curvature, gain, now.dual, kw) for kw in distances_kw])
+        slopes = gain, by_kvar, kvar_per_kw, now.dual
+        return np.hstack([possible_sags(*slopes, kw) for kw in distances_kw])
 
     def _ascend(self, now: Followers) -> Followers:
         accuracy, active = self.accuracy, np.arange(len(now))
@@ -167,14 +167,15 @@ class FrankWolfe:
         ids, gain, moves = now.ids[which], now.gain[which], self.problem.moves
         total_kw, available_kw = self.decision.range_kw[ids.direction], self.headroom_kw.sum(axis=1)
         sacks = Knapsacks(gain[:, : moves.count], self.headroom_kw[ids.direction])
-        corner = np.hstack([sacks.fill(total_kw), moves.worst_errors(gain[:, moves.count :])])
-        best = np.einsum("ij,ij->i", gain[:, : moves.count], corner[:, : moves.count])
+        best = sacks.solve(total_kw)
+        corner = moves.with_worst_errors(best.split, gain)
         now.gap[which] = np.maximum(np.einsum("ij,ij->i", gain, corner - now.move[which]), 0)
         slack = np.nan_to_num(self.problem.target[ids.at] - now.at_most[which])
-        end_kw = np.minimum(sacks.total_for(best + slack), available_kw[ids.direction])
+        end = sacks.reach(best.value + slack)
+        end_kw = np.where(end.dual > 0, end.split.sum(axis=1), available_kw[ids.direction])
         apart = np.abs(end_kw - total_kw) > 1e-7 * available_kw.sum()
-        chord = (sacks.value(end_kw) - best) / np.where(apart, end_kw - total_kw, 1.0)
-        now.dual[which] = dual = sacks.dual(total_kw * (1 - 1e-6))
+        chord = (end.value - best.value) / np.where(apart, end_kw - total_kw, 1.0)
+        now.dual[which] = dual = best.dual
         # A chord assumes that the devices' headroom stays as it is.
         apart &= (slack < 0) | (self.decision.shares is None)
         now.by_range[which] = np.where(apart, chord, dual)

@@ -3,65 +3,133 @@
     max gain·s    s.t.  0 ≤ s ≤ headroom,  Σs ≤ total
 
 Its solution moves the devices in order of gain, and only while the gain is positive. The dual
-variable λ of the total is the gain of the last device that moves.
+variable λ of the total is the gain of the last device that moves. Nothing is sorted: λ is found by
+selection, with the mean gain of the devices that are still in doubt as the pivot.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.compiled import kernel
 
-_COARSE_ITEMS = 8000
+_SLIVER = 1e-6
+"""A share of the total that is only rounding."""
+_RELATIVE_GAP, _MOST_PIVOTS = 3e-6, 40
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """One for each knapsack."""
+
+    split: Floats
+    value: Floats
+    dual: Floats
+    """λ: what the last unit of the total gains; 0 if some of it is left over."""
 
 
 class Knapsacks:
-    """One knapsack per row of `gain`, ranked once and then filled for any range_kw."""
+    """One knapsack per row of `gain`. `headroom` has a row for each, or one for all."""
 
     def __init__(self, gain: Floats, headroom: Floats) -> None:
-        rows, items = gain.shape
-        order = _order(-gain)
-        self._order = order + items * np.arange(rows)[:, None]
-        self._gain = np.maximum(np.ascontiguousarray(gain).take(self._order), 0)
-        self._headroom = headroom.take(order if headroom.ndim == 1 else self._order) * (
-            self._gain > 0
-        )
-        self._spent = np.cumsum(self._headroom, axis=1)
+        self._gain = np.require(gain, float, "CW")
+        self._headroom = np.require(np.atleast_2d(headroom), float, "CW")
+
+    def solve(self, total: Floats) -> Solutions:
+        return self._fill(total, by_value=False)
 
     def fill(self, total: Floats) -> Floats:
         """The best split of each row's total."""
-        split = np.empty_like(self._headroom)
-        split.ravel()[self._order] = self._ranked_fill(total)
-        return split
+        return self.solve(total).split
 
-    def value(self, total: Floats) -> Floats:
-        return np.einsum("ij,ij->i", self._gain, self._ranked_fill(total))
-
-    def dual(self, total: Floats) -> Floats:
-        """λ: what one more unit of total would gain."""
-        return (self._gain * (self._spent > total[:, None])).max(axis=1)
-
-    def total_for(self, value: Floats) -> Floats:
-        """The largest total that gains no more than `value`; infinite where none gains as much."""
-        gained = np.cumsum(self._gain * self._headroom, axis=1)
-        over = gained > np.maximum(value, 0)[:, None]
-        last = np.arange(len(value)), over.argmax(axis=1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            total = self._spent[last] - (gained[last] - np.maximum(value, 0)) / self._gain[last]
-        return np.where(over[:, -1], np.maximum(total, 0), np.inf)
+    def reach(self, value: Floats) -> Solutions:
+        """With the largest total that gains no more than `value`."""
+        return self._fill(np.maximum(value, 0), by_value=True)
 
     def ramps(self) -> tuple[Floats, Floats]:
         """The total at which each resource starts to move, and how far it will."""
-        start, headroom = np.empty_like(self._headroom), np.empty_like(self._headroom)
-        start.ravel()[self._order], headroom.ravel()[self._order] = (
-            self._spent - self._headroom,
-            self._headroom,
-        )
+        order = np.argsort(-self._gain, axis=1)
+        headroom, start = self._headroom * (self._gain > 0), np.empty_like(self._gain)
+        ranked = np.take_along_axis(headroom, order, axis=1)
+        np.put_along_axis(start, order, np.cumsum(ranked, axis=1) - ranked, axis=1)
         return start, headroom
 
-    def _ranked_fill(self, total: Floats) -> Floats:
-        left = total.astype(self._headroom.dtype)[:, None] - self._spent + self._headroom
-        return np.minimum(np.maximum(left, 0, out=left), self._headroom, out=left)
+    def _fill(self, amount: Floats, *, by_value: bool) -> Solutions:
+        count, items = self._gain.shape
+        found = Solutions(np.empty((count, items)), np.empty(count), np.empty(count))
+        _fill(
+            *(self._gain, self._headroom, np.array(amount, float), by_value),
+            *(np.empty((2, items + 1)), found.split, found.value, found.dual),
+        )
+        return found
+
+
+@kernel
+def _fill(
+    gain: Floats,
+    headroom: Floats,
+    amount: Floats,
+    by_value: bool,
+    scratch: Floats,
+    split: Floats,
+    value: Floats,
+    dual: Floats,
+) -> None:
+    """Spend each row's `amount`, of which a device takes its kW, or `by_value` what they gain."""
+    gains, costs = scratch[0], scratch[1]
+    for row in range(len(gain)):
+        g, room, s = gain[row], headroom[row % len(headroom)], split[row]
+        count = 0
+        for i in range(len(g)):
+            gains[count], costs[count] = g[i], room[i] * (g[i] if by_value else 1.0)
+            count += (g[i] > 0) & (room[i] > 0)
+        last, left = _select(gains, costs, count, amount[row])
+        for i in range(len(g)):
+            s[i] = room[i] if g[i] > last else 0.0
+        if last > 0:
+            left /= last if by_value else 1.0
+            for i in range(len(g)):
+                if g[i] == last:
+                    s[i] = min(room[i], left)
+                    left -= s[i]
+        gained, spent, least = 0.0, 0.0, np.inf
+        for i in range(len(g)):
+            gained += g[i] * s[i]
+            spent += s[i]
+        for i in range(len(g)):
+            least = min(least, g[i] if s[i] > _SLIVER * spent else np.inf)
+        is_spent = (gained if by_value else spent) >= (1 - _SLIVER) * amount[row]
+        value[row], dual[row] = gained, least if is_spent and least < np.inf else last
+
+
+@kernel
+def _select(gains: Floats, costs: Floats, count: int, amount: float) -> tuple[float, float]:
+    """The gain at which `amount` runs out, and how much the better devices leave of it."""
+    while count:
+        mean = 0.0
+        for i in range(count):
+            mean += gains[i]
+        pivot, higher, lower = mean / count, 0, 0
+        for i in range(count):
+            higher += gains[i] > pivot
+            lower += gains[i] < pivot
+        if higher == count or lower == count or not pivot < np.inf:  # By rounding or overflow.
+            pivot = gains[0]
+        above, level = 0.0, 0.0
+        for i in range(count):
+            above += costs[i] if gains[i] > pivot else 0.0
+            level += costs[i] if gains[i] == pivot else 0.0
+        if above <= amount < above + level:
+            return pivot, amount - above
+        side, kept = 1.0 if above > amount else -1.0, 0
+        amount -= 0.0 if above > amount else above + level
+        for i in range(count):
+            gain = gains[i]
+            gains[kept], costs[kept] = gain, costs[i]
+            kept += side * gain > side * pivot
+        count = kept
+    return 0.0, 0.0
 
 
 @dataclass(frozen=True)
@@ -69,67 +137,58 @@ class Optima:
     """Of many knapsacks, as (direction, sign, rows)."""
 
     value: Floats
+    """Never less than the optimum, but for rounding."""
     dual: Floats
-    """λ: resources that gain more move all the way, and those that gain less not at all."""
-    marginal_kw: Floats
-    """How far the one that gains exactly λ moves."""
+    low: Floats
+    high: Floats
+    share: Floats
+    """Resources that gain over `high` move all the way, and others over `low` by this share."""
 
 
 def all_optima(by_kw: Floats, headroom: Floats, range_kw: Floats) -> Optima:
-    """All four knapsacks of each row from one sort, in single precision.
+    """All four knapsacks of each row, in single precision.
 
     They maximise ±`by_kw`·s with each direction's headroom and total.
     """
-    order = _order(by_kw, _COARSE_ITEMS)
-    optima = Optima(*np.zeros((3, 2, 2, len(by_kw)), np.float32))
-    for direction, sign in np.ndindex(2, 2):
-        total, sizes = np.float32(range_kw[direction]), headroom[direction].astype(np.float32)
-        ranking = order if sign else order[:, ::-1]
-        rows = np.arange(len(by_kw))
-        if total > 0.15 * sizes.sum():
-            # A large total often pays for all that gains anything.
-            gain = np.maximum(by_kw * (1 - 2 * sign), 0)
-            optima.value[direction, sign] = gain @ sizes
-            rows = rows[np.sign(gain) @ sizes > total]
-        # A small total is spent near the top of the ranking; rows that need more come again.
-        reach = int(1.6 * total / (np.minimum(sizes, total / 10).mean() + 1e-9)) + 16
-        while len(rows):
-            top = ranking[rows, :reach].astype(np.intp)
-            size = sizes.take(top)
-            top += rows[:, None] * len(sizes)
-            gain = np.maximum(by_kw.take(top) * (1 - 2 * sign), 0)
-            spent = np.cumsum(size, axis=1)
-            whole = spent <= total
-            last = np.arange(len(rows)), whole.argmin(axis=1)
-            dual = np.where(whole[last], 0, gain[last])
-            marginal = (total - spent[last] + size[last]) * (dual > 0)
-            size *= whole
-            optima.value[direction, sign, rows] = (
-                np.einsum("ij,ij->i", gain, size) + dual * marginal
-            )
-            optima.dual[direction, sign, rows], optima.marginal_kw[direction, sign, rows] = (
-                dual,
-                marginal,
-            )
-            rows = rows[whole[:, -1] & (gain[:, -1] > 0) & (reach < len(sizes))]
-            reach *= 3
-    return optima
+    found = np.empty((5, 2, 2, len(by_kw)), np.float32)
+    single = (np.require(each, np.float32, "CW") for each in (by_kw, headroom, range_kw))
+    _minimise_duals(*single, found)  # type: ignore[call-arg]
+    return Optima(*found)
 
 
-def _order(numbers: Floats, coarse_items: int = 0) -> Ints:
-    """An ascending argsort of each row, several times faster than NumPy's.
+@kernel
+def _minimise_duals(by_kw: Floats, headroom: Floats, range_kw: Floats, found: Floats) -> None:
+    """For any λ ≥ 0, λ·total + Σ headroom·(gain − λ)₊ bounds the optimum; cutting planes on that.
 
-    It sorts floats that carry their column in the lowest bits. Up to `coarse_items` columns they
-    are single ones, which may swap numbers that differ by less than a part in a thousand.
+    Each pass over the devices is a vector sum, and a tenth of a sort.
     """
-    columns = numbers.shape[1]
-    real, whole = (np.float32, np.int32) if columns <= coarse_items else (np.float64, np.int64)
-    packed: Floats = numbers.astype(real, order="C")
-    packed += 1e-30  # A zero would become subnormal, and some processors drop those.
-    bits: Ints = packed.view(whole)
-    mask = (1 << columns.bit_length()) - 1
-    bits &= ~mask
-    bits |= np.arange(columns).astype(bits.dtype)
-    packed.sort(axis=1)
-    bits &= mask
-    return bits
+    zero = np.float32(0)
+    for row in range(len(by_kw)):
+        for sack in range(4):
+            direction, sign = sack // 2, np.float32(1 - 2 * (sack % 2))
+            slopes, room, total = by_kw[row], headroom[direction], range_kw[direction]
+            low, high, pivot, share = zero, np.float32(np.inf), zero, np.float32(1)
+            low_kw, low_gain, high_kw, high_gain, reached = zero, zero, zero, zero, zero
+            bound, dual = np.float32(np.inf), zero
+            for number in range(_MOST_PIVOTS):
+                kw, beyond = zero, zero
+                for i in range(len(room)):
+                    more = sign * slopes[i] - pivot
+                    moved = room[i] if more > zero else zero
+                    kw += moved
+                    beyond += moved * more
+                if beyond + pivot * total < bound:
+                    bound, dual = beyond + pivot * total, pivot
+                if bound - reached <= _RELATIVE_GAP * bound + 1e-12 or (not number and kw <= total):
+                    break
+                if kw > total:
+                    low, low_kw, low_gain = pivot, kw, beyond + pivot * kw
+                else:
+                    high, high_kw, high_gain = pivot, kw, beyond + pivot * kw
+                share = (total - high_kw) / (low_kw - high_kw)
+                reached = high_gain + share * (low_gain - high_gain)
+                pivot = (low_gain - high_gain) / (low_kw - high_kw)
+                if not low < pivot < high:
+                    break
+            out = found[:, direction, sack % 2, row]
+            out[0], out[1], out[2], out[3], out[4] = bound, dual, low, high, share

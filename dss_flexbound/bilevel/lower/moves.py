@@ -112,7 +112,12 @@ class Moves:
     def best(self, gain: Floats, headroom_kw: Floats, total_kw: Floats) -> Floats:
         """The moves that gain most, in the linear model with these derivatives."""
         split = Knapsacks(gain[:, : self.count], headroom_kw).fill(total_kw)
-        return np.hstack([split, self.worst_errors(gain[:, self.count :])])
+        return self.with_worst_errors(split, gain)
+
+    def with_worst_errors(self, split_kw: Floats, gain: Floats) -> Floats:
+        if not self.uncertainty:
+            return split_kw
+        return np.hstack([split_kw, self.worst_errors(gain[:, self.count :])])
 
     def _weights(self, moves: Floats) -> Floats:
         return moves[:, self.count : -1].reshape(len(moves), *self._effect.shape)

@@ -46,4 +46,4 @@ def slopes_by_variable(
         parts.append(by_share.reshape(len(ids), headroom_kw.size))
     if decision.steps is not None:
         parts.append(SIGN[ids.bound, None] * problem.step_effect[:, ids.row].T)
-    return np.hstack(parts, dtype=np.float32)
+    return np.hstack(parts, dtype="f4") if parts[1:] else by_setpoint.astype("f4", copy=False)

@@ -10,13 +10,12 @@ model. So the linear model's error is a share of the regret, and not of the whol
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
-from dss_flexbound.bilevel.lower.curvature import curvature_of, possible_sag
 from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
-from dss_flexbound.bilevel.lower.knapsack import all_optima
+from dss_flexbound.bilevel.lower.linear_optima import LinearOptima
 from dss_flexbound.bilevel.lower.phasors import Phasors
 from dss_flexbound.bilevel.lower.rows import Rows, slopes_by_variable
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
-from dss_flexbound.bilevel.problem import SIGN, FollowerIds, Problem
+from dss_flexbound.bilevel.problem import SIGN, FollowerIds
 from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.parallel import in_blocks
 
@@ -24,7 +23,9 @@ from dss_flexbound.core.parallel import in_blocks
 class Screen:
     """Estimates followers from the linear model, and keeps the estimates between decisions."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, solver: FrankWolfe) -> None:
+        problem = solver.problem
+        self.take_up(solver)
         self.rows = Rows.none(len(problem.point.law.lower))
         """Estimated rows for the leader, of the followers that are in sight of their targets."""
         self.potential = np.zeros(problem.target.shape)
@@ -32,25 +33,29 @@ class Screen:
         self._likeness = np.zeros(problem.target.shape, dtype=np.int64)
         """Equal for followers that are expected to share their worst move."""
 
-    def estimate(
-        self, solver: FrankWolfe, splits: SolvedSplits, rows: Ints, sight_pu: float | None
-    ) -> None:
+    def take_up(self, solver: FrankWolfe) -> None:
+        """After a new decision or a new linearisation."""
+        self._solver, self._optima = solver, LinearOptima(solver)
+
+    def estimate(self, splits: SolvedSplits, rows: Ints, sight_pu: float | None) -> None:
         """Work out `potential` anew for these monitored rows, and with `sight_pu` the `rows`."""
-        size, turns = solver.model.state_size // 4 + 1, solver.problem.monitored.can_reverse[rows]
+        turns = self._solver.problem.monitored.can_reverse[rows]
         turning, rows = rows[turns], rows[~turns]
         if len(turning):
-            in_blocks(lambda k: self._of_phasors(solver, splits, turning[k]), len(turning), size)
+            size = self._solver.model.state_size // 4 + 1
+            in_blocks(lambda k: self._of_phasors(splits, turning[k]), len(turning), size)
         if not len(rows):
             return
-        blocks = in_blocks(
-            lambda k: self._of_magnitudes(solver, splits, rows[k], sight_pu), len(rows), size
-        )
+        ids = FollowerIds.of(rows[:, None, None], np.c_[:2], np.arange(2))
+        nearest, value, regret, behind = self._of_magnitudes(splits, rows)
+        self._note(ids, nearest, regret, behind)
         if sight_pu:
-            old = self.rows[~np.isin(self.rows.ids.row, rows)]
-            self.rows = Rows.join([old, *(part for block in blocks for part in block)])
-            if self.rows.by_variable.size > tuning.MOST_ROW_ENTRIES:
-                most = tuning.MOST_ROW_ENTRIES // self.rows.by_variable.shape[1]
-                self.rows = self.rows[np.argsort(-self.rows.excess)[:most]]
+            value += np.maximum(tuning.ESTIMATE_SHARE * regret, behind)
+            excess = value - self._solver.problem.target[ids.at]
+            near = excess > -sight_pu
+            self._renew_rows(splits, rows, ids[near], excess[near], nearest[near])
+        else:
+            self.potential[rows] += self._optima.sag[rows]
 
     def distinct(self, ids: FollowerIds) -> FollowerIds:
         """The first of each set of followers that are expected to share their worst move."""
@@ -66,7 +71,8 @@ class Screen:
         self._likeness[ids.at] = (grade.astype(np.int64) << 32) + nearest
         self.potential[ids.at] = potential
 
-    def _of_phasors(self, solver: FrankWolfe, splits: SolvedSplits, rows: Ints) -> None:
+    def _of_phasors(self, splits: SolvedSplits, rows: Ints) -> None:
+        solver = self._solver
         phasors = Phasors(solver, rows)
         for direction in range(2):
             ids, values = FollowerIds.of(rows, direction, 0), splits.values[direction][:, rows].T
@@ -85,50 +91,72 @@ class Screen:
                 self._note(ids[near], nearest, regret, worst[near] - values[near, nearest])
 
     def _of_magnitudes(
-        self, solver: FrankWolfe, splits: SolvedSplits, rows: Ints, sight_pu: float | None
-    ) -> list[Rows]:
-        problem, law, decision = solver.problem, solver.problem.point.law, solver.decision
-        by_kw, by_kvar = (by.astype("f4", copy=False) for by in solver.model.sensitivities(rows))
-        optima = all_optima(by_kw, solver.headroom_kw, decision.range_kw)
-        by_source = solver.model.by_source[rows]
-        of_errors = problem.moves.error_swings(by_kw, by_kvar, by_source)
-        each, inverters, found = np.arange(len(rows)), problem.point.inverters.index, []
-        for direction in range(2):
-            gains = problem.moves.gain(by_kw, by_kvar, by_source, SIGN[direction])
-            linear, values = gains @ splits.move[direction].T, splits.values[direction][:, rows].T
-            headroom_kw = solver.headroom_kw[direction, inverters].astype("f4")
-            for bound in range(2):
-                ids, sack = FollowerIds.of(rows, direction, bound), (direction, bound ^ direction)
-                # Moving down to lower a value gains as moving up to raise it does.
-                sign, dual = 1 - 2 * sack[1], optima.dual[sack]
-                regret = (optima.value[sack] + of_errors[bound])[:, None] - SIGN[bound] * linear
-                signed, nearest = SIGN[bound] * values, regret.argmin(axis=1)
-                least = np.maximum(regret[each, nearest], 0)
-                behind = signed.max(axis=1) - signed[each, nearest]
-                self._note(ids, nearest, least, behind)
-                if not sight_pu:
-                    if bound and solver.model.is_exact:
-                        of_inverters = by_kw[:, inverters]
-                        gamma = law.by_power(decision.setpoints).astype("f4")
-                        curvature = curvature_of(of_inverters, by_kvar, gamma)
-                        most_kw = np.minimum(headroom_kw, np.float32(decision.range_kw[direction]))
-                        sag = possible_sag(curvature, sign * of_inverters, dual, most_kw)
-                        self.potential[ids.at] += sag.sum(axis=1)
-                    continue
-                value = signed[each, nearest] + np.maximum(tuning.ESTIMATE_SHARE * least, behind)
-                excess = value - problem.target[ids.at]
-                near = np.flatnonzero(excess > -sight_pu)
-                dual, response = dual[near], splits.response[direction][nearest[near]]
-                if law.follows_power.any():  # ∂q/∂γ is the power under the follower's own split.
-                    gain = sign * by_kw[near][:, inverters]
-                    partly = np.minimum(optima.marginal_kw[sack][near, None], headroom_kw)
-                    split = headroom_kw * (gain > dual[:, None]) + partly * (gain == dual[:, None])
-                    split -= splits.move[direction][:, inverters][nearest[near]]
-                    response += split * (law.follows_power * np.float32(SIGN[direction]))
-                slopes = by_kvar[near] * response * (1 - 2 * bound)
-                beyond = (
-                    by_kw[:0] if decision.shares is None else sign * by_kw[near] - dual[:, None]
-                )
-                slopes = slopes_by_variable(problem, decision, ids[near], slopes, beyond)
-                found.append(Rows(ids[near], excess[near], slopes, dual))
-        return found
+        self, splits: SolvedSplits, rows: Ints
+    ) -> tuple[Ints, Floats, Floats, Floats]:
+        """For the rows' followers: the nearest move, the value and regret there, and `behind`."""
+        model, moves = self._solver.model, self._solver.problem.moves
+        self._optima.work_out(rows)
+        nearest = np.empty((len(rows), 2, 2), dtype=int)
+        (gained, value, worst), each = np.empty((3, *nearest.shape)), np.arange(len(rows))
+        for direction, (move, values) in enumerate(zip(splits.move, splits.values, strict=True)):
+            dp_kw, source = moves.change(move, np.full(len(move), SIGN[direction], "f4"))
+            linear, values = model.linear_change(dp_kw).T[rows], values.T[rows]
+            if source is not None:
+                linear += model.by_source[rows, None] * source
+            best = nearest[:, direction] = np.c_[linear.argmax(axis=1), linear.argmin(axis=1)]
+            gained[:, direction] = SIGN * linear[each[:, None], best]
+            value[:, direction] = SIGN * values[each[:, None], best]
+            worst[:, direction] = np.c_[values.max(axis=1), -values.min(axis=1)]
+        regret = np.maximum(self._optima.swing[rows] - gained, 0)
+        return nearest.ravel(), value.ravel(), regret.ravel(), (worst - value).ravel()
+
+    def _renew_rows(
+        self, splits: SolvedSplits, rows: Ints, ids: FollowerIds, excess: Floats, nearest: Ints
+    ) -> None:
+        """Replace the estimates of these rows by those of `ids`, and keep the tightest of all."""
+        old, width = self.rows, self.rows.by_variable.shape[1]
+        stay, new = np.flatnonzero(~np.isin(old.ids.row, rows)), np.arange(len(ids))
+        if len(stay) + len(new) > (most := tuning.MOST_ROW_ENTRIES // max(width, 1)):
+            kept = np.sort(np.argsort(-np.r_[old.excess[stay], excess])[:most])
+            stay, new = stay[kept[kept < len(stay)]], kept[kept >= len(stay)] - len(stay)
+        ids, nearest = ids[new], nearest[new]
+        table = np.empty((len(stay) + len(new), width), np.float32)
+        old.by_variable.take(stay, axis=0, out=table[: len(stay)], mode="clip")
+        response = np.concatenate(splits.response)
+        nearest = nearest + len(splits.move[0]) * ids.direction
+        law, inverters = self._solver.problem.point.law, self._solver.problem.point.inverters.index
+        if law.follows_power.any():  # ∂q/∂γ is the power, so that under no dispatch is left.
+            moved = [SIGN[d] * move.take(inverters, axis=1) for d, move in enumerate(splits.move)]
+            response -= law.follows_power * np.concatenate(moved)
+
+        def fill(k: slice) -> None:
+            table[len(stay) :][k] = self._slopes(ids[k], response[nearest[k]])
+
+        if len(ids):
+            in_blocks(fill, len(ids), width // 2 + 1)
+        self.rows = Rows(
+            FollowerIds.join([old.ids[stay], ids]),
+            np.r_[old.excess[stay], excess[new]],
+            table,
+            np.r_[old.by_range[stay], self._optima.dual[ids.at]],
+        )
+
+    def _slopes(self, ids: FollowerIds, response: Floats) -> Floats:
+        """By the leader's variables, each follower's under its own split in the linear model."""
+        solver, problem, decision = self._solver, self._solver.problem, self._solver.decision
+        law, inverters = problem.point.law, problem.point.inverters.index
+        rows, place = np.unique(ids.row, return_inverse=True)
+        by_kw, by_kvar = solver.model.sensitivities(rows)
+        way, sign = (SIGN[each, None].astype("f4") for each in (ids.direction, ids.bound))
+        if law.follows_power.any():
+            gain = by_kw.take(inverters, axis=1)[place] * (way * sign)
+            room_kw = (solver.headroom_kw[:, inverters] * SIGN[:, None] * law.follows_power).astype(
+                "f4"
+            )
+            response += room_kw[ids.direction] * self._optima.moved_share(ids.at, gain)
+        response *= by_kvar[place]
+        response *= sign
+        beyond = by_kw[:0]
+        if decision.shares is not None:
+            beyond = by_kw[place] * (way * sign) - self._optima.dual[ids.at][:, None]
+        return slopes_by_variable(problem, decision, ids, response, beyond)

@@ -36,9 +36,9 @@ class WorkingSet:
     def start_over(self) -> None:
         """Go back to the operating point, and forget every solved state."""
         self.model.reset()
-        self.screen = Screen(self.problem)
         self.decision = Decision(self.model.setpoints, np.zeros(2))
         self._solver = FrankWolfe(self.problem, self.model, self.decision, tuning.ROUGH)
+        self.screen = Screen(self._solver)
         self.samples = _samples(self._solver, None)
         """No dispatch, up and down; then the whole range in proportion to headroom, up and down."""
         self.followers = self.samples[:0]
@@ -79,8 +79,8 @@ class WorkingSet:
     def rows_of(self, ids: FollowerIds, excess: Floats, gain: Floats, by_setpoint: Floats) -> Rows:
         """Rows for knapsacks with other gains than those of a follower."""
         gain, headroom_kw = gain[:, : self.problem.moves.count], self._solver.headroom_kw
-        total_kw = self.decision.range_kw[ids.direction] * (1 - 1e-6)
-        dual = Knapsacks(gain, headroom_kw[ids.direction]).dual(total_kw)
+        total_kw = self.decision.range_kw[ids.direction]
+        dual = Knapsacks(gain, headroom_kw[ids.direction]).solve(total_kw).dual
         slopes = slopes_by_variable(
             self.problem, self.decision, ids, by_setpoint, gain - dual[:, None]
         )
@@ -108,6 +108,7 @@ class WorkingSet:
         self._carry_bounds(decision)
         self.screen.rows = self.screen.rows.moved(self.decision, decision)
         self.decision, self._solver, self.samples = decision, solver, samples
+        self.screen.take_up(solver)
         self.cuts = self.cuts[:0]
 
     def keep(self, which: Bools | Ints) -> None:
@@ -202,12 +203,12 @@ class WorkingSet:
     def potential(self, splits: SolvedSplits, rows: Ints) -> Floats:
         """How far beyond `splits` each follower may get. Only `rows` are estimated anew."""
         self.deadline.enforce()
-        self.screen.estimate(self._solver, splits, rows, None)
+        self.screen.estimate(splits, rows, None)
         return self.screen.potential
 
     def estimate(self, splits: SolvedSplits, rows: Ints, sight_pu: float) -> None:
         """Renew the screen's rows for the leader, with followers up to so far from their limits."""
-        self.screen.estimate(self._solver, splits, rows, sight_pu)
+        self.screen.estimate(splits, rows, sight_pu)
 
     def outsiders(self, excess: Floats, above: float) -> FollowerIds:
         """The followers outside the working set whose excess is over `above`, the worst first."""
@@ -230,6 +231,7 @@ class WorkingSet:
         """Linearise anew, if the values without dispatch have moved this far since."""
         if np.abs(self.idle - self._linearised_idle).max() > drift_pu:
             self.model.linearise()
+            self.screen.take_up(self._solver)
             self._linearised_idle = self.idle
 
     def _add(self, ids: FollowerIds, splits: SolvedSplits) -> Ints:
