@@ -112,8 +112,8 @@ class Leader:
         waiting = ~estimated.ids.among(solved.ids)
         entering = waiting & estimated.ids.among(self._bound_last)
         exact = Rows.join([solved, self._bundle.at(here, solved)])
-        rows = Rows.join([exact, estimated[entering]])
-        best = self._solve(here, rows, least_kw, most_kw)
+        entered = [exact, estimated[entering]]
+        best = self._solve(here, Rows.join(entered), least_kw, most_kw)
         for rounds_left in reversed(range(tuning.LAZY_ROUNDS)):
             waiting &= ~entering
             proposal = self._decision_of(here, best.x, most_kw)
@@ -123,17 +123,19 @@ class Leader:
             entering[worst] = excess[worst] > best.x[-1] / _PER_PU + tuning.LAZY_PU
             if not rounds_left or not entering.any():
                 break
-            best = self._lp.extend(*self._scaled(estimated[entering]))
-            rows = Rows.join([rows, estimated[entering]])
+            entered.append(estimated[entering])
+            best = self._lp.extend(*self._scaled(entered[-1]))
+        ids = FollowerIds.join([rows.ids for rows in entered])
+        excess = np.concatenate([rows.excess for rows in entered])
         self._adapt_radius(best.x[:-3])
-        duals = best.duals[len(best.duals) - len(rows) :] * _PER_PU * self._unit_kw
+        duals = best.duals[len(best.duals) - len(ids) :] * _PER_PU * self._unit_kw
         self._bundle.keep(here, exact, duals[: len(exact)] > 0)
         binding = np.argsort(-duals, kind="stable")[: np.count_nonzero(duals)]
-        loss_kw = float(duals @ np.maximum(rows.excess - tuning.ACCURACY_PU, 0))
+        loss_kw = float(duals @ np.maximum(excess - tuning.ACCURACY_PU, 0))
         # A start may have setpoints that only narrower devices could hold; no search ends there.
         is_fair = np.allclose(here.setpoints, self._fair(here).setpoints)
         shortfall_pu = best.x[-1] / _PER_PU if is_fair else np.inf
-        step = Step(proposal, shortfall_pu, rows.ids[binding], duals[binding], loss_kw)
+        step = Step(proposal, shortfall_pu, ids[binding], duals[binding], loss_kw)
         self._bound_last = step.binding
         self.history.append((here.setpoints, step))
         return step
@@ -157,15 +159,20 @@ class Leader:
         A row that keeps its name keeps its place in the basis from which the next solve starts.
         """
         count = len(self._free)
-        matrix = np.zeros((len(rows), count + 3))
-        matrix[:, :count] = rows.by_variable[:, self._free] * self._unit
-        matrix[np.arange(len(rows)), count + rows.ids.direction] = rows.by_range * self._unit_kw
-        matrix *= _PER_PU
-        matrix[:, -1] = -1.0
+        matrix = np.empty((len(rows), count + 3), np.float32)
+        scale = (self._unit * _PER_PU).astype(np.float32)
+        np.multiply(self._free_slopes(rows), scale, out=matrix[:, :count])
+        matrix[:, count:] = 0.0, 0.0, -1.0
+        by_range = rows.by_range * (self._unit_kw * _PER_PU)
+        matrix[np.arange(len(rows)), count + rows.ids.direction] = by_range
         # A follower's further rows, from the bundle, are named after their place.
         names, (numbers, first) = -5 - np.arange(len(rows)), np.unique(rows.ids.number, True)
         names[first] = numbers
         return matrix, -rows.excess * _PER_PU, names
+
+    def _free_slopes(self, rows: Rows) -> Floats:
+        slopes = rows.by_variable
+        return slopes if len(self._free) == slopes.shape[1] else slopes.take(self._free, axis=1)
 
     def _solve(self, here: Decision, rows: Rows, least_kw: Floats, most_kw: Floats) -> Optimum:
         now, range_now = here.variables[self._free], here.range_kw / self._unit_kw
@@ -178,7 +185,10 @@ class Leader:
             across = self.objective.ray[::-1] * [1, -1]
             row, off = np.r_[0 * now, across, 0], across @ range_now
             parts.append(([row, -row], [-off, off], [-1, -2]))
-        matrix, bounds, names = map(np.concatenate, zip(*parts, self._scaled(rows), strict=True))
+        matrix, bounds, names = self._scaled(rows)
+        if parts:
+            joined = zip(*parts, (matrix, bounds, names), strict=True)
+            matrix, bounds, names = map(np.concatenate, joined)
         down = np.maximum((self._lower - now) / self._unit, -self.radius)
         up = np.minimum((self._upper - now) / self._unit, self.radius * self._may_rise)
         down, up = np.where(now > self._upper, up, down), np.where(now < self._lower, down, up)
@@ -212,7 +222,7 @@ class Leader:
             for end in range(2):
                 run = (ends[end] - shares)[direction, index]
                 side, k = np.nonzero(matters & (np.abs(run) > 1e-9))
-                matrix, at = np.zeros((len(k), width + 3)), np.arange(len(k))
+                matrix, at = np.zeros((len(k), width + 3), np.float32), np.arange(len(k))
                 unit = self._unit[column[k]]
                 matrix[at, column[k]] = -SIGN[side]
                 matrix[at, own[k]] = (now - far[end])[side, k] / run[k] / unit
@@ -238,7 +248,7 @@ class Leader:
         """A follower that hangs on one setpoint, its own inverter's, may move that one far."""
         if not len(violated) or not len(self._free) or self._is_held:
             return
-        pull = np.abs(violated.by_variable[:, self._free]) * self._unit
+        pull = np.abs(self._free_slopes(violated)) * self._unit
         own, strongest = pull.argmax(axis=1), pull.max(axis=1) + 1e-30
         needed = 2 * violated.excess / strongest
         alone = (strongest > tuning.OWN_INVERTER_SHARE * pull.sum(axis=1)) & (needed < 1)
