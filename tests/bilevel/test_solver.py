@@ -1,4 +1,6 @@
 import dss_flexbound
+from dss_flexbound.bilevel.lower.working_set import Unsolvable
+from dss_flexbound.bilevel.upper.multistart import Multistart
 
 # 52 kW flow back through 3.3 kVA. The search's volt-var setpoints leave no power flow solution.
 COLLAPSING = """
@@ -13,7 +15,21 @@ COLLAPSING = """
 """
 
 
-def test_a_search_that_meets_a_voltage_collapse_falls_back_on_the_present_setpoints(write_script):
+def test_a_search_beside_a_voltage_collapse_finds_a_range_that_holds(write_script):
+    script = write_script(COLLAPSING)
+    result = dss_flexbound.solve(script, mode="voltvar")
+    assert result.status == "degraded"
+    assert result.width_kw > 0
+    assert dss_flexbound.verify(script, result).passed
+
+
+def test_a_search_that_meets_a_voltage_collapse_falls_back_on_the_present_setpoints(
+    write_script, monkeypatch
+):
+    def collapse(*_):  # Whether the real search ends in one hangs on rounding.
+        raise Unsolvable
+
+    monkeypatch.setattr(Multistart, "search", collapse)
     script = write_script(COLLAPSING)
     result = dss_flexbound.solve(script, mode="voltvar")
     assert result.status == "degraded"
