@@ -12,6 +12,7 @@ import numpy as np
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.problem import SIGN
 from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.compiled import kernel
 from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.powerflow.model import AcModel
 
@@ -31,9 +32,10 @@ class ControlLogic:
         self.edges = np.c_[point.monitored.true_upper, -point.monitored.true_lower][self.rows]
         """(band, bound), signed as a follower's limit is."""
         self._lowest, self._highest, self._delay_s, self.tap_step = (
-            np.array([getattr(each, name) for each in point.controls])
+            np.array([getattr(each, name) for each in point.controls], dtype=float)
             for name in ("lowest", "highest", "delay_s", "tap_step")
         )
+        self._travel = np.c_[self._lowest, self._highest]
 
     @cached_property
     def _measured(self) -> Floats:
@@ -46,6 +48,11 @@ class ControlLogic:
         """(control, monitored row): what one step up does."""
         self.own_effect = self.effect[self.control, self.rows]
         """On each band's reading, of its own control."""
+        self._band_effect = np.ascontiguousarray(self.effect[:, self.rows], dtype=float)
+        bands = np.arange(len(self.rows))
+        self._first_steps = np.column_stack(
+            [self.first_step(bands, np.full_like(bands, bound)) for bound in range(2)]
+        )
 
     def first_step(self, band: Ints, bound: Ints) -> Floats:
         """±1: the step that answers a reading beyond that edge."""
@@ -65,30 +72,71 @@ class ControlLogic:
 
     def settle(self, readings: Floats, *, static: bool) -> Floats:
         """(case, control): the final steps for (case, band) readings; NaN if the controls hunt."""
-        steps, bands = np.zeros((len(readings), len(self._lowest))), np.arange(len(self.rows))
-        down, up = (self.first_step(bands, np.full_like(bands, bound)) for bound in range(2))
-        effect, is_tap = self.effect[:, self.rows], self.tap_step[self.control] > 0
-        owner = self.control[:, None] == np.arange(len(self._lowest))
-        active = np.arange(len(readings))
-        for _ in range(_MOST_ROUNDS):
-            now = readings[active] + steps[active] @ effect
-            wish = down * (now > self.edges[:, 0]) + up * (-now > self.edges[:, 1])
-            if static:
-                error = np.round(
-                    np.abs(now - self._centre) / self.tap_step[self.control].clip(1e-9)
-                )
-                wish *= np.where(is_tap, np.maximum(np.floor(_STATIC_SHARE * error), 1), 1)
-            # Of a control's several bands, the one that asks for most.
-            move = np.clip(
-                wish @ owner, -abs(wish).max(1, keepdims=True), abs(wish).max(1, keepdims=True)
-            )
-            move = np.clip(steps[active] + move, self._lowest, self._highest) - steps[active]
-            delay_s = np.where(move != 0, self._delay_s, np.inf)
-            steps[active] += move * (delay_s == delay_s.min(axis=1, keepdims=True))
-            if not len(active := active[move.any(axis=1)]):
-                break
-        steps[active] = np.nan
+        steps = np.zeros((len(readings), len(self._lowest)))
+        _settle(
+            np.array(readings, dtype=float, order="C"),
+            self._band_effect,
+            self.edges,
+            self._first_steps,
+            self._centre,
+            self.tap_step[self.control] * static,
+            self.control,
+            self._travel,
+            self._delay_s,
+            steps,
+        )
         return steps
+
+
+@kernel
+def _settle(
+    readings: Floats,
+    effect: Floats,
+    edges: Floats,
+    first_steps: Floats,
+    centre: Floats,
+    stride: Floats,
+    control: Ints,
+    travel: Floats,
+    delay_s: Floats,
+    steps: Floats,
+) -> None:
+    """Adds to `steps` and `readings`. A band with a `stride` asks for several steps at once."""
+    controls, bands = effect.shape
+    move, most = np.empty(controls), np.empty(controls)
+    for case in range(len(readings)):
+        soonest_s = 0.0
+        for _ in range(_MOST_ROUNDS):
+            for k in range(controls):
+                move[k] = most[k] = 0.0
+            for band in range(bands):
+                now, wish = readings[case, band], 0.0
+                if now > edges[band, 0]:
+                    wish += first_steps[band, 0]
+                if -now > edges[band, 1]:
+                    wish += first_steps[band, 1]
+                if wish != 0 and stride[band] > 0:
+                    error = np.rint(abs(now - centre[band]) / stride[band])
+                    wish *= max(np.floor(_STATIC_SHARE * error), 1.0)
+                move[control[band]] += wish
+                most[control[band]] = max(most[control[band]], abs(wish))
+            soonest_s = np.inf
+            for k in range(controls):
+                # Of a control's several bands, the one that asks for most.
+                end = steps[case, k] + min(max(move[k], -most[k]), most[k])
+                move[k] = min(max(end, travel[k, 0]), travel[k, 1]) - steps[case, k]
+                if move[k] != 0:
+                    soonest_s = min(soonest_s, delay_s[k])
+            if soonest_s == np.inf:
+                break
+            for k in range(controls):
+                if move[k] != 0 and delay_s[k] == soonest_s:
+                    steps[case, k] += move[k]
+                    for band in range(bands):
+                        readings[case, band] += move[k] * effect[k, band]
+        if soonest_s < np.inf:
+            for k in range(controls):
+                steps[case, k] = np.nan
 
 
 def effect_under(model: AcModel, measured: Floats) -> Floats:
