@@ -1,10 +1,13 @@
 """From a decision and its followers to the result that users read."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from importlib.metadata import version
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.check.live_controls import reacted, within_limits
@@ -12,13 +15,16 @@ from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
 from dss_flexbound.bilevel.objective import Deadline, Objective
 from dss_flexbound.bilevel.problem import SIGN, Decision, Problem
-from dss_flexbound.core.arrays import Bools
+from dss_flexbound.core.arrays import Bools, Floats
 from dss_flexbound.core.model.direction import DIRECTIONS
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.core.results.promise import at_risk_of
 from dss_flexbound.core.results.result import AtRisk, Binding, ResourceRange, Result, Status
 
+_RESOURCES = TypeAdapter(tuple[ResourceRange, ...])
+"""One call for all is several times as fast as one for each."""
+_version = cache(version)
 _OUT_OF_TIME = (
     "The time limit ran out. This is the best range that had passed the check, if any had; "
     "the reaction of regulators and capacitors may not have been tried."
@@ -60,8 +66,7 @@ def result_of(
     overloaded = (point.monitored.true_excess(point.monitored.baseline) > 0)[
         point.monitored.is_promised
     ].any()
-    certain = replace(point.monitored, undispatched=None)
-    allowed = at_risk_of(replace(certain, allowance_pu=0.0), certain.upper, certain.lower)
+    allowed = _allowed(point.monitored)
     if status == "secure" and (allowed or at_risk or overloaded) and not options.strict:
         status = "degraded"
     range_kw, available_kw = decision.range_kw, outcome.problem.available_kw
@@ -87,7 +92,7 @@ def result_of(
         gap=1 - objective.value(range_kw) / bound_kw if bound_kw else None,
         notes=(*point.notes, *_notes(point), *_unmet(outcome), *[_OUT_OF_TIME] * deadline.passed),
         options=options,
-        versions={name: version(name) for name in ("dss-flexbound", "highspy")} | point.versions,
+        versions={name: _version(name) for name in ("dss-flexbound", "highspy")} | point.versions,
         solve_seconds=time.perf_counter() - point.solved_at,
     )
 
@@ -97,20 +102,22 @@ def _resources(point: OperatingPoint, decision: Decision) -> tuple[ResourceRange
     setpoints = dict(zip(point.inverters.index.tolist(), decision.setpoints.tolist(), strict=True))
     modes = dict(zip(setpoints, point.inverters.modes, strict=True))
     lost = np.zeros(2) if decision.shares is None else 1 - decision.shares
-    p_max_kw = resources.p_max_kw - lost[0] * resources.room_up_kw
-    p_min_kw = resources.p_min_kw + lost[1] * resources.room_down_kw
-    return tuple(
-        ResourceRange(
-            name=name,
-            p_kw=resources.p_kw[k],
-            p_min_kw=min(p_min_kw[k], resources.p_kw[k]),
-            p_max_kw=max(p_max_kw[k], resources.p_kw[k]),
-            setpoint=setpoints.get(k),
-            mode=modes.get(k),
-            own_p_min_kw=resources.p_min_kw[k] if may_narrow else None,
-            own_p_max_kw=resources.p_max_kw[k] if may_narrow else None,
-        )
-        for k, name in enumerate(resources.names)
+    p_max_kw = np.maximum(resources.p_max_kw - lost[0] * resources.room_up_kw, resources.p_kw)
+    p_min_kw = np.minimum(resources.p_min_kw + lost[1] * resources.room_down_kw, resources.p_kw)
+    columns = resources.p_kw, p_min_kw, p_max_kw, resources.p_min_kw, resources.p_max_kw
+    rows = zip(resources.names, *(column.tolist() for column in columns), strict=True)
+    return _RESOURCES.validate_python(
+        {
+            "name": name,
+            "p_kw": p,
+            "p_min_kw": low,
+            "p_max_kw": high,
+            "setpoint": setpoints.get(k),
+            "mode": modes.get(k),
+            "own_p_min_kw": own_low if may_narrow else None,
+            "own_p_max_kw": own_high if may_narrow else None,
+        }
+        for k, (name, p, low, high, own_low, own_high) in enumerate(rows)
     )
 
 
@@ -149,15 +156,28 @@ def _bindings(followers: Followers, problem: Problem) -> tuple[Binding, ...]:
                 direction=DIRECTIONS[direction],
                 limit=limit,
                 worst=worst,
-                dp_kw={names[j]: dp_kw[k, j] for j in np.flatnonzero(dp_kw[k])},
-                error_kw={names[j]: error_kw[k, j] for j in np.flatnonzero(error_kw[k])},
+                dp_kw=_by_name(names, dp_kw[k]),
+                error_kw=_by_name(names, error_kw[k]),
                 source_error=source[k],
             )
         )
     return tuple(bindings)
 
 
+def _by_name(names: Sequence[str], kw: Floats) -> dict[str, float]:
+    return {name: each for name, each in zip(names, kw.tolist(), strict=True) if each}
+
+
+def _allowed(monitored: Monitored) -> tuple[AtRisk, ...]:
+    if not monitored.allowance_pu:
+        return ()
+    certain = replace(monitored, undispatched=None)
+    return at_risk_of(replace(certain, allowance_pu=0.0), certain.upper, certain.lower)
+
+
 def _at_risk(monitored: Monitored) -> tuple[AtRisk, ...]:
+    if monitored.undispatched is None:
+        return ()
     return at_risk_of(replace(monitored, undispatched=None), *monitored.worst_undispatched)
 
 
