@@ -13,6 +13,7 @@ import numpy as np
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
+from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.reactions import Cases, Reactions
 from dss_flexbound.bilevel.lower.rows import Rows
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
@@ -86,19 +87,44 @@ class LiveControls:
         return agreed
 
     def hold(self) -> bool:
-        """Whether a range that was found with frozen controls holds after their reaction too."""
+        """Whether a range that was found with frozen controls holds after their reaction too.
+
+        It seldom does, and the splits that are already solved mostly show that.
+        """
         working, point = self._working, self._problem.point
         rules = np.array([row for row, band in point.monitored.bands() if not band.is_step], int)
         ids = FollowerIds.of(rules[:, None, None], np.c_[:2], np.arange(2))
         edges = np.c_[point.monitored.true_upper, -point.monitored.true_lower][ids.row, ids.bound]
         if not all(each.is_readable for each in point.controls):
             return False
+        if self._breaks_after(working.samples) or self._breaks_after(working.followers):
+            return False
         if len(ids) and (working.solve(ids).at_most > edges).any():
             return False
-        self._cases = cases = self._reactions.worst(working, survey=True, thorough=True)
+        self._cases = cases = self._reactions.worst(
+            working, survey=True, thorough=True, enough_pu=TOLERANCE_PU
+        )
         if cases is not None and cases.excess.max() > TOLERANCE_PU:
             return False
         return all(within_limits(self._problem, values) for _, values in self.replays())
+
+    def _breaks_after(self, splits: Followers) -> bool:
+        """Whether the controls hunt, or take a voltage past its limit, after any of these."""
+        logic, monitored = self._reactions.logic, self._problem.monitored
+        readings = splits.values[:, logic.rows]
+        if not (readings[..., None] * SIGN > logic.edges).any():
+            return False
+        logic.take_up(self._working.model)
+        rows = slice(monitored.voltage_count)
+        for static in (True, False):
+            steps = logic.settle(readings, static=static)
+            if np.isnan(steps).any():
+                return True
+            for k in np.flatnonzero(steps.any(axis=1)):
+                after = splits.values[k] + steps[k] @ logic.effect
+                if monitored.excess(after)[rows].max() > TOLERANCE_PU:
+                    return True
+        return False
 
     def worst_errors(self) -> list[tuple[Floats, float]]:
         """Those of the cases that the last review found near or past a limit."""

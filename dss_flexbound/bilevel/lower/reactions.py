@@ -6,6 +6,7 @@ s: the solutions of the knapsack with gains ∂y + μ·∂s, for μ from 0 to �
 controls are simulated, and y is taken after their steps.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -13,13 +14,15 @@ import numpy as np
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
-from dss_flexbound.bilevel.lower.followers import Followers
+from dss_flexbound.bilevel.lower.frontier import between, trace
 from dss_flexbound.bilevel.lower.joint_steps import JointSteps
 from dss_flexbound.bilevel.lower.rows import Rows
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
 from dss_flexbound.bilevel.problem import SIGN, Columns, FollowerIds, Problem
 from dss_flexbound.core.arrays import Bools, Floats, Ints
+
+_FIRST_BATCH, _BATCH_VALUES = 4, 600_000
 
 
 @dataclass(frozen=True)
@@ -72,10 +75,13 @@ class Reactions:
         """Followers that fared worst, the last time, where several controls only just step."""
         self.tracked = Pairs(FollowerIds.none(), np.zeros(0, int), np.zeros(0, int))
 
-    def worst(self, working: WorkingSet, *, survey: bool, thorough: bool) -> Cases | None:
+    def worst(
+        self, working: WorkingSet, *, survey: bool, thorough: bool, enough_pu: float = np.inf
+    ) -> Cases | None:
         """The cases of the tracked pairs; with `survey`, also of all that the screen suspects.
 
         If `thorough`, steps of several controls at once are sought for further followers too.
+        The search ends early once a case has an excess of more than `enough_pu`.
         """
         pairs = Pairs.join([self.tracked, *self._suspects(working)]) if survey else self.tracked
         done: list[Cases] = []
@@ -83,7 +89,12 @@ class Reactions:
             if not len(pairs := pairs.unique()):
                 break
             self.logic.take_up(working.model)
-            done.append(found := self._follow(working, pairs))
+            parts = []
+            for part in _batches(working, pairs, small_first=enough_pu < np.inf):
+                parts.append(self._follow(working, part))
+                if parts[-1].excess.max() > enough_pu:
+                    return parts[-1]
+            done.append(found := Cases.join(parts))
             # Each case shows every row, and one that fares worse there gets a frontier of its own.
             excess = self.excess_of(found.after, found.pairs.ids.direction).reshape(len(found), -1)
             excess[found.excess <= -1] = -1
@@ -169,7 +180,9 @@ class Reactions:
                 -1,
             )
             there = np.where(at_most > 0, SIGN[bound] * furthest.values[k] + harm - slack, -np.inf)
-            rankings = at_most, there, np.where(phasors, at_most, -np.inf)
+            # Under temporary limits, rows that the step helps would crowd out those that it harms.
+            harmed = np.where(harm > tuning.ACCURACY_PU, at_most, -np.inf)
+            rankings = at_most, there, harmed, np.where(phasors, at_most, -np.inf)
             rows = np.concatenate([np.argsort(-each)[:count] for each in rankings])
             # The row that comes closest is followed in any case, as controls may hunt.
             rows = rows[
@@ -177,7 +190,19 @@ class Reactions:
             ]
             ids = FollowerIds.of(rows, direction[k], bound)
             found.append(Pairs(ids, np.full(len(rows), band[k]), np.full(len(rows), edge[k])))
-        return found
+        return [*found, self._broken_at_own_split(working)]
+
+    def _broken_at_own_split(self, working: WorkingSet) -> Pairs:
+        """Solved followers that the steps after their own worst split take past the limit."""
+        logic, followers, ids = self.logic, working.followers, working.followers.ids
+        readings, effect = followers.values[:, logic.rows], logic.effect[:, ids.row]
+        shift = logic.worst_shift(readings, (SIGN[ids.bound] * effect).T)[0]
+        excess = followers.value + shift - (self.limit - self.correction)[ids.at]
+        excess[shift <= tuning.ACCURACY_PU] = -np.inf
+        worst = np.argsort(-excess)[: min(np.sum(excess > 0), 2 * working.effort.reaction_rows)]
+        outside = readings[worst, :, None] * SIGN - logic.edges
+        band, edge = np.divmod(outside.reshape(len(worst), logic.edges.size).argmax(axis=1), 2)
+        return Pairs(ids[worst], band, edge)
 
     def _follow(self, working: WorkingSet, pairs: Pairs) -> Cases:
         logic, ids, each = self.logic, pairs.ids, np.arange(len(pairs))
@@ -187,7 +212,7 @@ class Reactions:
         _, first, place = np.unique(ends.number, True, True)
         solved = working.solve(ends[first])
         node, band = solved[place[: len(pairs)]], solved[place[len(pairs) :]]
-        moves, slopes = _frontier(working, node, band)
+        moves, slopes = trace(working, node, band)
         corners = working.sample(np.repeat(ids.direction, moves.shape[1]), np.concatenate(moves))
         values = corners.values.reshape(*moves.shape[:2], -1)
         own = SIGN[ids.bound, None] * values[each, :, ids.row]
@@ -199,12 +224,12 @@ class Reactions:
 
         def reaction(at: Floats) -> tuple[Floats, Floats]:
             """The excess at (pair, point) places along the frontier, and the steps behind it."""
-            there = _between(readings, at).reshape(at.size, -1)
+            there = between(readings, at).reshape(at.size, -1)
             shift, steps = logic.worst_shift(there, effect.T.repeat(at.shape[1], axis=0))
             shift, steps = shift.reshape(at.shape), steps.reshape(*at.shape, -1)
             # Under a split, a phasor may grow with a tap's ratio, whatever the step does at rest.
             grown = np.abs(steps * logic.tap_step).max(axis=2) * self.limit[ids.at][:, None]
-            excess = _between(own, at) + np.where(is_phasor, np.fmax(abs(shift), grown), shift)
+            excess = between(own, at) + np.where(is_phasor, np.fmax(abs(shift), grown), shift)
             # With no step, the ordinary follower covers it, unless that has temporary limits.
             excess = np.where(steps.any(axis=2) | (is_temporary & ~is_phasor), excess, -1.0)
             return excess, steps
@@ -217,17 +242,17 @@ class Reactions:
         zoomed, at = reaction(zoom)[0], grid[each, best, None]
         worst, at_edge = (
             zoomed.max(axis=1),
-            _between(moves, zoom[each, zoomed.argmax(axis=1), None]),
+            between(moves, zoom[each, zoomed.argmax(axis=1), None]),
         )
 
         # The same steps a point further on, or else a point back, are safe from rounding.
         same = (steps == steps[each, best][:, None]).all(axis=2)
         onward, back = (same[each, np.clip(best + k, 0, grid.shape[1] - 1)] for k in (1, -1))
         inside = np.clip(at + width * np.select([onward, back], [1, -1], 0)[:, None], 0, last)
-        after = _between(values, inside)[:, 0] + np.nan_to_num(steps[each, best]) @ logic.effect
+        after = between(values, inside)[:, 0] + np.nan_to_num(steps[each, best]) @ logic.effect
 
         mu = slopes[each, np.minimum(at[:, 0], last - 1).astype(int)] * (best > 0)
-        response = _between(corners.response.reshape(*moves.shape[:2], -1), at)[:, 0]
+        response = between(corners.response.reshape(*moves.shape[:2], -1), at)[:, 0]
         gain, by_kvar = (
             node.gain + mu[:, None] * band.gain,
             node.by_kvar + mu[:, None] * band.by_kvar,
@@ -235,7 +260,7 @@ class Reactions:
         rows = working.rows_of(ids, worst, gain, by_kvar * response)
 
         bad = (excess > tuning.ACCURACY_PU).argmax(axis=1)
-        reading = SIGN[pairs.edge, None] * _between(readings[each, :, pairs.band], grid)
+        reading = SIGN[pairs.edge, None] * between(readings[each, :, pairs.band], grid)
         edge, step = (
             logic.edges[pairs.band, pairs.edge],
             np.abs(logic.own_effect[pairs.band]) + 1e-12,
@@ -252,33 +277,15 @@ class Reactions:
         )
         cheaper = can_stop & (stop_kw * rows.by_range < worst)
         return Cases(
-            pairs, worst, at_edge[:, 0], _between(moves, inside)[:, 0], after, rows, safe, cheaper
+            pairs, worst, at_edge[:, 0], between(moves, inside)[:, 0], after, rows, safe, cheaper
         )
 
 
-def _frontier(working: WorkingSet, node: Followers, band: Followers) -> tuple[Floats, Floats]:
-    """(pair, corner, move) from the node's worst move to the band's, and μ between the corners.
-
-    Each round adds, between two corners, the one that lies furthest out from their chord.
-    """
-    moves = np.stack([node.move, band.move], axis=1)
-    for rounds_left in reversed(range(working.effort.frontier_rounds + 1)):
-        chords = np.diff(moves, axis=1)
-        lost, won = (np.einsum("pkm,pm->pk", chords, each.gain) for each in (node, band))
-        mu = np.clip(-lost / np.maximum(won, 1e-12), 0, tuning.STEEPEST_MU)
-        if not rounds_left:
-            break
-        gain = np.concatenate(node.gain[:, None] + mu[..., None] * band.gain[:, None])
-        middle = np.concatenate(moves[:, :-1] + chords / 2)
-        corner = working.best_moves(gain, np.repeat(node.ids.direction, mu.shape[1]))
-        further = np.einsum("ij,ij->i", gain, corner - middle) > tuning.ROUNDING_PU
-        new = np.where(further[:, None], corner, middle).reshape(chords.shape)
-        moves = np.insert(moves, np.arange(1, moves.shape[1]), new, axis=1)
-    return moves, mu
-
-
-def _between(table: Floats, at: Floats) -> Floats:
-    """Interpolate (pair, corner, ...) at fractional corner numbers (pair, point)."""
-    before, pair = np.minimum(at, table.shape[1] - 2).astype(int), np.arange(len(at))[:, None]
-    share = (at - before).reshape(at.shape + (1,) * (table.ndim - 2))
-    return table[pair, before] * (1 - share) + table[pair, before + 1] * share
+def _batches(working: WorkingSet, pairs: Pairs, *, small_first: bool) -> Iterator[Pairs]:
+    """Every corner of a frontier holds a whole power flow, so only so many are traced at once."""
+    corners = 2**working.effort.frontier_rounds + 1
+    most = max(_FIRST_BATCH, _BATCH_VALUES // (corners * len(working.idle)))
+    start = 0
+    while start < len(pairs):
+        size = min(most, _FIRST_BATCH + 3 * start) if small_first else most
+        yield pairs[start : (start := start + size)]
