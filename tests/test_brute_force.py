@@ -12,8 +12,9 @@ from tiny_feeders import PV, Capacitor, Connection, Feeder, Line, Load, Regulato
 from dss_flexbound import Options, solve
 
 # Chosen positions that the controls would leave; temporary limits at a node that no step reaches;
-# an unbalance and a current that taps raise.
-RARE = [39, 133, 234, 346]
+# an unbalance and a current that taps raise; a node on its limit before a regulator, which rises a
+# little as the taps go down.
+RARE = [39, 133, 234, 346, 541, 613]
 
 
 @pytest.mark.parametrize("seed", [*seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:32")), *RARE])
