@@ -1,5 +1,6 @@
 """A feeder in OpenDSS: open it, move its clock, and hold it at an operating point."""
 
+import gc
 import math
 import shutil
 import tempfile
@@ -44,6 +45,18 @@ _LEAST_LIMITS = LEAST_LIMITS | {"MinIterations": 2}
 _CLOSING_CONTROLS = ("SwtControl", "Recloser", "Relay")
 _POWER_FLOW_LOADS = 1
 _DEFAULT_DURATION_S = 900.0
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Reading makes many small objects that stay, and the collector would keep scanning them."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 class Feeder:
@@ -157,6 +170,8 @@ class Feeder:
         self.prepare(options)
         engine = self.engine
         options = options.model_copy(update={"engine": engine.name})
+        if not self._private:
+            engine.expect_edits()
         with ExitStack() as undo:
             live = None if self._private or self._time_s is not None else LiveState(engine, undo)
             duration_s = options.duration_s or self._step_s
@@ -167,9 +182,10 @@ class Feeder:
             notes = self._model_notes + notes
             if self._time_s is None:
                 notes += clock.time_notes(engine, options.hour, self._private, self._has_shapes)
-            plant = self._reader.take_hold(
-                options, notes, undo, chargers, duration_s, settled=settled
-            )
+            with _without_collection():
+                plant = self._reader.take_hold(
+                    options, notes, undo, chargers, duration_s, settled=settled
+                )
             controls = plant.point.controls
             steps = nearest_steps(controls, live.positions if live else self._carried)
             held = (replace(each, held=k) for each, k in zip(controls, steps, strict=True))

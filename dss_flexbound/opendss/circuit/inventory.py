@@ -3,11 +3,14 @@
 from itertools import chain, groupby
 from typing import Any
 
-from dss_flexbound.core.arrays import Bools
+import numpy as np
+
+from dss_flexbound.core.arrays import Bools, Complexes
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.opendss.circuit.fingerprint import UNMODELLED_KINDS
 from dss_flexbound.opendss.controls.positions import Controls
 from dss_flexbound.opendss.devices.classes import CLASSES, class_of
 from dss_flexbound.opendss.devices.element import read_devices
@@ -19,11 +22,13 @@ from dss_flexbound.opendss.notes import note
 NO_RESOURCE = (
     "The feeder has no resource to move. Add an enabled Load or PVSystem on an energised bus."
 )
-_UNMODELLED_KINDS = ("IndMach012", "VCCS", "UPFC", "VSConverter")
+_SAME_STATE = 0.1
+"""Which voltages are watched also depends on their sizes, if only at thresholds far from normal.
+A live circuit is read anew once a node has moved by this share of its bus's highest voltage."""
 
 
 class Inventory:
-    """What is known of a circuit for as long as nobody edits it and the same nodes are live."""
+    """What is known of a circuit for as long as its structure stays and the same nodes are live."""
 
     def __init__(
         self, engine: Engine, node_names: list[str], live: Bools, left_out: list[str]
@@ -34,8 +39,9 @@ class Inventory:
         self.cache: dict[str, Any] = {}
         devices, unasked = read_devices(engine), set(left_out)
         asked = [device.name for device in devices if device.name not in unasked]
-        governed = zip(asked, self.controls.governs(asked), strict=True)
-        unfit = [name for name, flag in governed if class_of(name).is_unfit(engine, name, flag)]
+        self._engine, self._volts = engine, np.abs(engine.volts()[live])
+        self._doubtful = [name for name in asked if class_of(name).unfit_note]
+        self._unfit = unfit = self._find_unfit()
         self.layout = layout = Layout(node_names, live, devices, {*left_out, *unfit})
         self.names = [device.name for device in layout.resources]
         movable = set(self.names)
@@ -48,7 +54,7 @@ class Inventory:
         if not movable:
             raise InputError(" ".join([NO_RESOURCE, *self.notes]))
         inexact = [device.name for device in devices if not device.exact]
-        inexact += [name for kind in _UNMODELLED_KINDS for name in engine.elements(kind)]
+        inexact += [name for kind in UNMODELLED_KINDS for name in engine.elements(kind)]
         self.notes += note("Approximated in the search, exact in the check", inexact)
         self.positions = {
             kind: {device.name: device.position for device in group}
@@ -60,6 +66,19 @@ class Inventory:
     def still_holds(self, node_names: list[str], live: Bools, left_out: list[str]) -> bool:
         same = (self.left_out, self.layout.engine_names) == (left_out, node_names)
         return same and bool((self.layout.live == live).all())
+
+    def renew(self, volts: Complexes) -> bool:
+        """Read again what a user may have changed beside the structure; true if the rest holds."""
+        self.controls.read()
+        self.cache.clear()
+        bus, peak = self.layout.bus, np.zeros(len(self.layout.bus_names))
+        np.maximum.at(peak, bus, self._volts)
+        moved = np.abs(np.abs(volts[self.layout.live]) - self._volts) > _SAME_STATE * peak[bus]
+        return not moved.any() and self._find_unfit() == self._unfit
+
+    def _find_unfit(self) -> list[str]:
+        governed = zip(self._doubtful, self.controls.governs(self._doubtful), strict=True)
+        return [n for n, flag in governed if class_of(n).is_unfit(self._engine, n, flag)]
 
     def monitored(self, network: Network, options: Options) -> tuple[Monitored, list[str]]:
         """What the options ask to keep within limits; and notes."""

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.opendss.circuit.clock import SNAPSHOT
 from dss_flexbound.opendss.controls.positions import Controls
@@ -18,24 +18,22 @@ class LiveState:
 
     def __init__(self, engine: Engine, undo: ExitStack) -> None:
         self._engine, self._undo = engine, undo
-        engine.expect_edits()
-        self._volts: dict[str, complex] = {}
+        self._names: list[str] = []
         self.positions: tuple[ControlPosition, ...] = ()
         """Where the user had taps and capacitors, if their controls have acted since."""
         # Working out the voltage bases also counts as converged, but takes no iteration.
         if engine.setting("Converged") and engine.setting("Iterations"):
-            self._volts = dict(zip(engine.node_names(), engine.volts().tolist(), strict=True))
+            self._names, self._volts = engine.node_names(), engine.volts()
             undo.callback(self._restore_volts)
         self._keep_load_definitions()
 
     def is_settled(self) -> bool:
         """Whether the controls have had their turn: in a time series, or with no edit since."""
         engine = self._engine
-        if not self._volts or engine.setting("Mode") != SNAPSHOT:
-            return bool(self._volts)
+        if not self._names or engine.setting("Mode") != SNAPSHOT:
+            return bool(self._names)
         volts = engine.solve(controls=False)
-        before = np.array([self._volts.get(name, np.nan) for name in engine.node_names()])
-        return np.allclose(volts, before, rtol=_SAME_PU, atol=1e-2)
+        return np.allclose(volts, self._volts_before(), rtol=_SAME_PU, atol=1e-2)
 
     def keep_controls(self) -> None:
         """Call this before the controls act on the user's circuit."""
@@ -45,10 +43,16 @@ class LiveState:
 
     def _restore_volts(self) -> None:
         """Powers are reported from these, and the next step's solve starts there."""
-        engine = self._engine
-        names = engine.node_names()
-        if self._volts.keys() == set(names):
-            engine.set_volts(np.array([self._volts[name] for name in names]))
+        volts = self._volts_before()
+        if len(volts) == len(self._volts) and not np.isnan(volts).any():
+            self._engine.set_volts(volts)
+
+    def _volts_before(self) -> Complexes:
+        """As the engine numbers its nodes now; NaN for a new one."""
+        if (names := self._engine.node_names()) == self._names:
+            return self._volts
+        by_name = dict(zip(self._names, self._volts.tolist(), strict=True))
+        return np.array([by_name.get(name, np.nan) for name in names])
 
     def _keep_load_definitions(self) -> None:
         """Once its kW is written, a load no longer follows its xfkVA or kWh."""

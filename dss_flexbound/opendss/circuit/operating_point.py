@@ -14,6 +14,7 @@ from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.model.reactive import ReactiveLaw
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.opendss.circuit.fingerprint import fingerprint
 from dss_flexbound.opendss.circuit.inventory import Inventory
 from dss_flexbound.opendss.circuit.misrated import without_misrated
 from dss_flexbound.opendss.circuit.plant import HeldCircuit
@@ -28,11 +29,12 @@ from dss_flexbound.opendss.network.layout import energised
 
 
 class OperatingPointReader:
-    """It reuses its inventory if nobody else can edit the model."""
+    """It reuses its inventory; that of a live circuit, while its fingerprint stays the same."""
 
     def __init__(self, engine: Engine, *, private: bool) -> None:
         self._engine, self._private = engine, private
         self._inventory: Inventory | None = None
+        self._fingerprint: object = None
         self.added: set[str] = set()
         """The PV that is not the model's own."""
         self.cut_off: list[str] = []
@@ -154,8 +156,11 @@ class OperatingPointReader:
         engine = self._engine
         left_out = [name for each in CLASSES.values() for name in each.left_out(engine, options)]
         state = engine.node_names(), live, left_out
-        if self._inventory and self._inventory.still_holds(*state):
-            return self._inventory
+        known, found = self._inventory, None if self._private else fingerprint(engine)
+        same = known and found == self._fingerprint and known.still_holds(*state)
+        if known and same and (self._private or known.renew(engine.volts())):
+            return known
         inventory = Inventory(engine, *state)
-        self._inventory = inventory if self._private else None
+        self._inventory = inventory if self._private or found else None
+        self._fingerprint = found
         return inventory

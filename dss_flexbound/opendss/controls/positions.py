@@ -39,6 +39,12 @@ def refuse_regulated_autos(engine: Engine) -> None:
             )
 
 
+def regulated_transformers(engine: Engine) -> set[str]:
+    """In lower case; also where the model has switched all controls off."""
+    units = (engine.properties(name, "transformer")[0] for name in engine.elements("RegControl"))
+    return {f"transformer.{unit.lower()}" for unit in units}
+
+
 def followers_of(engine: Engine, control: str) -> list[str]:
     """The inverters under an inverter control. One without a list takes all."""
     listed = items(*engine.properties(control, "derlist"))
@@ -64,6 +70,12 @@ class Controls:
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
+        self.read()
+
+    def read(self) -> None:
+        """Start afresh from the model as it is now."""
+        engine = self._engine
+        vars(self).pop("_tap_ranges", None)
         acting = engine.setting("ControlMode") != OFF
         self._found = {
             kind: engine.elements(kind) if acting else {}
@@ -95,14 +107,15 @@ class Controls:
         """Which of these inverters follow an inverter control."""
         engine = self._engine
         listed = {each.lower() for name in self.inverter for each in followers_of(engine, name)}
+        if not listed:
+            return np.zeros(len(names), dtype=bool)
         return np.array([name.lower() in listed for name in names], dtype=bool)
 
     def reconfigured(self) -> set[str]:
         """The branches whose admittance a control can change, in lower case."""
         switches = self._named(_SWITCH_KINDS)
         names = [self._engine.properties(name, "SwitchedObj")[0] for name in switches]
-        names += [f"Transformer.{transformer}" for transformer, _ in self._windings]
-        return {name.lower() for name in names}
+        return {name.lower() for name in names} | regulated_transformers(self._engine)
 
     def position_commands(self) -> list[str]:
         """They put the taps and the capacitors that have a control where they are now."""
@@ -128,6 +141,9 @@ class Controls:
 
     def hold_at(self, steps: Ints) -> None:
         """Move each of `described` so many steps from the operating point."""
+        if not (steps.any() or self._steps.any()):
+            self._reached = self._taps, self._states
+            return
         positions = [
             each.position(k) for each, k in zip(self.described, steps.tolist(), strict=True)
         ]
@@ -185,6 +201,8 @@ class Controls:
             self.allow(mechanical=True, inverter=True)
             self.put_back()
             self.restore()
+            if self._reached == (self._taps, self._states) and not self._named(OTHER_KINDS):
+                return
             with suppress(ConvergenceError):  # It would hide the error that ended the hold.
                 self._engine.solve(controls=False)
 

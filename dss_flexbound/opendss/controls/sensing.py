@@ -92,6 +92,8 @@ class Sensors:
 
     def bus_nodes(self, bus: str) -> dict[str, int]:
         """The engine's nodes of a bus, by their number as text."""
+        if not bus:
+            return {}
         start = f"{bus}."
         return {n.removeprefix(start): i for i, n in enumerate(self._names) if n.startswith(start)}
 
@@ -139,8 +141,11 @@ class Sensors:
         at_volts, at_amps = voltages @ self._volts, currents @ self._volts
         kva = np.vdot(at_amps, at_volts) / 1e3
         mix = complex(-per_kw if either_way and kva.real < 0 else per_kw, -per_kvar) / 1e3
-        row = csr_array(mix * at_amps.conj()[None]) @ voltages
-        row += csr_array((mix * at_volts).conj()[None]) @ currents
+        count = len(at_volts)
+        own = slice(terminal * count, (terminal + 1) * count)
+        weights = (mix * at_volts).conj() @ wiring.admittance[own]
+        weights[own] += mix * at_amps.conj()
+        row = self._rows(weights[None], wiring.nodes.ravel())
         unit = 1e3 * abs(mix) * max(span_kva, abs(kva) / 4, 1.0) / _POWER_SWING
         return Reading(row, exact(self._volts), unit, exact)
 
@@ -148,4 +153,7 @@ class Sensors:
         columns = self._column[nodes]
         rows, kept = np.nonzero((block != 0) & (columns >= 0))
         shape = (len(block), len(self._volts))
-        return csr_array((block[rows, kept], (rows, columns[kept])), shape=shape)
+        starts = np.searchsorted(rows, np.arange(len(block) + 1))
+        matrix = csr_array((block[rows, kept], columns[kept], starts), shape=shape)
+        matrix.sum_duplicates()
+        return matrix

@@ -1,7 +1,8 @@
 """How each device is connected and rated: what does not change as time passes."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from dss_flexbound.opendss.devices.classes import CLASSES
 from dss_flexbound.opendss.devices.dependence import Dependence
@@ -14,9 +15,9 @@ _DEFAULT_RATED_VOLTS = 7200.0
 """Not quite the default 12.47 kV over √3; it holds until one of `_RATING` is written."""
 
 
-@dataclass(frozen=True)
-class Device:
+class Device(NamedTuple):
     name: str
+    kind: str
     position: int
     """Among the engine's elements of its kind."""
     conductors: list[int]
@@ -28,32 +29,26 @@ class Device:
     exact: bool
     """Whether `dependence` is all there is to its behaviour."""
 
-    @property
-    def kind(self) -> str:
-        return self.name.partition(".")[0]
-
 
 def read_devices(engine: Engine) -> list[Device]:
     """The enabled devices with closed terminals, by kind."""
-    found = (
-        _read_device(engine, kind, name, position)
-        for kind in DEVICE_KINDS
-        for name, position in engine.elements(kind).items()
-    )
-    return [device for device in found if device]
+    return [device for kind in DEVICE_KINDS for device in _of_kind(engine, kind)]
 
 
-def _read_device(engine: Engine, kind: str, name: str, position: int) -> Device | None:
-    terminal = engine.terminal(name)
-    if not all(terminal.closed):
-        return None
-    phases, count = terminal.phases, len(terminal.nodes)
-    connection, kv, model_text, v_min, v_max = engine.properties(name, *_COMMON)
-    delta, model, band_pu = connection == "delta", int(model_text), (float(v_min), float(v_max))
-    single_delta = delta and phases == 1
-    dependence, exact = CLASSES[kind].dependence(engine, name, model, band_pu, single_delta)
-    rated_volts = 1e3 * float(kv) / (math.sqrt(3) if phases in (2, 3) and not delta else 1)
-    if (kv, phases, delta) == ("12.47", 3, False) and not engine.given(name) & _RATING:
-        rated_volts = _DEFAULT_RATED_VOLTS
-    pairs = [(i, (i + 1) % count if delta else count - 1) for i in range(phases)]
-    return Device(name, position, terminal.nodes, pairs, rated_volts, dependence, exact)
+def _of_kind(engine: Engine, kind: str) -> Iterator[Device]:
+    group, elements = CLASSES[kind], engine.elements(kind)
+    rows = engine.numbers(kind, elements, *_COMMON, *group.dependence_keys).T.tolist()
+    terminals = engine.terminals(kind, elements)
+    for (name, position), terminal, row in zip(elements.items(), terminals, rows, strict=True):
+        phases, nodes, closed = terminal
+        if not all(closed):
+            continue
+        delta, kv, model, v_min, v_max, *own = row
+        single_delta = bool(delta) and phases == 1
+        law, exact = group.dependence(engine, name, int(model), (v_min, v_max), single_delta, own)
+        rated_volts = 1e3 * kv / (math.sqrt(3) if phases in (2, 3) and not delta else 1)
+        if (kv, phases, delta) == (12.47, 3, 0) and not engine.given(name) & _RATING:
+            rated_volts = _DEFAULT_RATED_VOLTS
+        count = len(nodes)
+        pairs = [(i, (i + 1) % count if delta else count - 1) for i in range(phases)]
+        yield Device(name, kind, position, nodes, pairs, rated_volts, law, exact)

@@ -40,6 +40,7 @@ class Generators(InverterGroup):
     """
 
     kind, driver, only_injects = _KIND, "schedule", "a generator"
+    dependence_keys = ()
     left_out_note = (
         "Left as in the model; --generators or a row of the resource table includes them"
     )
@@ -63,7 +64,13 @@ class Generators(InverterGroup):
 
     @classmethod
     def dependence(
-        cls, engine: Engine, name: str, model: int, band_pu: tuple[float, float], single_delta: bool
+        cls,
+        engine: Engine,
+        name: str,
+        model: int,
+        band_pu: tuple[float, float],
+        single_delta: bool,
+        own: list[float],
     ) -> tuple[Dependence, bool]:
         dependence = source_dependence(
             band_pu, impedance=model == 2, limit_current=model == 7, single_delta=single_delta

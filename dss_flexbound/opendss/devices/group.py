@@ -17,7 +17,7 @@ from dss_flexbound.core.settings.resource_rows import VEHICLE_COLUMNS, ResourceR
 from dss_flexbound.opendss.devices.dependence import Dependence, source_dependence
 from dss_flexbound.opendss.devices.vehicle import Chargers
 from dss_flexbound.opendss.engines.engine import Engine
-from dss_flexbound.opendss.syntax import Settings, is_yes
+from dss_flexbound.opendss.syntax import Settings
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,8 @@ class DeviceGroup(ABC):
     unfit_note: ClassVar[str] = ""
     only_injects: ClassVar[str] = ""
     """What messages call such a device, if its power cannot be negative."""
+    dependence_keys: ClassVar[tuple[str, ...]] = ("limitcurrent", "balanced")
+    """The numbers that `dependence` gets as `own`. All that it reads must be in the fingerprint."""
 
     p_kw: Floats
     q_kvar: Floats
@@ -88,10 +90,16 @@ class DeviceGroup(ABC):
 
     @classmethod
     def dependence(
-        cls, engine: Engine, name: str, model: int, band_pu: tuple[float, float], single_delta: bool
+        cls,
+        engine: Engine,
+        name: str,
+        model: int,
+        band_pu: tuple[float, float],
+        single_delta: bool,
+        own: list[float],
     ) -> tuple[Dependence, bool]:
         """How the element's power depends on its voltage, and whether that is exact."""
-        limited, balanced = map(is_yes, engine.properties(name, "limitcurrent", "balanced"))
+        limited, balanced = map(bool, own)
         dependence = source_dependence(
             band_pu, impedance=model == 2, limit_current=limited, single_delta=single_delta
         )

@@ -24,13 +24,14 @@ class Loads(DeviceGroup):
     """Each moves by a scale on its base kW and kvar. A vehicle is moved by its charger."""
 
     kind, driver = "Load", "load"
+    dependence_keys = ("vlowpu",)
 
     def __init__(self, hold: Hold, positions: dict[str, int], span: slice) -> None:
         super().__init__(hold, positions, span)
         drawn_kva, chargers = hold.drawn_kva[span], hold.chargers
         self._own_kw, self._own_kvar = self._read("kW"), self._read("kvar")
         self._base_kw, self._base_kvar = self._own_kw.copy(), self._own_kvar.copy()
-        hold.cache[self.kind] = hold.cache.get(self.kind) or self._read_models()
+        hold.cache[self.kind] = hold.cache.get(self.kind) or self._read_models(positions)
         self._fixed_kvar, self._kw_shaped = hold.cache[self.kind]
         self.p_kw = -_cleaned(drawn_kva.real)
         self.q_kvar = -np.where(self._fixed_kvar, self._own_kvar, _cleaned(drawn_kva.imag))
@@ -49,7 +50,13 @@ class Loads(DeviceGroup):
 
     @classmethod
     def dependence(
-        cls, engine: Engine, name: str, model: int, band_pu: tuple[float, float], single_delta: bool
+        cls,
+        engine: Engine,
+        name: str,
+        model: int,
+        band_pu: tuple[float, float],
+        single_delta: bool,
+        own: list[float],
     ) -> tuple[Dependence, bool]:
         zipv: tuple[float, ...] = ()
         cvr, exact = (1.0, 2.0), True
@@ -59,7 +66,7 @@ class Loads(DeviceGroup):
         elif model == 8:
             zipv = tuple(numbers(*engine.properties(name, "zipv")))
             exact = zipv[6] < _ZIP_CUTOFF_OF_CONCERN_PU
-        v_low_pu = float(*engine.properties(name, "vlowpu"))
+        (v_low_pu,) = own
         return load_dependence(model, band_pu, v_low_pu, cvr, zipv), exact
 
     @classmethod
@@ -127,12 +134,12 @@ class Loads(DeviceGroup):
         self._write(self._pinned, kW=self._own_kw, kvar=self._own_kvar)
         self._engine.write("Load", self._at[self._pinned], Status=self._own_status)
 
-    def _read_models(self) -> tuple[Bools, Bools]:
+    def _read_models(self, positions: dict[str, int]) -> tuple[Bools, Bools]:
         """Which loads have a fixed kvar, and which a `useactual` shape that overrides their kW."""
         read, in_kw = self._engine.properties, self._engine.shapes_in_kw()
-        fixed = [int(*read(name, "model")) in FIXED_KVAR_MODELS for name in self.names]
+        fixed = np.isin(self._engine.numbers(self.kind, positions, "model")[0], FIXED_KVAR_MODELS)
         shaped = [bool(in_kw and in_kw & {*read(n, "daily", "yearly", "duty")}) for n in self.names]
-        return np.array(fixed), np.array(shaped)
+        return fixed, np.array(shaped)
 
     def _drawn_kw(self) -> Floats:
         return self._hold.read_drawn_kva().real[self.span]

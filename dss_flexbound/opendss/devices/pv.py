@@ -45,7 +45,7 @@ class PVSystems(InverterGroup):
     def __init__(self, hold: Hold, positions: dict[str, int], span: slice) -> None:
         super().__init__(hold, positions, span)
         engine, controlled = hold.engine, bool(hold.inverter_controls)
-        ratings: Ratings = hold.cache.get(_KIND) or Ratings(engine, self.names, self._read)
+        ratings: Ratings = hold.cache.get(_KIND) or Ratings(engine, positions, self._read)
         self._ratings = hold.cache[_KIND] = ratings
         # Pmpp has a fast setter and %Pmpp has none, but these settings refer to Pmpp itself.
         self._by_text = (ratings.percent_pmpp <= 0) | (ratings.full_vars_kw > 0) | controlled

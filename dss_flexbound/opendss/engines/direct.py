@@ -11,16 +11,19 @@ import opendssdirect
 from scipy.sparse import csc_array, csr_array
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
-from dss_flexbound.opendss.engines.engine import Engine, Terminal, Wiring, reported
+from dss_flexbound.opendss.engines.direct_fingerprint import of_kind
+from dss_flexbound.opendss.engines.direct_library import Library
+from dss_flexbound.opendss.engines.engine import (
+    Engine,
+    Properties,
+    Terminal,
+    Wiring,
+    Wirings,
+    reported,
+)
 
-_INTERFACES = {
-    "Load": "Loads",
-    "PVSystem": "PVsystems",
-    "Generator": "Generators",
-    "Storage": "Storages",
-    "RegControl": "RegControls",
-    "CapControl": "CapControls",
-}
+_REUSE_ORDERING = 2
+"""A solver option: taps and capacitors update Y in place, and it keeps its order of elimination."""
 
 
 @contextmanager
@@ -48,7 +51,11 @@ class DirectEngine(Engine):
             self._dss = opendssdirect.NewContext() if dss is None else dss
         if dss is opendssdirect:  # The module passes on only some members of its engine.
             self._dss = opendssdirect.dss
-        self._property_numbers: dict[str, dict[str, int]] = {}
+        self._library = Library(self._dss)
+        self.expect_edits()
+
+    def expect_edits(self) -> None:
+        self._node_names: list[str] | None = None
 
     def versions(self) -> dict[str, str]:
         return {
@@ -60,6 +67,7 @@ class DirectEngine(Engine):
         return self._dss.Basic.DataPath()
 
     def commands(self, texts: Iterable[str]) -> str:
+        self.expect_edits()
         with _contained(), self._translated():
             for text in texts:
                 self._dss.Text.Command(text)
@@ -76,22 +84,25 @@ class DirectEngine(Engine):
             getattr(self._dss.Solution, name)(value)
 
     def elements(self, kind: str) -> dict[str, int]:
-        dss, found = self._dss, {}
-        dss.Circuit.SetActiveClass(kind)
-        for position, name in enumerate(dss.ActiveClass.AllNames(), start=1):
-            full_name = f"{kind}.{name}"
-            if dss.Circuit.SetActiveElement(full_name) >= 0 and dss.CktElement.Enabled():
-                found[full_name] = position
-        return found
+        names, enabled = self._library.names(kind), self._library.column(kind, "enabled")
+        return {f"{kind}.{names[k]}": k + 1 for k in np.flatnonzero(enabled).tolist()}
 
     def properties(self, element: str, *names: str) -> list[str]:
-        dss, kind = self._dss, element.partition(".")[0]
-        dss.Circuit.SetActiveElement(element)
-        if kind not in self._property_numbers:  # By number is several times quicker than by name.
-            known = dss.CktElement.AllPropertyNames()
-            self._property_numbers[kind] = {n.lower(): i for i, n in enumerate(known, start=1)}
-        numbers, value = self._property_numbers[kind], dss.Properties.Value
-        return [value(numbers[name.lower()]) for name in names]
+        handle, text = self._library.handle(element), self._library.text
+        numbers = self._library.property_numbers(element.partition(".")[0])
+        return [text(handle, numbers[name.lower()]) for name in names]
+
+    def numbers(self, kind: str, elements: dict[str, int], *names: str) -> Floats:
+        at = np.fromiter(elements.values(), int) - 1
+        return np.array([self._library.column(kind, name)[at] for name in names], dtype=float)
+
+    def fingerprint(
+        self, devices: Properties, branches: Properties, tapped: set[str]
+    ) -> list[object]:
+        parts: list[object] = [self._library.bus_kv().tobytes()]
+        for kind, names in (devices | branches).items():
+            parts += of_kind(self._library, kind, names, tapped if kind in branches else None)
+        return parts
 
     def given(self, element: str) -> set[str]:
         self._dss.Circuit.SetActiveElement(element)
@@ -111,12 +122,40 @@ class DirectEngine(Engine):
         nodes = [int(node) - 1 for node in active.NodeRef()[: len(closed)]]
         return Terminal(active.NumPhases(), nodes, closed)
 
+    def terminals(self, kind: str, elements: dict[str, int]) -> list[Terminal]:
+        library, lib = self._library, self._library.lib
+        handles = library.handles(kind, elements.values())
+        nodes = (library.joined(int, lib.Alt_CE_Get_NodeRef, handles) - 1).tolist()
+        found, end = [], 0
+        for name, handle in zip(elements, handles, strict=True):
+            count = lib.Alt_CE_Get_NumConductors(handle)
+            closed = self.closed(name) if lib.Alt_CE_IsOpen(handle, 1, 0) else [True] * count
+            own = nodes[end : (end := end + count)]
+            found.append(Terminal(lib.Alt_CE_Get_NumPhases(handle), own, closed))
+        return found
+
     def wiring(self, element: str) -> Wiring:
-        self._dss.Circuit.SetActiveElement(element)
-        active = self._dss.CktElement
-        nodes = np.array(active.NodeRef(), dtype=int).reshape(-1, active.NumConductors()) - 1
-        admittance = _complex(active.YPrim()).reshape(nodes.size, -1).T
-        return Wiring(active.NumPhases(), nodes, admittance)
+        library, lib = self._library, self._library.lib
+        handle = library.handle(element)
+        nodes = library.joined(int, lib.Alt_CE_Get_NodeRef, [handle]).astype(int) - 1
+        admittance = library.joined(float, lib.Alt_CE_Get_YPrim, [handle]).view(complex)
+        return Wiring(
+            lib.Alt_CE_Get_NumPhases(handle),
+            nodes.reshape(-1, lib.Alt_CE_Get_NumConductors(handle)),
+            admittance.reshape(nodes.size, -1).T,
+        )
+
+    def wirings(self, kind: str) -> Wirings:
+        library, lib, elements = self._library, self._library.lib, self.elements(kind)
+        handles = library.handles(kind, elements.values())
+        phases, conductors, terminals = (
+            np.fromiter(map(getattr(lib, f"Alt_CE_Get_Num{each}"), handles), int)
+            for each in ("Phases", "Conductors", "Terminals")
+        )
+        nodes = library.joined(int, lib.Alt_CE_Get_NodeRef, handles).astype(int) - 1
+        admittance = library.joined(float, lib.Alt_CE_Get_YPrim, handles).view(complex)
+        sizes = conductors * terminals
+        return Wirings(list(elements), phases, conductors, sizes, nodes, admittance)
 
     def closed(self, element: str) -> list[bool]:
         self._dss.Circuit.SetActiveElement(element)
@@ -145,45 +184,40 @@ class DirectEngine(Engine):
         return complex(_complex(self._dss.CktElement.Powers()).sum())
 
     def read(self, kind: str, positions: Iterable[int], member: str) -> list[Any]:
-        interface = getattr(self._dss, _INTERFACES[kind])
-        call = getattr(interface, member)
-        return [call() for _ in self._visit(kind, positions)]
+        return self._library.read(kind, positions, member)
 
     def write(self, kind: str, positions: Ints, **columns: Any) -> None:
-        interface = getattr(self._dss, _INTERFACES[kind])
-        select, chosen = interface.Idx, positions.tolist()
-        for member, values in columns.items():
-            setter = getattr(interface, member)
-            for position, value in zip(chosen, np.asarray(values).tolist(), strict=True):
-                select(position)
-                setter(value)
+        self._library.write(kind, positions, columns)
 
     def variable(self, kind: str, positions: Iterable[int], number: int) -> Floats:
-        value = self._dss.CktElement.Variablei
-        return np.array([value(number) for _ in self._visit(kind, positions)], dtype=float)
+        value = self._library.lib.Alt_PCE_Get_VariableValue
+        return np.array([value(each, number) for each in self._library.handles(kind, positions)])
 
     def primitives(self, kind: str, positions: Iterable[int]) -> Complexes:
-        matrix = self._dss.CktElement.YPrim
-        parts = [matrix() for _ in self._visit(kind, positions)]
-        if parts and isinstance(parts[0], list):
-            return _complex([value for part in parts for value in part])
-        return np.concatenate([_complex([]), *map(_complex, parts)])
+        library = self._library
+        handles = library.handles(kind, positions)
+        return library.joined(float, library.lib.Alt_CE_Get_YPrim, handles).view(complex)
 
     def shapes_in_kw(self) -> set[str]:
         return {shape.Name() for shape in self._dss.LoadShape if shape.UseActual()}
 
     def node_names(self) -> list[str]:
-        return [name.lower() for name in self._dss.Circuit.YNodeOrder()]
+        if self._node_names is None:
+            self._node_names = list(map(str.lower, self._library.circuit_names("YNodeOrder")))
+        return self._node_names
 
     def base_volts(self) -> dict[str, float]:
-        return {name: 1e3 * self._dss.Bus.kVBase() for name in self._visit_buses()}
+        count = self._dss.Circuit.NumBuses()
+        names = map(str.lower, self._library.circuit_names("AllBusNames") if count else [])
+        return dict(zip(names, (1e3 * self._library.bus_kv()).tolist(), strict=True))
 
     def coordinates(self) -> dict[str, tuple[float, float]]:
         bus = self._dss.Bus
         return {name: (bus.X(), bus.Y()) for name in self._visit_buses() if bus.Coorddefined()}
 
     def admittance(self) -> csr_array:
-        with self._translated():
+        with self._building():
+            self._dss.YMatrix.SystemYChanged(True)  # Or it may only be updated for the taps.
             self._dss.Solution.BuildYMatrix(2, False)
             data, rows, starts = self._dss.YMatrix.getYsparse()
         return csc_array((data, rows, starts), shape=(len(starts) - 1,) * 2).tocsr()
@@ -195,8 +229,18 @@ class DirectEngine(Engine):
         self._dss.Solution.InitSnap()
         self._dss.YMatrix.GetPCInjCurr()
 
+    @contextmanager
+    def quick_taps(self) -> Iterator[None]:
+        options = self._dss.YMatrix.SolverOptions
+        own = options()
+        options(own or _REUSE_ORDERING)
+        try:
+            yield
+        finally:
+            options(own)
+
     def step_controls(self) -> bool:
-        with self._translated():
+        with self._building():
             self._dss.Solution.CheckControls()
         return bool(self._dss.Solution.ControlActionsDone())
 
@@ -207,8 +251,8 @@ class DirectEngine(Engine):
         return self._dss.CtrlQueue.QueueSize()
 
     def reset_controls(self) -> None:
-        for kind in ("RegControl", "CapControl"):
-            for control in getattr(self._dss, _INTERFACES[kind]):
+        for interface in (self._dss.RegControls, self._dss.CapControls):
+            for control in interface:
                 control.Reset()
 
     def finish_step(self) -> None:
@@ -222,9 +266,20 @@ class DirectEngine(Engine):
 
     def _solve(self, controls: bool) -> None:
         solution = self._dss.Solution
-        with self._translated():
+        with self._building():
             solution.InitSnap()
             (solution.SolveSnap if controls else solution.SolveNoControl)()
+
+    @contextmanager
+    def _building(self) -> Iterator[None]:
+        """An edit takes effect on the nodes' numbers when Y is next built."""
+        before = self._library.first_bus()
+        try:
+            with self._translated():
+                yield
+        finally:
+            if self._library.first_bus() != before:
+                self._node_names = None
 
     def _forget_solution(self) -> None:
         self._dss.Text.Command("")  # Any command lifts the engine's abort flag.
@@ -235,12 +290,6 @@ class DirectEngine(Engine):
         self._dss.Transformers.Name(transformer)
         self._dss.Transformers.Wdg(winding)
         return self._dss.Transformers
-
-    def _visit(self, kind: str, positions: Iterable[int]) -> Iterator[None]:
-        select = getattr(self._dss, _INTERFACES[kind]).Idx
-        for position in positions:
-            select(int(position))
-            yield
 
     def _visit_buses(self) -> Iterator[str]:
         for index, name in enumerate(self._dss.Circuit.AllBusNames()):

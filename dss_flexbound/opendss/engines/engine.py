@@ -1,9 +1,10 @@
 """What the rest of the package may ask of OpenDSS, whichever library runs it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -11,14 +12,17 @@ from scipy.sparse import csr_array
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.errors import ConvergenceError, EngineError
 from dss_flexbound.core.settings.options import EngineName
+from dss_flexbound.opendss.syntax import is_yes
+
+Properties = dict[str, tuple[str, ...]]
+"""Names in lower case, by kind of element."""
 
 TOO_MANY_CONTROL_ITERATIONS = 485
 _ABSURD_VOLTS = 1e9
 """EPRI's engine can call a solution converged that has run away, or is NaN."""
 
 
-@dataclass(frozen=True)
-class Terminal:
+class Terminal(NamedTuple):
     """The first terminal of an element."""
 
     phases: int
@@ -36,6 +40,21 @@ class Wiring:
     """By terminal and conductor, numbered as in `Terminal`."""
     admittance: Complexes
     """From the voltages of those conductors to the currents into them."""
+
+
+@dataclass(frozen=True)
+class Wirings:
+    """Those of all enabled elements of a kind, end to end."""
+
+    names: list[str]
+    phases: Ints
+    conductors: Ints
+    """Of one terminal."""
+    sizes: Ints
+    """The conductors of all terminals."""
+    nodes: Ints
+    admittance: Complexes
+    """Each matrix column by column."""
 
 
 class Engine(ABC):
@@ -78,6 +97,21 @@ class Engine(ABC):
     @abstractmethod
     def properties(self, element: str, *names: str) -> list[str]: ...
 
+    def numbers(self, kind: str, elements: dict[str, int], *names: str) -> Floats:
+        """A row for each property, of these elements with their positions. Yes and delta are 1."""
+        rows = [list(map(_number, self.properties(element, *names))) for element in elements]
+        return np.array(rows, dtype=float).reshape(-1, len(names)).T
+
+    def fingerprint(
+        self, devices: Properties, branches: Properties, tapped: set[str]
+    ) -> list[object] | None:
+        """What changes with any of these properties, or None if the engine has no quick way.
+
+        It also changes with the bases, with the elements' names and wiring, and with the
+        admittance of any branch but the `tapped` ones, which are named in lower case.
+        """
+        return None
+
     @abstractmethod
     def given(self, element: str) -> set[str]:
         """The properties that were written and still count, in lower case; all, if unknown."""
@@ -100,6 +134,19 @@ class Engine(ABC):
 
     @abstractmethod
     def wiring(self, element: str) -> Wiring: ...
+
+    def wirings(self, kind: str) -> Wirings:
+        found = {name: self.wiring(name) for name in self.elements(kind)}
+        counts = [(each.phases, each.nodes.shape[1], each.nodes.size) for each in found.values()]
+        phases, conductors, sizes = np.array(counts, dtype=int).reshape(-1, 3).T
+        nodes = np.concatenate([sizes[:0], *(each.nodes.ravel() for each in found.values())])
+        matrices = (each.admittance.ravel(order="F") for each in found.values())
+        admittance = np.concatenate([np.zeros(0, dtype=complex), *matrices])
+        return Wirings(list(found), phases, conductors, sizes, nodes, admittance)
+
+    def terminals(self, kind: str, elements: dict[str, int]) -> list[Terminal]:
+        """Of these devices, which have one each."""
+        return [self.terminal(name) for name in elements]
 
     @abstractmethod
     def closed(self, element: str) -> list[bool]:
@@ -189,6 +236,11 @@ class Engine(ABC):
             raise
         return volts
 
+    @contextmanager
+    def quick_taps(self) -> Iterator[None]:
+        """Meanwhile, the engine may update Y for a tap or a capacitor instead of building it."""
+        yield
+
     @abstractmethod
     def step_controls(self) -> bool:
         """Let the controls act once on the present voltages; true when they have settled."""
@@ -217,6 +269,10 @@ class Engine(ABC):
     @abstractmethod
     def _forget_solution(self) -> None:
         """Let the next solve start afresh after a failure."""
+
+
+def _number(text: str) -> float:
+    return float(is_yes(text) or text == "delta") if text[:1].isalpha() else float(text)
 
 
 def reported(number: int, message: str) -> EngineError:

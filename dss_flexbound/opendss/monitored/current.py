@@ -95,18 +95,16 @@ class Currents(Reader):
     def __init__(self, engine: Engine, layout: Layout, controls: Controls) -> None:
         super().__init__(engine, layout, controls)
         self._known: dict[tuple[str, str], _Rated] = {}
+        self._reconfigured: set[str] = set()
 
     @cached_property
     def _names(self) -> list[str]:
         return [name for kind in _KINDS for name in self._engine.elements(kind)]
 
-    @cached_property
-    def _reconfigured(self) -> set[str]:
-        return self._controls.reconfigured()
-
     def read(self, network: Network, options: Options) -> tuple[list[Group], list[str]]:
         if not options.thermal:
             return [], []
+        self._reconfigured |= self._controls.reconfigured()
         volts = np.append(network.volts, 0)
         found = (self._rated(name, options.ratings) for name in self._names)
         live = [each.at(volts) for each in found if each.nodes.max() != GROUND]

@@ -27,19 +27,23 @@ _SAME_LEVEL = 0.01
 class Voltages(Reader):
     quantities = (VOLTAGE,)
     _known: tuple[list[Voltage], csr_array, list[str]] | None = None
+    _last: tuple[Options, Group] | None = None
 
     def read(self, network: Network, options: Options) -> tuple[list[Group], list[str]]:
         if self._known is None:
             voltages, notes = watched_voltages(self._engine, self._layout, network)
             nodes = np.array([each.nodes for each in voltages])
-            to_pu = np.array([1, -1]) / np.array([[each.nominal_volts] for each in voltages])
+            to_pu = np.array([1, -1]) / np.array([each.nominal_volts for each in voltages])[:, None]
             self._known = voltages, node_matrix(nodes, to_pu, len(network.volts)), notes
         voltages, matrix, notes = self._known
+        if self._last and self._last[0] == options:
+            return [self._last[1]], notes
         rows, lower, upper = choose_watched(self._layout, voltages, options)
         chosen = tuple(voltages[row] for row in rows)
         names = tuple(each.name for each in chosen)
         group = Group(VOLTAGE, names, matrix[rows], lower, upper, details=chosen)
-        return [replace(group, question=lambda row: _question(chosen[row]))], notes
+        self._last = options, replace(group, question=lambda row: _question(chosen[row]))
+        return [self._last[1]], notes
 
 
 def _question(voltage: Voltage) -> tuple[str, list[str]]:

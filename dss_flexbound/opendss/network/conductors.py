@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -10,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dss_flexbound.core.arrays import Bools, Complexes, Ints
 from dss_flexbound.core.model.network import GROUND, Network
-from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.engines.engine import Engine, Wirings
 from dss_flexbound.opendss.network.layout import Layout, factorised
 from dss_flexbound.opendss.syntax import items, numbers
 
@@ -18,8 +19,7 @@ _SERIES_DROP = 0.3
 """A reactor or capacitor that takes a larger share of its buses' voltage is a shunt."""
 
 
-@dataclass(frozen=True)
-class Winding:
+class Winding(NamedTuple):
     """One winding of a transformer, or a voltage source."""
 
     element: str
@@ -38,9 +38,7 @@ class Conductors:
         self._engine, self._layout = engine, layout
         self.sources = [w for name in engine.elements("Vsource") for w in self._source(name)]
         self.transformers = [
-            list(self._windings(name))
-            for kind in ("Transformer", "AutoTrans")
-            for name in engine.elements(kind)
+            each for kind in ("Transformer", "AutoTrans") for each in self._transformers(kind)
         ]
         self._wired_to_earth: list[int] = []
         links, earthed = self._links(network.volts)
@@ -52,6 +50,7 @@ class Conductors:
         self.distributed[self._wired_to_earth] = True
         self.no_load_volts = np.append(self._without_devices(network), 0)
         """Here a neutral is near zero, however far the customers displace it."""
+        self.no_load_phasors: list[complex] = self.no_load_volts.tolist()
 
     def along(self, nodes: list[int]) -> Bools:
         """Whether each node is on the same conductor as one of these."""
@@ -59,33 +58,28 @@ class Conductors:
 
     def span(self, ends: tuple[int, int]) -> float:
         """The voltage between two nodes at no load."""
-        return float(abs(self.no_load_volts[ends[0]] - self.no_load_volts[ends[1]]))
+        return abs(self.no_load_phasors[ends[0]] - self.no_load_phasors[ends[1]])
 
-    def _links(self, volts: Complexes) -> tuple[list[tuple[int, int]], list[int]]:
+    def _links(self, volts: Complexes) -> tuple[Ints, list[int]]:
         """The pairs of nodes that are joined in series, and the nodes that are led to earth."""
-        renumbered, bus = self._layout.renumbered.tolist(), self._layout.bus
+        bus = self._layout.bus
         peak = np.zeros(len(self._layout.bus_names))
         np.maximum.at(peak, bus, np.abs(volts))
         links, earthed = [], []
         for kind in ("Line", "Reactor", "Capacitor"):
-            for name in self._engine.elements(kind):
-                wiring = self._engine.wiring(name)
-                if len(wiring.nodes) < 2:
-                    continue
-                closed = wiring.admittance.diagonal(wiring.nodes.shape[1]).tolist()
-                for near, far, siemens in zip(*wiring.nodes.tolist(), closed, strict=True):
-                    a, b = renumbered[near], renumbered[far]
-                    if not siemens or a == b:
-                        continue
-                    if GROUND in (a, b):
-                        earthed += [max(a, b)] if kind != "Capacitor" else []
-                        self._wired_to_earth += [max(a, b)] * (kind == "Line" and len(closed) > 1)
-                    elif bus[a] != bus[b] and (
-                        kind == "Line"
-                        or abs(volts[a] - volts[b]) < _SERIES_DROP * peak[bus[[a, b]]].max()
-                    ):
-                        links.append((a, b))
-        return links, earthed
+            ends, conductors = _closed_conductors(self._engine.wirings(kind))
+            a, b = self._layout.renumbered[ends]
+            grounded = (a == GROUND) != (b == GROUND)
+            if kind != "Capacitor":
+                earthed += np.maximum(a, b)[grounded].tolist()
+            series = (np.minimum(a, b) != GROUND) & (bus[a] != bus[b])
+            if kind == "Line":
+                self._wired_to_earth = np.maximum(a, b)[grounded & (conductors > 1)].tolist()
+            else:
+                highest = np.maximum(peak[bus[a]], peak[bus[b]])
+                series &= np.abs(volts[a] - volts[b]) < _SERIES_DROP * highest
+            links.append(np.c_[a, b][series])
+        return np.concatenate(links), earthed
 
     def _source(self, name: str) -> Iterator[Winding]:
         first, second = self._layout.renumbered[self._engine.wiring(name).nodes].tolist()
@@ -96,18 +90,23 @@ class Conductors:
             ends = list(zip(first, second, strict=True))
             yield Winding(name, int(self._layout.bus[node]), ends, volts)
 
-    def _windings(self, name: str) -> Iterator[Winding]:
-        wiring = self._engine.wiring(name)
-        kvs, connections = self._engine.properties(name, "kvs", "conns")
-        phases, terminals = wiring.phases, self._layout.renumbered[wiring.nodes].tolist()
-        for nodes, kv, connection in zip(terminals, numbers(kvs), items(connections), strict=False):
-            delta = phases > 1 and connection.lower().startswith(("d", "ll"))
+    def _transformers(self, kind: str) -> Iterator[list[Winding]]:
+        wirings = self._engine.wirings(kind)
+        nodes, end = self._layout.renumbered[wirings.nodes].tolist(), 0
+        counts = np.c_[wirings.phases, wirings.conductors, wirings.sizes].tolist()
+        for name, (phases, count, size) in zip(wirings.names, counts, strict=True):
+            terminals = [nodes[k : k + count] for k in range(end, end + size, count)]
+            end += size
+            yield list(self._windings(name, phases, terminals))
+
+    def _windings(self, name: str, phases: int, terminals: list[list[int]]) -> Iterator[Winding]:
+        ratings = _ratings(phases, *self._engine.properties(name, "kvs", "conns"))
+        for nodes, (volts, delta) in zip(terminals, ratings, strict=False):
             if delta:
                 ends = [(nodes[k], nodes[(k + 1) % max(phases, 3)]) for k in range(phases)]
             else:
                 star = GROUND if name.startswith("AutoTrans.") else nodes[phases]
                 ends = [(node, star) for node in nodes[:phases]]
-            volts = 1e3 * kv / (math.sqrt(3) if phases > 1 and not delta else 1)
             if (node := max(map(max, ends))) != GROUND and 0 < volts < math.inf:
                 yield Winding(name, int(self._layout.bus[node]), ends, volts, delta)
 
@@ -123,8 +122,29 @@ class Conductors:
         return volts
 
 
-def components(links: list[tuple[int, int]], count: int) -> Ints:
+@lru_cache(maxsize=256)
+def _ratings(phases: int, kvs: str, connections: str) -> list[tuple[float, bool]]:
+    """Of each winding: the voltage across a phase, and whether it is a delta."""
+    deltas = (phases > 1 and each.lower().startswith(("d", "ll")) for each in items(connections))
+    return [
+        (1e3 * kv / (math.sqrt(3) if phases > 1 and not delta else 1), delta)
+        for kv, delta in zip(numbers(kvs), deltas, strict=False)
+    ]
+
+
+def _closed_conductors(wirings: Wirings) -> tuple[Ints, Ints]:
+    """Of elements with two terminals: (2, conductors) nodes, and each one's element's count."""
+    sizes, counts = wirings.sizes, wirings.conductors * (wirings.sizes > wirings.conductors)
+    owner = np.repeat(np.arange(len(sizes)), counts)
+    k = np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
+    near, count = (sizes.cumsum() - sizes)[owner] + k, counts[owner]
+    across = ((sizes**2).cumsum() - sizes**2)[owner] + (count + k) * sizes[owner] + k
+    closed = wirings.admittance[across] != 0
+    return wirings.nodes[np.array([near, near + count])][:, closed], count[closed]
+
+
+def components(links: Ints, count: int) -> Ints:
     """A label for each of `count` things, which linked ones share."""
-    first, second = np.array(links, dtype=int).reshape(-1, 2).T
+    first, second = links.T
     graph = coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
     return connected_components(graph, directed=False)[1]

@@ -3,11 +3,12 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
+from dss_flexbound.core.arrays import Bools
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.network import GROUND, Network
 from dss_flexbound.opendss.engines.engine import Engine
@@ -31,8 +32,7 @@ _REMARKS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Voltage:
+class Voltage(NamedTuple):
     """The magnitude of the voltage between two nodes of one bus."""
 
     name: str
@@ -55,7 +55,7 @@ def watched_voltages(
 ) -> tuple[list[Voltage], list[str]]:
     """And notes on what is read differently from plain OpenDSS. The circuit is not changed."""
     reading = _Reading(engine, layout, network)
-    found = [each for bus in reading.buses for each in reading.at(bus)]
+    found = reading.plain + [each for bus in reading.buses for each in reading.at(bus)]
     if not found:
         raise InputError(
             "There is no voltage to watch: no bus with a device is near its voltage base. "
@@ -84,8 +84,17 @@ class _Reading:
         stray = ~self._neutrals.is_return & (np.abs(network.volts) > _PHASE_PU * base)
         label = conductors.label
         stray &= (np.bincount(label)[label] > 1)[:-1] | (np.array(self._numbers[:-1]) <= 3)
+        is_phase, is_plain = supplies.phase[:-1] | stray, self._plain_buses(network)
+        self.buses = [bus for bus in self.buses if not is_plain[bus]]
+        live = np.abs(network.volts) > _PHASE_PU * base
+        nodes = np.flatnonzero(is_phase & is_plain[network.bus] & live)
+        self.plain = [
+            Voltage(layout.names[node], (node, GROUND), (self._numbers[node], 0), volts, volts)
+            for node, volts in zip(nodes.tolist(), base[nodes].tolist(), strict=True)
+        ]
+        """The voltages of most buses; `buses` are the others."""
         self._phases: dict[int, list[int]] = defaultdict(list)
-        for node in np.flatnonzero(supplies.phase[:-1] | stray).tolist():
+        for node in np.flatnonzero(is_phase & ~is_plain[network.bus]).tolist():
             self._phases[int(network.bus[node])].append(node)
         self.special: dict[str, list[str]] = defaultdict(list)
         """The buses of each kind in `_REMARKS`."""
@@ -97,6 +106,17 @@ class _Reading:
                 numbers = self._numbers[first], self._numbers[second]
                 name = f"{self._bus_names[bus]}.{numbers[0]}" + ("" if plain else f".{numbers[1]}")
                 yield Voltage(name, (first, second), numbers, ratio * base, base)
+
+    def _plain_buses(self, network: Network) -> Bools:
+        """Where each phase is judged against earth, and against nothing else."""
+        supplies, neutrals = self._supplies, self._neutrals
+        plain = np.zeros(len(self._bases), dtype=bool)
+        for bus in self.buses:
+            plain[bus] = not (supply := supplies.of(bus)) or supply.kind not in _REMARKS
+        plain[list(neutrals.of_bus)] = False
+        others = [node for node, returns in neutrals.returns_of.items() if returns != {GROUND}]
+        plain[network.bus[others]] = False
+        return plain & ~supplies.floating
 
     def _pairs(self, bus: int) -> Iterator[tuple[int, int, float, bool]]:
         """Two nodes, their nominal voltage over the base, and whether the first alone names it."""

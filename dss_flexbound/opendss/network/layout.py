@@ -10,7 +10,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.core.model.network import GROUND, Branches, Network
-from dss_flexbound.opendss.devices.dependence import evaluate
+from dss_flexbound.opendss.devices.dependence import Dependence, evaluate
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS, Device
 from dss_flexbound.opendss.engines.engine import Engine
 
@@ -47,17 +47,19 @@ class Layout:
         self.bus_names, self.bus = np.unique(
             [name.rpartition(".")[0] for name in self.names], return_inverse=True
         )
+        self._bus_names = tuple(self.bus_names.tolist())
         self.renumbered: Ints = np.append(np.where(live, live.cumsum() - 1, GROUND), GROUND)
         """From the engine's nodes to the energised ones. The last entry keeps −1 as ground."""
         self._renumber: list[int] = self.renumbered.tolist()
         self.resources: list[Device] = []
         self.others: list[Device] = []
+        ends_of = {device.name: self._ends(device) for device in devices}
         for device in devices:
-            if ends := self._ends(device):
+            if ends := ends_of[device.name]:
                 movable = len(ends) == len(device.pairs) and device.name not in left_out
                 (self.resources if movable else self.others).append(device)
         self.devices = self.resources + self.others
-        self._tabulate_branches()
+        self._tabulate_branches([ends_of[device.name] for device in self.devices])
         self._tabulate_primitives()
 
     def read_primitives(self, engine: Engine) -> Complexes:
@@ -83,11 +85,13 @@ class Layout:
         factors = np.array([self._branches.p_factor, self._branches.q_factor])
         factors[:, v_pu <= self._floor_pu] = (0.0, 0.0, 1.0)
         branches = replace(self._branches, p_factor=factors[0], q_factor=factors[1])
+        if not self.live.all():
+            admittance = admittance[self.live][:, self.live]
         return Network(
-            admittance=csr_array(admittance[self.live][:, self.live] - own),
+            admittance=csr_array(admittance - own),
             volts=volts,
             bus=self.bus,
-            bus_names=tuple(self.bus_names.tolist()),
+            bus_names=self._bus_names,
             branches=branches,
             fixed_kva=self._fixed_kva(engine, branches, v_pu),
         )
@@ -96,18 +100,20 @@ class Layout:
         nodes = [self._renumber[node] for node in device.conductors]
         return [(nodes[i], nodes[j]) for i, j in device.pairs if nodes[i] != nodes[j]]
 
-    def _tabulate_branches(self) -> None:
-        ends = [self._ends(device) for device in self.devices]
+    def _tabulate_branches(self, ends: list[list[tuple[int, int]]]) -> None:
         owner = np.repeat(np.arange(len(ends)), [len(pairs) for pairs in ends])
-        laws = [device.dependence for device in self.devices]
-        self._floor_pu = np.array([law.floor_pu for law in laws])[owner]
+        laws: dict[Dependence, int] = {}
+        law_of = np.array([laws.setdefault(d.dependence, len(laws)) for d in self.devices], int)[
+            owner
+        ]
+        self._floor_pu = np.array([law.floor_pu for law in laws])[law_of]
         self._branches = Branches(
             device=owner,
             nodes=np.array([pair for pairs in ends for pair in pairs], dtype=int).reshape(-1, 2),
             rated_volts=np.array([device.rated_volts for device in self.devices])[owner],
-            band_pu=np.array([law.band_pu for law in laws])[owner],
-            p_factor=np.array([law.p_factor for law in laws])[owner],
-            q_factor=np.array([law.q_factor for law in laws])[owner],
+            band_pu=np.array([law.band_pu for law in laws])[law_of],
+            p_factor=np.array([law.p_factor for law in laws])[law_of],
+            q_factor=np.array([law.q_factor for law in laws])[law_of],
         )
 
     def _tabulate_primitives(self) -> None:

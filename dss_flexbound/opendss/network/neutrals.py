@@ -32,13 +32,19 @@ class Neutrals:
         self.returns_of: dict[int, set[int]] = defaultdict(set)
         """By phase node: the neutrals, or ground, at the other end of its devices."""
         used: list[int] = []
-        for k in np.flatnonzero(phase[branches.nodes].sum(axis=1) == 1).tolist():
+        to_phase, earthed = (
+            phase[branches.nodes].sum(axis=1) == 1,
+            branches.nodes.min(axis=1) == GROUND,
+        )
+        for node in branches.nodes.max(axis=1)[to_phase & earthed].tolist():
+            self.returns_of[node].add(GROUND)
+        for k in np.flatnonzero(to_phase & ~earthed).tolist():
             back, node = sorted(branches.nodes[k].tolist(), key=lambda end: bool(phase[end]))
             # What is left out is a device's own star point, or an open phase.
             loose = branches.rated_volts[k] < _PHASE_TO_NEUTRAL_PU * base_volts[node]
-            if back == GROUND or tied[back] or (loose and (single[k] or distributed[back])):
+            if tied[back] or (loose and (single[k] or distributed[back])):
                 self.returns_of[node].add(back)
-                if back != GROUND and (supplies.returns[back] or distributed[back]):
+                if supplies.returns[back] or distributed[back]:
                     used.append(back)
         windings = (winding for each in conductors.transformers for winding in each)
         wound = [node for each in windings for ends in each.ends for node in ends if tied[node]]

@@ -1,9 +1,10 @@
 """What supplies each bus: the windings that feed it, their voltage, and how they are earthed."""
 
+import cmath
 import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Literal
 
 import numpy as np
@@ -49,9 +50,10 @@ class Supplies:
         self.floating = _floating(network, self.phase[:-1], conductors)
         """Of each bus."""
         nodes = np.flatnonzero(self.phase)
-        buses, labels = network.bus[nodes].tolist(), conductors.label[nodes].tolist()
-        bus_of = dict(zip(labels, buses, strict=True))
-        links = [(bus, bus_of[label]) for bus, label in zip(buses, labels, strict=True)]
+        buses, labels = network.bus[nodes], conductors.label[nodes]
+        bus_of = np.zeros(len(conductors.label), dtype=int)
+        bus_of[labels] = buses
+        links = np.c_[buses, bus_of[labels]]
         self.zone: list[int] = components(links, len(network.bus_names)).tolist()
         """Of each bus; the same for those that share a supply."""
         self._found: dict[int, Supply] = {}
@@ -68,13 +70,12 @@ class Supplies:
     def _phases(self) -> Bools:
         conductors = self._conductors
         label, volts = conductors.label, np.abs(conductors.no_load_volts)
-        rated, stars = np.zeros(len(label)), [GROUND]
-        for windings in (conductors.sources, *conductors.transformers):
-            for winding in windings:
-                for node in {node for ends in winding.ends for node in ends}:
-                    rated[label[node]] = max(rated[label[node]], winding.volts)
-                if len(winding.ends) > 1 and not winding.delta:
-                    stars += [winding.ends[0][1]]
+        windings = list(chain(conductors.sources, *conductors.transformers))
+        ends = np.array([pair for each in windings for pair in each.ends], dtype=int).reshape(-1, 2)
+        ratings = np.repeat([w.volts for w in windings], [2 * len(w.ends) for w in windings])
+        rated = np.zeros(len(label))
+        np.maximum.at(rated, label[ends.ravel()], ratings)
+        stars = [GROUND, *(w.ends[0][1] for w in windings if len(w.ends) > 1 and not w.delta)]
         return (rated[label] > 0) & (volts > _LIVE_SHARE * rated[label]) & ~conductors.along(stars)
 
     def _follow(self) -> None:
@@ -111,19 +112,19 @@ class Supplies:
         nodes = sorted({node for ends in live for node in ends})
         returns = [node for node in nodes if not self.phase[node]]
         self._returns += returns
-        if GROUND in returns or conductors.earthed[returns].any():
+        if GROUND in returns or any(conductors.earthed[node] for node in returns):
             self.earthed.add(self.zone[smallest.bus])
         if len(smallest.ends) > 1 and not smallest.delta:
             return Supply(name, "split phase" if self._is_two_phase(smallest) else "wye", rated)
         if self.floating[smallest.bus] and not returns:
             return Supply(name, "wye", rated / _ROOT_3)
-        volts = conductors.no_load_volts
+        volts = conductors.no_load_phasors
         phasors = [volts[n] - volts[returns[0] if returns else GROUND] for n in nodes]
         phasors = sorted((v for n, v in zip(nodes, phasors, strict=True) if self.phase[n]), key=abs)
         turns = [b / a for a, b in combinations(phasors, 2) if a]
 
         def has(size: float, degrees: float) -> bool:
-            aim = np.exp(1j * math.radians(degrees))
+            aim = cmath.rect(1, math.radians(degrees))
             return any(abs(complex(t.real, abs(t.imag)) / size - aim) < 0.2 for t in turns)
 
         between_phases = all(self.phase[node] for node in smallest.ends[0])

@@ -25,8 +25,10 @@ def check_frequency(engine: Engine, commands: Sequence[Command] | None) -> list[
     late, made_before = _late_setting(commands or ())
 
     def others(kinds: Sequence[str], member: str = "basefreq") -> dict[str, float]:
-        names = (name for kind in kinds for name in engine.elements(kind))
-        found = {name: float(*engine.properties(name, member)) for name in names}
+        found: dict[str, float] = {}
+        for kind in kinds:
+            elements = engine.elements(kind)
+            found |= zip(elements, engine.numbers(kind, elements, member)[0].tolist(), strict=True)
         return {name: own for name, own in found.items() if not math.isclose(own, hertz)}
 
     branches, devices = others(_BRANCH_KINDS), others(DEVICE_KINDS)
