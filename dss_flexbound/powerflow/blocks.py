@@ -8,6 +8,7 @@ from dss_flexbound.core.compiled import kernel
 from dss_flexbound.powerflow.lanes import LANES
 
 _CACHE_LINE = 64
+_RUN_ROWS = 1500
 _ALIGNED_FROM_ROWS = 500
 
 
@@ -19,6 +20,12 @@ def new_blocks(count: int, rows: int, precision: DTypeLike) -> Floats:
     room = np.empty(size + _CACHE_LINE, precision)
     first = -room.ctypes.data % _CACHE_LINE // room.itemsize
     return room[first : first + size].reshape(count, rows, LANES)
+
+
+def runs(count: int, rows: int) -> list[slice]:
+    """Slices of range(count), each of as many whole blocks of `rows` as stay in the cache."""
+    size = LANES * max(1, _RUN_ROWS // max(rows, 1))
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def pack(table: Floats, precision: DTypeLike) -> Floats:
@@ -47,6 +54,7 @@ def _pack(table: Floats, blocks: Floats) -> None:
 
 @kernel
 def unpack_into(blocks: Floats, table: Floats) -> None:
+    """`table` may have fewer rows than there are lanes, and leave out the blocks' last rows."""
     for row in range(len(table)):
         block, lane = row // LANES, row % LANES
         for k in range(table.shape[1]):

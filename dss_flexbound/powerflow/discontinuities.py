@@ -14,12 +14,12 @@ from dss_flexbound.core.model.network import GROUND, Branches
 from dss_flexbound.core.model.plant import OperatingPoint
 
 _HYSTERESIS_PU = 0.003
-_INWARDS = np.array([1.0, -1.0])[:, None, None]
+_INWARDS = np.array([1.0, -1.0])[:, None]
 
 
 @dataclass(frozen=True)
 class Jumps:
-    """Arrays are (lower or upper edge, branch, 1)."""
+    """Arrays are (lower or upper edge, branch)."""
 
     edge_pu: Floats
     within: Bools
@@ -30,9 +30,9 @@ class Jumps:
     @staticmethod
     def of(point: OperatingPoint, across_volts: Floats) -> "Jumps":
         branches = point.network.branches
-        edge_pu, jumps = branches.band_pu.T[..., None], _jumps(branches).T[..., None]
-        beyond = (_reach_pu(point, across_volts).T[..., None] - edge_pu) * _INWARDS > 0
-        beyond &= branches.nodes[:, 1:] == GROUND
+        edge_pu, jumps = branches.band_pu.T.copy(), _jumps(branches).T.copy()
+        beyond = (_reach_pu(point, across_volts).T - edge_pu) * _INWARDS > 0
+        beyond &= branches.nodes[:, 1] == GROUND
         return Jumps(edge_pu, jumps & ~beyond, jumps & beyond)
 
     def smooth(self) -> Floats:
@@ -46,9 +46,9 @@ class Jumps:
         return self.edge_pu + self.beyond * inwards_pu * _INWARDS
 
     def is_past(self, v_pu: Floats, inwards_pu: float) -> Bools:
-        """By column: whether any branch is past a jump that lies beyond the limits."""
-        past = (self.moved_in(inwards_pu) - v_pu) * _INWARDS > 0
-        return np.asarray((past & self.beyond).any(axis=(0, 1)))
+        """For each row of `v_pu`: whether any branch is past a jump that lies beyond the limits."""
+        low, high = np.where(self.beyond, self.moved_in(inwards_pu), -np.inf * _INWARDS)
+        return np.asarray(((v_pu < low) | (v_pu > high)).any(axis=1))
 
 
 def _jumps(branches: Branches) -> Bools:

@@ -5,6 +5,7 @@ however deep the feeder is. The order and the places of the entries are worked o
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -17,15 +18,6 @@ from dss_flexbound.powerflow.lanes import Indices
 from dss_flexbound.powerflow.substitution import Factors
 
 Graph = dict[int, set[int]]
-
-_DENSE_ENTRIES = 10_000
-
-
-def operator(matrix: csr_array, precision: DTypeLike) -> csr_array:
-    """The matrix in the form that multiplies fastest, which is dense for a small one."""
-    if matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES:
-        return matrix.toarray().astype(precision)
-    return matrix.tocsr().astype(precision)
 
 
 def bus_graph(matrix: csr_array, bus: Ints) -> Graph:
@@ -129,7 +121,7 @@ class Elimination:
 
 
 @kernel
-def _multiply(entries: Floats, target: int, left: int, right: int, subtract: bool) -> None:
+def _multiply(entries: Floats, target: Any, left: Any, right: Any, subtract: bool) -> None:
     """Put the product of two entries into a third, or take it away from that."""
     a, b, c, d = entries[left, 0], entries[left, 1], entries[left, 2], entries[left, 3]
     e, f, g, h = entries[right, 0], entries[right, 1], entries[right, 2], entries[right, 3]

@@ -1,232 +1,184 @@
-"""The currents that loads and inverters inject, and their derivatives.
+"""The loads and inverters of an operating point, as tables for the kernels in `currents`."""
 
-Arrays have one column per dispatch. A pair of terminals with voltage u and power S injects
-i = conj(S / u). Units are volts, amperes and kVA.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import sparse
 from scipy.sparse import csr_array
 
-from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.model.plant import OperatingPoint
+from dss_flexbound.core.model.reactive import ReactiveLaw
+from dss_flexbound.powerflow import currents
+from dss_flexbound.powerflow.blocks import new_blocks, pack
+from dss_flexbound.powerflow.currents import VA_PER_KVA, DeviceTables, Loading
 from dss_flexbound.powerflow.discontinuities import Jumps
-from dss_flexbound.powerflow.elimination import operator
-from dss_flexbound.powerflow.lanes import Indices
+from dss_flexbound.powerflow.lanes import LANES
 from dss_flexbound.powerflow.reduction import ReducedNetwork
-from dss_flexbound.powerflow.substitution import Injections
+from dss_flexbound.powerflow.substitution import Injections, Slope
 
-VA_PER_KVA = 1e3
-
-
-@dataclass(frozen=True)
-class Loading:
-    """The devices' state at given voltages and powers."""
-
-    u_re: Floats
-    u_im: Floats
-    u_abs: Floats
-    pair_kw: Floats
-    pair_kvar: Floats
-    p_kw: Floats
-    """Nominal, by device."""
-    q_kvar: Floats
-    inverter_v_pu: Floats
-    branch_v_pu: Floats
-    factors: Floats
-    """(p or q, branch, column)."""
+POWERS, INVERTERS, DERIVATIVES = 1, 3, 6
+"""How many parts of a `Loading` to work out."""
 
 
 class Devices:
-    """All devices of an operating point, seen from their pairs of terminals."""
+    """All devices of an operating point, seen from their pairs of terminals.
+
+    A frozen device takes its current at the operating point's voltage, and measures the
+    projection of its voltage on that.
+    """
 
     def __init__(
-        self, point: OperatingPoint, reduced: ReducedNetwork, precision: DTypeLike
+        self, point: OperatingPoint, reduced: ReducedNetwork, precision: DTypeLike, frozen: bool
     ) -> None:
-        def column(values: Floats) -> Floats:
-            return values.astype(precision)[..., None]
+        def table(values: Floats) -> Floats:
+            return np.array(values, precision, order="C")
 
         self.precision = precision
-        branches, resources = point.network.branches, point.resources
-        self.law, self.inverters = point.law, point.inverters.index
+        branches, resources, law = point.network.branches, point.resources, point.law
+        self.law, self.inverters = law, point.inverters.index
         self.resource_count = len(resources.names)
-        self._p_kw = column(np.r_[resources.p_kw, point.network.fixed_kva.real])
-        self._q_kvar = column(np.r_[resources.q_kvar, point.network.fixed_kva.imag])
-        self._kvar_per_kw = self._q_kvar / np.where(self._p_kw != 0, self._p_kw, np.inf)
-        self._kvar_per_kw[self.inverters] = 0.0
+        p_kw = np.r_[resources.p_kw, point.network.fixed_kva.real]
+        q_kvar = np.r_[resources.q_kvar, point.network.fixed_kva.imag]
+        kvar_per_kw = q_kvar / np.where(p_kw != 0, p_kw, np.inf)
+        kvar_per_kw[self.inverters] = 0.0
+        inverter = np.full(len(p_kw), -1, np.int64)
+        inverter[self.inverters] = np.arange(len(self.inverters))
 
-        self._device, self._pair = branches.device, reduced.pair_of_branch
-        count, devices = len(self._device), len(self._p_kw)
         across = reduced.incidence @ point.network.volts
-        self.pair_count = len(across)
-        self.u0 = column(np.r_[across.real, across.imag])
-        self.per_volt = column(1 / np.tile(np.maximum(np.abs(across), 1.0), 2))
-        self._per_rating = column(1 / branches.rated_volts)
-        self.jumps = Jumps.of(point, np.abs(across)[self._pair])
-        self.band = self.jumps.smooth().astype(precision)
-        pieces = np.stack([branches.p_factor, branches.q_factor]).transpose(2, 0, 3, 1)
-        self._pieces = np.ascontiguousarray(column(pieces))
+        self.u0 = table(across.view(float))
+        self.per_volt = table(np.repeat(1 / np.maximum(np.abs(across), 1.0), 2))
+        self.jumps = jumps = Jumps.of(point, np.abs(across)[reduced.pair_of_branch])
+        self._order = order = np.argsort(branches.device, kind="stable")
+        self._device, pair = branches.device[order], reduced.pair_of_branch[order]
+        self._pair_of_branch, self._ends = reduced.pair_of_branch, reduced.ends[pair]
+        self._per_rating = table(1 / branches.rated_volts)
+        counts = np.bincount(self._device, minlength=len(p_kw))
+        share = 1 / counts[self._device, None]
+        pieces = np.concatenate([branches.p_factor, branches.q_factor], axis=2)[order]
+        curve, corners = _curves(law)
+        self.tables = DeviceTables(
+            u0=self.u0,
+            follow=float(not frozen),
+            nominal=table(np.c_[p_kw, q_kvar, kvar_per_kw]),
+            inverter=inverter,
+            starts=np.r_[0, np.cumsum(counts)].astype(np.uint32),
+            pair=pair.astype(np.uint32),
+            per_volt=table(np.c_[np.ones(len(pair)), share] / branches.rated_volts[order, None]),
+            pieces=table(pieces.transpose(1, 0, 2) * share),
+            law=table(np.c_[law.by_power(np.ones(len(curve))), law.is_constant]),
+            curve=curve.astype(np.uint32),
+            corners=table(corners),
+        )
+        self._rows = [3 * len(across), len(curve), len(curve)]
+        self._rows += [len(self.u0), 2 * len(pair), 2 * len(curve)]
+        self._nothing = new_blocks(0, 0, precision)
+        self.no_setpoints = table(np.zeros(0))
+        self.no_dispatch = self.dispatch(np.zeros((1, self.resource_count)))
+        self.no_change = pack(np.zeros((1, len(self.u0))), precision)
 
-        share, each = 1 / np.bincount(self._device)[self._device], np.arange(count)
-        onto_pairs = csr_array((share, (self._pair, each)), (self.pair_count, count))
-        onto_devices = csr_array((share, (self._device, each)), (devices, count))
-        per_unit = csr_array((1 / branches.rated_volts, (each, self._pair)), (count, len(across)))
-        self._sparse_meter = (onto_devices @ per_unit)[self.inverters]
-        self._onto_pairs = operator(onto_pairs, precision)
-        self._onto_devices = operator(onto_devices, precision)
-        self._meter = operator(self._sparse_meter, precision)
-        self._meter_transposed = operator(self._sparse_meter.T, precision)
+        self.band, self.early_band = self.bands(jumps.smooth()), self.bands(jumps.early())
         # With other taps, the point around which the model is built may lie beyond a jump.
-        true_band = self.jumps.edge_pu.astype(precision)
-        self.i0 = self.currents(self.load(self.u0, self._p_kw, None, true_band))
+        true_band = self.band if frozen else self.bands(jumps.edge_pu)
+        at = self.load(self.no_dispatch, self.no_change, self.no_setpoints, POWERS, true_band)
+        self.i0, amps = np.zeros_like(self.u0), np.empty_like(self.no_change)
+        self.currents(self.no_change, at, amps)
+        self.i0 = amps[0, :, 0].copy()
 
-    def nominal_kw(self, dp_kw: Floats | Complexes) -> Floats:
-        """An imaginary part is reactive power beyond what follows from the active power."""
-        kind = np.result_type(self.precision, np.complex64 if np.iscomplexobj(dp_kw) else "f4")
-        p_kw = np.repeat(self._p_kw, dp_kw.shape[1], axis=1).astype(kind, copy=False)
-        p_kw[: self.resource_count] += dp_kw
-        return p_kw
+    def bands(self, edge_pu: Floats) -> Floats:
+        """Edges as `Jumps` gives them, in the form that `load` takes."""
+        return np.ascontiguousarray(edge_pu.take(self._order, axis=1), self.precision)
+
+    def dispatch(self, dp_kw: Floats | Complexes) -> Floats:
+        """In blocks. An imaginary part is reactive power beyond what follows the active power."""
+        parts = 2 if dp_kw.dtype.kind == "c" else 1
+        blocks = pack(np.ascontiguousarray(dp_kw).view(dp_kw.real.dtype), self.precision)
+        return blocks.reshape(len(blocks), self.resource_count, parts, LANES)
+
+    def new_loading(self, blocks: int, parts: int) -> Loading:
+        wanted = [new_blocks(blocks, rows, self.precision) for rows in self._rows[:parts]]
+        return Loading(*wanted, *[self._nothing] * (len(self._rows) - parts))
 
     def load(
-        self, u: Floats, p_kw: Floats, setpoints: Floats | None, band: Floats | None = None
+        self, dp_kw: Floats, du: Floats, setpoints: Floats, parts: int, band: Floats | None = None
     ) -> Loading:
-        """Without setpoints, the inverters give the operating point's reactive power."""
-        return self._load_at(u, None, p_kw, setpoints, self.band if band is None else band)
+        at = self.new_loading(len(du), parts)
+        currents.load(self.tables, self.band if band is None else band, setpoints, dp_kw, du, at)
+        return at
 
-    def _load_at(
-        self,
-        u: Floats,
-        metered_pu: Floats | None,
-        p_kw: Floats,
-        setpoints: Floats | None,
-        band: Floats,
-    ) -> Loading:
-        u_re, u_im = u[: self.pair_count], u[self.pair_count :]
-        u_abs = np.sqrt(u_re * u_re + u_im * u_im + 1e-12)
-        inverter_v_pu = self._meter @ u_abs if metered_pu is None else metered_pu
-        p_kw, beyond_kvar = p_kw.real, p_kw.imag if np.iscomplexobj(p_kw) else None
-        q_kvar = self._q_kvar + self._kvar_per_kw * (p_kw - self._p_kw)
-        if setpoints is not None:
-            kvar = self.law.kvar(setpoints, p_kw[self.inverters].T, inverter_v_pu.T)
-            q_kvar[self.inverters] = kvar.T
-        if beyond_kvar is not None:
-            q_kvar += beyond_kvar
-        v = u_abs[self._pair] * self._per_rating
-        factors = self._by_piece(v, band, lambda a, v: a[:, 0] + v * (a[:, 1] + v * a[:, 2]))
-        pair_kw = self._onto_pairs @ (p_kw[self._device] * factors[0])
-        pair_kvar = self._onto_pairs @ (q_kvar[self._device] * factors[1])
-        return Loading(
-            u_re, u_im, u_abs, pair_kw, pair_kvar, p_kw, q_kvar, inverter_v_pu, v, factors
-        )
+    def currents(self, du: Floats, at: Loading, out: Floats) -> None:
+        """Their change from the operating point."""
+        currents.currents(self.u0, self.tables.follow, self.i0, du, at.pairs, out)
 
-    def currents(self, at: Loading) -> Floats:
-        scale = VA_PER_KVA / (at.u_abs * at.u_abs)
-        p, q = at.pair_kw * scale, at.pair_kvar * scale
-        return np.concatenate([p * at.u_re + q * at.u_im, p * at.u_im - q * at.u_re])
-
-    def current_by_voltage(self, at: Loading, droop: Floats) -> csr_array:
-        """D = ∂i/∂u for a single column; `droop` is the inverters' ∂q/∂v."""
-        u, size = (at.u_re + 1j * at.u_im)[:, 0], at.u_abs[:, 0]
-        per_kva = VA_PER_KVA * u / size**2
-        p_slope, q_slope = self._power_by_magnitude(at)
-        by_size = (p_slope - 1j * q_slope)[:, 0] * per_kva
-        by_conjugate = -(at.pair_kw - 1j * at.pair_kvar)[:, 0] * per_kva * u / size**2
-        a, b, unit = by_conjugate.real, by_conjugate.imag, u / size
-        diagonal = np.r_[a + by_size.real * unit.real, by_size.imag * unit.imag - a]
-        above, below = b + by_size.real * unit.imag, b + by_size.imag * unit.real
-        n = self.pair_count
-        slope = sparse.diags_array([diagonal, above, below], offsets=[0, n, -n], format="csr")
-        if not droop.any():
-            return slope
-        magnitude = sparse.diags_array([unit.real, unit.imag], offsets=[0, n], shape=(n, 2 * n))
-        response = self._sparse_meter.multiply(droop[:, None]) @ magnitude
-        return slope + self.current_by_power(at)[1][:, self.inverters] @ response
-
-    def current_by_power(self, at: Loading) -> tuple[csr_array, csr_array]:
-        """∂i/∂p and ∂i/∂q of each device, for a single column."""
-        per_kva = (VA_PER_KVA * (at.u_re + 1j * at.u_im) / at.u_abs**2)[self._pair, 0]
-        per_kva /= np.bincount(self._device)[self._device]
-        places = np.r_[self._pair, self._pair + self.pair_count], np.tile(self._device, 2)
-        shape = 2 * self.pair_count, len(self._p_kw)
-        by_p, by_q = per_kva * at.factors[0, :, 0], -1j * per_kva * at.factors[1, :, 0]
-        return (
-            csr_array((np.r_[by_p.real, by_p.imag], places), shape),
-            csr_array((np.r_[by_q.real, by_q.imag], places), shape),
-        )
-
-    def injections(self, at: Loading, ends: Indices) -> Injections:
-        """The same by branch, between the nodes that `ends` gives for each pair."""
-        per_kva = (VA_PER_KVA * (at.u_re + 1j * at.u_im) / at.u_abs**2)[self._pair, 0]
-        counts, order = np.bincount(self._device), np.argsort(self._device, kind="stable")
-        per_kva /= counts[self._device]
-        by_p, by_q = per_kva * at.factors[0, :, 0], -1j * per_kva * at.factors[1, :, 0]
-        amps = np.c_[by_p.real, by_p.imag, by_q.real, by_q.imag][order].astype(self.precision)
-        return Injections(
-            np.r_[0, np.cumsum(counts)].astype(np.uint32), ends[self._pair[order]], amps
-        )
+    def branch_v_pu(self, du: Floats) -> Floats:
+        """(dispatches, branches), from a state with a row for each dispatch."""
+        u = du + self.u0
+        u *= u
+        return np.sqrt(u[:, ::2] + u[:, 1::2]).take(self._pair_of_branch, axis=1) * self._per_rating
 
     def kvar_per_kw(self, setpoints: Floats) -> Floats:
         """How each resource's q follows its p."""
-        ratio = self._kvar_per_kw[: self.resource_count, 0].copy()
+        ratio = self.tables.nominal[: self.resource_count, 2].copy()
         ratio[self.inverters] = self.law.by_power(setpoints)
         return ratio
 
-    def pull_back(self, at: Loading, droop: Floats) -> Callable[[Floats], Floats]:
-        """The function adjoint ↦ Dᵀ·adjoint, with each column's own D."""
-        p_slope, q_slope = self._power_by_magnitude(at)
-        inverse = 1 / at.u_abs
-        p_slope -= 2 * at.pair_kw * inverse
-        q_slope -= 2 * at.pair_kvar * inverse
-        scale = VA_PER_KVA * inverse * inverse
-        p, q = at.pair_kw * scale, at.pair_kvar * scale
+    def current_by_power(self, du: Floats, at: Loading) -> Injections:
+        """∂i/∂p and ∂i/∂q of each branch, for the first lane."""
+        u, size = self._voltages(du, at)
+        per_kva, factors = (VA_PER_KVA * u / size**2)[self.tables.pair], at.factors[0, :, 0]
+        amps = np.stack([per_kva * factors[::2], -1j * per_kva * factors[1::2]], axis=1)
+        return Injections(self.tables.starts, self._ends, amps.view(float).astype(self.precision))
 
-        def apply(adjoint: Floats) -> Floats:
-            by_p, by_q = self._by_pair_power(at, adjoint)
-            radial = by_p * p_slope + by_q * q_slope
-            if self.law.has_droop:
-                by_kvar = self._onto_devices @ (by_q[self._pair] * at.factors[1])
-                radial += self._meter_transposed @ (by_kvar[self.inverters] * droop)
-            radial *= inverse
-            m_re, m_im = adjoint[: self.pair_count], adjoint[self.pair_count :]
-            return np.concatenate(
-                [m_re * p - m_im * q + radial * at.u_re, m_re * q + m_im * p + radial * at.u_im]
-            )
+    def current_by_voltage(self, du: Floats, at: Loading, droop: Floats) -> tuple[Slope, Slope]:
+        """D = ∂i/∂u and its transpose, for the first lane; `droop` is the inverters' ∂q/∂v."""
+        (u, size), tables = self._voltages(du, at), self.tables
+        pairs, slopes, unit = at.pairs[0, :, 0], at.slopes[0, :, 0], u / size
+        per_kva = VA_PER_KVA * unit / size
+        by_size = tables.follow * per_kva * (slopes[::2] - 1j * slopes[1::2])
+        by_conjugate = -tables.follow * per_kva * (pairs[1::3] - 1j * pairs[2::3]) * unit / size
 
-        return apply
+        rows, columns, moved, measuring, place = self._couplings
+        by_kvar = -1j * per_kva[tables.pair[moved]] * at.factors[0, 2 * moved + 1, 0]
+        by_kvar *= droop[tables.inverter[self._device[moved]]] * tables.per_volt[measuring, 1]
+        by_size = np.concatenate([by_size, by_kvar])
+        by_size = np.bincount(place, by_size.real) + 1j * np.bincount(place, by_size.imag)
+        by_re, by_im = by_size * unit.real[columns], by_size * unit.imag[columns]
+        by_re[place[: len(u)]] += by_conjugate
+        by_im[place[: len(u)]] -= 1j * by_conjugate
 
-    def by_nominal_power(self, at: Loading, adjoint: Floats) -> tuple[Floats, Floats]:
-        """Turn derivatives by current into derivatives by each resource's p and q."""
-        by_p, by_q = self._by_pair_power(at, adjoint)
-        return (
-            (self._onto_devices @ (by_p[self._pair] * at.factors[0]))[: self.resource_count],
-            (self._onto_devices @ (by_q[self._pair] * at.factors[1]))[: self.resource_count],
-        )
+        parts = [by_re.real, by_im.real, by_re.imag, by_im.imag]
+        values = np.stack(parts, axis=1).astype(self.precision)
+        turned = np.ascontiguousarray(values[np.argsort(columns, kind="stable")][:, [0, 2, 1, 3]])
+        starts = np.searchsorted(rows, np.arange(len(u) + 1)).astype(np.uint32)
+        indices = columns.astype(np.uint32)
+        return Slope(starts, indices, values), Slope(starts, indices, turned)
 
-    def _by_piece(
-        self, v: Floats, band: Floats, formula: Callable[[Floats, Floats], Floats]
-    ) -> Floats:
-        """`formula` of each branch's coefficients, for the piece in which its voltage lies."""
-        result = formula(self._pieces[1], v)
-        for piece, outside in ((0, v <= band[0]), (2, v > band[1])):
-            if outside.any():
-                places = np.flatnonzero(outside)
-                coefficients = self._pieces[piece, ..., 0].take(places // v.shape[1], axis=2)
-                result.reshape(2, -1)[:, places] = formula(coefficients, v.take(places))
-        return result
+    def _voltages(self, du: Floats, at: Loading) -> tuple[Complexes, Floats]:
+        u = (self.u0 + self.tables.follow * du[0, :, 0]).astype(float).view(complex)
+        return u, at.pairs[0, ::3, 0]
 
-    def _by_pair_power(self, at: Loading, adjoint: Floats) -> tuple[Floats, Floats]:
-        scale = VA_PER_KVA / (at.u_abs * at.u_abs)
-        m_re, m_im = adjoint[: self.pair_count] * scale, adjoint[self.pair_count :] * scale
-        return m_re * at.u_re + m_im * at.u_im, m_re * at.u_im - m_im * at.u_re
+    @cached_property
+    def _couplings(self) -> tuple[Ints, ...]:
+        """The rows and columns of D, which lie symmetrically, and the branches that a curve ties.
 
-    def _power_by_magnitude(self, at: Loading) -> tuple[Floats, Floats]:
-        slopes = self._by_piece(at.branch_v_pu, self.band, lambda a, v: a[:, 1] + v * (2 * a[:, 2]))
-        slopes *= self._per_rating
-        return (
-            self._onto_pairs @ (at.p_kw[self._device] * slopes[0]),
-            self._onto_pairs @ (at.q_kvar[self._device] * slopes[1]),
-        )
+        The last array is the entry of each pair's own term, and then of each two tied branches.
+        """
+        tables, count = self.tables, len(self.u0) // 2
+        has_curve = np.r_[tables.curve[:, 0] < tables.curve[:, 1], False]
+        tied = np.flatnonzero(has_curve[tables.inverter[self._device]])
+        shape = len(self._device), len(tables.nominal)
+        owner = csr_array((np.ones(len(tied)), (tied, self._device[tied])), shape)
+        both, pair = (owner @ owner.T).tocoo(), tables.pair.astype(np.int64)
+        keys = np.r_[np.arange(count) * (count + 1), pair[both.row] * count + pair[both.col]]
+        keys, place = np.unique(keys, return_inverse=True)
+        return keys // count, keys % count, both.row, both.col, place
+
+
+def _curves(law: ReactiveLaw) -> tuple[Ints, Floats]:
+    """Where each inverter's corners start and stop, and the corners of all curves."""
+    spans, corners = np.zeros((len(law.upper), 2), np.int64), np.zeros((0, 3))
+    for chosen, corners_pu, values in law.curves:
+        spans[chosen] = len(corners), len(corners) + len(values)
+        slopes = np.r_[np.diff(values) / np.diff(corners_pu), 0]
+        corners = np.r_[corners, np.c_[corners_pu, values, slopes]]
+    return spans, corners

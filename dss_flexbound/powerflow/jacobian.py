@@ -1,54 +1,44 @@
 """The network's Jacobian at one state, factorised, and the sensitivities that follow from it."""
 
-from functools import cached_property
-
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
-from dss_flexbound.powerflow.blocks import new_blocks, pack, unpack
-from dss_flexbound.powerflow.elimination import operator
-from dss_flexbound.powerflow.injections import Devices, Loading
+from dss_flexbound.powerflow.blocks import new_blocks, pack, runs
+from dss_flexbound.powerflow.injections import DERIVATIVES, Devices
+from dss_flexbound.powerflow.readings import Readings
 from dss_flexbound.powerflow.reduction import ReducedNetwork
-from dss_flexbound.powerflow.substitution import (
-    ComplexRows,
-    Injections,
-    sensitivity_rows,
-    substitute,
-)
+from dss_flexbound.powerflow.substitution import inject, sensitivity_rows, substitute
 
 _DROOP_REACH_PU = 0.02
 """Iterating with too much droop in the Jacobian is stable, and with too little is not."""
 
 
 class Jacobian:
-    """Y − Aᵀ·D·A, with the volt-var loops closed."""
+    """Y − Aᵀ·D·A, with the volt-var loops closed, at no dispatch and the first lane of `du`.
+
+    Without setpoints, the inverters give the operating point's reactive power.
+    """
 
     def __init__(
         self,
         reduced: ReducedNetwork,
         devices: Devices,
-        at: Loading,
-        phasors: Floats,
-        setpoints: Floats,
+        readings: Readings,
+        du: Floats,
+        phasors: Complexes,
+        setpoints: Floats | None,
     ) -> None:
-        self.setpoints = setpoints
-        self._reduced, self._devices, self._at, self._phasors = reduced, devices, at, phasors
-        droop = devices.law.by_voltage(setpoints, at.inverter_v_pu[:, 0], _DROOP_REACH_PU)
-        slope = devices.current_by_voltage(at, droop)
-        self.slope = operator(slope, devices.precision)
-        self.slope_transposed = operator(slope.T, devices.precision)
-        self._plain, self._transposed = reduced.factorise(slope, devices.precision)
-        phasor = np.c_[tuple(np.split(phasors, 2))]
-        self._along = phasor / np.maximum(np.hypot(*phasor.T), 1e-12)[:, None]
-
-    def solve(self, columns: Floats, transposed: bool = False) -> Floats:
-        """The solutions for `columns`, which is (rows, right-hand sides)."""
-        blocks = pack(np.r_[columns, columns[:2]].T, self._devices.precision)
-        for block in blocks:
-            substitute(self._transposed if transposed else self._plain, block)
-        return np.ascontiguousarray(unpack(blocks, columns.shape[1]).T[:-2])
+        precision = devices.precision
+        self._devices, self._readings, self._rows = devices, readings, reduced.block_rows
+        self.setpoints = 0 * devices.law.upper if setpoints is None else setpoints
+        held = devices.no_setpoints if setpoints is None else setpoints.astype(precision)
+        at = devices.load(devices.no_dispatch, du, held, DERIVATIVES)
+        droop = devices.law.by_voltage(self.setpoints, at.curves[0, ::2, 0], _DROOP_REACH_PU)
+        self.slope, self.slope_transposed = devices.current_by_voltage(du, at, droop)
+        self.factors, self.transposed = reduced.factorise(self.slope, precision)
+        self._injections = devices.current_by_power(du, at)
+        along = phasors / np.maximum(np.abs(phasors), 1e-12)
+        self._along = along.view(float).reshape(-1, 2).astype(precision)
 
     def sensitivities(self, rows: Ints, kvar_per_kw: Floats) -> tuple[Floats, Floats]:
         """(rows, resources) in pu/kW, with q following p as given; (rows, inverters) in pu/kvar."""
@@ -57,61 +47,63 @@ class Jacobian:
     def phasor_sensitivities(self, rows: Ints, kvar_per_kw: Floats) -> Complexes:
         """(rows, resources), by one transposed solve for each part of the phasor."""
         result = np.empty((len(rows), len(kvar_per_kw)), np.complex64)
-        for part, axis in ((result.real, [1, 0]), (result.imag, [0, 1])):
+        for part, axis in ((result.real, [1.0, 0.0]), (result.imag, [0.0, 1.0])):
             part[:] = self._projected(rows, np.tile(axis, (len(rows), 1)), kvar_per_kw)[0]
         return result
 
     def linear_change(self, dp_kw: Floats | Complexes, kvar_per_kw: Floats) -> Floats:
-        """(dispatches, watched rows): what `sensitivities` predicts, by plain solves."""
-        dq_kvar, inverters = dp_kw.real * kvar_per_kw, self._devices.inverters
-        dq_kvar[:, inverters] += dp_kw.imag[:, inverters]
-        change = self.solve(self._injections.T @ np.c_[dp_kw.real, dq_kvar].T)
-        re, im = np.split(self._reduced.to_watched @ change, 2)
-        return re.T * self._along[:, 0] + im.T * self._along[:, 1]
+        """(dispatches, monitored rows): what `sensitivities` predicts, by plain solves."""
+        inverters = self._devices.inverters
+        change = np.empty((len(dp_kw), self._readings.count), self._devices.precision)
+        for run in runs(len(dp_kw), self._rows):
+            dq_kvar = dp_kw[run].real * kvar_per_kw
+            if np.iscomplexobj(dp_kw):
+                dq_kvar[:, inverters] += dp_kw[run].imag[:, inverters]
+            x = self._voltages(dp_kw[run].real, dq_kvar)
+            self._readings.projected(x, self._along, change[run])
+        return change
 
     def most_effect_pu(self, kvar: Floats) -> Floats:
         """Σ |∂y/∂q|·kvar over the inverters, by one plain solve for each that has any."""
-        moved, devices = np.flatnonzero(kvar), self._devices
-        currents = csr_array(self._injections)[devices.resource_count + devices.inverters[moved]]
-        change = self._reduced.to_watched @ self.solve(currents.T.toarray(order="C"))
-        return np.hypot(*np.split(change, 2)) @ kvar[moved]
+        moved, devices, total = np.flatnonzero(kvar), self._devices, np.zeros(self._readings.count)
+        axes = [np.tile(axis, (len(total), 1)) for axis in np.eye(2, dtype=devices.precision)]
+        for run in runs(len(moved), self._rows):
+            own = devices.inverters[moved[run]]
+            q_kvar = np.zeros((len(own), devices.resource_count), devices.precision)
+            q_kvar[np.arange(len(own)), own] = 1.0
+            x = self._voltages(0 * q_kvar, q_kvar)
+            re, im = np.empty((2, len(own), len(total)), devices.precision)
+            for axis, part in zip(axes, (re, im), strict=True):
+                self._readings.projected(x, axis, part)
+            total += kvar[moved[run]] @ np.sqrt(re * re + im * im)
+        return total
+
+    def _voltages(self, dp_kw: Floats, dq_kvar: Floats) -> Floats:
+        """Blocks over the kept nodes."""
+        precision = self._devices.precision
+        p_kw, q_kvar = pack(dp_kw, precision), pack(dq_kvar, precision)
+        x = new_blocks(len(p_kw), self._rows, precision)
+        x.fill(0)
+        for block in range(len(x)):
+            inject(self._injections, p_kw[block], q_kvar[block], x[block])
+            substitute(self.factors, x[block])
+        return x
 
     def _projected(self, rows: Ints, along: Floats, kvar_per_kw: Floats) -> tuple[Floats, Floats]:
         devices, precision = self._devices, self._devices.precision
         by_kw = np.empty((len(rows), devices.resource_count), precision)
         by_kvar = np.empty((len(rows), len(devices.inverters)), precision)
         sensitivity_rows(
-            self._transposed,
-            self._watched,
+            self.transposed,
+            self._readings.watched,
             rows.astype(np.uint32),
             np.ascontiguousarray(along, precision),
-            self._branches,
+            self._injections,
             kvar_per_kw.astype(precision),
             devices.inverters.astype(np.uint32),
-            new_blocks(1, 2 * self._reduced.node_count + 2, precision)[0],
+            new_blocks(1, self._rows, precision)[0],
             new_blocks(1, 2 * devices.resource_count, precision)[0],
             by_kw,
             by_kvar,
         )
         return by_kw, by_kvar
-
-    @cached_property
-    def _watched(self) -> ComplexRows:
-        matrix = self._reduced.watched
-        values = np.c_[matrix.data.real, matrix.data.imag].astype(self._devices.precision)
-        return ComplexRows(
-            matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), values
-        )
-
-    @cached_property
-    def _branches(self) -> Injections:
-        return self._devices.injections(self._at, self._reduced.ends)
-
-    @cached_property
-    def _injections(self) -> csr_array:
-        """The nodal currents of one kW at each resource, and then of one kvar."""
-        devices = self._devices
-        currents = [
-            csr_array(by.T)[: devices.resource_count] for by in devices.current_by_power(self._at)
-        ]
-        return operator(sparse.vstack(currents) @ self._reduced.to_pairs, devices.precision)

@@ -75,6 +75,7 @@ for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), (
     _binary(getattr(operator, _name), _arithmetic(_instruction))
     _binary(getattr(operator, "i" + _name), _arithmetic(_instruction))
 _binary(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), _MASK)
+_binary(operator.ge, lambda builder, a, b: builder.fcmp_ordered(">=", a, b), _MASK)
 _binary(operator.ne, lambda builder, a, b: builder.fcmp_unordered("!=", a, b), _MASK)
 
 
@@ -85,11 +86,16 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(pointer, [context.cast(builder, values[1], row, types.intp)])
 
 
+def _intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel calls it without the first argument."""
+    return intrinsic(function)
+
+
 def _is_block(kind: Any) -> bool:
     return isinstance(kind, types.Array) and kind.layout == "C"
 
 
-@intrinsic
+@_intrinsic
 def get(_typing: Any, block: Any, row: Any) -> Any:
     """Rows are counted through all leading axes, and are not checked against the shape."""
 
@@ -99,7 +105,7 @@ def get(_typing: Any, block: Any, row: Any) -> Any:
     return (_Vector(block.dtype)(block, row), emit) if _is_block(block) else None
 
 
-@intrinsic
+@_intrinsic
 def put(_typing: Any, block: Any, row: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = _spread(context, builder, values[2], value, _Vector(block.dtype))
@@ -108,7 +114,7 @@ def put(_typing: Any, block: Any, row: Any, value: Any) -> Any:
     return (types.void(block, row, value), emit) if _is_block(block) else None
 
 
-@intrinsic
+@_intrinsic
 def full(_typing: Any, like: Any, number: Any) -> Any:
     """The number in every lane, in the precision of the array `like`."""
 
@@ -118,7 +124,7 @@ def full(_typing: Any, like: Any, number: Any) -> Any:
     return _Vector(like.dtype)(like, number), emit
 
 
-@intrinsic
+@_intrinsic
 def where(_typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
     kind = _vector_among(chosen, other)
 
@@ -129,7 +135,7 @@ def where(_typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
     return kind(mask, chosen, other), emit
 
 
-@intrinsic
+@_intrinsic
 def any_lane(_typing: Any, mask: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         bits = builder.bitcast(values[0], ir.IntType(LANES))
@@ -138,7 +144,7 @@ def any_lane(_typing: Any, mask: Any) -> Any:
     return types.boolean(mask), emit
 
 
-@intrinsic
+@_intrinsic
 def sqrt(_typing: Any, vector: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         kind, name = values[0].type, f"llvm.sqrt.v{LANES}f{vector.dtype.bitwidth}"

@@ -11,16 +11,14 @@ from numpy.typing import DTypeLike
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.core.model.plant import OperatingPoint
-from dss_flexbound.powerflow.elimination import operator
-from dss_flexbound.powerflow.injections import Devices, Loading
-from dss_flexbound.powerflow.iteration import iterate
+from dss_flexbound.powerflow.batch import Batch
+from dss_flexbound.powerflow.blocks import new_blocks, pack, runs, unpack, unpack_into
+from dss_flexbound.powerflow.currents import by_nominal_power
+from dss_flexbound.powerflow.injections import DERIVATIVES, INVERTERS, Devices
 from dss_flexbound.powerflow.jacobian import Jacobian
+from dss_flexbound.powerflow.readings import Readings
 from dss_flexbound.powerflow.reduction import ReducedNetwork
 
-_ADJOINT_TOLERANCE = 300.0
-"""Relative error of the derivatives that goes with an error of 1 pu in the voltages."""
-_STALLED_PU = 2e-4
-"""Some load models jump at the edge of their band, so the iteration can cycle by this much."""
 _LARGE_FROM_STATES = 1000
 _SINGLE_ERROR_PU = 1e-6
 _JUMP_STEP_PU, _JUMP_STEP_LARGE_PU = 1e-4, 3e-4
@@ -48,13 +46,12 @@ class AcModel:
     """A feeder around its operating point, under one set of setpoints at a time."""
 
     is_exact = True
-    """Whether OpenDSS should agree with it."""
-    _device_model = Devices
+    """Whether OpenDSS should agree with it. If not, its devices and readings are frozen."""
 
     def __init__(self, point: OperatingPoint, reduced: ReducedNetwork | None = None) -> None:
         self.point = point
         self.reduced = reduced or ReducedNetwork(point.network, point.monitored)
-        self.state_size = self.reduced.to_pairs.shape[0]
+        self.state_size = self.reduced.ends.size
         self.is_large = self.state_size >= _LARGE_FROM_STATES
         # A current through a switch is the difference of two nearly equal voltages.
         self._prepare(
@@ -66,80 +63,65 @@ class AcModel:
     def _prepare(self, precision: DTypeLike) -> None:
         """Single precision is twice as fast, and enough for changes from the operating point."""
         point, reduced = self.point, self.reduced
-        self.devices = devices = self._device_model(point, reduced, precision)
-        self._to_pairs = operator(reduced.to_pairs, precision)
-        self._from_pairs = operator(reduced.from_pairs, precision)
-        self._to_watched = operator(reduced.to_watched, precision)
-        driven, count = reduced.phasor_matrix @ point.network.volts, len(point.monitored.names)
-        phasors = np.r_[point.monitored.phasors(point.network.volts), driven[count:]]
-        self._phasors = np.r_[phasors.real, phasors.imag].astype(precision)[:, None]
-        self._driven = np.r_[driven.real, driven.imag].astype(precision)[:, None]
-        self.by_source = (driven * np.exp(-1j * np.angle(phasors))).real[:count]
+        self.devices = devices = Devices(point, reduced, precision, not self.is_exact)
+        self._readings = readings = Readings(point, reduced, precision, not self.is_exact)
+        self.by_source = readings.by_source
         """Roughly how each monitored quantity follows a share of the sources' voltage."""
-        self._divisor_of = np.full(count, -1)
-        self._divisor_of[reduced.divided] = np.arange(count, len(driven))
-        self._idle_kw = devices.nominal_kw(np.zeros((devices.resource_count, 1)))
-        at = devices.load(devices.u0, self._idle_kw, None)
-        self.at_operating_point = Jacobian(reduced, devices, at, self._phasors, 0 * point.law.upper)
+        self.at_operating_point = Jacobian(
+            reduced, devices, readings, devices.no_change, readings.at_rest, None
+        )
         self.reset()
 
     def reset(self) -> None:
         """Take up the setpoints and the Jacobian of the operating point."""
-        self.setpoints = self.point.law.present()
-        self._setpoints = self.setpoints.astype(self.devices.precision)
-        self._idle_du: Floats = np.zeros((self.state_size, 1), self.devices.precision)
-        self._jacobian = self.at_operating_point
+        self._hold(self.point.law.present())
+        self._idle_du, self._jacobian = self.devices.no_change, self.at_operating_point
 
     def set_setpoints(self, setpoints: Floats) -> None:
         law = self.point.law
-        self.setpoints, self._setpoints = setpoints, setpoints.astype(self.devices.precision)
+        self._hold(setpoints)
         moved = np.abs(setpoints - self._jacobian.setpoints) > 0.25 * law.upper
         if (law.follows_voltage & moved).sum() > 0.02 * len(moved):
-            self._factorise(self._idle_du, self._phasors)
+            self._factorise(self._idle_du, self._readings.at_rest)
 
     def linearise(self) -> None:
         """Take the Jacobian at the present setpoints and no dispatch."""
-        du, change, settled = self._forward(self._idle_kw, self._idle_du, 1e-4)
-        if settled.all():
-            self._factorise(du, self._watched(change))
+        idle = self._idle()
+        if self._forward(idle, 1e-4).all():
+            self._factorise(idle.du, self._readings.phasors(idle.x))
 
     def sensitivities(self, rows: Ints) -> tuple[Floats, Floats]:
         """By the resources' kW and the inverters' kvar, at the last linearisation."""
-        return self._jacobian.sensitivities(rows, self.devices.kvar_per_kw(self.setpoints))
+        return self._jacobian.sensitivities(rows, self._kvar_per_kw)
 
     def phasor_sensitivities(self, rows: Ints) -> Complexes:
         """Of the phasors themselves, by the resources' kW."""
-        return self._jacobian.phasor_sensitivities(rows, self.devices.kvar_per_kw(self.setpoints))
+        return self._jacobian.phasor_sensitivities(rows, self._kvar_per_kw)
 
     def linear_change(self, dp_kw: Floats | Complexes) -> Floats:
         """(dispatches, monitored rows): what `sensitivities` predicts, by plain solves.
 
         An imaginary part is an inverter's kvar. Those of other resources are left out.
         """
-        change = self._jacobian.linear_change(dp_kw, self.devices.kvar_per_kw(self.setpoints))
-        return np.ascontiguousarray(change[:, : len(self._divisor_of)], self.devices.precision)
+        return self._jacobian.linear_change(dp_kw, self._kvar_per_kw)
 
     def idle_phasors(self) -> Complexes:
         """Of the monitored quantities, under the present setpoints and no dispatch."""
-        re, im = np.split(self._watched(self._forward(self._idle_kw, self._idle_du, 1e-6)[1]), 2)
-        return (re + 1j * im)[:, 0]
+        self._forward(idle := self._idle(), 1e-6)
+        return self._readings.phasors(idle.x)
 
     def most_effect_pu(self, kvar: Floats) -> Floats:
         """How far each monitored quantity can move if inverters change by up to so many kvar."""
-        return self._jacobian.most_effect_pu(kvar)[: len(self._divisor_of)]
+        return self._jacobian.most_effect_pu(kvar)
 
     def droop_response(self, raised_pu: Floats) -> Floats:
         """(case, monitored row): what volt-var inverters change if their voltages rise so."""
         devices, count = self.devices, len(raised_pu)
-        du = self._forward(self._idle_kw, self._idle_du, 1e-5)[0]
-        v_pu = devices.load(devices.u0 + du, self._idle_kw, self._setpoints).inverter_v_pu[:, 0]
+        self._forward(idle := self._idle(), 1e-5)
         kva = np.zeros((count + 1, devices.resource_count), dtype=complex)
-        kva[1:, devices.inverters] = (
-            1j * raised_pu * self.point.law.by_voltage(self.setpoints, v_pu)
-        )
-        values = self.solve(
-            kva, np.zeros(count + 1, int), np.tile(du.T, (count + 1, 1)), None, 1e-6
-        ).values
+        kva[1:, devices.inverters] = 1j * raised_pu * idle.load(DERIVATIVES).curves[0, 1::2, 0]
+        du = np.tile(unpack(idle.du, 1), (count + 1, 1))
+        values = self.solve(kva, np.zeros(count + 1, int), du, None, 1e-6).values
         return np.nan_to_num(values[1:] - values[0])
 
     def solve(
@@ -155,52 +137,45 @@ class AcModel:
 
         `source` is the share by which each has its sources' voltage raised.
         """
-        devices, law = self.devices, self.point.law
-        p_kw = devices.nominal_kw(dp_kw.T)
-        du, change, settled = self._forward(p_kw, self._columns(du), tolerance_pu, source)
-        du[:, ~settled], change[:, ~settled] = 0.0, 0.0
-        phasors = self._watched(change)
-        if source is not None:
-            phasors += self._driven * source.astype(devices.precision)
-        re, im = np.split(phasors, 2)
-        sizes, count = np.sqrt(re * re + im * im), len(self._divisor_of)
-        values, by_source = sizes[:count], np.zeros(len(rows))
-        values[self.reduced.divided] /= sizes[count:]
-
-        def gradients(of: Ints, columns: Ints) -> Floats:
-            """Of these magnitudes: by the kept voltages and, in a last row, by the source."""
-            x, y, driven = re[of, columns], im[of, columns], self._driven[:, 0]
-            direct = (x * driven[of] + y * driven[of + len(re)]) / (np.hypot(x, y) + 1e-12)
-            return np.vstack([self.reduced.magnitude_gradients(of, x, y, x.dtype), direct])
-
-        at = devices.load(devices.u0 + du, p_kw, self._setpoints)
-        if adjoint is None:
-            adjoint = np.zeros_like(du)
-        else:
-            seeds = gradients(rows, np.arange(len(rows)))
-            if len(k := np.flatnonzero(self._divisor_of[rows] >= 0)):  # The quotient rule.
-                under = self._divisor_of[rows[k]]
-                seeds[:, k] -= values[rows[k], k] * gradients(under, k)
-                seeds[:, k] /= sizes[under, k]
-            adjoint = self._backward(at, seeds[:-1], self._columns(adjoint), tolerance_pu)
-            if source is not None:
-                droop = law.by_voltage(self._setpoints, at.inverter_v_pu.T).T
-                through = devices.pull_back(at, droop)(adjoint) * devices.u0 - adjoint * devices.i0
-                by_source = seeds[-1] + through.sum(axis=0)
-        by_p, by_q = devices.by_nominal_power(at, adjoint)
-        by_kvar = by_q[devices.inverters].T
-        response = law.by_setpoint(at.p_kw[devices.inverters].T, at.inverter_v_pu.T)
-        values[:, ~settled] = np.nan
-        return Flows(
-            values=values.T,
-            by_kw=by_p.T + by_q.T * devices.kvar_per_kw(self.setpoints),
-            by_kvar=by_kvar,
-            by_source=by_source,
-            response=np.broadcast_to(response, by_kvar.shape).astype(by_kvar.dtype),
-            q_kvar=at.q_kvar[devices.inverters].T,
-            du=du.T,
-            adjoint=adjoint.T,
+        devices, count, precision = self.devices, len(dp_kw), self.devices.precision
+        derivative, inverters = np.zeros if adjoint is None else np.empty, len(devices.inverters)
+        flows = Flows(
+            values=np.empty((count, self._readings.count), precision),
+            by_kw=derivative((count, devices.resource_count), precision),
+            by_kvar=derivative((count, inverters), precision),
+            by_source=np.zeros(count),
+            response=np.empty((count, inverters), precision),
+            q_kvar=np.empty((count, inverters), precision),
+            du=np.empty((count, self.state_size), precision),
+            adjoint=derivative((count, self.state_size), precision),
         )
+        for run in runs(count, self.state_size):
+            batch = self._batch(dp_kw[run], du[run], None if source is None else source[run])
+            lost, values = ~self._forward(batch, tolerance_pu), flows.values[run]
+            if any_lost := lost.any():
+                np.copyto(batch.du, 0, where=lost[:, None])
+                np.copyto(batch.x, 0, where=lost[:, None])
+            self._readings.values(batch.x, batch.source, values)
+            if any_lost:
+                values[lost.ravel()[: len(values)]] = np.nan
+            at = batch.load(INVERTERS if adjoint is None else DERIVATIVES)
+            unpack_into(at.response, flows.response[run])
+            unpack_into(at.q_kvar, flows.q_kvar[run])
+            unpack_into(batch.du, flows.du[run])
+            if adjoint is None:
+                continue
+            seeds, direct = self._readings.gradients(batch.x, batch.source, rows[run])
+            found = batch.adjoint(at, seeds, pack(adjoint[run], precision), tolerance_pu)
+            by_kw = new_blocks(len(found), devices.resource_count, precision)
+            by_kvar = new_blocks(len(found), inverters, precision)
+            by_nominal_power(devices.tables, batch.du, at, found, self._kvar_per_kw, by_kw, by_kvar)
+            unpack_into(found, flows.adjoint[run])
+            unpack_into(by_kw, flows.by_kw[run])
+            unpack_into(by_kvar, flows.by_kvar[run])
+            if source is not None:
+                through = devices.u0 @ batch.pull_back(at, found) - devices.i0 @ found
+                flows.by_source[run] = direct + through.ravel()[: len(direct)]
+        return flows
 
     def jump_margin_pu(
         self, dp_kw: Floats | Complexes, du: Floats, reach_pu: float, source: Floats | None
@@ -210,86 +185,54 @@ class AcModel:
         Loads within `reach_pu` are pushed over, and the jumps recede until all have come back.
         """
         devices, jumps = self.devices, self.devices.jumps
-        p_kw, margin_pu = devices.nominal_kw(dp_kw.T), np.zeros(len(dp_kw))
-        du = self._settle(p_kw, self._columns(du), jumps.moved_in(reach_pu), 1e-3, source)[0]
+        du, margin_pu = np.array(du, devices.precision), np.zeros(len(dp_kw))
+
+        def still_past(over: Ints, inwards_pu: float, tolerance: float) -> Bools:
+            band, past = devices.bands(jumps.moved_in(inwards_pu)), np.zeros(len(over), bool)
+            for run in runs(len(over), self.state_size):
+                own = over[run]
+                batch = self._batch(dp_kw[own], du[own], None if source is None else source[own])
+                batch.settle(band, tolerance)
+                du[own] = unpack(batch.du, len(own))
+                past[run] = jumps.is_past(devices.branch_v_pu(du[own]), inwards_pu)
+            return past
+
         over = np.arange(len(dp_kw))
+        still_past(over, reach_pu, 1e-3)
         step_pu = _JUMP_STEP_LARGE_PU if self.is_large else _JUMP_STEP_PU
         for inwards_pu in np.arange(step_pu / 2, -reach_pu, -step_pu):
             if not len(over):
                 break
-            du = self._settle(
-                p_kw,
-                du,
-                jumps.moved_in(inwards_pu),
-                2e-5,
-                None if source is None else source[over],
-            )[0]
-            still = jumps.is_past(devices.load(devices.u0 + du, p_kw, None).branch_v_pu, inwards_pu)
-            over, du, p_kw = over[still], du[:, still], p_kw[:, still]
+            over = over[still_past(over, inwards_pu, 2e-5)]
             margin_pu[over] += step_pu
         return margin_pu
 
     def _rounding_pu(self) -> float:
         """How much two solves of one dispatch differ; a part without ground can magnify it."""
-        dp_kw = -0.2 * self.point.resources.room_down_kw[:, None] * [1, 1 + 1e-6]
-        start = np.repeat(self._idle_du, 2, axis=1)
-        change = self._forward(self.devices.nominal_kw(dp_kw), start, 1e-3)[1]
-        return float(np.abs(np.diff(self._to_watched @ change)).max())
+        dp_kw = -0.2 * np.outer([1, 1 + 1e-6], self.point.resources.room_down_kw)
+        self._forward(both := self._batch(dp_kw, np.zeros((2, self.state_size)), None), 1e-3)
+        apart = self._readings.change(both.x, 1) - self._readings.change(both.x, 0)
+        return float(np.abs(apart.view(float)).max())
 
-    def _columns(self, rows: Floats) -> Floats:
-        return np.ascontiguousarray(rows.T, dtype=self.devices.precision)
+    def _hold(self, setpoints: Floats) -> None:
+        self.setpoints, self._setpoints = setpoints, setpoints.astype(self.devices.precision)
+        self._kvar_per_kw = self.devices.kvar_per_kw(setpoints)
 
-    def _factorise(self, du: Floats, phasors: Floats) -> None:
-        at = self.devices.load(self.devices.u0 + du, self._idle_kw, self._setpoints)
-        self._jacobian = Jacobian(self.reduced, self.devices, at, phasors, self.setpoints)
+    def _factorise(self, du: Floats, phasors: Complexes) -> None:
+        self._jacobian = Jacobian(
+            self.reduced, self.devices, self._readings, du, phasors, self.setpoints
+        )
         self._idle_du = du
 
-    def _watched(self, change: Floats) -> Floats:
-        return self._phasors + self._to_watched @ change
+    def _batch(self, dp_kw: Floats | Complexes, du: Floats, source: Floats | None) -> Batch:
+        return Batch(self.reduced, self.devices, self._jacobian, self._setpoints, dp_kw, du, source)
 
-    def _forward(
-        self, p_kw: Floats, du: Floats, tolerance: float, source: Floats | None = None
-    ) -> tuple[Floats, Floats, Bools]:
+    def _idle(self) -> Batch:
+        dp_kw = np.zeros((1, self.devices.resource_count))
+        return self._batch(dp_kw, unpack(self._idle_du, 1), None)
+
+    def _forward(self, batch: Batch, tolerance: float) -> Bools:
         if self.is_exact and self.devices.jumps.within.any():
-            du = self._settle(p_kw, du, self.devices.jumps.early(), 1e-3, source)[0]
+            batch.settle(self.devices.early_band, 1e-3)
             tolerance = min(tolerance, 5e-5)
-        return self._settle(p_kw, du, self.devices.band, tolerance, source)
-
-    def _settle(
-        self, p_kw: Floats, du: Floats, band: Floats, tolerance: float, source: Floats | None = None
-    ) -> tuple[Floats, Floats, Bools]:
-        """The pairs' voltages, the kept nodes' voltages, and which columns have converged."""
-        devices, jacobian = self.devices, self._jacobian
-        change, band = du, band.astype(devices.precision, copy=False)
-
-        # Raising the sources by ε adds ε·(V₀ − Z·i₀) to the voltages.
-        raised: Floats | float = 0.0
-        known = devices.i0
-        if source is not None:
-            raised = devices.u0 * source.astype(devices.precision)
-            known = devices.i0 * (1 + source).astype(devices.precision) - jacobian.slope @ raised
-
-        def step(du: Floats) -> Floats:
-            nonlocal change
-            currents = devices.currents(devices.load(devices.u0 + du, p_kw, self._setpoints, band))
-            currents -= known
-            currents -= jacobian.slope @ du
-            change = jacobian.solve(self._from_pairs @ currents)
-            return self._to_pairs @ change + raised
-
-        du, error = iterate(step, du, devices.per_volt, tolerance)
-        return du, change, error <= max(tolerance, _STALLED_PU)
-
-    def _backward(self, at: Loading, seeds: Floats, adjoint: Floats, tolerance: float) -> Floats:
-        devices, jacobian = self.devices, self._jacobian
-        droop = self.point.law.by_voltage(self._setpoints, at.inverter_v_pu.T).T
-        pull_back = devices.pull_back(at, droop)
-
-        def step(adjoint: Floats) -> Floats:
-            extra = pull_back(adjoint) - jacobian.slope_transposed @ adjoint
-            return self._to_pairs @ jacobian.solve(seeds + self._from_pairs @ extra, True)
-
-        if not adjoint.any(axis=0).all():
-            adjoint = self._to_pairs @ jacobian.solve(seeds.copy(), True)
-        weight = devices.per_volt / (np.abs(adjoint * devices.per_volt).max(axis=0) + 1e-30)
-        return iterate(step, adjoint, weight, tolerance * _ADJOINT_TOLERANCE)[0]
+        return batch.settle(self.devices.band, tolerance)

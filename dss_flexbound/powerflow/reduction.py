@@ -1,7 +1,6 @@
 """The network, Kron-reduced to its devices' buses and the junctions between them.
 
-Everything here maps changes from the operating point. A complex vector over terminal pairs or
-watched quantities is stored as its real parts followed by its imaginary parts.
+Everything here maps changes from the operating point.
 """
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.arrays import Ints
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import GROUND, Network
 from dss_flexbound.powerflow.elimination import (
@@ -19,18 +18,9 @@ from dss_flexbound.powerflow.elimination import (
     invert_blocks,
     remove_round,
 )
-from dss_flexbound.powerflow.substitution import Factors
+from dss_flexbound.powerflow.substitution import Factors, Slope
 
 _DENSE_BUSES = 24
-
-
-def real_form(matrix: csr_array) -> csr_array:
-    """The real matrix that acts on [Re x; Im x] as `matrix` acts on x."""
-    result = sparse.block_array(
-        [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr"
-    )
-    result.eliminate_zeros()
-    return result
 
 
 class ReducedNetwork:
@@ -61,39 +51,23 @@ class ReducedNetwork:
         ]
         place = np.full(len(network.volts) + 1, count)
         place[kept[order]] = np.arange(count)
-        self.node_count = count
-        self.ends = place[nodes].astype(np.uint32)
+        self.block_rows = 2 * count + 2
+        """Of a block over the kept nodes and the ground."""
+        self.ends = place[nodes].astype(np.uint32, order="C")
         """(pairs, 2): kept nodes, where the ground comes after the last."""
-        self.watched = csr_array((watched @ expand)[:, order])
-        interleaved = (order[:, None] + [0, count]).ravel()
-        self.to_pairs = real_form(self.incidence @ expand)[:, interleaved]
-        self.from_pairs = self.to_pairs.T.tocsr()
-        self.to_watched = real_form(watched @ expand)[:, interleaved]
+        self.watched = csr_array((watched @ expand)[:, order], dtype=complex)
+        """From the kept nodes' voltages to the phasors of `phasor_matrix`."""
 
-    def factorise(self, device_slope: csr_array, precision: DTypeLike) -> tuple[Factors, Factors]:
+    def factorise(self, slope: Slope, precision: DTypeLike) -> tuple[Factors, Factors]:
         """Factorise the Jacobian Y − Aᵀ·D·A, where D = ∂i/∂u over the pairs, and its transpose."""
-        part, entries = (
-            (self.from_pairs @ device_slope @ self.to_pairs).tocoo(),
-            self._admittance.copy(),
-        )
-        places = self._elimination.places(part.row // 2, part.col // 2)
-        entries[places, 2 * (part.row % 2) + part.col % 2] -= part.data
+        rows = np.repeat(self.ends, np.diff(slope.starts), axis=0).astype(np.int64)
+        columns, ground = self.ends[slope.columns].astype(np.int64), self.block_rows // 2 - 1
+        entry, one, other = np.nonzero((rows != ground)[:, :, None] & (columns != ground)[:, None])
+        places = self._elimination.places(rows[entry, one], columns[entry, other])
+        values = slope.values[entry] * np.where(one == other, 1.0, -1.0)[:, None]
+        entries, cells = self._admittance.copy(), 4 * places[:, None] + np.arange(4)
+        np.subtract.at(entries.ravel(), cells.ravel(), values.ravel())
         return self._elimination.factorise(entries, precision)
-
-    def magnitude_gradients(
-        self, rows: Ints, re: Floats, im: Floats, precision: DTypeLike
-    ) -> Floats:
-        """A column for each row: ∂|y|/∂V of that watched quantity, whose phasor y is given."""
-        matrix = self.to_watched
-        parts = np.r_[rows, rows + matrix.shape[0] // 2]
-        weight = np.r_[re, im] / np.tile(np.maximum(np.hypot(re, im), 1e-12), 2)
-        counts = matrix.indptr[parts + 1] - matrix.indptr[parts]
-        part = np.repeat(np.arange(len(parts)), counts)
-        entries = (matrix.indptr[parts] - np.cumsum(counts) + counts)[part] + np.arange(len(part))
-        gradients = np.zeros((matrix.shape[1], len(rows)), precision)
-        places = matrix.indices[entries], part % max(len(rows), 1)
-        np.add.at(gradients, places, (matrix.data[entries] * weight[part]).astype(precision))
-        return gradients
 
 
 def _incidence(nodes: Ints, node_count: int) -> csr_array:

@@ -32,6 +32,14 @@ class ComplexRows(NamedTuple):
     values: Floats
 
 
+class Slope(NamedTuple):
+    """A sparse matrix over pairs of terminals, whose entries are as in `Factors`."""
+
+    starts: Indices
+    columns: Indices
+    values: Floats
+
+
 class Injections(NamedTuple):
     """The currents of one kW and of one kvar at each resource."""
 
@@ -68,6 +76,55 @@ def substitute(factors: Factors, x: Floats) -> None:
         put(x, 2 * node + 1, im)
     put(x, 2 * count, 0)
     put(x, 2 * count + 1, 0)
+
+
+@kernel
+def respond(
+    factors: Factors,
+    slope: Slope,
+    ends: Indices,
+    amps: Floats,
+    state: Floats,
+    x: Floats,
+    image: Floats,
+) -> None:
+    """Add the currents amps − slope·state between `ends` to those in `x`, and solve in place.
+
+    `image` gets the voltages between the ends.
+    """
+    starts, columns, values = slope
+    for block in range(len(x)):
+        nodes, first = x[block], block * len(ends)
+        for k in range(len(ends)):
+            re, im = get(amps, 2 * (first + k)), get(amps, 2 * (first + k) + 1)
+            for e in range(starts[k], starts[k + 1]):
+                j = 2 * (first + columns[e])
+                re -= values[e, 0] * get(state, j) + values[e, 1] * get(state, j + 1)
+                im -= values[e, 2] * get(state, j) + values[e, 3] * get(state, j + 1)
+            one, other = 2 * ends[k, 0], 2 * ends[k, 1]
+            put(nodes, one, get(nodes, one) + re)
+            put(nodes, one + 1, get(nodes, one + 1) + im)
+            if other < len(nodes) - 2:
+                put(nodes, other, get(nodes, other) - re)
+                put(nodes, other + 1, get(nodes, other + 1) - im)
+        substitute(factors, nodes)
+        for k in range(len(ends)):
+            one, other = 2 * ends[k, 0], 2 * ends[k, 1]
+            put(image, 2 * (first + k), get(nodes, one) - get(nodes, other))
+            put(image, 2 * (first + k) + 1, get(nodes, one + 1) - get(nodes, other + 1))
+
+
+@kernel
+def inject(injections: Injections, p_kw: Floats, q_kvar: Floats, x: Floats) -> None:
+    """Add the currents of one block of the resources' powers to `x`."""
+    starts, ends, amps = injections
+    for k in range(len(p_kw)):
+        for e in range(starts[k], starts[k + 1]):
+            for part in range(2):
+                current = amps[e, part] * get(p_kw, k) + amps[e, 2 + part] * get(q_kvar, k)
+                one, other = 2 * ends[e, 0] + part, 2 * ends[e, 1] + part
+                put(x, one, get(x, one) + current)
+                put(x, other, get(x, other) - current)
 
 
 @kernel
