@@ -1,12 +1,18 @@
 """A federation of 10 feeders and 3 aggregators: its day, HELICS's overhead, and its memory.
 
     python benchmarks/federation.py
+    python benchmarks/federation.py --beside path/to/another/checkout
 
 The overhead is the time of an interval in which all 14 federates keep their phases and exchange
 messages of real size, but decide nothing. Memory is that of all processes of a real run.
+
+With `--beside`, it times only the bundled day, as the whole command `dss-flexbound run`. The two
+checkouts take turns, after one untimed run each, in which kernels are compiled.
 """
 
 import csv
+import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -115,8 +121,51 @@ def overhead_s(study: Study) -> float:
         )
 
 
+def bundled_day_s(checkout: Path, intervals: int) -> float:
+    command = [sys.executable, "-m", "dss_flexbound", "run", "--intervals", str(intervals)]
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        done = subprocess.run(
+            command,
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": str(checkout)},
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+        seconds = time.perf_counter() - started
+    if done.returncode:
+        raise click.ClickException(f"The run of {checkout} failed: {done.stderr}")
+    return seconds
+
+
+def compare(other: Path, repeats: int, intervals: int) -> None:
+    if not (other / "dss_flexbound" / "__init__.py").is_file():
+        raise click.BadParameter(f"{other} holds no dss_flexbound.", param_hint="--beside")
+    checkouts = Path(__file__).resolve().parents[1], other
+    turns = [[bundled_day_s(each, intervals) for each in checkouts] for _ in range(repeats + 1)][1:]
+    own_s, other_s = (statistics.median(each) for each in zip(*turns, strict=True))
+    ratio = statistics.median(own / theirs for own, theirs in turns)
+    click.echo(
+        f"The bundled day, {intervals} intervals: {own_s:.1f} s here, {other_s:.1f} s in {other}, "
+        f"a ratio of {ratio:.2f}"
+    )
+
+
 @click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
-def main() -> None:
+@click.option(
+    "--beside",
+    type=click.Path(exists=True, file_okay=False, path_type=Path, resolve_path=True),
+    help="Another checkout, which must run with the packages that are installed.",
+)
+@click.option("--repeats", type=click.IntRange(1), help="With --beside.  [default: 3]")
+@click.option("--intervals", type=click.IntRange(1), help=f"With --beside.  [default: {DAY}]")
+def main(beside: Path | None, repeats: int | None, intervals: int | None) -> None:
+    if beside:
+        compare(beside, repeats or 3, intervals or DAY)
+        return
+    if repeats or intervals:
+        raise click.UsageError("--repeats and --intervals need --beside.")
     with tempfile.TemporaryDirectory() as folder:
         study = write_study(Path(folder), 10)
         click.echo(f"HELICS overhead: {1e3 * overhead_s(load_study(study)):.1f} ms an interval")

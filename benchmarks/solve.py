@@ -5,7 +5,9 @@
 Time is `solve_seconds` in flows, so that figures from different computers can be compared. A flow
 is the time to set every load and PV with opendssdirect.py's setters and solve once to 1e-8 with
 controls off. A warm solve follows a cold one, with 3% more load and 3% less sun. Each row runs in
-a process of its own, which also measures its flow.
+a process of its own, after untimed small solves have loaded the kernels. Flows are timed before and
+after each solve, and the table has the median of the repeats, with any target in brackets. Peak
+memory is that of the first repeat.
 """
 
 import csv
@@ -13,9 +15,12 @@ import json
 import resource
 import statistics
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from importlib.resources import files
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -29,6 +34,13 @@ CASES = ("ieee123_pv", "epri_j1_pv", "ieee8500_pv")
 MODES = ("pf", "q", "voltvar")
 CHANGE = 0.03
 FLOW_REPEATS = 21
+SMALL_CASES = ("ieee13_pv", "ieee123_pv")
+LARGE_CASES = ("epri_j1_pv", "ieee8500_pv")
+COLD_TARGET = {"pf": 300, "q": 300, "voltvar": 450}
+WARM_TARGET, PEAK_TARGET_MB = 80, 600
+"""With `COLD_TARGET`, for the large cases. Times are in flows."""
+STREETS, HOUSES = 30, 18
+"""Just enough for the solver to take a feeder as large."""
 COLUMNS = (
     *("case", "mode", "status", "width kW", "of floor", "flow ms", "cold s", "cold flows"),
     *("warm flows", "warm width of cold", "peak MB"),
@@ -37,11 +49,12 @@ COLUMNS = (
 
 @dataclass(frozen=True)
 class Measurement:
-    status: str
+    statuses: tuple[str, ...]
     width_kw: float
     flow_s: float
     cold_s: float
-    warm_s: float
+    cold_flows: float
+    warm_flows: float
     warm_width_kw: float
     changed_width_kw: float
     """Of a cold solve at the warm solve's operating point."""
@@ -79,46 +92,89 @@ def time_flows(script: Path) -> list[float]:
     return seconds
 
 
-def measure(script: Path, options: dict[str, Any]) -> Measurement:
-    flows = time_flows(script)
+def village() -> str:
+    lines = ["new circuit.village basekv=12.47 pu=1.03 bus1=sub"]
+    for street, house in product(range(STREETS), range(HOUSES)):
+        name, phase = f"s{street}h{house}", street % 3 + 1
+        before, at = f"s{street}h{house - 1}" if house else "sub", f"{name}.{phase} phases=1"
+        lines += [
+            f"new line.{name} bus1={before}.{phase} bus2={at} r1=1 x1=1 r0=1 x0=1 length=1",
+            f"new load.{name} bus1={at} kv=7.2 kw=5",
+            f"new pvsystem.{name} bus1={at} kv=7.2 kva=21 pmpp=20 %pmpp=40",
+        ]
+    return "\n".join([*lines, "set voltagebases=[12.47]", "calcvoltagebases"])
+
+
+def load_kernels(mode: str, *, large: bool) -> None:
+    """A process pays for that once. Large feeders have their own, in single precision."""
+    dss_flexbound.solve(files("dss_flexbound.feeders") / "ieee13" / "Master.dss", mode=mode)
+    if large:
+        with tempfile.TemporaryDirectory() as folder:
+            (script := Path(folder) / "village.dss").write_text(village())
+            dss_flexbound.solve(script, mode=mode)
+
+
+def peak_mb() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def measure_once(script: Path, options: dict[str, Any]) -> Measurement:
+    before = time_flows(script)
     dss = load(script)
     solver = dss_flexbound.Solver(dss, **options)
     cold = solver.solve()
+    between = time_flows(script)
     dss.Solution.LoadMult(dss.Solution.LoadMult() * (1 + CHANGE))
     for panel in dss.PVsystems:
         panel.Irradiance(panel.Irradiance() * (1 - CHANGE))
     warm = solver.solve()
     del solver
-    # Before and after, because the computer's speed drifts.
-    flows += time_flows(script)
+    after = time_flows(script)
     changed = dss_flexbound.solve(dss, **options)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    dss.Basic.ClearAll()
     return Measurement(
-        status=", ".join(dict.fromkeys(each.status for each in (cold, warm, changed))),
+        statuses=(cold.status, warm.status, changed.status),
         width_kw=cold.width_kw,
-        flow_s=statistics.median(flows),
+        flow_s=statistics.median(before + between + after),
         cold_s=cold.solve_seconds,
-        warm_s=warm.solve_seconds,
+        cold_flows=cold.solve_seconds / statistics.median(before + between),
+        warm_flows=warm.solve_seconds / statistics.median(between + after),
         warm_width_kw=warm.width_kw,
         changed_width_kw=changed.width_kw,
-        peak_mb=peak * (1 if sys.platform == "darwin" else 1024) / 1e6,
+        peak_mb=peak_mb(),
     )
 
 
-def cells(found: Measurement, floor_kw: float | None) -> list[str]:
+def measure(script: Path, options: dict[str, Any], repeats: int) -> list[Measurement]:
+    load_kernels(options["mode"], large=script.stem not in SMALL_CASES)
+    return [measure_once(script, options) for _ in range(repeats)]
+
+
+def against(figure: float, target: float | None, digits: int = 0) -> str:
+    return f"{figure:,.{digits}f}" + (f" ({target:,})" if target else "")
+
+
+def cells(
+    found: list[Measurement], floor_kw: float | None, targets: tuple[int | None, ...]
+) -> list[str]:
+    def median(name: str) -> float:
+        return statistics.median(getattr(each, name) for each in found)
+
     def share(part: float, whole: float | None) -> str:
         return f"{part / whole:.1%}" if whole else "-"
 
+    cold, warm, peak = targets
     return [
-        found.status,
-        f"{found.width_kw:,.1f}",
-        share(found.width_kw, floor_kw),
-        f"{1e3 * found.flow_s:.2f}",
-        f"{found.cold_s:.2f}",
-        f"{found.cold_s / found.flow_s:,.0f}",
-        f"{found.warm_s / found.flow_s:,.0f}",
-        share(found.warm_width_kw, found.changed_width_kw),
-        f"{found.peak_mb:,.0f}",
+        ", ".join(dict.fromkeys(status for each in found for status in each.statuses)),
+        f"{median('width_kw'):,.1f}",
+        share(median("width_kw"), floor_kw),
+        f"{1e3 * median('flow_s'):.2f}",
+        f"{median('cold_s'):.2f}",
+        against(median("cold_flows"), cold),
+        against(median("warm_flows"), warm),
+        share(median("warm_width_kw"), median("changed_width_kw")),
+        against(found[0].peak_mb, peak),
     ]
 
 
@@ -126,18 +182,27 @@ def print_row(*texts: str) -> None:
     click.echo(f"| {' | '.join(texts)} |")
 
 
-@click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
-@click.option("--case", "cases", multiple=True, default=CASES, show_default=True)
-@click.option("--mode", "modes", multiple=True, default=MODES, type=click.Choice(MODES))
-@click.option("--options", default="{}", metavar="JSON", help="More keywords for every solve.")
-@click.option(
+corpus_option = click.option(
     "--corpus",
     envvar="FLEXBOUND_CORPUS",
     default=Path(__file__).resolve().parents[2] / "shared",
     type=click.Path(path_type=Path, resolve_path=True),
     help="The folder that holds cases/.  [default: $FLEXBOUND_CORPUS, or ../shared]",
 )
-def main(cases: tuple[str, ...], modes: tuple[str, ...], options: str, corpus: Path) -> None:
+repeats_option = click.option(
+    "--repeats", type=click.IntRange(1), default=3, show_default=True, help="Take their median."
+)
+
+
+@click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
+@click.option("--case", "cases", multiple=True, default=CASES, show_default=True)
+@click.option("--mode", "modes", multiple=True, default=MODES, type=click.Choice(MODES))
+@click.option("--options", default="{}", metavar="JSON", help="More keywords for every solve.")
+@repeats_option
+@corpus_option
+def main(
+    cases: tuple[str, ...], modes: tuple[str, ...], options: str, repeats: int, corpus: Path
+) -> None:
     folder = corpus / "cases"
     if not folder.is_dir():
         click.echo(f"Skipped: no public feeders in {corpus}. Set FLEXBOUND_CORPUS.", err=True)
@@ -165,8 +230,11 @@ def main(cases: tuple[str, ...], modes: tuple[str, ...], options: str, corpus: P
         for case in cases:
             for mode in modes:
                 keywords = limits[case] | extra | {"mode": mode}
-                found = pool.submit(measure, folder / f"{case}.dss", keywords).result()
-                print_row(f"`{case}`", f"`{mode}`", *cells(found, floor_kw.get((case, mode))))
+                found = pool.submit(measure, folder / f"{case}.dss", keywords, repeats).result()
+                targets = COLD_TARGET[mode], WARM_TARGET, PEAK_TARGET_MB
+                targets = targets if case in LARGE_CASES and not extra else (None,) * 3
+                row = cells(found, floor_kw.get((case, mode)), targets)
+                print_row(f"`{case}`", f"`{mode}`", *row)
 
 
 if __name__ == "__main__":
