@@ -3,6 +3,7 @@
 It reads its job from standard input, and answers on standard output with one report per line.
 """
 
+import gc
 import os
 import sys
 import threading
@@ -16,6 +17,8 @@ from dss_flexbound.cosim.keys import Config, load_config
 from dss_flexbound.cosim.link import Federate, HaltedError, join
 from dss_flexbound.cosim.results.rows import Row
 from dss_flexbound.cosim.study import Study
+
+_COLLECT_EVERY = 50_000
 
 
 class Job(Record):
@@ -63,6 +66,8 @@ def _play(job: Job, send: Callable[[Report], None]) -> None:
         send(Report(begun=True))
         match federate.role:
             case "grid":
+                # opendssdirect.py loads pandas if it can, for tables that a grid never asks for.
+                sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
                 from dss_flexbound.cosim.roles.grid_federate import play_grid
 
                 (feeder,) = (each for each in study.feeders if each.name == federate.name)
@@ -94,4 +99,8 @@ def _die_with_launcher() -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    # Imports and solves make many objects and few cycles, and the last collection frees nothing.
+    gc.set_threshold(_COLLECT_EVERY)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
