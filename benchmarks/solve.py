@@ -114,6 +114,12 @@ def load_kernels(mode: str, *, large: bool) -> None:
             dss_flexbound.solve(script, mode=mode)
 
 
+def compile_kernels(mode: str) -> None:
+    """In a process apart, so that the compiler's memory counts for no solve."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        pool.submit(load_kernels, mode, large=True).result()
+
+
 def peak_mb() -> float:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
@@ -224,6 +230,8 @@ def main(
     if not set(cases) <= set(limits):
         raise click.BadParameter(f"choose from {', '.join(limits)}.", param_hint="--case")
 
+    for mode in modes:
+        compile_kernels(mode)
     print_row(*COLUMNS)
     print_row(*["---"] * 3, *["--:"] * (len(COLUMNS) - 3))
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:

@@ -20,7 +20,15 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import click
-from solve import against, corpus_option, load_kernels, peak_mb, print_row, repeats_option
+from solve import (
+    against,
+    compile_kernels,
+    corpus_option,
+    load_kernels,
+    peak_mb,
+    print_row,
+    repeats_option,
+)
 
 import dss_flexbound
 
@@ -74,6 +82,7 @@ def main(sizes: tuple[int, ...], repeats: int, corpus: Path) -> None:
     if not maker.is_file():
         click.echo(f"Skipped: there is no {maker}. Set FLEXBOUND_CORPUS.", err=True)
         return
+    compile_kernels("q")
     print_row(*COLUMNS)
     print_row("--:", "---", *["--:"] * (len(COLUMNS) - 2))
     towns: dict[int, Measurement] = {}
