@@ -5,7 +5,7 @@ from numpy.typing import DTypeLike
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.compiled import kernel
-from dss_flexbound.powerflow.lanes import LANES
+from dss_flexbound.powerflow.lanes import LANES, transpose
 
 _CACHE_LINE = 64
 _RUN_ROWS = 1500
@@ -18,7 +18,7 @@ def new_blocks(count: int, rows: int, precision: DTypeLike) -> Floats:
         return np.empty((count, rows, LANES), precision)
     size = count * rows * LANES
     room = np.empty(size + _CACHE_LINE, precision)
-    first = -room.ctypes.data % _CACHE_LINE // room.itemsize
+    first = -_address(room) % _CACHE_LINE // room.itemsize
     return room[first : first + size].reshape(count, rows, LANES)
 
 
@@ -44,18 +44,33 @@ def unpack(blocks: Floats, count: int) -> Floats:
 
 
 @kernel
+def _address(array: Floats) -> int:
+    """NumPy's own way to ask takes longer than the allocation."""
+    return array.ctypes.data
+
+
+@kernel
 def _pack(table: Floats, blocks: Floats) -> None:
-    last = len(table) - 1
+    count, width = table.shape
     for block in range(len(blocks)):
-        for k in range(table.shape[1]):
+        first = block * LANES
+        tiled = width - width % LANES if first + LANES <= count else 0
+        for k in range(0, tiled, LANES):
+            transpose(table, first * width + k, width, blocks, (block * width + k) * LANES, LANES)
+        for k in range(tiled, width):
             for lane in range(LANES):
-                blocks[block, k, lane] = table[np.uintp(min(block * LANES + lane, last)), k]
+                row = first + lane if first + lane < count else count - 1
+                blocks[block, np.uintp(k), lane] = table[np.uintp(row), np.uintp(k)]
 
 
 @kernel
 def unpack_into(blocks: Floats, table: Floats) -> None:
     """`table` may have fewer rows than there are lanes, and leave out the blocks' last rows."""
-    for row in range(len(table)):
-        block, lane = row // LANES, row % LANES
-        for k in range(table.shape[1]):
-            table[row, k] = blocks[block, k, lane]
+    (count, width), rows = table.shape, blocks.shape[1]
+    for first in range(0, count, LANES):
+        tiled = width - width % LANES if first + LANES <= count else 0
+        for k in range(0, tiled, LANES):
+            transpose(blocks, first * rows + k * LANES, LANES, table, first * width + k, width)
+        for row in range(first, first + LANES if first + LANES <= count else count):
+            for k in range(tiled, width):
+                table[row, np.uintp(k)] = blocks[first // LANES, np.uintp(k), row - first]

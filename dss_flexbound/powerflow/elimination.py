@@ -1,7 +1,6 @@
-"""Sparse LU, by rounds of buses that do not touch each other.
+"""Sparse LU: first the radial parts, and then rounds of buses that do not touch each other.
 
-Each round removes about half of a radial feeder, so rounding errors pass through few steps
-however deep the feeder is. The order and the places of the entries are worked out once.
+The order and the places of the entries are worked out once for each network.
 """
 
 from collections.abc import Iterable
@@ -22,15 +21,14 @@ Graph = dict[int, set[int]]
 
 def bus_graph(matrix: csr_array, bus: Ints) -> Graph:
     """The neighbours of each bus in a matrix over nodes."""
-    entries = matrix.tocoo()
-    size = int(bus.max()) + 1
-    links = np.unique(bus[entries.row].astype(np.int64) * size + bus[entries.col])
-    graph: Graph = {label: set() for label in np.unique(bus).tolist()}
-    for one, other in zip((links // size).tolist(), (links % size).tolist(), strict=True):
-        if one != other:
-            graph[one].add(other)
-            graph[other].add(one)
-    return graph
+    entries, size = matrix.tocoo(), int(bus.max()) + 1
+    one, other = bus[entries.row], bus[entries.col]
+    apart = one != other
+    links = csr_array((np.ones(apart.sum()), (one[apart], other[apart])), (size, size))
+    links = links + links.T
+    starts, neighbours = links.indptr.tolist(), links.indices.tolist()
+    labels = np.flatnonzero(np.bincount(bus)).tolist()
+    return {label: set(neighbours[starts[label] : starts[label + 1]]) for label in labels}
 
 
 def remove_round(graph: Graph, candidates: Iterable[int], most_neighbours: int) -> Graph:
@@ -46,6 +44,19 @@ def remove_round(graph: Graph, candidates: Iterable[int], most_neighbours: int) 
             graph[other] -= {label, other}
         touched |= neighbours
         removed[label] = neighbours
+    return removed
+
+
+def remove_leaves(graph: Graph) -> Graph:
+    """Take out all that hangs radially, from the ends inwards, which causes no fill."""
+    removed: Graph = {}
+    leaves = [label for label, neighbours in graph.items() if len(neighbours) <= 1]
+    for label in leaves:
+        removed[label] = graph.pop(label)
+        for other in removed[label]:
+            graph[other].remove(label)
+            if len(graph[other]) == 1:
+                leaves.append(other)
     return removed
 
 
@@ -76,7 +87,7 @@ class Elimination:
 
     def __init__(self, graph: Graph, bus: Ints) -> None:
         """Empties `graph`. `bus` labels each node."""
-        later: Graph = {}
+        later = remove_leaves(graph)
         while graph:
             later |= remove_round(graph, list(graph), min(map(len, graph.values())) + 1)
         rank = np.zeros(max(later) + 1, dtype=np.int64)

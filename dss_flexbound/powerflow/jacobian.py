@@ -102,7 +102,7 @@ class Jacobian:
             kvar_per_kw.astype(precision),
             devices.inverters.astype(np.uint32),
             new_blocks(1, self._rows, precision)[0],
-            new_blocks(1, 2 * devices.resource_count, precision)[0],
+            new_blocks(1, 2 * devices.resource_count + len(devices.inverters), precision)[0],
             by_kw,
             by_kvar,
         )

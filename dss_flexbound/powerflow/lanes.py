@@ -36,6 +36,7 @@ class _Model(models.PrimitiveModel):
 
 
 _MASK = _Vector(types.boolean)
+_PLACES = ir.VectorType(ir.IntType(32), LANES)
 
 
 def _spread(context: Any, builder: Any, value: Any, given: Any, kind: _Vector) -> Any:
@@ -45,9 +46,7 @@ def _spread(context: Any, builder: Any, value: Any, given: Any, kind: _Vector) -
     empty = ir.Constant(context.get_value_type(kind), None)
     number = context.cast(builder, value, given, kind.dtype)
     first = builder.insert_element(empty, number, ir.IntType(32)(0))
-    return builder.shuffle_vector(
-        first, empty, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-    )
+    return builder.shuffle_vector(first, empty, ir.Constant(_PLACES, None))
 
 
 def _vector_among(*kinds: Any) -> Any:
@@ -112,6 +111,35 @@ def put(_typing: Any, block: Any, row: Any, value: Any) -> Any:
         builder.store(vector, _address(context, builder, signature, values), align=4)
 
     return (types.void(block, row, value), emit) if _is_block(block) else None
+
+
+@_intrinsic
+def transpose(
+    _typing: Any, source: Any, first: Any, stride: Any, target: Any, start: Any, step: Any
+) -> Any:
+    """Copy a square of LANES by LANES, turned. Places and strides count single numbers."""
+    kinds = source, types.intp, types.intp, target, types.intp, types.intp
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        pointer, half = context.get_value_type(_Vector(source.dtype)).as_pointer(), LANES // 2
+
+        def rows(kind: Any, array: Any, place: Any, apart: Any) -> list[Any]:
+            data = context.make_array(kind)(context, builder, array).data
+            places = (builder.add(place, builder.mul(apart, apart.type(k))) for k in range(LANES))
+            return [builder.bitcast(builder.gep(data, [each]), pointer) for each in places]
+
+        # Interleaving the first half of the rows with the second moves one bit of each place.
+        zipped = [k // 2 + LANES * (k % 2) for k in range(2 * LANES)]
+        masks = [ir.Constant(_PLACES, zipped[:LANES]), ir.Constant(_PLACES, zipped[LANES:])]
+        square = [builder.load(row, align=4) for row in rows(source, *values[:3])]
+        for _ in range(half.bit_length()):
+            twos = zip(square[:half], square[half:], strict=True)
+            square = [builder.shuffle_vector(a, b, mask) for a, b in twos for mask in masks]
+        for vector, row in zip(square, rows(target, *values[3:]), strict=True):
+            builder.store(vector, row, align=4)
+
+    fits = _is_block(source) and _is_block(target) and source.dtype == target.dtype
+    return (types.void(*kinds), emit) if fits else None
 
 
 @_intrinsic

@@ -10,7 +10,7 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.compiled import kernel
-from dss_flexbound.powerflow.lanes import LANES, Indices, any_lane, full, get, put
+from dss_flexbound.powerflow.lanes import LANES, Indices, any_lane, full, get, put, transpose
 
 
 class Factors(NamedTuple):
@@ -143,7 +143,8 @@ def sensitivity_rows(
 ) -> None:
     """The derivatives of each row's phasor, projected on its unit phasor in `along`.
 
-    `x` and `found` are room to work in: a block over nodes, and one of twice the resources.
+    `x` and `found` are room to work in: a block over nodes, and one of twice the resources
+    and the inverters.
     """
     starts, columns, values = watched
     branch_starts, ends, amps = injections
@@ -167,9 +168,13 @@ def sensitivity_rows(
                 by_q += amps[e, 2] * a + amps[e, 3] * b
             put(found, k, by_p + kvar_per_kw[k] * by_q)
             put(found, count + k, by_q)
-        for lane in range(lanes):
-            out = np.uintp(first + lane)
-            for k in range(count):
-                by_kw[out, k] = found[k, lane]
-            for k in range(len(inverters)):
-                by_kvar[out, k] = found[count + inverters[k], lane]
+        for k in range(len(inverters)):
+            put(found, 2 * count + k, get(found, count + inverters[k]))
+        for table, start in ((by_kw, 0 * count), (by_kvar, 2 * count)):
+            width = table.shape[1]
+            tiled = width - width % LANES if lanes == LANES else 0
+            for k in range(0, tiled, LANES):
+                transpose(found, (start + k) * LANES, LANES, table, first * width + k, width)
+            for lane in range(lanes):
+                for k in range(tiled, width):
+                    table[first + lane, k] = found[start + k, lane]
