@@ -21,6 +21,7 @@ from dss_flexbound.bilevel.problem import SIGN
 from dss_flexbound.core.arrays import Floats
 
 _PER_PU = 1e3
+_SAME_PU = 1e-8
 
 
 @dataclass(frozen=True)
@@ -108,13 +109,23 @@ class JointSteps:
         self._corners, count = np.r_[self._corners, here.split.move], len(band)
         point = here
         mu: Floats = np.zeros(count)
+        move, miss_pu, solved_for = here.split.move[0], np.inf, None
         for number in range(tuning.JOINT_PROGRAMMES):
-            spread = np.r_[np.ones((1, count)), 1 + np.eye(count), 1 - np.eye(count) / 2]
-            weights = spread * mu if number else np.r_[np.eye(count), 8 * np.eye(count)] / 2
-            new = self._working.best_moves(gain - weights @ normals, direction.repeat(len(weights)))
-            self._corners = np.r_[self._corners, new]
             room = walls - SIGN[side] * point.split.values[0, rows] + normals @ point.split.move[0]
-            move, mu, miss_pu = self._combine(gain, normals, room)
+            if solved_for is None or np.abs(room - solved_for).max(initial=0) > _SAME_PU:
+                spread = np.r_[np.ones((1, count)), 1 + np.eye(count), 1 - np.eye(count) / 2]
+                weights = spread * mu if number else np.r_[np.eye(count), 8 * np.eye(count)] / 2
+                prices = gain - weights @ normals
+                new = self._working.best_moves(prices, direction.repeat(len(weights)))
+                # If no corner beats the known ones at the last duals, the last answer stands.
+                added_pu = prices[0] @ new[0] - (self._corners @ prices[0]).max()
+                self._corners = np.r_[self._corners, new]
+                if 0 < number < tuning.JOINT_PROGRAMMES - 2 and added_pu < _SAME_PU:
+                    solved_for = room
+                else:
+                    move, mu, miss_pu = self._combine(gain, normals, room)
+            elif point is not here:
+                break
             if number < tuning.JOINT_PROGRAMMES - 3:
                 continue
             # The last programmes start from a power flow, which corrects the linear readings.
