@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from copy import copy
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,14 @@ from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.model.plant import Flow, OperatingPoint
-from dss_flexbound.opendss.circuit.voltvar import Secants, settle
+from dss_flexbound.opendss.circuit.voltvar import Settler
 from dss_flexbound.opendss.controls.positions import Controls
 from dss_flexbound.opendss.devices.group import DeviceGroup, InverterGroup
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.layout import Layout, branch_pu
 
 _VOLTVAR_TOLERANCE_PU = 2e-7
-_ROUGHER = 500
+_ROUGH_VOLTVAR_PU = 1e-4
 _ROUGH_FLOW_PU = 1e-5
 _CONTROL_TOLERANCE_PU = 1e-4
 
@@ -52,6 +52,7 @@ class HeldCircuit:
         """Where the engine has each node; empty while unknown. Copies of the plant share it."""
         self._volts, self._read_again = point.network.volts, read_again
         self._steps = np.zeros(len(controls.described), dtype=int)
+        self._settler: Settler | None = None
         self._moved_point: dict[str, Any] = {}
         """What those steps have changed in the operating point."""
         undo.callback(controls.release)
@@ -200,25 +201,28 @@ class HeldCircuit:
         """Inverters are far quicker than taps, so they settle before each control action."""
         law, options = self.point.law, self.point.options
         slope = np.abs(setpoints) * 2 / (options.v_max_pu - options.v_min_pu)
-        tolerance = _VOLTVAR_TOLERANCE_PU * np.maximum(slope, 1e-3 * slope.max())
+        kvar_per_pu = np.maximum(slope, 1e-3 * slope.max())
+        if not (self._settler and np.array_equal(self._settler.kvar_per_pu, kvar_per_pu)):
+            self._settler = Settler(kvar_per_pu)
+        engine, fine_pu = self._engine, self._engine.setting("Convergence")
 
-        def respond(trial_kvar: Floats) -> Floats:
+        def respond(trial_kvar: Floats, accuracy_pu: float) -> Floats:
             self._set_kvar(trial_kvar)
-            return law.kvar(setpoints, p_kw, self._inverter_pu(self._solve(False)))
+            engine.configure(Convergence=accuracy_pu)
+            try:
+                volts = self._solve(False)
+            finally:
+                engine.configure(Convergence=fine_pu)
+            return law.kvar(setpoints, p_kw, self._inverter_pu(volts))
 
+        settle = partial(self._settler.settle, respond)
         if not acting:
-            return settle(respond, q_kvar, tolerance)
-        engine, fine = self._engine, self._engine.setting("Convergence")
-        secants: Secants = []
+            return settle(q_kvar, _VOLTVAR_TOLERANCE_PU, fine_pu)
         for _ in range(engine.setting("MaxControlIterations")):
             # A rough state tells which tap moves next; only a fine one may say that none does.
-            engine.configure(Convergence=max(fine, _ROUGH_FLOW_PU))
-            try:
-                q_kvar = settle(respond, q_kvar, _ROUGHER * tolerance, secants)
-            finally:
-                engine.configure(Convergence=fine)
+            q_kvar = settle(q_kvar, _ROUGH_VOLTVAR_PU, max(fine_pu, _ROUGH_FLOW_PU))
             if engine.step_controls():
-                q_kvar = settle(respond, q_kvar, tolerance)
+                q_kvar = settle(q_kvar, _VOLTVAR_TOLERANCE_PU, fine_pu)
                 if engine.step_controls():
                     return q_kvar
         raise ConvergenceError(

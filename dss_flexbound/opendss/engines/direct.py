@@ -22,9 +22,6 @@ from dss_flexbound.opendss.engines.engine import (
     reported,
 )
 
-_REUSE_ORDERING = 2
-"""A solver option: taps and capacitors update Y in place, and it keeps its order of elimination."""
-
 
 @contextmanager
 def _contained() -> Iterator[None]:
@@ -217,7 +214,6 @@ class DirectEngine(Engine):
 
     def admittance(self) -> csr_array:
         with self._building():
-            self._dss.YMatrix.SystemYChanged(True)  # Or it may only be updated for the taps.
             self._dss.Solution.BuildYMatrix(2, False)
             data, rows, starts = self._dss.YMatrix.getYsparse()
         return csc_array((data, rows, starts), shape=(len(starts) - 1,) * 2).tocsr()
@@ -228,16 +224,6 @@ class DirectEngine(Engine):
     def refresh_powers(self) -> None:
         self._dss.Solution.InitSnap()
         self._dss.YMatrix.GetPCInjCurr()
-
-    @contextmanager
-    def quick_taps(self) -> Iterator[None]:
-        options = self._dss.YMatrix.SolverOptions
-        own = options()
-        options(own or _REUSE_ORDERING)
-        try:
-            yield
-        finally:
-            options(own)
 
     def step_controls(self) -> bool:
         with self._building():

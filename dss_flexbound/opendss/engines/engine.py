@@ -1,8 +1,7 @@
 """What the rest of the package may ask of OpenDSS, whichever library runs it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -235,11 +234,6 @@ class Engine(ABC):
             self._forget_solution()
             raise
         return volts
-
-    @contextmanager
-    def quick_taps(self) -> Iterator[None]:
-        """Meanwhile, the engine may update Y for a tap or a capacitor instead of building it."""
-        yield
 
     @abstractmethod
     def step_controls(self) -> bool:
