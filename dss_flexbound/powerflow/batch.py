@@ -4,7 +4,7 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats
 from dss_flexbound.powerflow import currents
-from dss_flexbound.powerflow.blocks import new_blocks, pack
+from dss_flexbound.powerflow.blocks import check_shape, new_blocks, pack
 from dss_flexbound.powerflow.currents import Loading
 from dss_flexbound.powerflow.injections import POWERS, Devices
 from dss_flexbound.powerflow.iteration import iterate, largest
@@ -33,6 +33,7 @@ class Batch:
         source: Floats | None,
     ) -> None:
         precision = devices.precision
+        check_shape(du, (len(dp_kw), len(devices.u0)))
         self._ends, self._devices, self._jacobian = reduced.ends, devices, jacobian
         self._setpoints, self._dp_kw = setpoints, devices.dispatch(dp_kw)
         self.du = pack(du, precision)
@@ -41,6 +42,7 @@ class Batch:
         self._is_raised = source is not None
         self.source: Floats = np.zeros((len(self.du), 1, LANES), precision)
         if source is not None:
+            check_shape(source, (len(dp_kw),))
             self.source = pack(source[:, None], precision)
 
     def load(self, parts: int) -> Loading:

@@ -1,7 +1,9 @@
 """From a row for each dispatch to blocks of lanes, and back."""
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.compiled import kernel
@@ -20,6 +22,12 @@ def new_blocks(count: int, rows: int, precision: DTypeLike) -> Floats:
     room = np.empty(size + _CACHE_LINE, precision)
     first = -_address(room) % _CACHE_LINE // room.itemsize
     return room[first : first + size].reshape(count, rows, LANES)
+
+
+def check_shape(array: NDArray[Any], shape: tuple[int, ...]) -> None:
+    """Kernels do not check their bounds."""
+    if array.shape != shape:
+        raise ValueError(f"An array has the shape {array.shape} instead of {shape}.")
 
 
 def runs(count: int, rows: int) -> list[slice]:

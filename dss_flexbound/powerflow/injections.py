@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.model.reactive import ReactiveLaw
+from dss_flexbound.core.modes import MODES
 from dss_flexbound.powerflow import currents
 from dss_flexbound.powerflow.blocks import new_blocks, pack
 from dss_flexbound.powerflow.currents import VA_PER_KVA, DeviceTables, Loading
@@ -57,6 +58,7 @@ class Devices:
         share = 1 / counts[self._device, None]
         pieces = np.concatenate([branches.p_factor, branches.q_factor], axis=2)[order]
         curve, corners = _curves(law)
+        constant = [MODES[name].constant for name in point.inverters.modes]
         self.tables = DeviceTables(
             u0=self.u0,
             follow=float(not frozen),
@@ -66,7 +68,7 @@ class Devices:
             pair=pair.astype(np.uint32),
             per_volt=table(np.c_[np.ones(len(pair)), share] / branches.rated_volts[order, None]),
             pieces=table(pieces.transpose(1, 0, 2) * share),
-            law=table(np.c_[law.by_power(np.ones(len(curve))), law.is_constant]),
+            law=table(np.c_[law.by_power(np.ones(len(curve))), constant]),
             curve=curve.astype(np.uint32),
             corners=table(corners),
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
-from dss_flexbound.powerflow.blocks import new_blocks, pack, runs
+from dss_flexbound.powerflow.blocks import check_shape, new_blocks, pack, runs
 from dss_flexbound.powerflow.injections import DERIVATIVES, Devices
 from dss_flexbound.powerflow.readings import Readings
 from dss_flexbound.powerflow.reduction import ReducedNetwork
@@ -37,6 +37,7 @@ class Jacobian:
         self.slope, self.slope_transposed = devices.current_by_voltage(du, at, droop)
         self.factors, self.transposed = reduced.factorise(self.slope, precision)
         self._injections = devices.current_by_power(du, at)
+        self._watched_rows = np.arange(len(phasors), dtype=np.uint32)
         along = phasors / np.maximum(np.abs(phasors), 1e-12)
         self._along = along.view(float).reshape(-1, 2).astype(precision)
 
@@ -82,6 +83,7 @@ class Jacobian:
         """Blocks over the kept nodes."""
         precision = self._devices.precision
         p_kw, q_kvar = pack(dp_kw, precision), pack(dq_kvar, precision)
+        check_shape(p_kw, q_kvar.shape)
         x = new_blocks(len(p_kw), self._rows, precision)
         x.fill(0)
         for block in range(len(x)):
@@ -96,10 +98,10 @@ class Jacobian:
         sensitivity_rows(
             self.transposed,
             self._readings.watched,
-            rows.astype(np.uint32),
+            self._watched_rows[rows],
             np.ascontiguousarray(along, precision),
             self._injections,
-            kvar_per_kw.astype(precision),
+            kvar_per_kw.astype(precision).reshape(devices.resource_count),
             devices.inverters.astype(np.uint32),
             new_blocks(1, self._rows, precision)[0],
             new_blocks(1, 2 * devices.resource_count + len(devices.inverters), precision)[0],

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.powerflow.batch import Batch
-from dss_flexbound.powerflow.blocks import new_blocks, pack, runs, unpack, unpack_into
+from dss_flexbound.powerflow.blocks import check_shape, new_blocks, pack, runs, unpack, unpack_into
 from dss_flexbound.powerflow.currents import by_nominal_power
 from dss_flexbound.powerflow.injections import DERIVATIVES, INVERTERS, Devices
 from dss_flexbound.powerflow.jacobian import Jacobian
@@ -149,6 +149,9 @@ class AcModel:
             du=np.empty((count, self.state_size), precision),
             adjoint=derivative((count, self.state_size), precision),
         )
+        if adjoint is not None:
+            check_shape(adjoint, flows.adjoint.shape)
+            check_shape(rows, (count,))
         for run in runs(count, self.state_size):
             batch = self._batch(dp_kw[run], du[run], None if source is None else source[run])
             lost, values = ~self._forward(batch, tolerance_pu), flows.values[run]
@@ -215,6 +218,7 @@ class AcModel:
         return float(np.abs(apart.view(float)).max())
 
     def _hold(self, setpoints: Floats) -> None:
+        check_shape(setpoints, self.devices.inverters.shape)
         self.setpoints, self._setpoints = setpoints, setpoints.astype(self.devices.precision)
         self._kvar_per_kw = self.devices.kvar_per_kw(setpoints)
 

@@ -127,6 +127,19 @@ def test_the_linear_model(ring, mode):
     assert (model.most_effect_pu(kvar) >= kvar @ np.abs(expected[size:]) - close).all()
 
 
+def test_no_wrong_shape_reaches_a_kernel(ring):
+    model = AcModel(ring())
+    dp_kw, state = np.zeros((2, len(model.point.resources.names))), np.zeros((2, model.state_size))
+    right = {"dp_kw": dp_kw, "rows": np.zeros(2, int), "du": state, "adjoint": state}
+    right["source"] = np.zeros(2)
+    for name, array in right.items():
+        with pytest.raises(ValueError, match="shape"):
+            model.solve(**right | {name: array[..., 1:]}, tolerance_pu=1e-6)
+    with pytest.raises(IndexError):
+        model.phasor_sensitivities(np.array([1000]))
+    assert len(model.solve(**{k: v[:0] for k, v in right.items()}, tolerance_pu=1e-6).values) == 0
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_factors_of_a_meshed_network(seed):
     rng = np.random.default_rng(seed)
