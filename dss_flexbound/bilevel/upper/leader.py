@@ -28,6 +28,8 @@ from dss_flexbound.core.arrays import Floats, Ints
 _PER_PU = 1e3
 _SOUND_LOSS = 0.005
 """A decision nearly holds if its followers' excess costs no more than this share of its range."""
+_CRAMPED_LOSS, _CRAMPED_RADIUS = 0.1, 0.25
+"""Sooner than give up this share of the range, the trust region grows up to about this radius."""
 _ROOM_ROWS = -(10**9)
 """The names of the rows for reactive room count down from here."""
 
@@ -88,7 +90,7 @@ class Leader:
         """(direction, variable): what each share stands for."""
 
         self.radius = np.full(len(free), radius)
-        self._is_held = not self.radius.any()
+        self._is_held, self._is_repairing = not self.radius.any(), False
         self._may_rise = np.ones(len(free), dtype=bool)
         self._last_move = np.zeros(len(free))
         # Followers are nearly linear in a constant q, and have kinks in the other setpoints.
@@ -120,6 +122,11 @@ class Leader:
         exact = Rows.join([solved, self._bundle.at(here, solved)])
         entered = [exact, estimated[entering]]
         best = self._solve(here, Rows.join(entered), least_kw, most_kw)
+        # A follower that has used up the resources that hurt it hardly falls with the range. So a
+        # trust region that is too small to mend it would cost most of the range.
+        while not self._is_repairing and self._is_cramped(here, best):
+            self.scale_radius(2.0)
+            best = self._solve(here, Rows.join(entered), least_kw, most_kw)
         for rounds_left in reversed(range(tuning.LAZY_ROUNDS)):
             waiting &= ~entering
             proposal = self._decision_of(here, best.x, most_kw)
@@ -152,14 +159,20 @@ class Leader:
         """Narrow the range or the shares, or move the few setpoints on which a violation hangs."""
         radius, last_move = self.radius, self._last_move
         self.radius, self._may_rise = 1.0 * self._is_share, ~self._is_share
+        self._is_repairing = True
         self._free_own_inverters(solved[solved.excess > tuning.ACCURACY_PU / 2])
         step = self.step(here, solved, Rows.none(len(here.variables)), here.range_kw)
         self.radius, self._last_move = radius, last_move
-        self._may_rise[:] = True
+        self._may_rise[:], self._is_repairing = True, False
         return step
 
     def scale_radius(self, factor: float) -> None:
         self.radius = np.clip(self.radius * factor, 1e-5 * (self.radius > 0), 1.0)
+
+    def _is_cramped(self, here: Decision, best: Optimum) -> bool:
+        lost_kw = -self.objective.value(best.x[-3:-1]) * self._unit_kw
+        is_costly = lost_kw > _CRAMPED_LOSS * self.objective.value(here.range_kw)
+        return is_costly and not self._is_held and 0 < np.median(self.radius) < _CRAMPED_RADIUS
 
     def _back_from_jump(self, here: Decision, step: Step) -> Step:
         """Return to the last sound decision if a known follower has jumped just beyond it.

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 
+from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.rows import Rows
 from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.objective import Objective
@@ -73,3 +74,11 @@ def test_it_returns_from_a_jump_that_would_cost_more_than_the_step_gained(
     rows = ROWS.moved(START, beyond)
     rows.excess[0] += jump_pu
     assert leader.step(beyond, rows, NONE, MOST_KW).decision.range_kw[0] == pytest.approx(up_kw)
+
+
+@pytest.mark.parametrize(("up_kw", "radius"), [(550.0, 0.01), (700.0, 0.32)])
+def test_the_trust_region_grows_sooner_than_much_range_is_lost(step, monkeypatch, up_kw, radius):
+    monkeypatch.setattr(tuning, "OWN_INVERTER_SHARE", 2.0)  # As if many inverters had a part.
+    at = Decision(np.zeros(2), np.array([up_kw, 200.0]))
+    taken = step(0.01, solved=ROWS.moved(START, at), at=at)
+    assert taken.decision.setpoints[1] == pytest.approx(-radius * MOST_KVAR)
