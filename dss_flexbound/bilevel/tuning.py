@@ -110,6 +110,8 @@ MANY_CURRENTS = 600
 LOADED_SHARE = 0.7
 
 # Constraint generation
+RESOURCES_PER_BREADTH = 1500
+"""The next three counts hold for each so many resources."""
 REFRESHED = 24
 """Followers of each direction and bound that every step of the search estimates anew,"""
 ADDED = 3

@@ -29,6 +29,8 @@ class WorkingSet:
     def __init__(self, problem: Problem, model: AcModel, deadline: Deadline | None = None) -> None:
         self.problem, self.model, self.deadline = problem, model, deadline or Deadline()
         self.effort = tuning.LARGE if model.is_large else tuning.SMALL
+        self.breadth = max(1, round(problem.moves.count / tuning.RESOURCES_PER_BREADTH))
+        """A factor on the followers that join at a time: each feeder of a town has its own."""
         self.review: Callable[[bool], bool] | None = None
         """With live controls: renews `cuts`, thoroughly or not, and says whether all are met."""
         self.start_over()
@@ -123,7 +125,8 @@ class WorkingSet:
         seen = splits.worst_seen() - self.problem.target
         expected, known = seen.copy(), screen.rows.ids.at
         expected[known] = np.maximum(screen.rows.excess, seen[known])
-        rows = self.outsiders(expected, -5 * tuning.NEAR_PU).leading(tuning.REFRESHED).row
+        tight = self.outsiders(expected, -5 * tuning.NEAR_PU)
+        rows = tight.leading(tuning.REFRESHED * self.breadth).row
         if survey:
             self._linearise(tuning.ROUGH_DRIFT_PU)
             self._surveys += 1
@@ -132,8 +135,9 @@ class WorkingSet:
             rows = np.r_[rows, self.problem.surveyed_rows[self._surveys % turns :: turns]]
         self.estimate(splits, rows := np.unique(rows), tuning.IN_SIGHT_PU)
         seen[rows] += screen.potential[rows] / tuning.REGRET_FACTOR
-        ids = screen.distinct(self.outsiders(seen, 0.0)).leading(tuning.ADDED)
+        ids = screen.distinct(self.outsiders(seen, 0.0)).leading(tuning.ADDED * self.breadth)
         if wanted is not None:
+            wanted = wanted[: tuning.MOST_WANTED * self.breadth]
             ids = FollowerIds.join([ids, wanted[~wanted.among(self.followers.ids)]]).unique()
         self._add(ids, splits)
         if self.review:
@@ -161,7 +165,7 @@ class WorkingSet:
             self._at_most[unclear] = (possible + target)[unclear]
             ids = self.outsiders(np.where(unclear, possible, -np.inf), accuracy_pu)
             # One of a set of twins usually clears the rest. Those that remain are solved together.
-            ids = (self.screen.distinct(ids) if batch < 64 else ids).leading(batch)
+            ids = (self.screen.distinct(ids) if batch < 64 else ids).leading(batch * self.breadth)
             if spare:
                 closest = self.outsiders(possible, -tuning.IN_SIGHT_PU)[:spare]
                 ids = FollowerIds.join([ids, closest]).unique()

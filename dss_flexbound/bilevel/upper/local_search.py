@@ -78,7 +78,7 @@ def widen(
             survey_due += 2 * np.abs(step.decision.steps - here.steps).max()
         if done or len(values) == steps or survey_due >= 1:
             survey_due = 0.0
-        approach(working, step.decision, not survey_due, step.binding[: tuning.MOST_WANTED])
+        approach(working, step.decision, not survey_due, step.binding)
         promised, finishing = hope - value, done
 
 
@@ -94,7 +94,7 @@ def fit_setpoints(working: WorkingSet, leader: Leader, steps: int) -> None:
             return
         step = leader.step(working.decision, working.rows, working.screen.rows, None)
         unused.drop(working, step)
-        approach(working, step.decision, number % 2 == 1, step.binding[: tuning.MOST_WANTED])
+        approach(working, step.decision, number % 2 == 1, step.binding)
 
 
 class _Unused:
