@@ -103,6 +103,8 @@ IN_SIGHT_PU = 0.02
 """Followers further from their limits give the leader no estimated row."""
 MOST_ROW_ENTRIES = 12_000_000
 """Of all estimated rows together: 48 MB."""
+CLUSTERS = 40
+"""For a zone's followers, the resources of all other zones count as so many."""
 TWIN_GRADES = 50
 """Followers whose regrets agree to one part in this many are solved one at a time at first."""
 MANY_CURRENTS = 600

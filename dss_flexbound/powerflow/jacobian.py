@@ -1,13 +1,14 @@
 """The network's Jacobian at one state, factorised, and the sensitivities that follow from it."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
-from dss_flexbound.powerflow.blocks import check_shape, new_blocks, pack, runs
+from dss_flexbound.powerflow.blocks import check_shape, new_blocks, pack, runs, unpack
 from dss_flexbound.powerflow.injections import DERIVATIVES, Devices
-from dss_flexbound.powerflow.readings import Readings
+from dss_flexbound.powerflow.readings import Readings, complex_rows
 from dss_flexbound.powerflow.reduction import ReducedNetwork
-from dss_flexbound.powerflow.substitution import inject, sensitivity_rows, substitute
+from dss_flexbound.powerflow.substitution import ComplexRows, inject, sensitivity_rows, substitute
 
 _DROOP_REACH_PU = 0.02
 """Iterating with too much droop in the Jacobian is stable, and with too little is not."""
@@ -30,6 +31,7 @@ class Jacobian:
     ) -> None:
         precision = devices.precision
         self._devices, self._readings, self._rows = devices, readings, reduced.block_rows
+        self._watched = reduced.watched
         self.setpoints = 0 * devices.law.upper if setpoints is None else setpoints
         held = devices.no_setpoints if setpoints is None else setpoints.astype(precision)
         at = devices.load(devices.no_dispatch, du, held, DERIVATIVES)
@@ -51,6 +53,29 @@ class Jacobian:
         for part, axis in ((result.real, [1.0, 0.0]), (result.imag, [0.0, 1.0])):
             part[:] = self._projected(rows, np.tile(axis, (len(rows), 1)), kvar_per_kw)[0]
         return result
+
+    def sensitivities_of(self, matrix: csr_array, kvar_per_kw: Floats) -> tuple[Floats, Floats]:
+        """The same for the real part of a matrix times the kept nodes' voltages."""
+        count, watched = matrix.shape[0], complex_rows(matrix, self._devices.precision)
+        return self._projected(np.arange(count), np.tile([1, 0], (count, 1)), kvar_per_kw, watched)
+
+    def magnitudes(self, sums: csr_array) -> csr_array:
+        """The matrix of that kind which gives these sums of the monitored magnitudes."""
+        back = self._along[sums.indices] @ [1, -1j]
+        shape = sums.shape[0], len(self._along)
+        return csr_array((sums.data * back, sums.indices, sums.indptr), shape) @ self._watched
+
+    def response_to_currents(self, nodes: Ints) -> tuple[Floats, Floats]:
+        """For a real and an imaginary ampere into each: their voltages, and the monitored rows."""
+        parts = (2 * nodes[:, None] + np.arange(2)).ravel()
+        amperes = np.zeros((len(parts), self._rows))
+        amperes[np.arange(len(parts)), parts] = 1.0
+        x = pack(amperes, self._devices.precision)
+        for block in x:
+            substitute(self.factors, block)
+        values = np.empty((len(parts), self._readings.count), x.dtype)
+        self._readings.projected(x, self._along, values)
+        return unpack(x, len(parts))[:, parts], values
 
     def linear_change(self, dp_kw: Floats | Complexes, kvar_per_kw: Floats) -> Floats:
         """(dispatches, monitored rows): what `sensitivities` predicts, by plain solves."""
@@ -91,14 +116,16 @@ class Jacobian:
             substitute(self.factors, x[block])
         return x
 
-    def _projected(self, rows: Ints, along: Floats, kvar_per_kw: Floats) -> tuple[Floats, Floats]:
+    def _projected(
+        self, rows: Ints, along: Floats, kvar_per_kw: Floats, watched: ComplexRows | None = None
+    ) -> tuple[Floats, Floats]:
         devices, precision = self._devices, self._devices.precision
         by_kw = np.empty((len(rows), devices.resource_count), precision)
         by_kvar = np.empty((len(rows), len(devices.inverters)), precision)
         sensitivity_rows(
             self.transposed,
-            self._readings.watched,
-            self._watched_rows[rows],
+            watched or self._readings.watched,
+            rows.astype(np.uint32) if watched else self._watched_rows[rows],
             np.ascontiguousarray(along, precision),
             self._injections,
             kvar_per_kw.astype(precision).reshape(devices.resource_count),

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.core.model.plant import OperatingPoint
@@ -75,12 +76,12 @@ class AcModel:
     def reset(self) -> None:
         """Take up the setpoints and the Jacobian of the operating point."""
         self._hold(self.point.law.present())
-        self._idle_du, self._jacobian = self.devices.no_change, self.at_operating_point
+        self._idle_du, self.jacobian = self.devices.no_change, self.at_operating_point
 
     def set_setpoints(self, setpoints: Floats) -> None:
         law = self.point.law
         self._hold(setpoints)
-        moved = np.abs(setpoints - self._jacobian.setpoints) > 0.25 * law.upper
+        moved = np.abs(setpoints - self.jacobian.setpoints) > 0.25 * law.upper
         if (law.follows_voltage & moved).sum() > 0.02 * len(moved):
             self._factorise(self._idle_du, self._readings.at_rest)
 
@@ -92,18 +93,22 @@ class AcModel:
 
     def sensitivities(self, rows: Ints) -> tuple[Floats, Floats]:
         """By the resources' kW and the inverters' kvar, at the last linearisation."""
-        return self._jacobian.sensitivities(rows, self._kvar_per_kw)
+        return self.jacobian.sensitivities(rows, self._kvar_per_kw)
+
+    def sensitivities_of(self, matrix: csr_array) -> tuple[Floats, Floats]:
+        """Of the real part of a matrix times the kept nodes' voltages."""
+        return self.jacobian.sensitivities_of(matrix, self._kvar_per_kw)
 
     def phasor_sensitivities(self, rows: Ints) -> Complexes:
         """Of the phasors themselves, by the resources' kW."""
-        return self._jacobian.phasor_sensitivities(rows, self._kvar_per_kw)
+        return self.jacobian.phasor_sensitivities(rows, self._kvar_per_kw)
 
     def linear_change(self, dp_kw: Floats | Complexes) -> Floats:
         """(dispatches, monitored rows): what `sensitivities` predicts, by plain solves.
 
         An imaginary part is an inverter's kvar. Those of other resources are left out.
         """
-        return self._jacobian.linear_change(dp_kw, self._kvar_per_kw)
+        return self.jacobian.linear_change(dp_kw, self._kvar_per_kw)
 
     def idle_phasors(self) -> Complexes:
         """Of the monitored quantities, under the present setpoints and no dispatch."""
@@ -112,7 +117,7 @@ class AcModel:
 
     def most_effect_pu(self, kvar: Floats) -> Floats:
         """How far each monitored quantity can move if inverters change by up to so many kvar."""
-        return self._jacobian.most_effect_pu(kvar)
+        return self.jacobian.most_effect_pu(kvar)
 
     def droop_response(self, raised_pu: Floats) -> Floats:
         """(case, monitored row): what volt-var inverters change if their voltages rise so."""
@@ -223,13 +228,13 @@ class AcModel:
         self._kvar_per_kw = self.devices.kvar_per_kw(setpoints)
 
     def _factorise(self, du: Floats, phasors: Complexes) -> None:
-        self._jacobian = Jacobian(
+        self.jacobian = Jacobian(
             self.reduced, self.devices, self._readings, du, phasors, self.setpoints
         )
         self._idle_du = du
 
     def _batch(self, dp_kw: Floats | Complexes, du: Floats, source: Floats | None) -> Batch:
-        return Batch(self.reduced, self.devices, self._jacobian, self._setpoints, dp_kw, du, source)
+        return Batch(self.reduced, self.devices, self.jacobian, self._setpoints, dp_kw, du, source)
 
     def _idle(self) -> Batch:
         dp_kw = np.zeros((1, self.devices.resource_count))

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.compiled import kernel
@@ -10,6 +11,11 @@ from dss_flexbound.powerflow.blocks import new_blocks, unpack, unpack_into
 from dss_flexbound.powerflow.lanes import LANES, full, get, put, sqrt
 from dss_flexbound.powerflow.reduction import ReducedNetwork
 from dss_flexbound.powerflow.substitution import ComplexRows
+
+
+def complex_rows(matrix: csr_array, precision: DTypeLike) -> ComplexRows:
+    values = matrix.data.view(float).reshape(-1, 2).astype(precision)
+    return ComplexRows(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), values)
 
 
 class Readings:
@@ -28,11 +34,7 @@ class Readings:
         self.at_rest = np.r_[point.monitored.phasors(point.network.volts), driven[count:]]
         self.by_source = (driven * np.exp(-1j * np.angle(self.at_rest))).real[:count]
         self._base = np.stack([self.at_rest, driven], axis=1).view(float).astype(precision)
-        self.watched = ComplexRows(
-            matrix.indptr.astype(np.uint32),
-            matrix.indices.astype(np.uint32),
-            matrix.data.view(float).reshape(-1, 2).astype(precision),
-        )
+        self.watched = complex_rows(matrix, precision)
         self._with_divisor = np.stack([np.arange(count), np.full(count, -1)], axis=1)
         self._with_divisor[self._divided, 1] = np.arange(count, len(driven))
 

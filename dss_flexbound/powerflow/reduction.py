@@ -19,6 +19,7 @@ from dss_flexbound.powerflow.elimination import (
     remove_round,
 )
 from dss_flexbound.powerflow.substitution import Factors, Slope
+from dss_flexbound.powerflow.zones import zones_of
 
 _DENSE_BUSES = 24
 
@@ -57,6 +58,16 @@ class ReducedNetwork:
         """(pairs, 2): kept nodes, where the ground comes after the last."""
         self.watched = csr_array((watched @ expand)[:, order], dtype=complex)
         """From the kept nodes' voltages to the phasors of `phasor_matrix`."""
+        ends = self.ends[self.pair_of_branch].astype(int)
+        branch, end = np.nonzero(ends < count)
+        device = network.branches.device
+        self.terminals = csr_array(
+            (np.ones(len(end)), (device[branch], ends[branch, end])),
+            shape=(device.max(initial=-1) + 1, count),
+        )
+        """(device, kept node): where each is connected."""
+        share = 1 / self.terminals.sum(axis=1).clip(1)
+        self.zones = zones_of(entries, bus[order], share @ self.terminals)
 
     def factorise(self, slope: Slope, precision: DTypeLike) -> tuple[Factors, Factors]:
         """Factorise the Jacobian Y − Aᵀ·D·A, where D = ∂i/∂u over the pairs, and its transpose."""

@@ -80,11 +80,30 @@ def _fill(
     gains, costs = scratch[0], scratch[1]
     for row in range(len(gain)):
         g, room, s = gain[row], headroom[row % len(headroom)], split[row]
+        # Vector sums over all devices narrow the gains in doubt down to a few.
+        low, high, pivot, left = 0.0, np.inf, 0.0, amount[row]
+        low_sums = high_sums = 0.0, 0.0, 0
+        for _ in range(_MOST_PIVOTS):
+            cost, weighted, count = 0.0, 0.0, 0
+            for i in range(len(g)):
+                own = (room[i] * g[i] if by_value else room[i]) if g[i] > pivot else 0.0
+                cost += own
+                weighted += own * g[i]
+                count += own > 0
+            if cost > amount[row]:
+                low, low_sums = pivot, (cost, weighted, count)
+            else:
+                high, high_sums, left = pivot, (cost, weighted, count), amount[row] - cost
+            pivot = (low_sums[1] - high_sums[1]) / (low_sums[0] - high_sums[0])
+            if 16 * (low_sums[2] - high_sums[2]) <= len(g) or not low < pivot < high:
+                break
         count = 0
-        for i in range(len(g)):
-            gains[count], costs[count] = g[i], room[i] * (g[i] if by_value else 1.0)
-            count += (g[i] > 0) & (room[i] > 0)
-        last, left = _select(gains, costs, count, amount[row])
+        for i in range(len(g) if high > 0 else 0):
+            if (g[i] > low) & (g[i] <= high) & (room[i] > 0):
+                gains[count], costs[count] = g[i], room[i] * (g[i] if by_value else 1.0)
+                count += 1
+        last, left = _select(gains, costs, count, left)
+        last = max(last, low)
         for i in range(len(g)):
             s[i] = room[i] if g[i] > last else 0.0
         if last > 0:
@@ -97,10 +116,11 @@ def _fill(
         for i in range(len(g)):
             gained += g[i] * s[i]
             spent += s[i]
-        for i in range(len(g)):
-            least = min(least, g[i] if s[i] > _SLIVER * spent else np.inf)
-        is_spent = (gained if by_value else spent) >= (1 - _SLIVER) * amount[row]
-        value[row], dual[row] = gained, least if is_spent and least < np.inf else last
+        if (gained if by_value else spent) >= (1 - _SLIVER) * amount[row]:
+            for i in range(len(g)):
+                if (g[i] < least) & (s[i] > _SLIVER * spent):
+                    least = g[i]
+        value[row], dual[row] = gained, least if least < np.inf else last
 
 
 @kernel

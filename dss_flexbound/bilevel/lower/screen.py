@@ -47,15 +47,19 @@ class Screen:
         if not len(rows):
             return
         ids = FollowerIds.of(rows[:, None, None], np.c_[:2], np.arange(2))
-        nearest, value, regret, behind = self._of_magnitudes(splits, rows)
+        optima, target = self._optima, self._solver.problem.target[ids.at]
+        nearest, gained, value, worst = self._nearest(splits, rows)
+        optima.work_out(rows)
+        most = worst + tuning.REGRET_FACTOR * (optima.swing[ids.at] - gained) + optima.sag[ids.at]
+        optima.sharpen(np.unique(ids.row[most > target]))
+        regret, behind = np.maximum(optima.swing[ids.at] - gained, 0), worst - value
         self._note(ids, nearest, regret, behind)
         if sight_pu:
-            value += np.maximum(tuning.ESTIMATE_SHARE * regret, behind)
-            excess = value - self._solver.problem.target[ids.at]
+            excess = value + np.maximum(tuning.ESTIMATE_SHARE * regret, behind) - target
             near = excess > -sight_pu
             self._renew_rows(splits, rows, ids[near], excess[near], nearest[near])
         else:
-            self.potential[rows] += self._optima.sag[rows]
+            self.potential[rows] += optima.sag[rows]
 
     def distinct(self, ids: FollowerIds) -> FollowerIds:
         """The first of each set of followers that are expected to share their worst move."""
@@ -90,12 +94,11 @@ class Screen:
                 nearest = known.argmax(axis=1)
                 self._note(ids[near], nearest, regret, worst[near] - values[near, nearest])
 
-    def _of_magnitudes(
-        self, splits: SolvedSplits, rows: Ints
-    ) -> tuple[Ints, Floats, Floats, Floats]:
-        """For the rows' followers: the nearest move, the value and regret there, and `behind`."""
+    def _nearest(self, splits: SolvedSplits, rows: Ints) -> tuple[Ints, Floats, Floats, Floats]:
+        """For the rows' followers: the move that does most in the linear model, what it gains
+        there, its true value, and the worst value of any move.
+        """
         model, moves = self._solver.model, self._solver.problem.moves
-        self._optima.work_out(rows)
         nearest = np.empty((len(rows), 2, 2), dtype=int)
         (gained, value, worst), each = np.empty((3, *nearest.shape)), np.arange(len(rows))
         for direction, (move, values) in enumerate(zip(splits.move, splits.values, strict=True)):
@@ -107,8 +110,7 @@ class Screen:
             gained[:, direction] = SIGN * linear[each[:, None], best]
             value[:, direction] = SIGN * values[each[:, None], best]
             worst[:, direction] = np.c_[values.max(axis=1), -values.min(axis=1)]
-        regret = np.maximum(self._optima.swing[rows] - gained, 0)
-        return nearest.ravel(), value.ravel(), regret.ravel(), (worst - value).ravel()
+        return nearest.ravel(), gained.ravel(), value.ravel(), worst.ravel()
 
     def _renew_rows(
         self, splits: SolvedSplits, rows: Ints, ids: FollowerIds, excess: Floats, nearest: Ints

@@ -1,6 +1,7 @@
 """Moves from which followers start, and what the solved ones show of all other followers."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,8 +33,11 @@ class SolvedSplits:
 
     def worst_seen(self) -> Floats:
         """For all followers: the worst value of its quantity under any of these moves."""
-        ends = [[each.max(axis=0), -each.min(axis=0)] for each in self.values]
-        return np.array(ends, dtype=float).transpose(2, 0, 1)
+        return self._ends.transpose(2, 0, 1).astype(float)
+
+    @cached_property
+    def _ends(self) -> Floats:
+        return np.array([[each.max(axis=0), -each.min(axis=0)] for each in self.values])
 
     def worst_move(self, ids: FollowerIds) -> Floats:
         """For each of these followers, the move that does most for it."""

@@ -113,8 +113,9 @@ class WorkingSet:
         self.screen.take_up(solver)
         self.cuts = self.cuts[:0]
 
-    def keep(self, which: Bools | Ints) -> None:
-        self.followers = self.followers[which]
+    def keep(self, which: Bools) -> None:
+        if not which.all():
+            self.followers = self.followers[which]
 
     def add_violated(self, survey: bool, wanted: FollowerIds | None = None) -> None:
         """One round for the search: add the followers that look worst, and those `wanted`.
