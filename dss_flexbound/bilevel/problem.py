@@ -134,6 +134,8 @@ class Problem:
         self.headroom_kw = np.maximum([resources.room_up_kw, resources.room_down_kw], 0.0)
         """(direction, resource)."""
         self.available_kw = self.headroom_kw.sum(axis=1)
+        self.breadth = max(1, round(self.moves.count / tuning.RESOURCES_PER_BREADTH))
+        """A factor on the followers that join at a time: each feeder of a town has its own."""
         self.limit = np.repeat(np.c_[monitored.upper, -monitored.lower][:, None], 2, axis=1)
         for row, band in monitored.bands():
             # Live controls may step, but not change their rules, as a reversing regulator would.

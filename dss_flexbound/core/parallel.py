@@ -1,4 +1,4 @@
-"""Blocks of work on threads; NumPy and SciPy release the interpreter's lock."""
+"""Blocks of work on threads; NumPy and the kernels release the interpreter's lock."""
 
 import os
 from collections.abc import Callable
@@ -9,6 +9,7 @@ T = TypeVar("T")
 
 _BLOCK_ENTRIES = 80_000
 _NARROWEST = 8
+"""Kernels work on so many at once."""
 _MOST_THREADS = 4
 
 
@@ -17,9 +18,9 @@ def in_blocks(work: Callable[[slice], T], count: int, entries_each: int) -> list
 
     The slices do not depend on the number of threads, and so neither do the results.
     """
-    blocks = max(1, -(-count // max(_NARROWEST, _BLOCK_ENTRIES // entries_each)))
-    parts = [slice(count * k // blocks, count * (k + 1) // blocks) for k in range(blocks)]
-    threads = min(blocks, _MOST_THREADS, _cores())
+    size = _NARROWEST * max(1, _BLOCK_ENTRIES // (_NARROWEST * entries_each))
+    parts = [slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)]
+    threads = min(len(parts), _MOST_THREADS, _cores())
     if threads == 1:
         return [work(part) for part in parts]
     with ThreadPoolExecutor(threads) as pool:

@@ -95,7 +95,7 @@ def secure(
                 decision = _short_step(working, leader)
                 continue
             most_kw = np.maximum(decision.range_kw, searched_kw * (attempt < 3))
-            step = leader.step(decision, working.rows, working.screen.rows, most_kw)
+            step = leader.step(decision, working.rows, working.estimates, most_kw)
             stuck = step.shortfall_pu > accuracy_pu / 2
             leader.scale_radius(3.0 if stuck else 0.6)
             if stuck and np.allclose(step.decision.variables, decision.variables, 0, 1e-7):
@@ -108,7 +108,7 @@ def _short_step(working: WorkingSet, leader: Leader) -> Decision:
     """A step of the leader that is short enough for its linear rows to be accurate."""
     leader.scale_radius(0.4)
     most_kw = np.minimum(1.2 * working.decision.range_kw, working.problem.available_kw)
-    return leader.step(working.decision, working.rows, working.screen.rows, most_kw).decision
+    return leader.step(working.decision, working.rows, working.estimates, most_kw).decision
 
 
 def _trimmed(working: WorkingSet, overshoot: float) -> Floats:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dss_flexbound.bilevel.problem import SIGN, Columns, Decision, FollowerIds, Problem
-from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.powerflow.model import AcModel
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,46 @@ class Rows(Columns):
 
     def moved(self, here: Decision, there: Decision) -> "Rows":
         return replace(self, excess=self.excess_at(here, there))
+
+
+@dataclass(frozen=True)
+class ImpliedRows:
+    """Rows whose only variables are constant kvar, so that their slopes are the linear model's own.
+
+    One plain solve then gives the change of them all, and no table of slopes has to be kept.
+    """
+
+    ids: FollowerIds
+    excess: Floats
+    by_range: Floats
+    model: AcModel
+
+    @staticmethod
+    def serve(problem: Problem, decision: Decision) -> bool:
+        law = problem.point.law
+        return law.is_constant.all() and len(decision.variables) == len(law.lower)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, which: Bools | Ints) -> Rows:
+        ids = self.ids[which]
+        slopes = self.model.sensitivities(ids.row)[1].astype("f4", copy=False)
+        slopes *= SIGN[ids.bound, None].astype("f4")
+        return Rows(ids, self.excess[which], slopes, self.by_range[which])
+
+    def excess_at(self, here: Decision, there: Decision) -> Floats:
+        point, ids = self.model.point, self.ids
+        kva = np.zeros((1, len(point.resources.names)), dtype=complex)
+        kva[0, point.inverters.index] = 1j * (there.setpoints - here.setpoints)
+        moved = self.model.linear_change(kva)[0, ids.row] * SIGN[ids.bound]
+        return self.excess + moved + self.by_range * (there.range_kw - here.range_kw)[ids.direction]
+
+    def moved(self, here: Decision, there: Decision) -> "ImpliedRows":
+        return replace(self, excess=self.excess_at(here, there))
+
+
+Estimates = Rows | ImpliedRows
 
 
 def slopes_by_variable(

@@ -13,7 +13,7 @@ from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
 from dss_flexbound.bilevel.lower.linear_optima import LinearOptima
 from dss_flexbound.bilevel.lower.phasors import Phasors
-from dss_flexbound.bilevel.lower.rows import Rows, slopes_by_variable
+from dss_flexbound.bilevel.lower.rows import Estimates, ImpliedRows, Rows, slopes_by_variable
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.problem import SIGN, FollowerIds
 from dss_flexbound.core.arrays import Floats, Ints
@@ -26,7 +26,7 @@ class Screen:
     def __init__(self, solver: FrankWolfe) -> None:
         problem = solver.problem
         self.take_up(solver)
-        self.rows = Rows.none(len(problem.point.law.lower))
+        self.rows: Estimates = Rows.none(len(problem.point.law.lower))
         """Estimated rows for the leader, of the followers that are in sight of their targets."""
         self.potential = np.zeros(problem.target.shape)
         """For all followers: how far each may get beyond the worst value seen."""
@@ -116,14 +116,30 @@ class Screen:
         self, splits: SolvedSplits, rows: Ints, ids: FollowerIds, excess: Floats, nearest: Ints
     ) -> None:
         """Replace the estimates of these rows by those of `ids`, and keep the tightest of all."""
-        old, width = self.rows, self.rows.by_variable.shape[1]
+        old, problem, decision = self.rows, self._solver.problem, self._solver.decision
         stay, new = np.flatnonzero(~np.isin(old.ids.row, rows)), np.arange(len(ids))
-        if len(stay) + len(new) > (most := tuning.MOST_ROW_ENTRIES // max(width, 1)):
+        is_implied, width = ImpliedRows.serve(problem, decision), len(decision.variables)
+        if (
+            len(stay) + len(new) > (most := tuning.MOST_ROW_ENTRIES // max(width, 1))
+            and not is_implied
+        ):
             kept = np.sort(np.argsort(-np.r_[old.excess[stay], excess])[:most])
             stay, new = stay[kept[kept < len(stay)]], kept[kept >= len(stay)] - len(stay)
-        ids, nearest = ids[new], nearest[new]
-        table = np.empty((len(stay) + len(new), width), np.float32)
+        every = FollowerIds.join([old.ids[stay], ids := ids[new]])
+        excess = np.r_[old.excess[stay], excess[new]]
+        by_range = np.r_[old.by_range[stay], self._optima.dual[ids.at]]
+        if is_implied:
+            self.rows = ImpliedRows(every, excess, by_range, self._solver.model)
+            return
+        assert isinstance(old, Rows)
+        table = np.empty((len(every), width), np.float32)
         old.by_variable.take(stay, axis=0, out=table[: len(stay)], mode="clip")
+        self._fill_slopes(table[len(stay) :], splits, ids, nearest[new])
+        self.rows = Rows(every, excess, table, by_range)
+
+    def _fill_slopes(
+        self, table: Floats, splits: SolvedSplits, ids: FollowerIds, nearest: Ints
+    ) -> None:
         response = np.concatenate(splits.response)
         nearest = nearest + len(splits.move[0]) * ids.direction
         law, inverters = self._solver.problem.point.law, self._solver.problem.point.inverters.index
@@ -132,16 +148,10 @@ class Screen:
             response -= law.follows_power * np.concatenate(moved)
 
         def fill(k: slice) -> None:
-            table[len(stay) :][k] = self._slopes(ids[k], response[nearest[k]])
+            table[k] = self._slopes(ids[k], response[nearest[k]])
 
         if len(ids):
-            in_blocks(fill, len(ids), width // 2 + 1)
-        self.rows = Rows(
-            FollowerIds.join([old.ids[stay], ids]),
-            np.r_[old.excess[stay], excess[new]],
-            table,
-            np.r_[old.by_range[stay], self._optima.dual[ids.at]],
-        )
+            in_blocks(fill, len(ids), table.shape[1] // 2 + 1)
 
     def _slopes(self, ids: FollowerIds, response: Floats) -> Floats:
         """By the leader's variables, each follower's under its own split in the linear model."""

@@ -1,6 +1,7 @@
 """Constraint generation: only the followers that may bind are solved in the AC model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
 from dss_flexbound.bilevel.lower.knapsack import Knapsacks
-from dss_flexbound.bilevel.lower.rows import Rows, slopes_by_variable
+from dss_flexbound.bilevel.lower.rows import Estimates, Rows, slopes_by_variable
 from dss_flexbound.bilevel.lower.screen import Screen
 from dss_flexbound.bilevel.lower.splits import SolvedSplits, chord_moves, linear_moves
 from dss_flexbound.bilevel.objective import Deadline
@@ -29,8 +30,6 @@ class WorkingSet:
     def __init__(self, problem: Problem, model: AcModel, deadline: Deadline | None = None) -> None:
         self.problem, self.model, self.deadline = problem, model, deadline or Deadline()
         self.effort = tuning.LARGE if model.is_large else tuning.SMALL
-        self.breadth = max(1, round(problem.moves.count / tuning.RESOURCES_PER_BREADTH))
-        """A factor on the followers that join at a time: each feeder of a town has its own."""
         self.review: Callable[[bool], bool] | None = None
         """With live controls: renews `cuts`, thoroughly or not, and says whether all are met."""
         self.start_over()
@@ -44,12 +43,14 @@ class WorkingSet:
         self.samples = _samples(self._solver, None)
         """No dispatch, up and down; then the whole range in proportion to headroom, up and down."""
         self.followers = self.samples[:0]
-        self.cuts = self.screen.rows
+        self.cuts = Rows.none(len(self.decision.variables))
         """Further rows for the leader, from the controls' reactions."""
         self._linearised_idle = self.idle
         self._is_thorough, self._surveys = False, 0
         self._at_most = np.full(self.problem.target.shape, np.inf)
         """For all followers: the most that each reaches here, by its solution or by the screen."""
+        self._shown = np.zeros(self.problem.target.shape)
+        """For all followers: how far past its target a solved move has taken it."""
 
     @property
     def idle(self) -> Floats:
@@ -78,6 +79,14 @@ class WorkingSet:
         own = Rows(ids, self.excess, slopes, np.maximum(followers.by_range, least))
         return Rows.join([own, self.cuts]) if len(self.cuts) else own
 
+    @property
+    def estimates(self) -> Estimates:
+        """The screen's rows. An estimate is too rough to give up range for, so beyond what a solved
+        move has shown, it can only forbid making its follower worse.
+        """
+        rows = self.screen.rows
+        return replace(rows, excess=np.minimum(rows.excess, self._shown[rows.ids.at]))
+
     def rows_of(self, ids: FollowerIds, excess: Floats, gain: Floats, by_setpoint: Floats) -> Rows:
         """Rows for knapsacks with other gains than those of a follower."""
         gain, headroom_kw = gain[:, : self.problem.moves.count], self._solver.headroom_kw
@@ -89,7 +98,7 @@ class WorkingSet:
         return Rows(ids, excess, slopes, dual)
 
     def jump_to(
-        self, decision: Decision, followers: Followers | None = None, rows: Rows | None = None
+        self, decision: Decision, followers: Followers | None = None, rows: Estimates | None = None
     ) -> None:
         """Take up another decision's followers and estimates, or none. `update` must follow."""
         self.screen.rows = Rows.none(len(decision.variables)) if rows is None else rows
@@ -110,6 +119,7 @@ class WorkingSet:
         self._carry_bounds(decision)
         self.screen.rows = self.screen.rows.moved(self.decision, decision)
         self.decision, self._solver, self.samples = decision, solver, samples
+        self._shown[:] = 0.0
         self.screen.take_up(solver)
         self.cuts = self.cuts[:0]
 
@@ -124,10 +134,10 @@ class WorkingSet:
         """
         splits, screen = SolvedSplits.of(self.samples, self.followers), self.screen
         seen = splits.worst_seen() - self.problem.target
-        expected, known = seen.copy(), screen.rows.ids.at
+        expected, known, self._shown = seen.copy(), screen.rows.ids.at, seen.clip(0)
         expected[known] = np.maximum(screen.rows.excess, seen[known])
         tight = self.outsiders(expected, -5 * tuning.NEAR_PU)
-        rows = tight.leading(tuning.REFRESHED * self.breadth).row
+        rows = tight.leading(tuning.REFRESHED * self.problem.breadth).row
         if survey:
             self._linearise(tuning.ROUGH_DRIFT_PU)
             self._surveys += 1
@@ -136,9 +146,11 @@ class WorkingSet:
             rows = np.r_[rows, self.problem.surveyed_rows[self._surveys % turns :: turns]]
         self.estimate(splits, rows := np.unique(rows), tuning.IN_SIGHT_PU)
         seen[rows] += screen.potential[rows] / tuning.REGRET_FACTOR
-        ids = screen.distinct(self.outsiders(seen, 0.0)).leading(tuning.ADDED * self.breadth)
+        ids = screen.distinct(self.outsiders(seen, 0.0)).leading(
+            tuning.ADDED * self.problem.breadth
+        )
         if wanted is not None:
-            wanted = wanted[: tuning.MOST_WANTED * self.breadth]
+            wanted = wanted[: tuning.MOST_WANTED * self.problem.breadth]
             ids = FollowerIds.join([ids, wanted[~wanted.among(self.followers.ids)]]).unique()
         self._add(ids, splits)
         if self.review:
@@ -166,7 +178,9 @@ class WorkingSet:
             self._at_most[unclear] = (possible + target)[unclear]
             ids = self.outsiders(np.where(unclear, possible, -np.inf), accuracy_pu)
             # One of a set of twins usually clears the rest. Those that remain are solved together.
-            ids = (self.screen.distinct(ids) if batch < 64 else ids).leading(batch * self.breadth)
+            ids = (self.screen.distinct(ids) if batch < 64 else ids).leading(
+                batch * self.problem.breadth
+            )
             if spare:
                 closest = self.outsiders(possible, -tuning.IN_SIGHT_PU)[:spare]
                 ids = FollowerIds.join([ids, closest]).unique()

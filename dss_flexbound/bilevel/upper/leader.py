@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
-from dss_flexbound.bilevel.lower.rows import Rows
+from dss_flexbound.bilevel.lower.rows import Estimates, Rows
 from dss_flexbound.bilevel.lp import Optimum, WarmLp
 from dss_flexbound.bilevel.objective import Objective
 from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
@@ -105,15 +105,15 @@ class Leader:
         self.history: list[tuple[Floats, Step]] = []
         """Each step, with the setpoints from which it was taken."""
 
-    def step(self, here: Decision, solved: Rows, estimated: Rows, most_kw: Floats | None) -> Step:
+    def step(
+        self, here: Decision, solved: Rows, estimated: Estimates, most_kw: Floats | None
+    ) -> Step:
         """Solve the programme. `estimated` rows enter only as its solutions violate them.
 
         Without `most_kw` the range stays, and the step brings the worst excess down.
         """
         if may_widen := most_kw is not None:
             most_kw = np.minimum(most_kw, np.maximum(self._below_jump_kw, here.range_kw))
-            # An estimate is too rough to give up range for; it can only forbid making it worse.
-            estimated = replace(estimated, excess=np.minimum(estimated.excess, 0))
         least_kw = here.range_kw * (most_kw is None)
         most_kw = here.range_kw if most_kw is None else most_kw
         self._free_own_inverters(solved[solved.excess > tuning.ACCURACY_PU])
@@ -131,7 +131,7 @@ class Leader:
             waiting &= ~entering
             proposal = self._decision_of(here, best.x, most_kw)
             excess = np.where(waiting, estimated.excess_at(here, proposal), -np.inf)
-            worst = np.argsort(-excess)[: tuning.LAZY_ROWS]
+            worst = np.argsort(-excess)[: tuning.LAZY_ROWS * self.problem.breadth]
             entering = np.zeros_like(waiting)
             entering[worst] = excess[worst] > best.x[-1] / _PER_PU + tuning.LAZY_PU
             if not rounds_left or not entering.any():

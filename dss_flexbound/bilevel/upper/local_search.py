@@ -44,13 +44,14 @@ def widen(
     while True:
         here = working.decision
         most_kw = np.minimum(leader.growth * here.range_kw + 0.005 * available_kw, available_kw)
-        step = leader.step(here, working.rows, working.screen.rows, most_kw)
+        step = leader.step(here, working.rows, working.estimates, most_kw)
         value = objective.value(here.range_kw) - step.loss_kw
         hope = objective.value(step.decision.range_kw)
         values.append(value)
         _log.debug(
-            "step: %s kW, %d followers, excess %.1e pu, value %.1f kW",
-            *(here.range_kw, len(working.followers), working.worst_excess, value),
+            "step: %s kW, %d followers, %d bind, excess %.1e pu, value %.1f kW",
+            *(here.range_kw, len(working.followers), len(step.binding)),
+            *(working.worst_excess, value),
         )
         small = tolerance * hope + 1e-6 * available_kw.sum()
         # While steps keep their promise, a small gain may only mean that they are too short.

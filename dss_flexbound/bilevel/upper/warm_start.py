@@ -6,7 +6,7 @@ import numpy as np
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.followers import Followers
-from dss_flexbound.bilevel.lower.rows import Rows
+from dss_flexbound.bilevel.lower.rows import Estimates
 from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.objective import Objective
 from dss_flexbound.bilevel.problem import Decision
@@ -22,7 +22,7 @@ class LocalOptimum:
     decision: Decision
     followers: Followers
     radius: Floats | float
-    rows: Rows | None
+    rows: Estimates | None
     """The screen's estimates, as long as the operating point is the same."""
 
 

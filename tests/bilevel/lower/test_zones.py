@@ -68,4 +68,6 @@ def test_zones_leave_the_range_as_it_is(write_script, monkeypatch):
     zoned = solve(path, mode="q", v_max_pu=1.03, v_min_pu=0.97)
     assert zoned.binding and verify(path, zoned).passed
     monkeypatch.setattr(zones, "MOST_RESOURCES", 1000)
-    assert zoned.width_kw == pytest.approx(solve(path, mode="q", v_max_pu=1.03, v_min_pu=0.97).width_kw, rel=0.01)
+    assert zoned.width_kw == pytest.approx(
+        solve(path, mode="q", v_max_pu=1.03, v_min_pu=0.97).width_kw, rel=0.01
+    )
