@@ -13,8 +13,9 @@ from dss_flexbound import Options, solve
 
 # Chosen positions that the controls would leave; temporary limits at a node that no step reaches;
 # an unbalance and a current that taps raise; a node on its limit before a regulator, which rises a
-# little as the taps go down.
-RARE = [39, 133, 234, 346, 541, 613]
+# little as the taps go down; errors that take a load to its second solution; a current that peaks
+# where a load only just jumps.
+RARE = [39, 133, 234, 346, 541, 613, 467, 64]
 
 
 @pytest.mark.parametrize("seed", [*seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:32")), *RARE])

@@ -13,7 +13,8 @@ from dss_flexbound.core.arrays import Bools, Floats
 from dss_flexbound.core.model.network import GROUND, Branches
 from dss_flexbound.core.model.plant import OperatingPoint
 
-_HYSTERESIS_PU = 0.003
+_HYSTERESIS_PU = 0.012
+"""How far from an edge a load can stand and still have a solution beyond it."""
 _INWARDS = np.array([1.0, -1.0])[:, None]
 
 

@@ -9,17 +9,28 @@ import numpy as np
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.followers import Followers
+from dss_flexbound.bilevel.lower.frontier import between, trace
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
-from dss_flexbound.bilevel.problem import SIGN
+from dss_flexbound.bilevel.problem import SIGN, FollowerIds
+from dss_flexbound.core.arrays import Ints
+
+_LOADS, _FRONTIER_POINTS = 3, 65
+
+
+def may_jump(working: WorkingSet) -> bool:
+    model, point = working.model, working.problem.point
+    is_crowded = working.decision.shares is not None or point.options.controls == "optimal"
+    swings = point.law.has_droop or not model.is_large or is_crowded
+    return bool(model.is_exact and swings and model.devices.jumps.beyond.any())
 
 
 def clear_of_jumps(working: WorkingSet) -> bool:
     """Whether no tight split has such a second solution. If one has, its targets are lowered."""
     model, problem = working.model, working.problem
-    is_crowded = working.decision.shares is not None or problem.point.options.controls == "optimal"
-    may_jump = problem.point.law.has_droop or not model.is_large or is_crowded
-    if not (model.is_exact and may_jump and model.devices.jumps.beyond.any()):
+    if not _currents_bear_jumps(working):
+        return False
+    if not may_jump(working):
         return True
     near = working.followers[working.excess > -tuning.JUMP_REACH_PU]
     if not len(splits := Followers.join([near, *_other_laterals(working)])):
@@ -37,6 +48,47 @@ def clear_of_jumps(working: WorkingSet) -> bool:
         target[lateral] = np.minimum(value - needed_pu[k], target)[lateral]
         needed_pu[k] *= lateral.any()
     return not needed_pu.any()
+
+
+def _currents_bear_jumps(working: WorkingSet) -> bool:
+    """On a small feeder, whether currents and unbalances keep their limits as loads jump.
+
+    They can peak where a split only just sets a jump off, which no slope shows. Such splits lie on
+    their frontier against the load's voltage.
+    """
+    model, problem, monitored = working.model, working.problem, working.problem.monitored
+    rows = np.flatnonzero(monitored.is_promised)[monitored.voltage_count :]
+    if model.is_large or not (model.is_exact and len(rows) and model.devices.jumps.within.any()):
+        return True
+    splits = SolvedSplits.of(working.samples, working.followers)
+    possible = splits.worst_seen() + working.potential(splits, rows) - problem.aim
+    ids = FollowerIds.worst_first(possible[rows, :, :1], -tuning.JUMP_REACH_PU).leading(2)
+    loads, bounds = _closest_to_jumps(working)
+    if not len(ids) or not len(loads):
+        return True
+    direction = ids.direction[:, None]
+    own = working.solve(FollowerIds.of(rows[ids.row, None], direction, 0 * bounds))
+    corners = trace(working, own, working.solve(FollowerIds.of(loads, direction, bounds)))[0]
+    at = np.tile(np.linspace(0, corners.shape[1] - 1, _FRONTIER_POINTS), (len(own), 1))
+    moves = np.concatenate(between(corners, at))
+    values = working.sample(own.ids.direction.repeat(_FRONTIER_POINTS), moves).values
+    peak = values.reshape(*at.shape, -1)[np.arange(len(own)), :, own.ids.row].max(axis=1)
+    excess = peak - problem.aim[own.ids.at]
+    broken = (excess > 2 * tuning.ACCURACY_PU) & (peak > own.at_most + tuning.ACCURACY_PU)
+    np.minimum.at(problem.target, own.ids[broken].at, (own.value - excess)[broken])
+    return not broken.any()
+
+
+def _closest_to_jumps(working: WorkingSet) -> tuple[Ints, Ints]:
+    """Voltage rows at loads with a jump within the limits, each with the bound that leads to it."""
+    point, within = working.problem.point, working.model.devices.jumps.within
+    matrix, found = abs(point.monitored.groups[0].matrix), []
+    for bound, jumping in enumerate(within[::-1]):
+        terminals = np.zeros(len(point.network.volts) + 1)
+        terminals[point.network.branches.nodes[jumping]] = 1
+        rows = np.flatnonzero(matrix @ terminals[:-1])
+        found.append(rows[np.argsort(-SIGN[bound] * working.idle[rows])[:_LOADS]])
+    return np.concatenate(found), np.repeat([0, 1], [len(each) for each in found])
 
 
 def _other_laterals(working: WorkingSet) -> list[Followers]:

@@ -4,12 +4,14 @@ A limit that errors alone can break is relaxed to that value. The AC model finds
 and OpenDSS measures them.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.check.discontinuities import may_jump
 from dss_flexbound.bilevel.check.live_controls import LiveControls
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
 from dss_flexbound.bilevel.lower.followers import Followers
@@ -54,6 +56,8 @@ def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: 
             differs |= bool(np.abs(true - values[k]).max() > tuning.ACCURACY_PU)
             values[k] = true
     ends = np.array([values.max(axis=0), values.min(axis=0)]) + SIGN[:, None] * regret
+    for after in _second_solutions(own, working, found[kept], ends):
+        ends = _including(ends, after)
     if point.options.controls == "live" and len(logic.rows):
         live = LiveControls(working, own, logic)
         live.review(survey=True, thorough=True)
@@ -70,14 +74,46 @@ def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: 
                         error_kw=error_kw,
                         source_error=source,
                     ).values
-                    ends = np.array([np.maximum(ends[0], after), np.minimum(ends[1], after)])
+                    ends = _including(ends, after)
     return Risk(ends[0], ends[1], errors)
+
+
+def _including(ends: Floats, values: Floats) -> Floats:
+    return np.array([np.maximum(ends[0], values), np.minimum(ends[1], values)])
+
+
+def _second_solutions(
+    own: Plant, working: WorkingSet, found: Followers, ends: Floats
+) -> Iterator[Floats]:
+    """The values in OpenDSS after a swing of the source, where loads that it pushes over stay."""
+    model, moves, monitored = working.model, working.problem.moves, own.point.monitored
+    jumps = model.devices.jumps
+    chosen = np.full(len(found), not model.is_large and (jumps.within | jumps.beyond).any())
+    if model.is_large and jumps.within.any():  # The model has taken the outer solution already.
+        highest, lowest = _including(_including(ends, monitored.upper), monitored.lower)
+        beyond = np.maximum(found.values - highest, lowest - found.values)
+        further = beyond[:, monitored.is_promised].max(axis=1)
+        chosen[np.argsort(-further)[: tuning.REPLAYS]] = True
+        chosen &= further > tuning.AGREEMENT_PU
+    if model.is_large and may_jump(working):
+        dp_kw, source = moves.change(found.move, SIGN[found.ids.direction])
+        chosen |= model.jump_margin_pu(dp_kw, found.du, tuning.JUMP_REACH_PU, source) > 0
+    still_kw = 0 * own.point.resources.p_kw
+    for error_kw, error in zip(*moves.errors(found.move[chosen]), strict=True):
+        for swing in SIGN * tuning.JUMP_REACH_PU:
+            working.deadline.enforce()
+            with suppress(ConvergenceError):
+                for share in (1, 0.1):  # A return in one step would overshoot, and free them.
+                    own.flow(still_kw, None, error_kw=error_kw, source_error=error + share * swing)
+            yield own.flow(still_kw, None, error_kw=error_kw, source_error=error).values
 
 
 def _worst_errors(working: WorkingSet) -> tuple[Followers, Floats]:
     """Solve followers until those past a limit have next to no regret; returns that too."""
     problem, found = working.problem, working.samples[:2]
-    target = problem.target
+    # A voltage that comes close to its limit may pass it once loads have jumped.
+    swings = working.model.devices.jumps.within.any() and not working.model.is_large
+    target = problem.target - tuning.JUMP_REACH_PU * (swings or may_jump(working))
     rows, solved = np.arange(len(target)), np.zeros(target.shape, dtype=bool)
     solved[:, 1] = True  # With no range, both directions are the same.
     solve_all = len(target) <= tuning.RISK_BATCHES[-1]
