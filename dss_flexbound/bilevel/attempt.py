@@ -104,6 +104,10 @@ class Attempt:
         """Offer no range at all, if OpenDSS keeps the limits under the worst errors."""
         point, monitored = self.problem.point, self.problem.monitored
         still_kw = 0 * point.resources.p_kw
+        if risk:  # It includes second solutions, which the flows below may not reach.
+            excess = monitored.excess(np.array([risk.highest, risk.lowest]))
+            if monitored.strict and excess[:, monitored.is_promised].max() > 3 * tuning.ACCURACY_PU:
+                return
         reactions = (False, True) if point.options.controls == "live" else (False,)
         with suppress(ConvergenceError):
             for (error_kw, source), controls in product(
