@@ -1,7 +1,9 @@
 """From a study to a run folder with its report."""
 
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
@@ -14,6 +16,8 @@ from dss_flexbound.cosim.study_file import load_study
 
 if TYPE_CHECKING:
     from dss_flexbound.cosim.results.run import Run
+
+_FOR_FIGURES = ("matplotlib.figure", "matplotlib.style", "matplotlib.backends.backend_svg")
 
 
 class StudyKeywords(TypedDict, total=False):
@@ -61,7 +65,7 @@ def reporting(
     """Open a run folder, and write its report however the run ends."""
     folder = None
     try:
-        with recording(study, out, overwrite) as folder:
+        with recording(study, out, overwrite) as folder, _importing_report(folder, figures):
             yield folder
     except BaseException:
         # Whoever waits for the cause should neither wait for figures, nor get another error.
@@ -70,6 +74,29 @@ def reporting(
                 _report(folder, figures=False)
         raise
     _report(folder, figures)
+
+
+@contextmanager
+def _importing_report(folder: RunFolder, figures: bool) -> Iterator[None]:
+    """Load the report's libraries while the launcher waits, once the federates have theirs."""
+    ended = threading.Event()
+
+    def load() -> None:
+        while not folder.rows:
+            if ended.wait(0.1):
+                return
+        with suppress(ImportError):  # The report meets it again.
+            for name in ["dss_flexbound.report.page", *_FOR_FIGURES * figures]:
+                if not ended.is_set():
+                    import_module(name)
+
+    thread = threading.Thread(target=load)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
 
 
 def _report(folder: RunFolder, figures: bool) -> None:

@@ -5,7 +5,7 @@ import pandas as pd
 from dss_flexbound.core.model.direction import DIRECTIONS, SIGN, Direction
 from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.core.results.result import PASSED
-from dss_flexbound.cosim.results.rows import COUNTED
+from dss_flexbound.cosim.results.columns import COUNTED
 from dss_flexbound.report.source import Day
 from dss_flexbound.report.wording import counted
 

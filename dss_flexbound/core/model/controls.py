@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pydantic import model_serializer
-from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Ints
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.validation import OpenRecord
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class ControlPosition(OpenRecord):
@@ -72,7 +74,7 @@ class BandRow:
     """Its place among the operating point's controls."""
     centre: float
     """What a regulator aims at, in the row's scale; NaN for a capacitor."""
-    sensed: csr_array | None
+    sensed: "csr_array | None"
     """A regulator's voltage before line-drop compensation, whose row no tap changes."""
     is_step: bool
     """Whether the control answers with a step, and not with a change of its rules."""

@@ -14,7 +14,8 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.output import replace_file, writing
 from dss_flexbound.core.io.sheet import text_cell
 from dss_flexbound.core.validation import OpenRecord
-from dss_flexbound.cosim.results.rows import FURTHER_COLUMNS, ControlRow, Row
+from dss_flexbound.cosim.results.columns import FURTHER_COLUMNS
+from dss_flexbound.cosim.results.rows import ControlRow, Row
 from dss_flexbound.cosim.study import Study
 
 MANIFEST = "manifest.json"

@@ -7,7 +7,6 @@ from pydantic import AfterValidator, ConfigDict, Field
 from dss_flexbound.core.modes import Mode
 from dss_flexbound.core.results.result import Status
 from dss_flexbound.core.validation import Record
-from dss_flexbound.opendss.monitored import QUANTITIES
 
 # Adding 0.0 turns −0.0 into 0.0.
 Amount = Annotated[float, AfterValidator(lambda value: round(value, 3) + 0.0)]
@@ -63,9 +62,3 @@ class Row(Record):
     """By device, at the end of the interval. It goes to `energy.csv`."""
     controls: tuple[ControlRow, ...] = ()
     """They go to `controls.csv`."""
-
-
-COUNTED = {each.run_columns: each for each in QUANTITIES[1:] if each.is_promised}
-"""The promised quantities other than voltage, by their two columns."""
-FURTHER_COLUMNS = [name for pair in COUNTED for name in pair if name not in Row.model_fields]
-"""They come last, and a folder from an earlier release lacks them."""

@@ -14,8 +14,8 @@ from dss_flexbound.core.io.sheet import Sheet, read_number, read_text_cell
 from dss_flexbound.core.io.text import read_text
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.validation import refuse_newer_format
+from dss_flexbound.cosim.results.columns import FURTHER_COLUMNS
 from dss_flexbound.cosim.results.folder import INTERVALS, MANIFEST, TABLES, Manifest, tightest_path
-from dss_flexbound.cosim.results.rows import FURTHER_COLUMNS
 
 _TEXT_COLUMNS = {"feeder", "aggregator", "resource", "status", "mode", "flags"}
 _TEXT_COLUMNS |= {"control", "up_limited_by", "down_limited_by"}

@@ -7,9 +7,7 @@ from typing import TypeVar
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.cosim.link import Link, Phase
 from dss_flexbound.cosim.market.copper_plate import Book, decide_awards
-from dss_flexbound.cosim.market.nodal import clear_nodal
 from dss_flexbound.cosim.messages import LARGEST, Award, Bid, Range
-from dss_flexbound.cosim.results.ledger import Ledger
 from dss_flexbound.cosim.study import Study
 
 M = TypeVar("M", Range, Bid)
@@ -18,7 +16,12 @@ M = TypeVar("M", Range, Bid)
 def play_iso(link: Link, study: Study, out: Path | None) -> None:
     """Clear each interval with the messages that can be used, and flag the others."""
     case = study.read_case()
-    ledger = Ledger(out, study, case) if out and case else None
+    ledger = None
+    if case:  # Only a nodal market needs SciPy.
+        from dss_flexbound.cosim.market.nodal import clear_nodal
+        from dss_flexbound.cosim.results.ledger import Ledger
+
+        ledger = Ledger(out, study, case) if out else None
     baseline_kw = dict.fromkeys(study.names("grid"), 0.0)
     for interval in range(study.intervals):
         link.advance(interval, Phase.AWARDS)

@@ -3,19 +3,17 @@
 import subprocess
 import sys
 
+import pytest
 
-def test_only_the_grid_loads_numba():
-    others = (
-        "cli.run",
-        "api.run",
-        "report.page",
-        "cosim.runtime.worker",
-        "cosim.roles.aggregator_federate",
-        "cosim.roles.iso_federate",
-    )
-    code = (
-        f"import sys, {', '.join(f'dss_flexbound.{name}' for name in others)}; print(*sys.modules)"
-    )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    loaded = done.stdout.split()
-    assert "helics" in loaded and "numba" not in loaded
+LAUNCHER = ("cli.run", "api.run", "report.page")
+MARKET = ("cosim.runtime.worker", "cosim.roles.aggregator_federate", "cosim.roles.iso_federate")
+
+
+@pytest.mark.parametrize(
+    ("modules", "unwanted"), [(LAUNCHER, {"numba"}), (MARKET, {"numba", "scipy", "pandas"})]
+)
+def test_only_the_grid_loads_the_solvers_libraries(modules, unwanted):
+    names = ", ".join(f"dss_flexbound.{name}" for name in modules)
+    command = [sys.executable, "-c", f"import sys, {names}; print(*sys.modules)"]
+    loaded = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    assert "helics" in loaded and not unwanted & set(loaded)
