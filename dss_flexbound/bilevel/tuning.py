@@ -26,7 +26,7 @@ class Effort:
 
     first_search: tuple[int, float]
     last_search: tuple[int, float]
-    last_warm_search: tuple[int, float] | None
+    warm_search: tuple[int, float]
     device_search: tuple[int, float]
     bound_programmes: int
     bound_surveys: int
@@ -45,23 +45,36 @@ class Effort:
 
 
 SMALL = Effort(
-    (12, 1e-2),
-    (20, 1e-3),
-    (4, 2e-3),
-    (25, 2e-3),
-    25,
-    4,
-    0.0,
-    1e-3,
-    3,
-    3,
-    12,
-    (9, 3e-3),
-    (5, 2e-3),
-    2,
+    first_search=(12, 1e-2),
+    last_search=(20, 1e-3),
+    warm_search=(7, 2e-3),
+    device_search=(25, 2e-3),
+    bound_programmes=25,
+    bound_surveys=4,
+    same_side=0.0,
+    cheap_trim=1e-3,
+    reaction_rows=3,
+    frontier_rounds=3,
+    reaction_replays=12,
+    relaxed_search=(9, 3e-3),
+    step_search=(5, 2e-3),
+    rounding_rounds=2,
 )
 LARGE = Effort(
-    (7, 1e-2), (8, 3e-3), None, (9, 1e-2), 8, 1, 0.15, 5e-3, 2, 3, 4, (6, 5e-3), (2, 1e-2), 1
+    first_search=(7, 1e-2),
+    last_search=(10, 3e-3),
+    warm_search=(6, 5e-3),
+    device_search=(9, 1e-2),
+    bound_programmes=8,
+    bound_surveys=1,
+    same_side=0.15,
+    cheap_trim=5e-3,
+    reaction_rows=2,
+    frontier_rounds=3,
+    reaction_replays=4,
+    relaxed_search=(6, 5e-3),
+    step_search=(2, 1e-2),
+    rounding_rounds=1,
 )
 
 # Accuracy
@@ -160,6 +173,7 @@ NARROWING_GAIN = 1.002
 """Devices are narrowed only if that widens the range by this factor."""
 BOUND_CLOSE, BOUND_GRID_WORK = 0.005, 400_000
 """The linear bound stops within this share of the range; its grid's points × inverters."""
+WARM_RADIUS = 0.15
 RIVAL_SHARE = 0.8
 """A local optimum with this share of the best may overtake it in the next interval."""
 REMEMBERED = 32
@@ -223,6 +237,8 @@ ROUNDING_GAP, ROUNDING_NODES = 1e-4, 2000
 # Check
 MOST_ROUNDS, MOST_REPAIRS, FREE_REPAIRS = 40, 5, 30
 """Followers come to light a few at a time, so the first repair of each counts for neither cap."""
+MARGIN_COST, MOST_MARGIN_PU = 1.5e-3, 2e-3
+"""On a large feeder, this share of the range buys all followers a margin before the check."""
 SURPRISE, SEARCHES_AGAIN = 0.03, 2
 """A follower that costs this share of the range is worth a few more steps, so many times."""
 REPLAYS, REPLAY_WORK = 12, 60_000

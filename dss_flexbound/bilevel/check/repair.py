@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.check.discontinuities import clear_of_jumps
 from dss_flexbound.bilevel.check.live_controls import LiveControls
 from dss_flexbound.bilevel.check.replay import replays_agree
+from dss_flexbound.bilevel.lower.rows import Estimates
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
 from dss_flexbound.bilevel.objective import Objective
 from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds
@@ -18,6 +20,7 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.plant import Plant
 
+R = TypeVar("R", bound=Estimates)
 _log = logging.getLogger(__name__)
 
 
@@ -108,7 +111,31 @@ def _short_step(working: WorkingSet, leader: Leader) -> Decision:
     """A step of the leader that is short enough for its linear rows to be accurate."""
     leader.scale_radius(0.4)
     most_kw = np.minimum(1.2 * working.decision.range_kw, working.problem.available_kw)
-    return leader.step(working.decision, working.rows, working.estimates, most_kw).decision
+    step = leader.step(working.decision, working.rows, working.estimates, most_kw)
+    if not working.model.is_large:
+        return step.decision
+    # Hundreds of followers bind, and some would miss by a little. The range that may be given up
+    # for that anyway buys them all a margin, which the duals put a price on.
+    value_kw = leader.objective.value(step.decision.range_kw)
+    affordable_kw = tuning.MARGIN_COST * value_kw
+    margin_pu = min(affordable_kw / max(step.duals.sum(), 1e-9), tuning.MOST_MARGIN_PU)
+    for _ in range(2):
+        rows, estimates = (
+            _with_margin(working, r, margin_pu) for r in (working.rows, working.estimates)
+        )
+        safer = leader.step(working.decision, rows, estimates, most_kw)
+        cost_kw = value_kw - leader.objective.value(safer.decision.range_kw)
+        if cost_kw <= 2 * affordable_kw and safer.shortfall_pu <= tuning.ACCURACY_PU:
+            return safer.decision
+        margin_pu /= 4
+    return step.decision
+
+
+def _with_margin(working: WorkingSet, rows: R, margin_pu: float) -> R:
+    """A value that no dispatch moves has no margin to give."""
+    value = rows.excess + working.problem.target[rows.ids.at]
+    swing = value - SIGN[rows.ids.bound] * working.idle[rows.ids.row]
+    return replace(rows, excess=rows.excess + np.clip(swing / 10, 0, margin_pu))
 
 
 def _trimmed(working: WorkingSet, overshoot: float) -> Floats:

@@ -26,10 +26,6 @@ from dss_flexbound.bilevel.upper.bundle import Bundle
 from dss_flexbound.core.arrays import Floats, Ints
 
 _PER_PU = 1e3
-_SOUND_LOSS = 0.005
-"""A decision nearly holds if its followers' excess costs no more than this share of its range."""
-_CRAMPED_LOSS, _CRAMPED_RADIUS = 0.1, 0.25
-"""Sooner than give up this share of the range, the trust region grows up to about this radius."""
 _ROOM_ROWS = -(10**9)
 """The names of the rows for reactive room count down from here."""
 
@@ -99,9 +95,6 @@ class Leader:
         self._cut = np.where(smooth, tuning.RADIUS_CUT_SMOOTH, tuning.RADIUS_CUT)
         self._bundle = Bundle(tuning.BUNDLE_STEPS * bool(has_currents or law.follows_power.any()))
         self._bound_last = FollowerIds.none()
-        self._sound: tuple[Decision, FollowerIds] | None = None
-        """The last decision that nearly held, and the followers that bound in its step."""
-        self._below_jump_kw = np.full(2, np.inf)
         self.history: list[tuple[Floats, Step]] = []
         """Each step, with the setpoints from which it was taken."""
 
@@ -112,8 +105,6 @@ class Leader:
 
         Without `most_kw` the range stays, and the step brings the worst excess down.
         """
-        if may_widen := most_kw is not None:
-            most_kw = np.minimum(most_kw, np.maximum(self._below_jump_kw, here.range_kw))
         least_kw = here.range_kw * (most_kw is None)
         most_kw = here.range_kw if most_kw is None else most_kw
         self._free_own_inverters(solved[solved.excess > tuning.ACCURACY_PU])
@@ -150,8 +141,6 @@ class Leader:
         shortfall_pu = best.x[-1] / _PER_PU if is_fair else np.inf
         step = Step(proposal, shortfall_pu, ids[binding], duals[binding], loss_kw)
         self._bound_last = step.binding
-        if may_widen:
-            step = self._back_from_jump(here, step)
         self.history.append((here.setpoints, step))
         return step
 
@@ -171,29 +160,8 @@ class Leader:
 
     def _is_cramped(self, here: Decision, best: Optimum) -> bool:
         lost_kw = -self.objective.value(best.x[-3:-1]) * self._unit_kw
-        is_costly = lost_kw > _CRAMPED_LOSS * self.objective.value(here.range_kw)
-        return is_costly and not self._is_held and 0 < np.median(self.radius) < _CRAMPED_RADIUS
-
-    def _back_from_jump(self, here: Decision, step: Step) -> Step:
-        """Return to the last sound decision if a known follower has jumped just beyond it.
-
-        Loads change their model at a voltage limit, so a small miss there shows as a large one.
-        The follower's row would then give up far more range than the last step gained.
-        """
-        value_kw = self.objective.value(here.range_kw)
-        if step.loss_kw <= _SOUND_LOSS * value_kw:
-            self._sound = here, step.binding
-        elif self._sound and self._sound[0] is here:
-            self._sound = None
-        elif self._sound and step.binding[:1].among(self._sound[1]).any():
-            sound = self._sound[0]
-            stride_kw = np.abs(here.range_kw - sound.range_kw).sum()
-            lost_kw = self.objective.value(sound.range_kw - step.decision.range_kw)
-            if stride_kw < tuning.SURPRISE * value_kw < lost_kw:
-                self._below_jump_kw = sound.range_kw
-                self.scale_radius(0.25)
-                return replace(step, decision=sound)
-        return step
+        is_costly = lost_kw > tuning.CRAMPED_LOSS * self.objective.value(here.range_kw)
+        return is_costly and not self._is_held and 0 < np.median(self.radius) < tuning.CRAMPED_RADIUS
 
     def _scaled(self, rows: Rows) -> tuple[Floats, Floats, Ints]:
         """The matrix over (variables, Δp+, −Δp−, t), its right-hand side, and the rows' names.

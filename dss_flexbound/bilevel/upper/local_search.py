@@ -31,19 +31,26 @@ def approach(
 
 
 def widen(
-    working: WorkingSet, leader: Leader, steps: int, tolerance: float, stop: Deadline | None = None
+    working: WorkingSet,
+    leader: Leader,
+    steps: int,
+    tolerance: float,
+    stop: Deadline | None = None,
+    rival_kw: float = 0.0,
 ) -> float:
     """Take up to so many steps, until the next promises less than the share `tolerance`.
 
+    It gives up once the steps that are left would not reach `rival_kw` at the pace of the next.
     Returns the objective, less what it would cost to bring all followers back to their targets.
     """
     available_kw, objective = working.problem.available_kw, leader.objective
     whole_kw, unused = objective.fit(available_kw), _Unused()
     values: list[float] = []
     promised, survey_due, finishing = 0.0, 0.0, False
+    growth = np.full(2, leader.growth)
     while True:
         here = working.decision
-        most_kw = np.minimum(leader.growth * here.range_kw + 0.005 * available_kw, available_kw)
+        most_kw = np.minimum(growth * here.range_kw + 0.005 * available_kw, available_kw)
         step = leader.step(here, working.rows, working.estimates, most_kw)
         value = objective.value(here.range_kw) - step.loss_kw
         hope = objective.value(step.decision.range_kw)
@@ -66,11 +73,15 @@ def widen(
         # It ends only on a step that has seen a survey.
         if len(values) > steps or (done and not survey_due) or (stop and stop.passed):
             return value
+        if feasible and value + (hope - value) * (steps + 1 - len(values)) < rival_kw:
+            return value
         if len(values) > 1:
             if not feasible or step.loss_kw <= tuning.GOOD_STEP * promised:
                 leader.scale_radius(1.5)
             elif step.loss_kw > tuning.POOR_STEP * promised:
                 leader.scale_radius(0.75)
+        if working.model.is_large:  # A side that nothing holds back grows ever faster.
+            growth = np.where(step.decision.range_kw >= most_kw, 1.5 * growth, leader.growth)
         unused.drop(working, step)
         stride = np.abs(step.decision.range_kw - here.range_kw).sum() / (here.range_kw.sum() + 1e-9)
         survey_due += 1 / tuning.SURVEY_EVERY + 2 * stride

@@ -68,8 +68,8 @@ class Multistart:
             self._bound()
         self._resume(self._optima[0])
         leader = self._leader(self._optima[0].radius)
-        if effort := self._effort.last_warm_search if self._warm else self._effort.last_search:
-            self._optima[0] = self._widen(leader, *effort)
+        if not self._warm:
+            self._optima[0] = self._widen(leader, *self._effort.last_search)
         return leader
 
     def warm_start(self) -> WarmStart:
@@ -126,15 +126,14 @@ class Multistart:
 
     def _search_warm(self, last: WarmStart) -> None:
         for old in last.optima:
+            best_kw = max((each.value_kw for each in self._optima), default=0.0)
             # A rival matters only if the best has fallen to within its reach.
-            beaten = self._optima and self._optima[0].value_kw > 1.1 * old.value_kw
-            if beaten and self._working.model.is_large:
+            if best_kw > 1.1 * old.value_kw and self._working.model.is_large:
                 self._passed_over.append(old)
                 continue
             self._resume(old)
-            leader = self._leader(0.15)
-            fit_setpoints(self._working, leader, tuning.FITTING_STEPS // 2)
-            self._optima.append(self._widen(leader, 2 if self._optima else 3, 1e-2))
+            leader = self._leader(tuning.WARM_RADIUS)
+            self._optima.append(self._widen(leader, *self._effort.warm_search, best_kw))
         # A range that has halved has met other limits, of which the old optima say little.
         best_kw = max(each.value_kw for each in self._optima)
         if self._objective.ray is None and best_kw < 0.5 * last.optima[0].value_kw:
@@ -171,9 +170,11 @@ class Multistart:
             self._problem, self._objective, radius, self._lp, growth=growth, like=self._start
         )
 
-    def _widen(self, leader: Leader, steps: int, tolerance: float) -> LocalOptimum:
+    def _widen(
+        self, leader: Leader, steps: int, tolerance: float, rival_kw: float = 0.0
+    ) -> LocalOptimum:
         working = self._working
-        value_kw = widen(working, leader, steps, tolerance, self._stop)
+        value_kw = widen(working, leader, steps, tolerance, self._stop, rival_kw)
         self._cuts += [Cuts.at(s.binding, at, s.duals) for at, s in leader.history if len(s.duals)]
         return LocalOptimum(
             value_kw, working.decision, working.followers, leader.radius, working.screen.rows
