@@ -13,6 +13,7 @@ from dss_flexbound.bilevel.lower.control_logic import ControlLogic
 from dss_flexbound.bilevel.lower.working_set import Unsolvable
 from dss_flexbound.bilevel.objective import Deadline, Objective, OutOfTime
 from dss_flexbound.bilevel.upper.warm_start import WarmStart
+from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import SolverError
 from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.core.results.promise import at_risk_of, promising
@@ -31,6 +32,7 @@ class FastSolver:
 
     def __init__(self) -> None:
         self._last: WarmStart | None = None
+        self._step_effects: Floats | None = None
         self._blas = ThreadpoolController()
 
     def solve(self, plant: Plant, up_share: float | None = None) -> Result:
@@ -51,13 +53,15 @@ class FastSolver:
             point.network, point.monitored
         )
         deadline = Deadline(point.solved_at + (options.time_limit_s or math.inf))
-        logic, risk, promised = ControlLogic(plant), None, point.monitored
+        objective = Objective.of(options, up_share)
+        earlier = self._step_effects if last and last.serves(point, objective) else None
+        logic, risk, promised = ControlLogic(plant, earlier), None, point.monitored
         if point.uncertainty:
             with suppress(OutOfTime):  # The attempt then ends at once, and is `unverified`.
                 risk = risk_of(plant.with_own_settings(), reduced, logic, deadline)
         if risk and not options.strict:
             promised = promising(promised, at_risk_of(promised, risk.highest, risk.lowest))
-        setting = Setting(Objective.of(options, up_share), deadline, promised.undispatched, logic)
+        setting = Setting(objective, deadline, promised.undispatched, logic)
 
         steps, notes = np.zeros(len(point.controls), dtype=int), []
         if options.controls == "optimal" and point.controls:
@@ -66,6 +70,7 @@ class FastSolver:
             attempt = Attempt(plant, setting, reduced, last).run()
             notes += [_NOTHING_TO_CHOOSE] * (options.controls == "optimal")
         self._last = attempt.multistart.warm_start()
+        self._step_effects = earlier if logic.measured is None else logic.measured
         if attempt.best.status == "infeasible" and options.setpoints != "unity":
             own = attempt
             if options.setpoints != "model":

@@ -155,6 +155,8 @@ BUNDLE_STEPS = 3
 """Steps for which a follower's row from the other side of a kink is kept."""
 OWN_INVERTER_SHARE = 0.05
 """A violated follower with this share of its slopes at one setpoint may move that one far."""
+CRAMPED_LOSS, CRAMPED_RADIUS = 0.1, 0.25
+"""Sooner than give up this share of the range, the trust region grows up to about this radius."""
 RADIUS_GROWTH, RADIUS_CUT, RADIUS_CUT_SMOOTH = 1.4, 0.6, 0.85
 """Factors on a setpoint's trust radius when it presses on, and when it turns back."""
 
@@ -173,7 +175,12 @@ NARROWING_GAIN = 1.002
 """Devices are narrowed only if that widens the range by this factor."""
 BOUND_CLOSE, BOUND_GRID_WORK = 0.005, 400_000
 """The linear bound stops within this share of the range; its grid's points × inverters."""
+BOUND_CUTS, BOUND_FRESH, BOUND_SURVEYED = 100, 8, 256
+"""Cuts in its first programme, new ones in each further one, and the rows of a survey."""
+BOUND_HOPE = 1.03
+"""Where the bound is this far above the best range, a search starts from its best point."""
 WARM_RADIUS = 0.15
+"""The trust radius with which a search goes on from the last interval's optimum."""
 RIVAL_SHARE = 0.8
 """A local optimum with this share of the best may overtake it in the next interval."""
 REMEMBERED = 32

@@ -5,13 +5,11 @@ its own file. Kernels release the interpreter's lock, and `parallel.in_blocks` r
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     # Sums may be reordered into vectors. NaN and infinity keep their meaning.
@@ -20,7 +18,7 @@ _OPTIONS = {
 }
 
 
-def kernel(function: F) -> F:
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder for the cache can be written, so each process compiles.

@@ -57,7 +57,7 @@ def zones_of(links: csr_array, bus: Ints, resources: Floats) -> Zones | None:
         sizes = np.bincount(part, weight * ~is_hub)
         if sizes.max() <= MOST_RESOURCES or is_hub.sum() == _MOST_HUB_BUSES:
             break
-        is_hub[_centre(graph, weight, int(np.argmax(part == sizes.argmax())))] = True
+        is_hub[_centre(graph, 1.0 * weight, int(np.argmax(part == sizes.argmax())))] = True
     if sizes.max() > resources.sum() / 2:
         return None
     zone_of_part, zone, filled = np.empty(len(sizes), dtype=int), 0, 0.0

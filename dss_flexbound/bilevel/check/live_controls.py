@@ -97,7 +97,8 @@ class LiveControls:
         edges = np.c_[point.monitored.true_upper, -point.monitored.true_lower][ids.row, ids.bound]
         if not all(each.is_readable for each in point.controls):
             return False
-        if self._breaks_after(working.samples) or self._breaks_after(working.followers):
+        solved = working.samples, working.followers
+        if any(self._breaks_after(s, roughly) for roughly in (True, False) for s in solved):
             return False
         if len(ids) and (working.solve(ids).at_most > edges).any():
             return False
@@ -108,21 +109,24 @@ class LiveControls:
             return False
         return all(within_limits(self._problem, values) for _, values in self.replays())
 
-    def _breaks_after(self, splits: Followers) -> bool:
-        """Whether the controls hunt, or take a voltage past its limit, after any of these."""
+    def _breaks_after(self, splits: Followers, roughly: bool) -> bool:
+        """Whether the controls hunt, or take a voltage past its limit, after any of these.
+
+        `roughly`, the last interval's step effects will do, and only a wide miss counts.
+        """
         logic, monitored = self._reactions.logic, self._problem.monitored
         readings = splits.values[:, logic.rows]
         if not (readings[..., None] * SIGN > logic.edges).any():
             return False
-        logic.take_up(self._working.model)
-        rows = slice(monitored.voltage_count)
+        logic.take_up(self._working.model, roughly=roughly)
+        rows, least_pu = slice(monitored.voltage_count), tuning.NEAR_PU if roughly else TOLERANCE_PU
         for static in (True, False):
             steps = logic.settle(readings, static=static)
-            if np.isnan(steps).any():
+            if np.isnan(steps).any() and not roughly:
                 return True
             for k in np.flatnonzero(steps.any(axis=1)):
                 after = splits.values[k] + steps[k] @ logic.effect
-                if monitored.excess(after)[rows].max() > TOLERANCE_PU:
+                if monitored.excess(after)[rows].max() > least_pu:
                     return True
         return False
 

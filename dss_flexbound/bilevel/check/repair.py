@@ -120,9 +120,8 @@ def _short_step(working: WorkingSet, leader: Leader) -> Decision:
     affordable_kw = tuning.MARGIN_COST * value_kw
     margin_pu = min(affordable_kw / max(step.duals.sum(), 1e-9), tuning.MOST_MARGIN_PU)
     for _ in range(2):
-        rows, estimates = (
-            _with_margin(working, r, margin_pu) for r in (working.rows, working.estimates)
-        )
+        rows = _with_margin(working, working.rows, margin_pu)
+        estimates = _with_margin(working, working.estimates, margin_pu)
         safer = leader.step(working.decision, rows, estimates, most_kw)
         cost_kw = value_kw - leader.objective.value(safer.decision.range_kw)
         if cost_kw <= 2 * affordable_kw and safer.shortfall_pu <= tuning.ACCURACY_PU:

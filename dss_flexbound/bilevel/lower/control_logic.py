@@ -5,8 +5,6 @@ shortest delay go first. A real regulator takes one step at a time. In OpenDSS's
 70% of the way to the band's centre, and at least one step. Both are followed.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
@@ -23,7 +21,11 @@ _MOST_ROUNDS = 64
 class ControlLogic:
     """The controls of one operating point, and the bands that move them by steps."""
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, earlier: Floats | None = None) -> None:
+        self.measured: Floats | None = None
+        """The plant's step effects, once they have been needed: each takes a power flow."""
+        self.earlier = earlier
+        """Those at a nearby operating point."""
         point, self._plant = plant.point, plant
         bands = [(row, band) for row, band in point.monitored.bands() if band.is_step]
         self.rows = np.array([row for row, _ in bands], dtype=int)
@@ -37,14 +39,13 @@ class ControlLogic:
         )
         self._travel = np.c_[self._lowest, self._highest]
 
-    @cached_property
-    def _measured(self) -> Floats:
-        """It takes a power flow for each control."""
-        return np.array([self._plant.step_effect(k) for k in range(len(self._lowest))])
-
-    def take_up(self, model: AcModel) -> None:
-        """Work out `effect` for the model's present setpoints."""
-        self.effect = effect_under(model, self._measured)
+    def take_up(self, model: AcModel, *, roughly: bool = False) -> None:
+        """Work out `effect` for the model's present setpoints; `roughly`, from `earlier`."""
+        known = self.earlier if roughly and self.measured is None else self.measured
+        if known is None:
+            controls = range(len(self._lowest))
+            known = self.measured = np.array([self._plant.step_effect(k) for k in controls])
+        self.effect = effect_under(model, known)
         """(control, monitored row): what one step up does."""
         self.own_effect = self.effect[self.control, self.rows]
         """On each band's reading, of its own control."""

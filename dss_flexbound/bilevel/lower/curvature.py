@@ -24,8 +24,8 @@ def possible_sags(
     """
     parts = by_kw, by_kvar, kvar_per_kw, dual_by_kw, np.atleast_2d(distance_kw)
     sags = np.empty(by_kw.shape, np.float32)
-    single = [np.require(each, np.float32, "CW") for each in parts]
-    _sags(*single, np.float32(tuning.CURVATURE_FACTOR), sags)  # type: ignore[call-arg, arg-type]
+    single = [np.require(each, np.float32, ["C", "W"]) for each in parts]
+    _sags(*single, np.float32(tuning.CURVATURE_FACTOR), sags)
     return sags
 
 

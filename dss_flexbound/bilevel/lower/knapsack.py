@@ -33,8 +33,8 @@ class Knapsacks:
     """One knapsack per row of `gain`. `headroom` has a row for each, or one for all."""
 
     def __init__(self, gain: Floats, headroom: Floats) -> None:
-        self._gain = np.require(gain, float, "CW")
-        self._headroom = np.require(np.atleast_2d(headroom), float, "CW")
+        self._gain = np.require(gain, float, ["C", "W"])
+        self._headroom = np.require(np.atleast_2d(headroom), float, ["C", "W"])
 
     def solve(self, total: Floats) -> Solutions:
         return self._fill(total, by_value=False)
@@ -46,14 +46,6 @@ class Knapsacks:
     def reach(self, value: Floats) -> Solutions:
         """With the largest total that gains no more than `value`."""
         return self._fill(np.maximum(value, 0), by_value=True)
-
-    def ramps(self) -> tuple[Floats, Floats]:
-        """The total at which each resource starts to move, and how far it will."""
-        order = np.argsort(-self._gain, axis=1)
-        headroom, start = self._headroom * (self._gain > 0), np.empty_like(self._gain)
-        ranked = np.take_along_axis(headroom, order, axis=1)
-        np.put_along_axis(start, order, np.cumsum(ranked, axis=1) - ranked, axis=1)
-        return start, headroom
 
     def _fill(self, amount: Floats, *, by_value: bool) -> Solutions:
         count, items = self._gain.shape
@@ -171,8 +163,8 @@ def all_optima(by_kw: Floats, headroom: Floats, range_kw: Floats) -> Optima:
     They maximise ±`by_kw`·s with each direction's headroom and total.
     """
     found = np.empty((5, 2, 2, len(by_kw)), np.float32)
-    single = (np.require(each, np.float32, "CW") for each in (by_kw, headroom, range_kw))
-    _minimise_duals(*single, found)  # type: ignore[call-arg]
+    single = (np.require(each, np.float32, ["C", "W"]) for each in (by_kw, headroom, range_kw))
+    _minimise_duals(*single, found)
     return Optima(*found)
 
 

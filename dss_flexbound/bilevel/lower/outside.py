@@ -43,7 +43,7 @@ class Outside:
     def overstatement(self, zone: int, rows: Ints, dual: Floats) -> Floats:
         """For each row, what they add to a bound at its λ, which is by (direction, sign, row)."""
         mean, radius = (each.reshape(len(rows), 2, 1, -1) for each in self._slopes(zone, rows))
-        marginal = (dual.transpose(2, 0, 1) * np.float32([1, -1]))[..., None]
+        marginal = (dual.transpose(2, 0, 1) * np.array([1, -1], "f4"))[..., None]
         divided = np.maximum(radius - np.abs(mean - marginal), 0)
         return (divided * self._kw[zone][:, None]).sum(axis=3).max(axis=(1, 2)) / 2
 

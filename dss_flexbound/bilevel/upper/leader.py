@@ -161,7 +161,9 @@ class Leader:
     def _is_cramped(self, here: Decision, best: Optimum) -> bool:
         lost_kw = -self.objective.value(best.x[-3:-1]) * self._unit_kw
         is_costly = lost_kw > tuning.CRAMPED_LOSS * self.objective.value(here.range_kw)
-        return is_costly and not self._is_held and 0 < np.median(self.radius) < tuning.CRAMPED_RADIUS
+        return (
+            is_costly and not self._is_held and 0 < np.median(self.radius) < tuning.CRAMPED_RADIUS
+        )
 
     def _scaled(self, rows: Rows) -> tuple[Floats, Floats, Ints]:
         """The matrix over (variables, Δp+, −Δp−, t), its right-hand side, and the rows' names.

@@ -22,9 +22,6 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.powerflow.model import AcModel
 
 _PER_PU = 1e3
-_MOST_CUTS, _MOST_FRESH = 100, 8
-"""Of the known cuts, so many enter the first programme; and so many new ones each further one."""
-_MOST_SURVEYED = 256
 
 
 @dataclass(frozen=True)
@@ -166,7 +163,7 @@ class LinearBound:
         pool = replace(pool, cuts=Cuts.at(pool.cuts.ids, at.setpoints, np.zeros(len(pool))))
         constant, rows = self._cut_rows(pool, at.range_kw)
         excess = constant + rows @ at.setpoints
-        count = min(_MOST_FRESH, np.count_nonzero(excess > 5 * tuning.ACCURACY_PU))
+        count = min(tuning.BOUND_FRESH, np.count_nonzero(excess > 5 * tuning.ACCURACY_PU))
         return pool[np.argsort(-excess)[:count]]
 
     def _survey(self, at: Decision) -> _Linear:
@@ -181,7 +178,7 @@ class LinearBound:
         idle = problem.monitored.present[rows] + self._jacobian.linear_change(moved, ratio)[0, rows]
         excess = SIGN * idle[:, None, None] - problem.limit[rows]
         # Only those that are nearest to each bound without any dispatch.
-        near = np.unique(np.argsort(-excess.max(axis=1), axis=0)[: _MOST_SURVEYED // 2])
+        near = np.unique(np.argsort(-excess.max(axis=1), axis=0)[: tuning.BOUND_SURVEYED // 2])
         by_kw = self._jacobian.sensitivities(rows[near], ratio)[0]
         swing = all_optima(by_kw, problem.headroom_kw, at.range_kw).value
         value = np.full(problem.limit.shape, -np.inf)
@@ -231,6 +228,6 @@ def _heaviest(known: list[Cuts], has_kinks: bool) -> Cuts:
     heir = order[first + (age - age % 3) * has_kinks]
     total = np.bincount(heir, share[order], len(order))
     kept = np.zeros(len(order), dtype=bool)
-    kept[np.argsort(-total)[: min(_MOST_CUTS, np.count_nonzero(total))]] = True
+    kept[np.argsort(-total)[: min(tuning.BOUND_CUTS, np.count_nonzero(total))]] = True
     parts = np.split(kept, np.cumsum([len(cuts) for cuts in known[:-1]], dtype=int))
     return Cuts.join([cuts[part] for cuts, part in zip(known, parts, strict=True)])

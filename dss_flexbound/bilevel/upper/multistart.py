@@ -140,7 +140,7 @@ class Multistart:
             self._warm = None
 
     def _bound(self) -> None:
-        """Bound the linear model's range, from the followers that bound in the searches."""
+        """Bound the linear model's range, and search where it still sees a gain."""
         best, effort = self._optima[0].decision, self._effort
         bound = LinearBound(self._problem, self._working.model, self._objective, best.range_kw)
         known = self._warm.certificates[-4:] if self._warm else []
@@ -150,6 +150,10 @@ class Multistart:
             work = (1, 0) if self._warm else (effort.bound_programmes, effort.bound_surveys)
             bound.tighten(cuts, best, *work)
         self.bound_kw, self._certificates = bound.best()[0], bound.certificates
+        is_hopeful = self.bound_kw > tuning.BOUND_HOPE * self._optima[0].value_kw
+        if is_hopeful and bound.candidate and not (self._warm or self._start):
+            self._search_from_beyond(bound.candidate)
+            self._optima.sort(key=lambda optimum: -optimum.value_kw)
 
     def _resume(self, old: LocalOptimum) -> None:
         working, law, objective = self._working, self._point.law, self._objective

@@ -44,6 +44,7 @@ class WarmStart:
         return (
             old.resources.names == point.resources.names
             and old.monitored.names == point.monitored.names
+            and len(old.controls) == len(point.controls)
             and old.inverters.modes == point.inverters.modes
             and np.array_equal(old.network.branches.nodes, point.network.branches.nodes)
         )

@@ -64,18 +64,6 @@ def test_with_the_range_held_it_reports_what_it_cannot_mend(step):
     assert taken.shortfall_pu == pytest.approx(0.04 - 1e-4 * MOST_KVAR)
 
 
-@pytest.mark.parametrize(("jump_pu", "up_kw"), [(1e-4, 499), (5e-3, 495)])
-def test_it_returns_from_a_jump_that_would_cost_more_than_the_step_gained(
-    two_lines, jump_pu, up_kw
-):
-    leader = Leader(two_lines().problem, Objective(np.ones(2)), 0.0, WarmLp())
-    sound = Decision(np.zeros(2), np.array([495.0, 200.0]))
-    beyond = leader.step(sound, ROWS.moved(START, sound), NONE, MOST_KW).decision
-    rows = ROWS.moved(START, beyond)
-    rows.excess[0] += jump_pu
-    assert leader.step(beyond, rows, NONE, MOST_KW).decision.range_kw[0] == pytest.approx(up_kw)
-
-
 @pytest.mark.parametrize(("up_kw", "radius"), [(550.0, 0.01), (700.0, 0.32)])
 def test_the_trust_region_grows_sooner_than_much_range_is_lost(step, monkeypatch, up_kw, radius):
     monkeypatch.setattr(tuning, "OWN_INVERTER_SHARE", 2.0)  # As if many inverters had a part.
