@@ -39,9 +39,20 @@ class Columns:
     def __getitem__(self, which: Ints | Bools | slice) -> Self:
         return type(self)(*(column[which] for column in self._columns()))
 
-    def __setitem__(self, which: Ints, other: Self) -> None:
+    def __setitem__(self, which: Ints | slice, other: Self) -> None:
         for column, new in zip(self._columns(), other._columns(), strict=True):
             column[which] = new
+
+    def blank(self, count: int) -> Self:
+        """Room for so many things of this kind."""
+        return type(self)(
+            *(
+                c.blank(count)
+                if isinstance(c, Columns)
+                else np.empty((count, *c.shape[1:]), c.dtype)
+                for c in self._columns()
+            )
+        )
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:

@@ -151,6 +151,8 @@ HEADROOM_VALUE = 1e-3
 """Of a kW of a device's headroom against one of range: none is then narrowed for nothing."""
 LAZY_ROUNDS, LAZY_ROWS, LAZY_PU = 5, 20, 2e-4
 """Estimated rows enter the programme in so many rounds of so many, if violated by this much."""
+NEIGHBOURS, MANY_INVERTERS, MOST_FREE_INVERTERS = 30, 1500, 3000
+"""So many move together where there are many; in the last search, only beyond the most."""
 BUNDLE_STEPS = 3
 """Steps for which a follower's row from the other side of a kink is kept."""
 OWN_INVERTER_SHARE = 0.05
@@ -169,6 +171,8 @@ FITTING_STEPS = 4
 """Steps in which those starts fit the setpoints to a range that is too wide."""
 GOOD_STEP, POOR_STEP = 0.2, 0.7
 """A step that loses less of its promised gain widens the trust region; more narrows it."""
+FAST_GAIN, MOST_FAST_STEPS = 1.2, 20
+"""A search goes past its last step while the next promises this factor."""
 MOST_RETREATS = 12
 """Times that a step without a power flow solution is shortened."""
 NARROWING_GAIN = 1.002

@@ -40,7 +40,7 @@ class Zones:
 
 
 def zones_of(links: csr_array, bus: Ints, resources: Floats) -> Zones | None:
-    """`links` joins nodes, each with its bus and its number of resources. None if too few split off.
+    """`links` joins nodes, each with its bus and its number of resources. None if none split off.
 
     The largest part loses its centre to the hub until all are small. A mesh that does not fall
     apart so stays one zone.

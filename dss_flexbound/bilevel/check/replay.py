@@ -29,6 +29,7 @@ def replays_agree(working: WorkingSet, plant: Plant) -> bool:
     # Where a load model jumps, OpenDSS differs by far more than it takes to stay clear of that.
     lowest = problem.target - tuning.FIRST_CORRECTION_PU - (problem.aim - problem.target)
     agreed, largest_pu = True, 0.0
+    has_limit = problem.monitored.is_promised | (problem.point.options.controls == "live")
     for count, k in enumerate([*swings, *distinct.values()]):
         if count >= enough and largest_pu <= tuning.AGREEMENT_PU:
             break
@@ -43,7 +44,7 @@ def replays_agree(working: WorkingSet, plant: Plant) -> bool:
         error = values - splits.values[k]
         # Where loads jump, the model has taken the outer solution, and may rightly show more.
         unforeseen = error * np.sign(values - working.idle) if jumps.within.any() else abs(error)
-        largest_pu = max(largest_pu, float(unforeseen.max()))
+        largest_pu = max(largest_pu, float(unforeseen[has_limit].max()))
         for direction in [splits.ids.direction[k]] if dp_kw[k].any() else range(2):
             aim, target = problem.aim[:, direction], problem.target[:, direction]
             slack, needed = aim - SIGN * values[:, None], aim - SIGN * error[:, None]

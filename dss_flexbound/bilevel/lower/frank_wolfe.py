@@ -7,6 +7,7 @@ they give. If the quantity is already falling there, it stops at the peak in bet
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from threading import Lock
 
 import numpy as np
 
@@ -40,13 +41,20 @@ class FrankWolfe:
         total_kw = self.decision.range_kw[direction]
         return self.problem.moves.best(gain, self.headroom_kw[direction], total_kw)
 
-    def start(self, ids: FollowerIds, move: Floats, idle_du: Floats | float = 0.0) -> Followers:
-        """Solve from the given moves. Their power flows start from the state `idle_du`."""
-        adjoint = np.zeros((len(ids), self.model.state_size), self.model.devices.precision)
-        du = adjoint + idle_du
-        return self._in_blocks(
-            lambda k: self._solve(self.evaluate(ids[k], move[k], du[k], adjoint[k])), len(ids)
-        )
+    def start(
+        self,
+        ids: FollowerIds,
+        move: Callable[[slice], Floats],
+        idle_du: Floats,
+        after: Followers | None = None,
+    ) -> Followers:
+        """Solve from the moves that `move` gives for a slice of them, and the state `idle_du`."""
+
+        def solve(k: slice) -> Followers:
+            du = np.tile(idle_du, (len(ids[k]), 1))
+            return self._solve(self.evaluate(ids[k], move(k), du, np.zeros_like(du)))
+
+        return self.in_blocks(solve, len(ids), after)
 
     def resume(self, old: Followers, old_setpoints: Floats, shift: Floats) -> Followers:
         """Solve from where the followers stood under an earlier decision.
@@ -54,7 +62,7 @@ class FrankWolfe:
         `shift` is how far the new setpoints have moved the state without dispatch.
         """
         turn = self.problem.point.law.by_power(self.decision.setpoints - old_setpoints)
-        return self._in_blocks(lambda k: self._resume(old[k], turn, shift), len(old))
+        return self.in_blocks(lambda k: self._resume(old[k], turn, shift), len(old))
 
     def sample(self, direction: Ints, move: Floats, near: Followers | None) -> Followers:
         """The monitored values alone under these moves, starting from the state of `near`."""
@@ -181,5 +189,21 @@ class FrankWolfe:
         now.by_range[which] = np.where(apart, chord, dual)
         return corner
 
-    def _in_blocks(self, work: Callable[[slice], Followers], count: int) -> Followers:
-        return Followers.join(in_blocks(work, count, self.model.state_size))
+    def in_blocks(
+        self, work: Callable[[slice], Followers], count: int, after: Followers | None = None
+    ) -> Followers:
+        """Each thread writes its followers into the one result, which starts with `after`."""
+        first, lock, found = len(after or ()), Lock(), []
+
+        def write(k: slice) -> None:
+            part = work(k)
+            with lock:
+                if not found:
+                    found.append(part if len(part) == first + count else part.blank(first + count))
+            if found[0] is not part:
+                found[0][first + k.start : first + k.stop] = part
+
+        in_blocks(write, count, self.model.state_size)
+        if after:
+            found[0][:first] = after
+        return found[0]

@@ -12,7 +12,7 @@ from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.curvature import possible_sags
 from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
 from dss_flexbound.bilevel.lower.knapsack import Optima, all_optima
-from dss_flexbound.bilevel.lower.outside import Outside
+from dss_flexbound.bilevel.lower.outside import Outside, clusters_of
 from dss_flexbound.bilevel.problem import SIGN
 from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.parallel import in_blocks
@@ -23,7 +23,8 @@ from dss_flexbound.powerflow.zones import MOST_RESOURCES, NO_ZONE
 class LinearOptima:
     """Tables over all followers. They hold for the rows that `work_out` has been given."""
 
-    def __init__(self, solver: FrankWolfe) -> None:
+    def __init__(self, solver: FrankWolfe, last: "LinearOptima | None" = None) -> None:
+        self._clusters: list[Ints] = last._clusters if last else []
         self._solver, shape = solver, solver.problem.target.shape
         self._inverters = solver.problem.point.inverters.index
         self._gamma = solver.problem.point.law.by_power(solver.decision.setpoints).astype("f4")
@@ -66,7 +67,8 @@ class LinearOptima:
         r = zonal.hub_by_kw[:, self._inverters] - x * gamma
         weight = tuning.CURVATURE_FACTOR * (1 + gamma**2) * self._most_kw.max(axis=0) ** 2
         sag = model.is_exact * ((r * weight) @ r.T + (x * weight) @ x.T)
-        return zonal, Outside(zonal, self._solver.headroom_kw), sag
+        self._clusters = self._clusters or clusters_of(zonal.hub_by_kw.T.astype(float))
+        return zonal, Outside(zonal, self._solver.headroom_kw, self._clusters), sag
 
     def _solve(self, rows: Ints) -> None:
         solver, model = self._solver, self._solver.model

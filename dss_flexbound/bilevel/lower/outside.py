@@ -13,11 +13,13 @@ from dss_flexbound.powerflow.zonal import ZonalSensitivities
 
 
 class Outside:
-    """`headroom_kw` is by (direction, resource)."""
+    """`headroom_kw` is by (direction, resource). Any clusters give a bound; close ones, a tight."""
 
-    def __init__(self, zonal: ZonalSensitivities, headroom_kw: Floats) -> None:
+    def __init__(
+        self, zonal: ZonalSensitivities, headroom_kw: Floats, clusters: list[Ints]
+    ) -> None:
         self._zonal, slopes = zonal, zonal.hub_by_kw.T.astype(float)
-        clusters, zones = _clusters(slopes), len(zonal.resources)
+        zones = len(zonal.resources)
         kw = np.empty((zones, 2, len(clusters)))
         mean, radius = np.empty((2, *kw.shape, slopes.shape[1]))
         for k, members in enumerate(clusters):
@@ -52,7 +54,7 @@ class Outside:
         return by_hub @ self._mean[zone].T, np.abs(by_hub) @ self._radius[zone].T
 
 
-def _clusters(points: Floats) -> list[Ints]:
+def clusters_of(points: Floats) -> list[Ints]:
     """Halve the cluster with the most spread across its widest side, again and again."""
 
     def measured(members: Ints) -> tuple[float, Ints]:

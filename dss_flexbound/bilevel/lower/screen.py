@@ -25,7 +25,7 @@ class Screen:
 
     def __init__(self, solver: FrankWolfe) -> None:
         problem = solver.problem
-        self.take_up(solver)
+        self._solver, self._optima = solver, LinearOptima(solver)
         self.rows: Estimates = Rows.none(len(problem.point.law.lower))
         """Estimated rows for the leader, of the followers that are in sight of their targets."""
         self.potential = np.zeros(problem.target.shape)
@@ -35,7 +35,7 @@ class Screen:
 
     def take_up(self, solver: FrankWolfe) -> None:
         """After a new decision or a new linearisation."""
-        self._solver, self._optima = solver, LinearOptima(solver)
+        self._solver, self._optima = solver, LinearOptima(solver, self._optima)
 
     def estimate(self, splits: SolvedSplits, rows: Ints, sight_pu: float | None) -> None:
         """Work out `potential` anew for these monitored rows, and with `sight_pu` the `rows`."""

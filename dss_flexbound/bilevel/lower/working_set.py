@@ -16,7 +16,6 @@ from dss_flexbound.bilevel.objective import Deadline
 from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
 from dss_flexbound.bilevel.tuning import Accuracy
 from dss_flexbound.core.arrays import Bools, Floats, Ints
-from dss_flexbound.core.parallel import in_blocks
 from dss_flexbound.powerflow.model import AcModel
 
 
@@ -194,19 +193,19 @@ class WorkingSet:
             if not len(changed) or self.worst_excess > accuracy_pu:
                 return self.worst_excess <= accuracy_pu
 
-    def solve(self, ids: FollowerIds) -> Followers:
+    def solve(self, ids: FollowerIds, after: Followers | None = None) -> Followers:
         """Solve followers from their linear solutions, without adding them to the working set."""
-        return _solved(self._solver.start(ids, linear_moves(self._solver, ids), self.samples.du[0]))
+        solver, idle_du = self._solver, self.samples.du[0]
+        return _solved(solver.start(ids, lambda k: linear_moves(solver, ids[k]), idle_du, after))
 
     def sample(self, direction: Ints, move: Floats) -> Followers:
         """The monitored values under these moves."""
-        near = self.samples[np.zeros(len(move), dtype=int)]
-        blocks = in_blocks(
-            lambda k: self._solver.sample(direction[k], move[k], near[k]),
-            len(move),
-            self.model.state_size,
-        )
-        return _solved(Followers.join(blocks))
+
+        def sample(k: slice) -> Followers:
+            near = self.samples[np.zeros(len(move[k]), dtype=int)]
+            return self._solver.sample(direction[k], move[k], near)
+
+        return _solved(self._solver.in_blocks(sample, len(move)))
 
     def best_moves(self, gain: Floats, direction: Ints) -> Floats:
         return self._solver.best_moves(gain, direction)
@@ -257,7 +256,7 @@ class WorkingSet:
         """Solve these, and restart any follower that a known move beats. Returns who changed."""
         before = len(self.followers)
         if len(ids):
-            self.followers = Followers.join([self.followers, self.solve(ids)])
+            self.followers = self.solve(ids, after=self.followers)
         ids, gap_pu = self.followers.ids, self._solver.accuracy.gap_pu
         seen = splits.worst_seen()[ids.at]
         near = seen > self.problem.target[ids.at] - tuning.NEAR_PU
@@ -285,7 +284,7 @@ class WorkingSet:
         if not len(which):
             return which
         old = self.followers[which]
-        again = _solved(self._solver.start(old.ids, start(old), self.samples.du[0]))
+        again = _solved(self._solver.start(old.ids, lambda k: start(old[k]), self.samples.du[0]))
         worse = again.value > old.value + self._solver.accuracy.gap_pu
         self.followers[which[worse]] = again[worse]
         return which[worse]

@@ -60,7 +60,9 @@ def widen(
             *(here.range_kw, len(working.followers), len(step.binding)),
             *(working.worst_excess, value),
         )
-        small = tolerance * hope + 1e-6 * available_kw.sum()
+        # A side that has all that is available should not make the other's gains look small.
+        full_kw = objective.value(available_kw * (here.range_kw >= available_kw))
+        small = tolerance * max(hope - full_kw, hope / 5) + 1e-6 * available_kw.sum()
         # While steps keep their promise, a small gain may only mean that they are too short.
         trusted = len(values) < 3 or step.loss_kw <= tuning.GOOD_STEP * promised
         feasible = step.shortfall_pu <= tuning.ACCURACY_PU
@@ -70,6 +72,8 @@ def widen(
         done &= step.loss_kw <= max(3 * small, 0.005 * hope)
         if np.allclose(here.range_kw, whole_kw) and hope >= objective.value(whole_kw):
             done = working.worst_excess <= tuning.ACCURACY_PU
+        if working.model.is_large and len(values) == steps < tuning.MOST_FAST_STEPS:
+            steps += hope > tuning.FAST_GAIN * max(values) > 0
         # It ends only on a step that has seen a survey.
         if len(values) > steps or (done and not survey_due) or (stop and stop.passed):
             return value

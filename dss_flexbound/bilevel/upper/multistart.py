@@ -16,6 +16,7 @@ from dss_flexbound.bilevel.problem import Decision
 from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.linear_bound import Cuts, LinearBound
 from dss_flexbound.bilevel.upper.local_search import approach, fit_setpoints, widen
+from dss_flexbound.bilevel.upper.neighbourhoods import GroupedLp, neighbourhoods
 from dss_flexbound.bilevel.upper.warm_start import LocalOptimum, WarmStart
 from dss_flexbound.core.arrays import Floats
 
@@ -34,7 +35,11 @@ class Multistart:
         self._start, self._steps = start, start.steps if start else None
         self._working, self._problem, self._objective = working, working.problem, objective
         self._point, self._effort = working.problem.point, working.effort
-        self._lp = last.lp if last else WarmLp()
+        law = self._point.law
+        self._free = np.flatnonzero(law.upper > law.lower)
+        self._lp = last.lp if last and not isinstance(last.lp, GroupedLp) else WarmLp()
+        if len(self._free) > tuning.MANY_INVERTERS:
+            self._lp = GroupedLp(neighbourhoods(self._point)[self._free])
         self._whole_kw = objective.value(objective.fit(self._problem.available_kw))
         self._warm = last if last and last.serves(self._point, objective) else None
         self._optima: list[LocalOptimum] = []
@@ -42,6 +47,7 @@ class Multistart:
         self._cuts: list[Cuts] = []
         self._certificates: list[Cuts] = []
         self._stop = Deadline()
+        self._has_bound = not self._point.law.has_droop and self._point.options.controls == "frozen"
         self.bound_kw: float | None = None
 
     @property
@@ -62,11 +68,16 @@ class Multistart:
         if not self._warm:
             self._search_cold()
         self._optima.sort(key=lambda optimum: -optimum.value_kw)
-        if not (
-            self._point.law.has_droop or stop.passed or self._point.options.controls != "frozen"
-        ):
-            self._bound()
+        if self._has_bound and not stop.passed:
+            bound = self._bound()
+            self.bound_kw, self._certificates = bound.best()[0], bound.certificates
+            is_hopeful = self.bound_kw > tuning.BOUND_HOPE * self._optima[0].value_kw
+            if is_hopeful and bound.candidate and not (self._warm or self._start):
+                self._search_from_beyond(bound.candidate)
+                self._optima.sort(key=lambda optimum: -optimum.value_kw)
         self._resume(self._optima[0])
+        if tuning.MANY_INVERTERS < len(self._free) <= tuning.MOST_FREE_INVERTERS:
+            self._lp = WarmLp()
         leader = self._leader(self._optima[0].radius)
         if not self._warm:
             self._optima[0] = self._widen(leader, *self._effort.last_search)
@@ -98,9 +109,14 @@ class Multistart:
         has_choice = (law.upper > law.lower).any() or self._steps is not None
         if objective.ray is not None or not has_choice or knows_side:
             return
+        enough_kw = 0.999 * self._whole_kw
+        if (
+            self._working.model.reduced.zones and self._has_bound
+        ):  # There it costs less than a start.
+            enough_kw = self._bound().best()[0] / tuning.BOUND_HOPE
         for share in tuning.UP_SHARES if self._steps is None else tuning.STEP_UP_SHARES:
             best_kw = max(each.value_kw for each in self._optima)
-            if self._stop.passed or best_kw >= 0.999 * self._whole_kw:
+            if self._stop.passed or best_kw >= enough_kw:
                 break
             if any(abs(e.decision.up_share - share) < self._effort.same_side for e in self._optima):
                 continue
@@ -139,8 +155,8 @@ class Multistart:
         if self._objective.ray is None and best_kw < 0.5 * last.optima[0].value_kw:
             self._warm = None
 
-    def _bound(self) -> None:
-        """Bound the linear model's range, and search where it still sees a gain."""
+    def _bound(self) -> LinearBound:
+        """Bound the linear model's range, from the followers that bound in the searches."""
         best, effort = self._optima[0].decision, self._effort
         bound = LinearBound(self._problem, self._working.model, self._objective, best.range_kw)
         known = self._warm.certificates[-4:] if self._warm else []
@@ -149,11 +165,7 @@ class Multistart:
         if cuts := [*known, *self._cuts]:
             work = (1, 0) if self._warm else (effort.bound_programmes, effort.bound_surveys)
             bound.tighten(cuts, best, *work)
-        self.bound_kw, self._certificates = bound.best()[0], bound.certificates
-        is_hopeful = self.bound_kw > tuning.BOUND_HOPE * self._optima[0].value_kw
-        if is_hopeful and bound.candidate and not (self._warm or self._start):
-            self._search_from_beyond(bound.candidate)
-            self._optima.sort(key=lambda optimum: -optimum.value_kw)
+        return bound
 
     def _resume(self, old: LocalOptimum) -> None:
         working, law, objective = self._working, self._point.law, self._objective

@@ -67,7 +67,9 @@ def test_no_follower_that_the_screen_skips_breaks_the_range(corpus, options):
         FollowerIds.worst_first(problem.limit, -np.inf),
     )
     model.linearise()
-    everyone = solver.start(ids, linear_moves(solver, ids))
+    everyone = solver.start(
+        ids, lambda k: linear_moves(solver, ids[k]), np.zeros(solver.model.state_size)
+    )
     assert -1e-4 < (everyone.value - problem.limit[ids.at]).max() < 1e-5
 
 
