@@ -263,6 +263,9 @@ class Attempt:
         is_open = not holds and point.options.controls == "frozen"
         if is_open and self.working.model.is_exact:
             with suppress(Unsolvable, ConvergenceError):
-                holds = LiveControls(self.working, self.plant, self._setting.logic).hold()
-            holds = holds and holds_at_tightest(self.best, self.plant)
+                live = LiveControls(self.working, self.plant, self._setting.logic)
+                tests = [live.hold, partial(holds_at_tightest, self.best, self.plant)]
+                # The likelier to fail for less: a reaction in OpenDSS is dear with volt-var.
+                is_first = point.law.has_droop or self._setting.logic.earlier is not None
+                holds = all(test() for test in tests[:: 1 if is_first else -1])
         self.best = replace(self.best, holds_after_controls=holds)

@@ -167,6 +167,8 @@ FIRST_SHARE = 0.03
 """Of what is available: the range from which the first search grows."""
 UP_SHARES = (0.88, 0.12)
 """Δp+ over the width, for further starts. The widest range often lies far to one side."""
+SCOUTING_STEPS = 4
+"""Of the first search, where the linear bound gives the next start."""
 FITTING_STEPS = 4
 """Steps in which those starts fit the setpoints to a range that is too wide."""
 GOOD_STEP, POOR_STEP = 0.2, 0.7
@@ -181,10 +183,13 @@ BOUND_CLOSE, BOUND_GRID_WORK = 0.005, 400_000
 """The linear bound stops within this share of the range; its grid's points × inverters."""
 BOUND_CUTS, BOUND_FRESH, BOUND_SURVEYED = 100, 8, 256
 """Cuts in its first programme, new ones in each further one, and the rows of a survey."""
-BOUND_HOPE = 1.03
-"""Where the bound is this far above the best range, a search starts from its best point."""
-WARM_RADIUS = 0.15
-"""The trust radius with which a search goes on from the last interval's optimum."""
+BOUND_HOPE, LOOSE_BOUND_HOPE = 1.03, 1.15
+"""Where the bound is this far above the best range, a search starts from its best point: before
+the other starts where the bound is tight, and after them."""
+WARM_RADIUS, RADIUS_PER_PU = 0.1, 30.0
+"""The trust radius with which a search goes on from the last optimum, and more by its excess."""
+SHRUNK = 0.75
+"""With less than this share of the last range, all starts are tried again."""
 RIVAL_SHARE = 0.8
 """A local optimum with this share of the best may overtake it in the next interval."""
 REMEMBERED = 32
@@ -250,6 +255,7 @@ MOST_ROUNDS, MOST_REPAIRS, FREE_REPAIRS = 40, 5, 30
 """Followers come to light a few at a time, so the first repair of each counts for neither cap."""
 MARGIN_COST, MOST_MARGIN_PU = 1.5e-3, 2e-3
 """On a large feeder, this share of the range buys all followers a margin before the check."""
+REPAIR_MARGIN_PU = 3e-5
 SURPRISE, SEARCHES_AGAIN = 0.03, 2
 """A follower that costs this share of the range is worth a few more steps, so many times."""
 REPLAYS, REPLAY_WORK = 12, 60_000

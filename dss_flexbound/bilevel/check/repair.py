@@ -58,7 +58,7 @@ def secure(
     """
     decision, accuracy_pu = working.decision, tuning.ACCURACY_PU
     searched_kw, searches, repairs, free = decision.range_kw, tuning.SEARCHES_AGAIN, 0, 0
-    repaired = FollowerIds.none()
+    repaired, patience = FollowerIds.none(), 9 if working.model.is_large else 4
     decision = _short_step(working, leader) if leader else decision
     working.keep(working.excess > -3 * tuning.NEAR_PU)
     for number in range(tuning.MOST_ROUNDS + tuning.FREE_REPAIRS):
@@ -72,15 +72,20 @@ def secure(
         if working.worst_excess <= accuracy_pu:
             continue  # Targets were lowered for followers that have yet to join the working set.
         _log.debug("check: %s kW miss by %.1e pu", decision.range_kw, working.worst_excess)
+        if leader and working.model.is_large:
+            working.add_likely_misses()
         trimmed_kw, width_kw = _trimmed(working, 1 + 0.1 * attempt), decision.range_kw.sum()
-        affordable_kw = working.effort.cheap_trim * 1.6 ** max(0, attempt - 4) * width_kw
+        affordable_kw = working.effort.cheap_trim * 1.6 ** max(0, attempt - patience) * width_kw
         if not leader or (trimmed_kw.min() >= 0 and width_kw - trimmed_kw.sum() <= affordable_kw):
             if (trimmed_kw[decision.range_kw == 0] < 0).any():
                 return False
             decision = replace(decision, range_kw=objective.fit(np.maximum(trimmed_kw, 0)))
             continue
 
-        step = leader.repair(decision, working.rows)
+        rows = working.rows
+        if working.model.is_large:  # The neighbours' repairs would else bring it back.
+            rows = _with_margin(working, rows, tuning.REPAIR_MARGIN_PU, above_pu=accuracy_pu / 2)
+        step = leader.repair(decision, rows)
         cost_kw, surprise_kw = width_kw - step.decision.range_kw.sum(), tuning.SURPRISE * width_kw
         fails = cost_kw > (affordable_kw if decision.shares is None else surprise_kw)
         fails |= step.shortfall_pu > accuracy_pu / 2
@@ -114,27 +119,25 @@ def _short_step(working: WorkingSet, leader: Leader) -> Decision:
     step = leader.step(working.decision, working.rows, working.estimates, most_kw)
     if not working.model.is_large:
         return step.decision
-    # Hundreds of followers bind, and some would miss by a little. The range that may be given up
-    # for that anyway buys them all a margin, which the duals put a price on.
+    # Hundreds of followers bind, and some would miss by a little. The range that would be trimmed
+    # for that buys them all a margin beforehand, at the price that the duals give.
     value_kw = leader.objective.value(step.decision.range_kw)
     affordable_kw = tuning.MARGIN_COST * value_kw
     margin_pu = min(affordable_kw / max(step.duals.sum(), 1e-9), tuning.MOST_MARGIN_PU)
-    for _ in range(2):
-        rows = _with_margin(working, working.rows, margin_pu)
-        estimates = _with_margin(working, working.estimates, margin_pu)
-        safer = leader.step(working.decision, rows, estimates, most_kw)
-        cost_kw = value_kw - leader.objective.value(safer.decision.range_kw)
-        if cost_kw <= 2 * affordable_kw and safer.shortfall_pu <= tuning.ACCURACY_PU:
-            return safer.decision
-        margin_pu /= 4
-    return step.decision
+    rows = _with_margin(working, working.rows, margin_pu)
+    estimates = _with_margin(working, working.estimates, margin_pu)
+    safer = leader.step(working.decision, rows, estimates, most_kw)
+    is_cheap = value_kw - leader.objective.value(safer.decision.range_kw) <= 3 * affordable_kw
+    return (safer if is_cheap and safer.shortfall_pu <= tuning.ACCURACY_PU else step).decision
 
 
-def _with_margin(working: WorkingSet, rows: R, margin_pu: float) -> R:
+def _with_margin(working: WorkingSet, rows: R, margin_pu: float, above_pu: float = -np.inf) -> R:
     """A value that no dispatch moves has no margin to give."""
     value = rows.excess + working.problem.target[rows.ids.at]
     swing = value - SIGN[rows.ids.bound] * working.idle[rows.ids.row]
-    return replace(rows, excess=rows.excess + np.clip(swing / 10, 0, margin_pu))
+    return replace(
+        rows, excess=rows.excess + np.clip(swing / 10, 0, margin_pu) * (rows.excess > above_pu)
+    )
 
 
 def _trimmed(working: WorkingSet, overshoot: float) -> Floats:

@@ -20,9 +20,8 @@ def replays_agree(working: WorkingSet, plant: Plant) -> bool:
     tightest = working.followers[np.argsort(-working.excess)]
     splits = working.attainable(Followers.join([working.samples, tightest]))
     dp_kw, error_kw, source = splits.dispatch(problem.moves)
-    distinct: dict[bytes, int] = {}
-    for k, move in enumerate(np.c_[dp_kw, error_kw, source]):
-        distinct.setdefault((np.round(move, 6) + 0.0).tobytes(), k)
+    keys = [each.tobytes() for each in np.round(np.c_[dp_kw, error_kw, source], 6) + 0.0]
+    distinct = sorted({key: k for k, key in reversed(list(enumerate(keys)))}.values())
     swings = _swings(splits.values[:, : problem.monitored.voltage_count])
     swings = swings if jumps.beyond.any() else []
     enough = len(swings) + max(tuning.REPLAYS, tuning.REPLAY_WORK // working.model.state_size)
@@ -30,17 +29,20 @@ def replays_agree(working: WorkingSet, plant: Plant) -> bool:
     lowest = problem.target - tuning.FIRST_CORRECTION_PU - (problem.aim - problem.target)
     agreed, largest_pu = True, 0.0
     has_limit = problem.monitored.is_promised | (problem.point.options.controls == "live")
-    for count, k in enumerate([*swings, *distinct.values()]):
+    for count, k in enumerate([*swings, *distinct]):
         if count >= enough and largest_pu <= tuning.AGREEMENT_PU:
             break
         working.deadline.enforce()
-        values = plant.flow(
-            dp_kw[k],
-            working.decision.setpoints,
-            guess_kvar=splits.q_kvar[k],
-            error_kw=error_kw[k],
-            source_error=source[k],
-        ).values
+        # A swing's answer depends on the splits before it.
+        key = b"".join(keys[j] for j in swings) + bytes([count]) if count < len(swings) else keys[k]
+        if (values := working.replayed.get(key)) is None:
+            values = working.replayed[key] = plant.flow(
+                dp_kw[k],
+                working.decision.setpoints,
+                guess_kvar=splits.q_kvar[k],
+                error_kw=error_kw[k],
+                source_error=source[k],
+            ).values
         error = values - splits.values[k]
         # Where loads jump, the model has taken the outer solution, and may rightly show more.
         unforeseen = error * np.sign(values - working.idle) if jumps.within.any() else abs(error)

@@ -46,6 +46,8 @@ class WorkingSet:
         """Further rows for the leader, from the controls' reactions."""
         self._linearised_idle = self.idle
         self._is_thorough, self._surveys = False, 0
+        self.replayed: dict[bytes, Floats] = {}
+        """The values that OpenDSS has shown under this decision."""
         self._at_most = np.full(self.problem.target.shape, np.inf)
         """For all followers: the most that each reaches here, by its solution or by the screen."""
         self._shown = np.zeros(self.problem.target.shape)
@@ -101,7 +103,7 @@ class WorkingSet:
     ) -> None:
         """Take up another decision's followers and estimates, or none. `update` must follow."""
         self.screen.rows = Rows.none(len(decision.variables)) if rows is None else rows
-        self._at_most[:], self._is_thorough = np.inf, False
+        self._at_most[:], self._is_thorough, self.replayed = np.inf, False, {}
         self.decision, self.cuts = decision, Rows.none(len(decision.variables))
         self.followers = self.followers[:0] if followers is None else followers
 
@@ -116,6 +118,8 @@ class WorkingSet:
             shift = samples.du[0] - self.samples.du[0]
             self.followers = _solved(solver.resume(self.followers, self.decision.setpoints, shift))
         self._carry_bounds(decision)
+        if decision is not self.decision:
+            self.replayed.clear()
         self.screen.rows = self.screen.rows.moved(self.decision, decision)
         self.decision, self._solver, self.samples = decision, solver, samples
         self._shown[:] = 0.0
@@ -154,6 +158,17 @@ class WorkingSet:
         self._add(ids, splits)
         if self.review:
             self.review(survey)
+
+    def add_likely_misses(self) -> None:
+        """After one miss, look for the others, so that one repair can serve them all."""
+        splits, rows = SolvedSplits.of(self.samples, self.followers), self.problem.surveyed_rows
+        is_open = (self._at_most - self.problem.target)[rows] > tuning.ACCURACY_PU
+        rows, likely = rows[is_open.any(axis=(1, 2))], splits.worst_seen() - self.problem.target
+        likely[rows] += self.potential(splits, rows)[rows] / tuning.REGRET_FACTOR
+        ids = self.screen.distinct(self.outsiders(likely, tuning.ACCURACY_PU))
+        count = len(self.followers)
+        self._add(ids.leading(tuning.MOST_WANTED * self.problem.breadth), splits)
+        self.keep((np.arange(len(self.followers)) < count) | (self.excess > -tuning.BINDS_PU))
 
     def clears(self, rows: Ints, *, thorough: bool) -> bool:
         """Whether all followers of these rows meet their targets.

@@ -118,14 +118,13 @@ class Leader:
         while not self._is_repairing and self._is_cramped(here, best):
             self.scale_radius(2.0)
             best = self._solve(here, Rows.join(entered), least_kw, most_kw)
-        lazy_pu = min(tuning.LAZY_PU * self.problem.breadth, tuning.MOST_MARGIN_PU)
         for rounds_left in reversed(range(tuning.LAZY_ROUNDS)):
             waiting &= ~entering
             proposal = self._decision_of(here, best.x, most_kw)
             excess = np.where(waiting, estimated.excess_at(here, proposal), -np.inf)
             worst = np.argsort(-excess)[: tuning.LAZY_ROWS * self.problem.breadth]
             entering = np.zeros_like(waiting)
-            entering[worst] = excess[worst] > best.x[-1] / _PER_PU + lazy_pu
+            entering[worst] = excess[worst] > best.x[-1] / _PER_PU + tuning.LAZY_PU
             if not rounds_left or not entering.any():
                 break
             entered.append(estimated[entering])

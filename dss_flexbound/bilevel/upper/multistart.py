@@ -45,7 +45,7 @@ class Multistart:
         self._optima: list[LocalOptimum] = []
         self._passed_over: list[LocalOptimum] = []
         self._cuts: list[Cuts] = []
-        self._certificates: list[Cuts] = []
+        self._bound: LinearBound | None = None
         self._stop = Deadline()
         self._has_bound = not self._point.law.has_droop and self._point.options.controls == "frozen"
         self.bound_kw: float | None = None
@@ -69,12 +69,7 @@ class Multistart:
             self._search_cold()
         self._optima.sort(key=lambda optimum: -optimum.value_kw)
         if self._has_bound and not stop.passed:
-            bound = self._bound()
-            self.bound_kw, self._certificates = bound.best()[0], bound.certificates
-            is_hopeful = self.bound_kw > tuning.BOUND_HOPE * self._optima[0].value_kw
-            if is_hopeful and bound.candidate and not (self._warm or self._start):
-                self._search_from_beyond(bound.candidate)
-                self._optima.sort(key=lambda optimum: -optimum.value_kw)
+            self._tighten_bound(tuning.LOOSE_BOUND_HOPE)
         self._resume(self._optima[0])
         if tuning.MANY_INVERTERS < len(self._free) <= tuning.MOST_FREE_INVERTERS:
             self._lp = WarmLp()
@@ -94,9 +89,8 @@ class Multistart:
                 kept.append(replace(each, followers=tightest, rows=None))
         point, reduced = self._point, self._working.model.reduced
         searched_at = self._warm.searched_at if self._warm else point
-        return WarmStart(
-            point, reduced, self._objective, searched_at, kept, self._lp, self._certificates
-        )
+        certificates = self._bound.certificates if self._bound else []
+        return WarmStart(point, reduced, self._objective, searched_at, kept, self._lp, certificates)
 
     def _search_cold(self) -> None:
         law, objective, available_kw = self._point.law, self._objective, self._problem.available_kw
@@ -105,15 +99,19 @@ class Multistart:
         approach(self._working, self._start or start, survey=True)
         knows_side = self._start and self._steps is None and self._working.model.is_large
         leader = self._leader(tuning.STEP_RADIUS if knows_side else 0.5, growth=2.0)
-        self._optima.append(self._widen(leader, *self._effort.first_search))
         has_choice = (law.upper > law.lower).any() or self._steps is not None
-        if objective.ray is not None or not has_choice or knows_side:
+        is_only = objective.ray is not None or not has_choice or bool(knows_side)
+        # With constant kvar the bound is tight, and on a large feeder its best point is the best
+        # start. The first search then only has to find the followers that matter.
+        is_tight = self._working.model.is_large and self._has_bound and law.is_constant.all()
+        steps, tolerance = self._effort.first_search
+        steps = tuning.SCOUTING_STEPS if is_tight and not is_only else steps
+        self._optima.append(self._widen(leader, steps, tolerance))
+        if is_only:
             return
         enough_kw = 0.999 * self._whole_kw
-        if (
-            self._working.model.reduced.zones and self._has_bound
-        ):  # There it costs less than a start.
-            enough_kw = self._bound().best()[0] / tuning.BOUND_HOPE
+        if is_tight:
+            enough_kw = self._tighten_bound(tuning.BOUND_HOPE) / tuning.BOUND_HOPE
         for share in tuning.UP_SHARES if self._steps is None else tuning.STEP_UP_SHARES:
             best_kw = max(each.value_kw for each in self._optima)
             if self._stop.passed or best_kw >= enough_kw:
@@ -148,24 +146,35 @@ class Multistart:
                 self._passed_over.append(old)
                 continue
             self._resume(old)
-            leader = self._leader(tuning.WARM_RADIUS)
+            radius = tuning.WARM_RADIUS + tuning.RADIUS_PER_PU * max(self._working.worst_excess, 0)
+            leader = self._leader(min(radius, 0.5), growth=2.0)
             self._optima.append(self._widen(leader, *self._effort.warm_search, best_kw))
-        # A range that has halved has met other limits, of which the old optima say little.
+        # A range that has shrunk so has met other limits, of which the old optima say little.
         best_kw = max(each.value_kw for each in self._optima)
-        if self._objective.ray is None and best_kw < 0.5 * last.optima[0].value_kw:
+        if self._objective.ray is None and best_kw < tuning.SHRUNK * last.optima[0].value_kw:
             self._warm = None
 
-    def _bound(self) -> LinearBound:
-        """Bound the linear model's range, from the followers that bound in the searches."""
-        best, effort = self._optima[0].decision, self._effort
-        bound = LinearBound(self._problem, self._working.model, self._objective, best.range_kw)
+    def _tighten_bound(self, hope: float) -> float:
+        """Bound the linear model's range, from the followers that bound in the searches.
+
+        If that is `hope` times the best range, a search starts from the bound's best point.
+        """
+        best, effort = self._optima[0], self._effort
+        if not (bound := self._bound):
+            model, found_kw = self._working.model, best.decision.range_kw
+            bound = self._bound = LinearBound(self._problem, model, self._objective, found_kw)
         known = self._warm.certificates[-4:] if self._warm else []
         for certificate in known:
             bound.rule_out(certificate)
         if cuts := [*known, *self._cuts]:
             work = (1, 0) if self._warm else (effort.bound_programmes, effort.bound_surveys)
-            bound.tighten(cuts, best, *work)
-        return bound
+            bound.tighten(cuts, best.decision, *work)
+        self.bound_kw = bound.best()[0]
+        is_cold = not (self._warm or self._start or self._stop.passed)
+        if is_cold and bound.candidate and self.bound_kw > hope * best.value_kw:
+            self._search_from_beyond(bound.candidate)
+            self._optima.sort(key=lambda optimum: -optimum.value_kw)
+        return self.bound_kw
 
     def _resume(self, old: LocalOptimum) -> None:
         working, law, objective = self._working, self._point.law, self._objective
