@@ -155,6 +155,7 @@ class Attempt:
                 hoped_kw = self._with_live_controls(self._live, leader, stop)
             else:
                 self._secure(leader)
+                self._go_back(leader.incumbent)
         except Unsolvable:  # The search has met a voltage collapse. The operating point stands.
             working.start_over()
         # Volt-var starts from its steepest curves, which can push a node further out of limits.
@@ -172,6 +173,12 @@ class Attempt:
             narrow_in_stages(self, another, self._secure, self._objective, stop)
             if not (working.model.is_large or self.has_everything):
                 self._from_narrowed(stop)
+
+    def _go_back(self, incumbent: Decision | None) -> None:
+        """Where loads jump at a limit, a step just past it can cost far more than it gained."""
+        if incumbent and self._objective.value(incumbent.range_kw) > tuning.SETBACK * self.value_kw:
+            approach(self.working, incumbent, survey=False)
+            self._secure(None)
 
     def _from_narrowed(self, stop: Deadline) -> bool:
         """Go on from a start that has device limits. Says whether a checked range is in hand."""
@@ -263,9 +270,6 @@ class Attempt:
         is_open = not holds and point.options.controls == "frozen"
         if is_open and self.working.model.is_exact:
             with suppress(Unsolvable, ConvergenceError):
-                live = LiveControls(self.working, self.plant, self._setting.logic)
-                tests = [live.hold, partial(holds_at_tightest, self.best, self.plant)]
-                # The likelier to fail for less: a reaction in OpenDSS is dear with volt-var.
-                is_first = point.law.has_droop or self._setting.logic.earlier is not None
-                holds = all(test() for test in tests[:: 1 if is_first else -1])
+                holds = LiveControls(self.working, self.plant, self._setting.logic).hold()
+            holds = holds and holds_at_tightest(self.best, self.plant)
         self.best = replace(self.best, holds_after_controls=holds)

@@ -256,6 +256,9 @@ MOST_ROUNDS, MOST_REPAIRS, FREE_REPAIRS = 40, 5, 30
 MARGIN_COST, MOST_MARGIN_PU = 1.5e-3, 2e-3
 """On a large feeder, this share of the range buys all followers a margin before the check."""
 REPAIR_MARGIN_PU = 3e-5
+"""The margin that a repair adds there."""
+SETBACK = 1.007
+"""An earlier decision of the search that was wider by this factor is checked too."""
 SURPRISE, SEARCHES_AGAIN = 0.03, 2
 """A follower that costs this share of the range is worth a few more steps, so many times."""
 REPLAYS, REPLAY_WORK = 12, 60_000

@@ -63,8 +63,8 @@ class Screen:
 
     def distinct(self, ids: FollowerIds) -> FollowerIds:
         """The first of each set of followers that are expected to share their worst move."""
-        alike = np.c_[self._likeness[ids.at], ids.direction, ids.bound]
-        return ids[np.sort(np.unique(alike, axis=0, return_index=True)[1])]
+        alike = 4 * self._likeness[ids.at] + 2 * ids.direction + ids.bound
+        return ids[np.sort(np.unique(alike, return_index=True)[1])]
 
     def _note(self, ids: FollowerIds, nearest: Ints, regret: Floats, behind: Floats) -> None:
         """`nearest` is the move with the least regret. It is `behind` the worst that was seen."""

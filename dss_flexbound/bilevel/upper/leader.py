@@ -95,6 +95,8 @@ class Leader:
         self._cut = np.where(smooth, tuning.RADIUS_CUT_SMOOTH, tuning.RADIUS_CUT)
         self._bundle = Bundle(tuning.BUNDLE_STEPS * bool(has_currents or law.follows_power.any()))
         self._bound_last = FollowerIds.none()
+        self.incumbent: Decision | None = None
+        """The widest decision from which it has stepped with no follower far past its target."""
         self.history: list[tuple[Floats, Step]] = []
         """Each step, with the setpoints from which it was taken."""
 
@@ -105,6 +107,10 @@ class Leader:
 
         Without `most_kw` the range stays, and the step brings the worst excess down.
         """
+        best_kw = self.objective.value(self.incumbent.range_kw) if self.incumbent else 0.0
+        is_sound = solved.excess.max(initial=0) <= tuning.BINDS_PU
+        if is_sound and self.objective.value(here.range_kw) > best_kw:
+            self.incumbent = here
         least_kw = here.range_kw * (most_kw is None)
         most_kw = here.range_kw if most_kw is None else most_kw
         self._free_own_inverters(solved[solved.excess > tuning.ACCURACY_PU])
