@@ -42,6 +42,9 @@ OFF: dict[str, dict[str, Any]] = {
     "carried bounds": {"FEW_SETPOINTS": 0},
     "free repairs": {"FREE_REPAIRS": 0},
     "searching again": {"SEARCHES_AGAIN": 0},
+    "start from the bound": {"LOOSE_BOUND_HOPE": 1e9},
+    "margin before the check": {"MARGIN_COST": 0.0},
+    "incumbent": {"SETBACK": 1e9},
     "nothing": {},
 }
 PUBLIC = ("ieee13_pv", "ieee123_pv", "european_lv_pv", "epri_j1_pv", "ieee8500_pv")

@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 import click
-from solve import print_row, time_flows
+from solve import load_kernels, print_row, time_flows
 
 import dss_flexbound
 from dss_flexbound.opendss.circuit.added_pv import added_pv
@@ -27,6 +27,7 @@ def main(glm: Path) -> None:
         panels = added_pv(Feeder.open(master).engine, penetration=1.5, curtailment=0.5)
         script = master.with_name("with_pv.dss")
         script.write_text("\n".join([f"Redirect {master.name}", *panels, "Solve"]), "utf-8")
+        load_kernels("pf", large=True)
         flows = time_flows(script)
         result = dss_flexbound.solve(script, reactive_reserve=0.44)
         flow_s = statistics.median(flows + time_flows(script))

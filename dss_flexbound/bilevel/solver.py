@@ -15,6 +15,7 @@ from dss_flexbound.bilevel.objective import Deadline, Objective, OutOfTime
 from dss_flexbound.bilevel.upper.warm_start import WarmStart
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import SolverError
+from dss_flexbound.core.memory import require_memory
 from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.core.results.promise import at_risk_of, promising
 from dss_flexbound.core.results.result import Result
@@ -48,6 +49,7 @@ class FastSolver:
 
     def _solve(self, plant: Plant, up_share: float | None) -> Result:
         point, options = plant.point, plant.point.options
+        require_memory(len(point.network.volts), len(point.resources.names))
         last = self._last if self._last and self._last.fits(point) else None
         reduced = (last and last.network_for(point)) or ReducedNetwork(
             point.network, point.monitored

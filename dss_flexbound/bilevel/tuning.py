@@ -175,6 +175,8 @@ GOOD_STEP, POOR_STEP = 0.2, 0.7
 """A step that loses less of its promised gain widens the trust region; more narrows it."""
 FAST_GAIN, MOST_FAST_STEPS = 1.2, 20
 """A search goes past its last step while the next promises this factor."""
+POOR_END = 0.015
+"""A search that ends this far below a decision that it has passed returns there."""
 MOST_RETREATS = 12
 """Times that a step without a power flow solution is shortened."""
 NARROWING_GAIN = 1.002
@@ -257,8 +259,9 @@ MARGIN_COST, MOST_MARGIN_PU = 1.5e-3, 2e-3
 """On a large feeder, this share of the range buys all followers a margin before the check."""
 REPAIR_MARGIN_PU = 3e-5
 """The margin that a repair adds there."""
-SETBACK = 1.007
-"""An earlier decision of the search that was wider by this factor is checked too."""
+SETBACK, JUMP_TRIM = 1.007, 0.003
+"""An earlier decision of the search that was wider by this factor is checked too. Where loads
+jump, it is first trimmed by this share, and then by twice as much each time."""
 SURPRISE, SEARCHES_AGAIN = 0.03, 2
 """A follower that costs this share of the range is worth a few more steps, so many times."""
 REPLAYS, REPLAY_WORK = 12, 60_000

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.memory import require_memory
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.core.results.result import DualityRecord, Result
 from dss_flexbound.core.settings.method_scope import refusal
@@ -45,6 +46,7 @@ class DualitySolver:
         from dss_flexbound.duality.problem import problem_of
         from dss_flexbound.duality.solver import solve
 
+        require_memory(len(plant.point.network.volts), len(plant.point.resources.names))
         outcome = solve(problem_of(plant.point), up_share)
         offer, record = outcome.offer, outcome.record
         result = judge(plant, offer.setpoints, offer.budgets_kw, outcome.bound_kw)

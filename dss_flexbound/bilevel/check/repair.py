@@ -75,6 +75,10 @@ def secure(
         if leader and working.model.is_large:
             working.add_likely_misses()
         trimmed_kw, width_kw = _trimmed(working, 1 + 0.1 * attempt), decision.range_kw.sum()
+        if not leader and working.model.devices.jumps.within.any() and trimmed_kw.min() >= 0:
+            # The miss may be a load's jump, which far less undoes than its slope says.
+            least_kw = decision.range_kw * (1 - tuning.JUMP_TRIM * 2.0**attempt)
+            trimmed_kw = np.maximum(trimmed_kw, least_kw)
         affordable_kw = working.effort.cheap_trim * 1.6 ** max(0, attempt - patience) * width_kw
         if not leader or (trimmed_kw.min() >= 0 and width_kw - trimmed_kw.sum() <= affordable_kw):
             if (trimmed_kw[decision.range_kw == 0] < 0).any():

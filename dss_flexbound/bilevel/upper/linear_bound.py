@@ -64,8 +64,16 @@ class LinearBound:
         points = int(np.clip(tuning.BOUND_GRID_WORK // (len(self._factors) + 1), 300, 1000))
         self._stairs = Staircase(problem.available_kw, 1.5 * found_kw.sum(), points)
         self._certificates: list[Cuts] = []
-        self.candidate: Decision | None = None
-        """The last programme's range, and the setpoints that suit it best: a start for a search."""
+        self._tried: list[Decision] = []
+
+    @property
+    def candidate(self) -> Decision | None:
+        """A start for a search: the best point, if a programme near it has nearly been met."""
+        range_kw = self.best()[1]
+        near = (
+            e for e in self._tried[::-1] if abs(e.range_kw - range_kw).sum() < range_kw.sum() / 5
+        )
+        return next((Decision(each.setpoints, range_kw) for each in near), None)
 
     @property
     def certificates(self) -> list[Cuts]:
@@ -92,7 +100,8 @@ class LinearBound:
             if bound_kw <= close_kw:
                 break
             setpoints, excess, duals = self._least_excess(lp, pool, range_kw)
-            self.candidate = there = Decision(setpoints, range_kw)
+            there = Decision(setpoints, range_kw)
+            self._tried += [there] * int(excess < 5 * tuning.NEAR_PU)
             if excess > tuning.ACCURACY_PU:
                 self._rule_out(pool, duals)
                 if self.best()[0] < bound_kw or not np.array_equal(self.best()[1], range_kw):

@@ -8,6 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.lower.followers import Followers
+from dss_flexbound.bilevel.lower.rows import Estimates
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
 from dss_flexbound.bilevel.objective import Deadline
 from dss_flexbound.bilevel.problem import Decision, FollowerIds
@@ -48,6 +50,7 @@ def widen(
     values: list[float] = []
     promised, survey_due, finishing = 0.0, 0.0, False
     growth = np.full(2, leader.growth)
+    best: tuple[float, Decision, Followers, Estimates] | None = None
     while True:
         here = working.decision
         most_kw = np.minimum(growth * here.range_kw + 0.005 * available_kw, available_kw)
@@ -76,7 +79,13 @@ def widen(
             steps += hope > tuning.FAST_GAIN * max(values) > 0
         # It ends only on a step that has seen a survey.
         if len(values) > steps or (done and not survey_due) or (stop and stop.passed):
+            if best and best[0] > (1 + tuning.POOR_END) * value and not (stop and stop.passed):
+                value, decision, followers, rows = best
+                working.jump_to(decision, followers, rows)
+                approach(working, decision, survey=False)
             return value
+        if step.loss_kw < tuning.POOR_END * value and value > (best[0] if best else 0):
+            best = value, here, working.followers, working.screen.rows
         if feasible and value + (hope - value) * (steps + 1 - len(values)) < rival_kw:
             return value
         if len(values) > 1:

@@ -116,7 +116,8 @@ class Multistart:
             best_kw = max(each.value_kw for each in self._optima)
             if self._stop.passed or best_kw >= enough_kw:
                 break
-            if any(abs(e.decision.up_share - share) < self._effort.same_side for e in self._optima):
+            good = (e.decision for e in self._optima if e.value_kw > best_kw / tuning.BOUND_HOPE)
+            if any(abs(each.up_share - share) < self._effort.same_side for each in good):
                 continue
             ray = np.array([share, 1 - share])
             range_kw = ray * 1.2 * max(best_kw, 0.01 * self._whole_kw) / objective.value(ray)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.lower.rows import ImpliedRows
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.problem import Decision, FollowerIds
 
@@ -32,6 +33,17 @@ def test_no_follower_gets_beyond_its_estimate(working):
     everyone = working.solve(FollowerIds.worst_first(seen, -np.inf))
     assert len(everyone) == 24
     assert (everyone.value <= (seen + more)[everyone.ids.at] + 1e-6).all()
+
+
+def test_implied_rows_move_as_their_slopes_say(two_lines):
+    working = two_lines()
+    working.update(DECISION, tuning.EXACT)
+    working.estimate(SolvedSplits.of(working.samples), np.arange(6), 1.0)
+    implied, there = working.screen.rows, Decision(np.array([40.0, -70.0]), np.array([350.0, 20.0]))
+    assert isinstance(implied, ImpliedRows) and len(implied) == 24
+    expected = implied[np.arange(24)].excess_at(DECISION, there)
+    assert np.abs(expected - implied.excess).max() > 1e-3
+    assert implied.excess_at(DECISION, there) == pytest.approx(expected, abs=1e-7)
 
 
 def test_one_solved_phase_clears_its_twins(working):
