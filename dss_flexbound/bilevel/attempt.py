@@ -1,7 +1,6 @@
 """One search and its check, on one plant: with the controls where that plant holds them."""
 
 import math
-import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -133,12 +132,11 @@ class Attempt:
 
     def _search(self) -> None:
         working, point, stop = self.working, self.problem.point, self._setting.deadline
-        if math.isfinite(
-            stop.at
-        ):  # Have a checked range in hand, and keep time for one more check.
-            started = time.perf_counter()
+        if math.isfinite(stop.at):
+            # Have a checked range in hand, and keep time for one more check.
+            started = stop.now()
             self._hold(self.multistart.last_setpoints())
-            stop = Deadline(stop.at - 1.5 * (time.perf_counter() - started))
+            stop = replace(stop, at=stop.at - 1.5 * (stop.now() - started))
             if stop.passed and self.best.passed:
                 raise OutOfTime
         if working.model.is_large and self._from_narrowed(stop) and not self.has_everything:

@@ -2,11 +2,12 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.compiled import compiling_seconds
 from dss_flexbound.core.settings.options import Options
 
 _LEAST_WEIGHT = 1e-4
@@ -44,11 +45,15 @@ class OutOfTime(Exception):
 @dataclass(frozen=True)
 class Deadline:
     at: float = math.inf
-    """On the clock of `time.perf_counter`."""
+    """On the clock of `time.perf_counter`, if that stood still while kernels are compiled."""
+    compiled_s: float = field(default_factory=compiling_seconds)
+
+    def now(self) -> float:
+        return time.perf_counter() - (compiling_seconds() - self.compiled_s)
 
     @property
     def passed(self) -> bool:
-        return time.perf_counter() > self.at
+        return self.now() > self.at
 
     def enforce(self) -> None:
         if self.passed:

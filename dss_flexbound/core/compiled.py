@@ -4,10 +4,13 @@ Numba renews its cache only when a kernel's own file changes, so a kernel calls 
 its own file. Kernels release the interpreter's lock, and `parallel.in_blocks` runs them on threads.
 """
 
+import sys
+import time
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -16,6 +19,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "no_cfunc_wrapper": True,
 }
+_NOTICE = "Compiling the solver for this computer. Later runs start at once."
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -23,3 +27,31 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder for the cache can be written, so each process compiles.
         return numba.njit(**_OPTIONS)(function)
+
+
+def compiling_seconds() -> float:
+    """How long this process has compiled so far. A time limit leaves that out."""
+    return _COMPILER.seconds
+
+
+class _Compiler(event.Listener):
+    """Numba compiles on one thread at a time, and a kernel's own kernels within its turn."""
+
+    def __init__(self) -> None:
+        self.seconds, self._depth, self._started = 0.0, 0, 0.0
+
+    def on_start(self, _: event.Event) -> None:
+        if not self._started and sys.stderr and sys.stderr.isatty():
+            print(_NOTICE, file=sys.stderr)
+        if not self._depth:
+            self._started = time.perf_counter()
+        self._depth += 1
+
+    def on_end(self, _: event.Event) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self.seconds += time.perf_counter() - self._started
+
+
+_COMPILER = _Compiler()
+event.register("numba:compile", _COMPILER)

@@ -26,7 +26,7 @@ def judge(
 ) -> Result:
     """`range_kw` is Δp+ and −Δp−. The status is `unverified` unless the check passes."""
     decision = Decision(np.asarray(setpoints, dtype=float), np.maximum(range_kw, 0.0))
-    problem = Problem(plant.point, margin_pu=0.0)
+    problem, no_limit = Problem(plant.point, margin_pu=0.0), Deadline()
     with threadpool_limits(1):
         working = WorkingSet(problem, AcModel(plant.point))
         deliverable = Decision(
@@ -45,4 +45,4 @@ def judge(
     outcome = replace(
         found, decision=decision, holds_after_controls=passed and not plant.point.controls
     )
-    return result_of(outcome, Objective.of(plant.point.options), bound_kw, Deadline())
+    return result_of(outcome, Objective.of(plant.point.options), bound_kw, no_limit)

@@ -1,6 +1,5 @@
 """From a decision and its followers to the result that users read."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -93,7 +92,7 @@ def result_of(
         notes=(*point.notes, *_notes(point), *_unmet(outcome), *[_OUT_OF_TIME] * deadline.passed),
         options=options,
         versions={name: _version(name) for name in ("dss-flexbound", "highspy")} | point.versions,
-        solve_seconds=time.perf_counter() - point.solved_at,
+        solve_seconds=deadline.now() - point.solved_at,
     )
 
 
