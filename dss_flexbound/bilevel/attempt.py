@@ -255,7 +255,7 @@ class Attempt:
         self._secure(None)
 
     def _secure(self, leader: Leader | None, least_gain: float = 1.0) -> None:
-        if not secure(self.working, self.plant, self._objective, leader, self._live):
+        if not secure(self.working, self.plant, self._objective, leader, self._live, self.value_kw):
             return
         if self._objective.value(self.working.decision.range_kw) >= least_gain * self.value_kw:
             self._accept()

@@ -50,11 +50,13 @@ def secure(
     objective: Objective,
     leader: Leader | None,
     live: LiveControls | None = None,
+    least_kw: float = -np.inf,
 ) -> bool:
     """Change the working set's decision until it passes the check; False if none does.
 
     The remedies, from the cheapest: trim the range; move the few setpoints that a violation hangs
-    on; take a full step of the leader; search on. Without a leader, only the first.
+    on; take a full step of the leader; search on. Without a leader, only the first, and only down
+    to `least_kw`.
     """
     decision, accuracy_pu = working.decision, tuning.ACCURACY_PU
     searched_kw, searches, repairs, free = decision.range_kw, tuning.SEARCHES_AGAIN, 0, 0
@@ -63,6 +65,8 @@ def secure(
     working.keep(working.excess > -3 * tuning.NEAR_PU)
     for number in range(tuning.MOST_ROUNDS + tuning.FREE_REPAIRS):
         attempt = number - free
+        if not leader and objective.value(decision.range_kw) < least_kw:
+            return False
         try:
             if passes(working, plant, decision, live):
                 return True
@@ -77,8 +81,8 @@ def secure(
         trimmed_kw, width_kw = _trimmed(working, 1 + 0.1 * attempt), decision.range_kw.sum()
         if not leader and working.model.devices.jumps.within.any() and trimmed_kw.min() >= 0:
             # The miss may be a load's jump, which far less undoes than its slope says.
-            least_kw = decision.range_kw * (1 - tuning.JUMP_TRIM * 2.0**attempt)
-            trimmed_kw = np.maximum(trimmed_kw, least_kw)
+            left_kw = decision.range_kw * (1 - tuning.JUMP_TRIM * 2.0**attempt)
+            trimmed_kw = np.maximum(trimmed_kw, left_kw)
         affordable_kw = working.effort.cheap_trim * 1.6 ** max(0, attempt - patience) * width_kw
         if not leader or (trimmed_kw.min() >= 0 and width_kw - trimmed_kw.sum() <= affordable_kw):
             if (trimmed_kw[decision.range_kw == 0] < 0).any():

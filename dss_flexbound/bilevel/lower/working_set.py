@@ -145,7 +145,8 @@ class WorkingSet:
             self._linearise(tuning.ROUGH_DRIFT_PU)
             self._surveys += 1
             # While estimates are in hand, each half of a large feeder's customers takes its turn.
-            turns = 2 if self.model.is_large and len(screen.rows) else 1
+            is_steady = len(screen.rows) and not self.problem.point.law.has_droop
+            turns = 2 if self.model.is_large and is_steady else 1
             rows = np.r_[rows, self.problem.surveyed_rows[self._surveys % turns :: turns]]
         self.estimate(splits, rows := np.unique(rows), tuning.IN_SIGHT_PU)
         seen[rows] += screen.potential[rows] / tuning.REGRET_FACTOR

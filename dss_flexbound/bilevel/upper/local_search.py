@@ -8,8 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
-from dss_flexbound.bilevel.lower.followers import Followers
-from dss_flexbound.bilevel.lower.rows import Estimates
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
 from dss_flexbound.bilevel.objective import Deadline
 from dss_flexbound.bilevel.problem import Decision, FollowerIds
@@ -50,7 +48,7 @@ def widen(
     values: list[float] = []
     promised, survey_due, finishing = 0.0, 0.0, False
     growth = np.full(2, leader.growth)
-    best: tuple[float, Decision, Followers, Estimates] | None = None
+    best: tuple[float, Decision] | None = None
     while True:
         here = working.decision
         most_kw = np.minimum(growth * here.range_kw + 0.005 * available_kw, available_kw)
@@ -79,13 +77,14 @@ def widen(
             steps += hope > tuning.FAST_GAIN * max(values) > 0
         # It ends only on a step that has seen a survey.
         if len(values) > steps or (done and not survey_due) or (stop and stop.passed):
-            if best and best[0] > (1 + tuning.POOR_END) * value and not (stop and stop.passed):
-                value, decision, followers, rows = best
-                working.jump_to(decision, followers, rows)
-                approach(working, decision, survey=False)
-            return value
+            if not best or best[0] <= (1 + tuning.POOR_END) * value or (stop and stop.passed):
+                return value
+            # It is judged again, with the followers that have come to light since, and may lose.
+            approach(working, best[1], survey=True)
+            best, steps = (value, here) if steps else None, 0
+            continue
         if step.loss_kw < tuning.POOR_END * value and value > (best[0] if best else 0):
-            best = value, here, working.followers, working.screen.rows
+            best = value, here
         if feasible and value + (hope - value) * (steps + 1 - len(values)) < rival_kw:
             return value
         if len(values) > 1:
