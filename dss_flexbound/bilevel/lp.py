@@ -77,10 +77,12 @@ def dual_simplex(
     # A column that nothing else decides goes to the end of its box that is nearer to zero.
     inwards = np.where(low[:n] + high[:n] < 0, -_PERTURBATION, _PERTURBATION)
     price = np.zeros(n + m)
-    price[:n] = inwards * (1 + np.arange(n) * 0.6180339887 % 1) - cost
+    inwards *= 1 + np.arange(n) * 0.6180339887 % 1
     inverse, active = np.empty((min(m, n) + 1, m)), np.empty(m + 1, np.int64)
     basis = np.empty(m, np.int64)
-    for _ in range(_FACTORISATIONS):
+    for number in range(_FACTORISATIONS):
+        # A long run may be going round among ties, so they are broken more firmly.
+        price[:n] = inwards * 10.0 ** min(number, 4) - cost
         k = simplex.factorise(columns, price, is_basic, inverse, active, basis)
         reduced = price.copy()
         reduced[n + active[:k]] = np.maximum(-inverse[:k] @ price[basis], 0)

@@ -95,7 +95,9 @@ class Multistart:
     def _search_cold(self) -> None:
         law, objective, available_kw = self._point.law, self._objective, self._problem.available_kw
         setpoints = np.where(law.follows_voltage, law.upper, law.present())
-        start = Decision(setpoints, objective.fit(tuning.FIRST_SHARE * available_kw))
+        # In a town, the whole range may fall on one feeder.
+        first_kw = tuning.FIRST_SHARE * available_kw / max(1, self._problem.breadth / 2)
+        start = Decision(setpoints, objective.fit(first_kw))
         approach(self._working, self._start or start, survey=True)
         knows_side = self._start and self._steps is None and self._working.model.is_large
         leader = self._leader(tuning.STEP_RADIUS if knows_side else 0.5, growth=2.0)
