@@ -30,6 +30,8 @@ class Branches:
     p_factor: Floats
     """(branches, piece, power of v)."""
     q_factor: Floats
+    floor_pu: Floats
+    """A load's `Vlowpu`, below which its pieces do not hold; 0 where they always do."""
 
 
 @dataclass(frozen=True)

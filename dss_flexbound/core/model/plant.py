@@ -35,6 +35,8 @@ class OperatingPoint:
     """`time.perf_counter()` when the engine had solved it, before anything was read."""
     uncertainty: Uncertainty | None = None
     controls: tuple[Control, ...] = ()
+    inexact: tuple[str, ...] = ()
+    """The elements that `network` only approximates."""
 
 
 @dataclass(frozen=True)

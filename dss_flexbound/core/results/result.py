@@ -13,6 +13,7 @@ from dss_flexbound.core.model.direction import DIRECTIONS, Direction
 from dss_flexbound.core.modes import Mode
 from dss_flexbound.core.results.advice import advice_on
 from dss_flexbound.core.results.entries import AtRisk, Binding, ResourceRange
+from dss_flexbound.core.results.proof import Proof
 from dss_flexbound.core.results.snapshot import Snapshot
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.validation import OpenRecord, refuse_newer_format
@@ -97,6 +98,10 @@ class Result(OpenRecord):
     """No setpoints give more in the linear model. It bounds the weighted width."""
     gap: float | None = None
     """The share of that bound that this range lacks; negative where AC allows more."""
+    proved: bool = False
+    """Whether the whole range is proved, and not only searched."""
+    proof: Proof | None = Field(None, repr=False)
+    """With `prove`: the share of the searched range that is proved, or why none is."""
     duality: DualityRecord | None = Field(None, repr=False)
     notes: tuple[str, ...] = ()
     options: Options = Options()

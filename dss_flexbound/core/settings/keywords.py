@@ -61,6 +61,10 @@ class OptionKeywords(TypedDict, total=False):
             "Solve the linear problem that both methods share, with no AC correction.",
         ),
     ]
+    prove: Annotated[
+        bool,
+        Flag("--prove", False, "Give the widest range that can be proved, not only searched."),
+    ]
     strict: Annotated[
         bool,
         Flag("--strict", False, "Apply the limits also to nodes that are already outside them."),

@@ -27,6 +27,7 @@ class Options(Settings):
     v_min_pu: float = Field(0.95, gt=0, lt=2)
     v_max_pu: float = Field(1.05, gt=0, lt=2)
     load_flex: float = Field(0.2, ge=0, le=1)
+    prove: bool = False
     strict: bool = False
     reactive_reserve: float = Field(0.0, ge=0, lt=1)
     min_power_factor: float = Field(0.9, gt=0, le=1)

@@ -55,6 +55,7 @@ class Inventory:
             raise InputError(" ".join([NO_RESOURCE, *self.notes]))
         inexact = [device.name for device in devices if not device.exact]
         inexact += [name for kind in UNMODELLED_KINDS for name in engine.elements(kind)]
+        self.inexact = tuple(inexact)
         self.notes += note("Approximated in the search, exact in the check", inexact)
         self.positions = {
             kind: {device.name: device.position for device in group}

@@ -121,6 +121,7 @@ class OperatingPointReader:
                 solved_at=solved_at,
                 uncertainty=uncertainty,
                 controls=described if controls.mechanical or rules.controls == "optimal" else (),
+                inexact=inventory.inexact,
             )
 
         def read_again() -> tuple[Network, Monitored]:

@@ -83,8 +83,12 @@ class Layout:
         v_pu = branch_pu(self._branches, volts)
         # A load far below its rating, as with a wrong kV, is an impedance and will stay one.
         factors = np.array([self._branches.p_factor, self._branches.q_factor])
-        factors[:, v_pu <= self._floor_pu] = (0.0, 0.0, 1.0)
-        branches = replace(self._branches, p_factor=factors[0], q_factor=factors[1])
+        below = v_pu <= self._branches.floor_pu
+        factors[:, below] = (0.0, 0.0, 1.0)
+        floor_pu = np.where(below, 0.0, self._branches.floor_pu)
+        branches = replace(
+            self._branches, p_factor=factors[0], q_factor=factors[1], floor_pu=floor_pu
+        )
         if not self.live.all():
             admittance = admittance[self.live][:, self.live]
         return Network(
@@ -106,7 +110,6 @@ class Layout:
         law_of = np.array([laws.setdefault(d.dependence, len(laws)) for d in self.devices], int)[
             owner
         ]
-        self._floor_pu = np.array([law.floor_pu for law in laws])[law_of]
         self._branches = Branches(
             device=owner,
             nodes=np.array([pair for pairs in ends for pair in pairs], dtype=int).reshape(-1, 2),
@@ -114,6 +117,7 @@ class Layout:
             band_pu=np.array([law.band_pu for law in laws])[law_of],
             p_factor=np.array([law.p_factor for law in laws])[law_of],
             q_factor=np.array([law.q_factor for law in laws])[law_of],
+            floor_pu=np.array([law.floor_pu for law in laws])[law_of],
         )
 
     def _tabulate_primitives(self) -> None:
