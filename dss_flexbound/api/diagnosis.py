@@ -20,7 +20,7 @@ from dss_flexbound.methods.snapshots import with_snapshot
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.monitored import quantity_of
 from dss_flexbound.opendss.monitored.voltage import VOLTAGE
-from dss_flexbound.report.wording import counted, meaning_of
+from dss_flexbound.report.wording import counted, meaning_of, proved_percent
 
 _CLOSE_PU = 0.005
 _REGULATED_PU = 0.003
@@ -47,6 +47,11 @@ def _why_little(result: Result, plant: Plant) -> str:
         return next(iter(result.advice), meaning_of(result))
     if not result.passed or worth_kw(result) >= LITTLE_SHARE * worth_kw(result, of_all=True):
         return ""
+    if result.proved and (proof := result.proof):
+        # Would the searched range have been enough?
+        enough_kw = LITTLE_SHARE * proof.share * worth_kw(result, of_all=True)
+        if worth_kw(result) >= enough_kw:
+            return f"Only {proved_percent(proof)} of the range that the search found is proved."
     lost_kw = {each: abs(np.subtract(*result.range_kw(each))) for each in DIRECTIONS}
     entry = max(result.binding, key=lambda each: lost_kw[each.direction], default=None)
     if entry is None:

@@ -7,7 +7,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 from pydantic import Field
 
-from dss_flexbound.core.errors import ConvergenceError
+from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.core.settings.keywords import OptionKeywords
 from dss_flexbound.core.settings.options import Options
@@ -72,6 +72,8 @@ class Inspection(Record):
 def inspect(feeder: str | PathLike[str] | Any, **options: Unpack[OptionKeywords]) -> Inspection:
     """Describe a feeder without searching for its range. The arguments are those of `solve`."""
     rules = Options.parse(options, "Bad options")
+    if rules.prove:
+        raise InputError("inspect finds no range, so there is nothing to prove. Leave out prove.")
     opened = Feeder.open(feeder, rules.engine)
     engine = opened.engine
     controls = Controls(engine)

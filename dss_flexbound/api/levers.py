@@ -5,14 +5,14 @@ from os import PathLike
 from typing import Any, Unpack
 
 from dss_flexbound.api.solve import solve
-from dss_flexbound.core.errors import FlexboundError
+from dss_flexbound.core.errors import FlexboundError, InputError
 from dss_flexbound.core.modes import MODES
 from dss_flexbound.core.results.lever import Lever, available_kw, costs_of, worth_kw
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.settings.keywords import OptionKeywords
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.places import CUSTOMERS
-from dss_flexbound.report.wording import meaning_of
+from dss_flexbound.report.wording import meaning_of, obstacles_of
 
 _ALLOWANCE_PU = 0.005
 _RESERVE = 0.44
@@ -80,6 +80,10 @@ class _Trials:
         self._feeder, self._options, self._progress = feeder, options, progress
         progress("no lever")
         self.base = solve(feeder, **dict(options))
+        if reason := _why_unproved(self.base):
+            raise InputError(
+                f"With prove, levers compares only proved ranges. {reason} Leave out prove."
+            )
         self._rows = {"no lever": self._filled(Lever(name="no lever"), self.base)}
 
     def row(self, chosen: Sequence[Lever]) -> Lever:
@@ -100,6 +104,8 @@ class _Trials:
             return row.model_copy(
                 update={"reason": "No regulator or capacitor control is at work."}
             )
+        if reason := _why_unproved(result):  # A searched range would win unfairly.
+            return row.model_copy(update={"reason": reason})
         return self._filled(row, result)
 
     def _filled(self, row: Lever, result: Result) -> Lever:
@@ -141,6 +147,13 @@ def _together(alone: Sequence[Lever], trials: _Trials) -> Lever:
     if len(chosen) > 1 and _worth_kw(row) >= _enough_kw([row, *alone]):
         return row
     return Lever(name="together", reason="No combination that was tried does better.")
+
+
+def _why_unproved(result: Result) -> str:
+    """Empty unless a checked range lacks the proof that was asked for."""
+    if result.proved or not (result.passed and result.options.prove):
+        return ""
+    return (result.proof and obstacles_of(result.proof)) or "The range is not proved."
 
 
 def _worth_kw(row: Lever) -> float:

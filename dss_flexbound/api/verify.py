@@ -1,12 +1,17 @@
 """From a result to the verdict of an independent search."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
+from dss_flexbound.core.model.monitored import Monitored
+from dss_flexbound.core.model.plant import Plant, plant_for
 from dss_flexbound.core.results.matching import options_of, read_result
+from dss_flexbound.core.results.proof import Proof
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.settings.options import EngineName
 from dss_flexbound.opendss.circuit.feeder import Feeder
@@ -24,12 +29,15 @@ def verify(
     feeder: str | PathLike[str] | Any,
     result: Result | str | PathLike[str],
     engine: EngineName | None = None,
+    *,
+    prove: bool = False,
 ) -> Verdict:
     """Search for a split of the result's range that breaks its promise in OpenDSS.
 
     `feeder` is as in `solve`, and `result` is a `Result` or the path of its JSON. Nothing is
     written to disk. Raises `InputError` if the result cannot be read, or is another feeder's.
     A script runs on `engine`: by default the result's own, if that is installed.
+    With `prove`, the verdict's `answer` says whether the range is proved, broken or undecided.
     """
 
     result = read_result(result)
@@ -42,7 +50,38 @@ def verify(
             Replay(opened.engine, edits, plant.point, [*additions, *more], model)
             for more in ([], _one_tap_at_a_time(opened.engine))
         ]
-        return conclude(OwnUnbalance(plant), Claim.of(result, plant.point), replays)
+        claim = Claim.of(result, plant.point)
+        verdict, promise = conclude(OwnUnbalance(plant), claim, replays)
+        if not prove:
+            return verdict
+        if not verdict.passed:
+            return _answered(verdict, result, None)
+        held = plant_for(plant, options, result.control_positions or ())
+        return _answered(verdict, result, _proof_of(claim, held, promise))
+
+
+def _proof_of(claim: Claim, plant: Plant, promise: Monitored) -> Proof:
+    from dss_flexbound.proof.claim import proved_part
+
+    # The limits are the verdict's. The rows are the plant's, as a current's depends on the taps.
+    monitored = replace(
+        plant.point.monitored, undispatched=promise.undispatched, allowance_pu=promise.allowance_pu
+    )
+    headroom_kw = np.array([each.room_kw for each in claim.splits])
+    range_kw = np.array([each.limit_kw for each in claim.splits])
+    return proved_part(plant, monitored, claim.setpoints, headroom_kw, range_kw)
+
+
+def _answered(verdict: Verdict, result: Result, proof: Proof | None) -> Verdict:
+    """There is no `proof` of a range that the search has broken."""
+    if proof is None:
+        answer = "broken"
+    else:
+        answer = "proved" if proof.share == 1 and not proof.obstacles else "undecided"
+    notes = verdict.notes
+    if result.proved and answer != "proved":
+        notes += (f"The result calls itself proved, but its range is {answer}.",)
+    return verdict.model_copy(update={"answer": answer, "proof": proof, "notes": notes})
 
 
 def _one_tap_at_a_time(engine: Engine) -> list[str]:

@@ -7,7 +7,10 @@ import click
 
 from dss_flexbound.cli.flags import FILE, feeder_argument, json_flag, option_flags, parse_flags
 
-_OF_THE_SEARCH = ("method", "global_solver", "linear", "up_weight", "symmetric", "time_limit_s")
+_OF_THE_SEARCH = (
+    *("method", "global_solver", "linear", "prove"),
+    *("up_weight", "symmetric", "time_limit_s"),
+)
 
 
 @click.command()

@@ -7,7 +7,7 @@ from rich.text import Text
 
 from dss_flexbound.cli.text_parts import bullets, heading, pasteable, stacked, table
 from dss_flexbound.core.results.lever import Lever
-from dss_flexbound.report.wording import terms_of
+from dss_flexbound.report.wording import status_of, terms_of
 
 
 def describe_levers(rows: Sequence[Lever], commands: Sequence[str]) -> Group:
@@ -36,7 +36,7 @@ def _cells(row: Lever) -> list[str]:
     if row.result is None or row.share is None:
         return [row.name, "-", "-", "-", row.result.status if row.result else "see below", ""]
     up, down = f"{row.result.dp_plus_kw:+z,.1f}", f"{row.result.dp_minus_kw:+z,.1f}"
-    return [row.name, up, down, f"{row.share:.0%}", row.result.status, "best" * row.is_best]
+    return [row.name, up, down, f"{row.share:.0%}", status_of(row.result), "best" * row.is_best]
 
 
 def _costs(row: Lever, command: str) -> Iterator[RenderableType]:

@@ -18,6 +18,8 @@ from dss_flexbound.report.wording import (
     limit_cells,
     meaning_of,
     notes_of,
+    proof_of,
+    status_of,
     terms_of,
 )
 
@@ -61,7 +63,7 @@ def describe_curve(curve: Sequence[Result]) -> Group:
             f"{result.dp_plus_kw:+z,.1f}",
             f"{result.dp_minus_kw:+z,.1f}",
             f"{result.width_kw:z,.1f}",
-            result.status,
+            status_of(result),
             "widest" if result is widest else "",
         ]
         for result in curve
@@ -82,8 +84,11 @@ def describe_curve(curve: Sequence[Result]) -> Group:
 
 def _verdict(result: Result) -> Iterator[RenderableType]:
     colour = _COLOURS.get(result.status, "red")
-    yield Text.assemble((result.circuit, "bold"), ": ", (result.status, f"bold {colour}"))
+    if result.passed and result.options.prove and not result.proved:
+        colour = "yellow"
+    yield Text.assemble((result.circuit, "bold"), ": ", (status_of(result), f"bold {colour}"))
     yield Text(meaning_of(result))
+    yield from map(Text, proof_of(result))
     if result.passed and (promise := _under_controls(result)):
         yield Text(promise)
     yield Text(f"{terms_of(result)}, {result.solve_seconds:.2f} s")
@@ -97,6 +102,8 @@ def _under_controls(result: Result) -> str:
         return held if result.control_positions else ""
     if not result.holds_after_controls:
         return "It is not shown to hold for every split once regulators and capacitors react."
+    if result.proved:
+        return "It also holds if any regulators and capacitors react; that is only searched."
     if options.controls == "frozen":
         return "It also holds if any regulators and capacitors react."
     if options.temporary_limits:

@@ -50,7 +50,8 @@ def control_options(command: Callable[..., None]) -> Callable[..., None]:
         text = f"{text.partition('  [')[0]}  [default: the study's]"
         option = click.option(flag, type=click_type(hint), metavar=metavar or None, help=text)
         command = option(command)
-    return command
+    text = f"{KEYWORDS['prove'][1].help}  [default: the study's]"
+    return click.option("--prove/--no-prove", default=None, help=text)(command)
 
 
 @click.command()

@@ -54,6 +54,8 @@ def sweep(sweep_file: Path, scheduler: str | None, workers: int | None, out: Pat
     statuses = ", ".join(f"{n:,} {status}" for status, n in rows["status"].value_counts().items())
     folder = folder_of(sweep_file, out)
     click.echo(f"\n{counted(len(rows), 'case')}: {statuses}.")
+    if asked := int(rows["proved_share"].notna().sum()):
+        click.echo(f"Proved: {rows['proved'].sum():,} of {counted(asked, 'range')}.")
     click.echo(f"Wrote {folder / TABLE} and {folder / PLOT}.")
     # The exit status is that of `solve` on the case that fared worst.
     if failures := set(rows["failure"]) - {""}:

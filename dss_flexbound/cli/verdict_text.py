@@ -5,7 +5,8 @@ from pathlib import Path
 
 import click
 
-from dss_flexbound.report.wording import headings_for
+from dss_flexbound.core.results.proof import Proof
+from dss_flexbound.report.wording import difference_of, headings_for, obstacles_of, proved_percent
 from dss_flexbound.verifier.verdict import Finding, Verdict
 
 _TITLES = {
@@ -13,12 +14,15 @@ _TITLES = {
     "live": "Before regulators and capacitors react",
     "optimal": "With regulators and capacitors held at the result's positions",
 }
+_COLOURS = {"passed": "green", "proved": "green", "undecided": "yellow"}
 
 
 def describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
     live = verdict.controls == "live"
-    word, colour = ("passed", "green") if verdict.passed else ("failed", "red")
-    yield f"{verdict.circuit}: {click.style(word, fg=colour, bold=True)}"
+    word = verdict.answer or ("passed" if verdict.passed else "failed")
+    yield f"{verdict.circuit}: {click.style(word, fg=_COLOURS.get(word, 'red'), bold=True)}"
+    if verdict.proof:
+        yield from _proof(verdict.proof, verdict.answer == "proved")
     yield (
         f"Tried {verdict.splits_tried:,} splits of the range from "
         f"{verdict.dp_minus_kw:+z,.1f} to {verdict.dp_plus_kw:+z,.1f} kW in OpenDSS."
@@ -53,6 +57,23 @@ def describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
         yield from _table(f"Deadbands of the controls: {outcome}", verdict.deadbands)
     if script:
         yield f"\nTo see it in OpenDSS, run {script}"
+
+
+def _proof(proof: Proof, is_whole: bool) -> Iterator[str]:
+    ends = f"from {proof.dp_minus_kw:+z,.1f} to {proof.dp_plus_kw:+z,.1f} kW"
+    if is_whole:
+        yield (
+            f"For every split {ends}, the power flow has a solution that keeps the limits, "
+            "while regulators and capacitors stand still."
+        )
+    elif proof.obstacles:
+        yield f"No split was found that breaks the range. {obstacles_of(proof)}"
+    else:
+        yield (
+            "No split was found that breaks the range, "
+            f"but only {proved_percent(proof)} of it is proved: {ends}."
+        )
+    yield from difference_of(proof)
 
 
 def _table(title: str, findings: Sequence[Finding]) -> Iterator[str]:

@@ -28,14 +28,21 @@ from dss_flexbound.core.settings.keywords import EngineName
     type=click_type(EngineName),
     help="The OpenDSS that runs the model.  [default: the result's, if it is installed]",
 )
+@click.option("--prove", is_flag=True, help="If no split breaks the range, try to prove it.")
 @json_flag
 def verify(
-    feeder: Path, result: Path, script: Path | None, engine: EngineName | None, as_json: bool
+    feeder: Path,
+    result: Path,
+    script: Path | None,
+    engine: EngineName | None,
+    prove: bool,
+    as_json: bool,
 ) -> None:
     """Search for a split that breaks a result's range.
 
     The search is independent of the solver, and every voltage comes from OpenDSS. RESULT.json is
-    the output of `solve --json`, edited or not. The exit status is 1 if the range fails.
+    the output of `solve --json`, edited or not. The exit status is 1 if the range fails,
+    or if --prove leaves it undecided.
     """
     from rich.console import Console
 
@@ -47,7 +54,7 @@ def verify(
     if script and not script.parent.is_dir():
         raise InputError(f"There is no folder {script.parent} for --script. Make it first.")
     with Console(stderr=True).status("Verifying"):
-        verdict = dss_flexbound.verify(feeder, result, engine)
+        verdict = dss_flexbound.verify(feeder, result, engine, prove=prove)
     saved = _save(verdict.script, script, feeder) if verdict.script else None
     if as_json:
         report = verdict.model_dump() | {"script_path": saved and str(saved.absolute())}
@@ -56,7 +63,7 @@ def verify(
         click.echo("\n".join(describe(verdict, saved)))
     for note in verdict.notes:
         click.echo(f"Warning: {note}", err=True)
-    if not verdict.passed:
+    if not verdict.passed or verdict.answer == "undecided":
         sys.exit(1)
 
 

@@ -8,7 +8,7 @@ from dss_flexbound.core.model.direction import DIRECTIONS, SIGN
 from dss_flexbound.core.results.result import DEVICES, Result
 from dss_flexbound.cosim.results.run import Run
 from dss_flexbound.report.summary import Offered, Summary
-from dss_flexbound.report.wording import counted, meaning_of, warnings_of
+from dss_flexbound.report.wording import counted, meaning_of, proof_of, warnings_of
 
 Tone = Literal["good", "fair", "bad"]
 
@@ -40,9 +40,14 @@ class Side:
 
 def verdict_on_result(result: Result) -> Verdict:
     tone, headline = _VERDICTS[result.status]
+    if result.passed and result.proved:
+        headline = headline.replace("is secure", "is proved secure")
+        headline = headline.replace("holds", "is proved to hold")
     if tone == "good" and not result.holds_after_controls:
         tone, headline = "fair", f"{headline} while the controls stand still"
-    return Verdict(tone, headline, (meaning_of(result), *warnings_of(result)))
+    if tone == "good" and result.options.prove and not result.proved:
+        tone, headline = "fair", f"{headline}, but not proved"
+    return Verdict(tone, headline, (meaning_of(result), *proof_of(result), *warnings_of(result)))
 
 
 def sides_of_result(result: Result) -> Iterator[Side]:
@@ -69,6 +74,7 @@ def verdict_on_run(run: Run, summaries: Mapping[str, Summary]) -> Verdict:
         "broken": "broke a limit although the dispatch kept to the range",
         "unpromised": "broke a limit, with a dispatch that no checked range covered",
         "not_passed": "had no checked range to offer",
+        "not_proved": "had a range that was searched, and could not be proved",
         "tolerated": "had a node outside its true limits, but within those that were promised",
         "out_after_controls": "had a voltage pass its limit, or pass it further, once regulators "
         "and capacitors reacted",

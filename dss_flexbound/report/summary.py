@@ -45,6 +45,9 @@ class Summary:
         self.limited = _count(rows.dp_plus_kw - rows.dp_minus_kw < 0.999 * available_kw)
         """Where the range was narrower than what the devices could give."""
         self.not_passed = _count(~passed)
+        self.proved = _count(rows.proved.eq(1)) if day.options.prove else None
+        self.not_proved = _count(passed & rows.proved.ne(1)) if day.options.prove else 0
+        """With a checked range, but without the proof that the study asks for."""
         self.broken = _count(violating & covered)
         """With a violation of any quantity, although the dispatch kept to a checked range."""
         self.unpromised = _count(violating & ~covered)
@@ -68,6 +71,8 @@ class Summary:
             "Voltages": span if rows.v_min_pu.notna().any() else "unsolved",
             "Violations": share(self.broken + self.unpromised),
         }
+        if self.proved is not None:
+            lines["Range proved"] = f"in {self.proved} of {self.intervals} intervals"
         if self.tolerated:
             lines["Outside true limits"] = share(self.tolerated + _count(self._by_voltage))
         if self.out_after_controls:

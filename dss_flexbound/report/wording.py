@@ -1,7 +1,9 @@
 """A result in words, the same on the terminal and in a report."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from dss_flexbound.core.results.proof import Proof
 from dss_flexbound.core.results.result import Binding, Result
 from dss_flexbound.core.results.snapshot import Split
 from dss_flexbound.core.settings.keywords import KEYWORDS
@@ -28,6 +30,46 @@ def meaning_of(result: Result) -> str:
     if result.status == "degraded" and result.at_risk:
         parts.append("Limits that uncertainty alone can break get no worse than it makes them.")
     return " ".join(parts)
+
+
+def status_of(result: Result) -> str:
+    """The status, and whether the range is proved if that was asked for."""
+    if not (result.passed and (result.proved or result.options.prove)):
+        return result.status
+    return f"{result.status}, {'proved' if result.proved else 'not proved'}"
+
+
+def proof_of(result: Result) -> Iterator[str]:
+    """What was proved of a checked range, or why nothing was."""
+    if not result.passed or (proof := result.proof) is None:
+        return
+    if not result.proved:
+        yield f"It is only searched. {obstacles_of(proof)}".strip()
+        return
+    part = "all" if proof.share >= 1 else proved_percent(proof)
+    yield (
+        "For every split, the power flow is proved to have a solution that keeps the limits. "
+        f"The range is {part} of the one that the search found."
+    )
+    yield from difference_of(proof)
+
+
+def obstacles_of(proof: Proof) -> str:
+    causes = "; ".join(each.removesuffix(".") for each in proof.obstacles)
+    return causes and f"Nothing is proved: {causes}."
+
+
+def proved_percent(proof: Proof) -> str:
+    """Rounded down, so that a part never reads as the whole."""
+    return f"{math.floor(1000 * proof.share) / 10:.1f}%"
+
+
+def difference_of(proof: Proof) -> Iterator[str]:
+    if proof.largest_difference_pu is not None:
+        yield (
+            "In the splits that were replayed, the proof's model and OpenDSS differ by at most "
+            f"{proof.largest_difference_pu:.1e} pu."
+        )
 
 
 def _none_found(result: Result) -> str:
@@ -83,6 +125,8 @@ def warnings_of(result: Result) -> Iterator[str]:
             "The range assumes that regulators and capacitors stay where they are. "
             "Once they react, a split may leave the limits. --controls live prevents that."
         )
+    if result.passed and result.options.prove and not result.proved:
+        yield "The range is not proved, although --prove asks for that."
     for quantity in QUANTITIES:
         if names := [each.name for each in result.binding if each.limit in quantity.limits]:
             yield from quantity.warnings(names, result.options)

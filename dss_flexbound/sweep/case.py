@@ -42,6 +42,8 @@ class Row(Record):
     notes: str = ""
     options: str = ""
     version: str = ""
+    proved: bool | None = None
+    proved_share: float | None = None
     case_id: str
     """Last, so that a line that was cut short has none."""
 
@@ -86,6 +88,8 @@ class Case:
             already_out_of_limits=len(result.already_out_of_limits),
             resources=len(result.resources),
             solve_seconds=round(result.solve_seconds, 2),
+            proved=result.proved,
+            proved_share=result.proof.share if result.proof else None,
             cause=_one_line(_why_not_passed(result)),
             notes=_one_line(" ".join([*self.model.notes, *result.notes])),
         )

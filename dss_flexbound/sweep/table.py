@@ -26,6 +26,8 @@ _NUMBERS = {
     for kind in get_args(field.annotation) or [field.annotation]
     if kind in _DTYPES
 }
+_HEADER_START = ",".join(COLUMNS[: COLUMNS.index("version") + 1]).encode()
+"""The same in every release."""
 _WHOLE_ID = re.compile(rb"id-[0-9a-f]{16}")
 
 
@@ -78,7 +80,7 @@ def drop_torn_line(path: Path) -> None:
         return
     with path.open("rb+") as file:
         whole, newline, last = file.read().rpartition(b"\n")
-        ours = whole.startswith(",".join(COLUMNS[:-1]).encode()) and b"\r" not in whole
+        ours = whole.startswith(_HEADER_START) and b"\r" not in whole
         if ours and last and not _WHOLE_ID.search(last):
             file.truncate(len(whole + newline))
 

@@ -30,18 +30,20 @@ _FALSE_CLAIM = (
 )
 
 
-def conclude(plant: Plant, claim: Claim, replays: list[Replay]) -> Verdict:
+def conclude(plant: Plant, claim: Claim, replays: list[Replay]) -> tuple[Verdict, Monitored]:
     """Search again while the errors behind a violation justify more of the result's `at_risk`.
 
     `replays` write the scripts in which regulators move as the model says, and one tap at a time.
+    The verdict comes with the limits that it was judged by.
     """
     held = at_positions(plant, claim.result)
     relaxation, uncertainty = Relaxation(plant, claim.result.at_risk), UncertaintySet(plant.point)
     for _ in range(MOST_SEARCHES):
-        verdict, worst_errors = _search_once(held, claim, replays, *relaxation.promise())
+        promise, notes = relaxation.promise()
+        verdict, worst_errors = _search_once(held, claim, replays, promise, notes)
         if verdict.passed or not relaxation.consider(map(uncertainty.clip, worst_errors)):
             break
-    return verdict
+    return verdict, promise
 
 
 def _search_once(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Literal
 from pydantic import Field
 
 from dss_flexbound.core.model.direction import Direction
+from dss_flexbound.core.results.proof import Proof
 from dss_flexbound.core.validation import Record
 
 if TYPE_CHECKING:
@@ -46,6 +47,11 @@ class Verdict(Record):
 
     format_version: Literal[1] = 1
     passed: bool
+    """Whether the search found no violation."""
+    answer: Literal["proved", "broken", "undecided"] | None = None
+    """Only where a proof was asked for."""
+    proof: Proof | None = None
+    """How much of the range is proved. None is tried for a range that is broken."""
     circuit: str
     controls: Literal["frozen", "live", "optimal"]
     """If live, what happens after regulators and capacitors have reacted counts too."""

@@ -160,6 +160,13 @@ class Result(OpenRecord):
         for entry in self.binding:
             if entry.direction == direction:
                 return f"{entry.limit.replace('default_', 'default ')} at {entry.name}"
+        if self.proved:
+            ends = (
+                each.p_max_kw if direction == "up" else each.p_min_kw for each in self.resources
+            )
+            room_kw = sum(ends) - sum(each.p_kw for each in self.resources)
+            if abs(dp_kw) < abs(room_kw) - _ROUNDING_KW:
+                return "the proof"
         narrowed = any(each.cut_kw(direction) > LEAST_CUT_KW for each in self.resources)
         return "the narrowed devices" if narrowed else ""
 
