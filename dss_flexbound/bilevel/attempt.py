@@ -130,6 +130,14 @@ class Attempt:
                 holds_after_controls=holds,
             )
 
+    def adopt(self, decision: Decision) -> None:
+        """Take a decision that has been proved, with the followers that come closest under it."""
+        self.working.jump_to(decision)
+        self.working.update(decision, tuning.EXACT)
+        self.working.add_violated(survey=True)
+        self.working.clears(self.problem.surveyed_rows, thorough=True)
+        self._accept()
+
     def _search(self) -> None:
         working, point, stop = self.working, self.problem.point, self._setting.deadline
         if math.isfinite(stop.at):

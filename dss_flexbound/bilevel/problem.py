@@ -182,8 +182,7 @@ class Problem:
 
     def resources_under(self, shares: Floats | float) -> Resources:
         """The devices with these shares of their headroom, by (direction, resource)."""
-        own, (up_kw, down_kw) = self.point.resources, self.headroom_kw * shares
-        return replace(own, p_min_kw=own.p_kw - down_kw, p_max_kw=own.p_kw + up_kw)
+        return self.point.resources.narrowed_to(self.headroom_kw * shares)
 
     def setpoint_bounds(self, shares: Floats | float | None) -> Floats:
         """The lowest and highest setpoints. A narrowed inverter has more kVA left for kvar."""

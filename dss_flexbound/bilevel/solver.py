@@ -83,6 +83,12 @@ class FastSolver:
                 own.rest(risk)
             if own.best.passed:
                 attempt, notes = own, notes + [_OWN_SETTINGS] * (own is not attempt)
+        proof = None
+        if options.prove:
+            from dss_flexbound.bilevel.proving import prove
+
+            proof = prove(attempt, setting)
+            notes += [f"The range is not proved. {reason}" for reason in proof.obstacles]
         result = attempt.result()
         chosen = tuple(
             each.position(k) for each, k in zip(point.controls, steps.tolist(), strict=True)
@@ -90,4 +96,5 @@ class FastSolver:
         positions = chosen if options.controls == "optimal" else None
         return result.model_copy(
             update={"notes": (*notes, *result.notes), "control_positions": positions}
+            | {"proof": proof, "proved": bool(proof and not proof.obstacles)}
         )

@@ -42,6 +42,8 @@ class Effort:
     relaxed_search: tuple[int, float]
     step_search: tuple[int, float]
     rounding_rounds: int
+    proof_rounds: int
+    """Sets of setpoints for which a proof is tried."""
 
 
 SMALL = Effort(
@@ -59,6 +61,7 @@ SMALL = Effort(
     relaxed_search=(9, 3e-3),
     step_search=(5, 2e-3),
     rounding_rounds=2,
+    proof_rounds=4,
 )
 LARGE = Effort(
     first_search=(7, 1e-2),
@@ -75,6 +78,7 @@ LARGE = Effort(
     relaxed_search=(6, 5e-3),
     step_search=(2, 1e-2),
     rounding_rounds=1,
+    proof_rounds=3,
 )
 
 # Accuracy
@@ -275,5 +279,7 @@ SAME_LATERAL_PU = 0.004
 """Nodes whose margins differ by less under one split are taken to fall together."""
 LATERAL_ROUNDS = 5
 """Rounds in which a worst split is sought for each further lateral near such a jump."""
+PROOF_FAILURES, PROOF_CAUTION = 6, 1.1
+"""The regions that may fail before the leader chooses again, and the factor on what they lacked."""
 RISK_BATCHES = (8, 16, 16, 32, 32, 64, 64)
 """Followers that are solved, round by round, to find how far errors alone go."""

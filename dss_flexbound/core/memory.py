@@ -16,7 +16,7 @@ def require_memory(nodes: int, resources: int) -> None:
     if resources < CHECKED_FROM_RESOURCES:
         return
     needed = _BYTES_PER_NODE * nodes + _BYTES_PER_PAIR * nodes * resources
-    if needed > (free := _free_bytes()):
+    if needed > (free := free_bytes()):
         raise SolverError(
             f"A model of {nodes:,} nodes and {resources:,} resources needs about "
             f"{needed / 1e9:.1f} GB more memory, and {max(free, 0) / 1e9:.1f} GB is free. Solve "
@@ -24,7 +24,7 @@ def require_memory(nodes: int, resources: int) -> None:
         )
 
 
-def _free_bytes() -> int:
+def free_bytes() -> int:
     """The least of what the computer, a container and the process's own limit have left."""
     import psutil
 

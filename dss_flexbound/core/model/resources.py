@@ -1,6 +1,6 @@
 """The devices whose power aggregators may move."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -31,6 +31,12 @@ class Resources:
     def room_down_kw(self) -> Floats:
         """How far each device can fall, as a positive figure."""
         return self.p_kw - self.p_min_kw
+
+    def narrowed_to(self, headroom_kw: Floats) -> "Resources":
+        """With this room, by (up or down, resource)."""
+        return replace(
+            self, p_min_kw=self.p_kw - headroom_kw[1], p_max_kw=self.p_kw + headroom_kw[0]
+        )
 
 
 @dataclass(frozen=True)

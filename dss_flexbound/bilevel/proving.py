@@ -1,0 +1,118 @@
+"""From a checked range to the widest that can be proved.
+
+The proof's bound on a follower lies a little above its true value. So the leader is given targets
+that are lower by as much, and chooses again. What is still not proved then is trimmed off.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.attempt import Attempt, Setting
+from dss_flexbound.bilevel.check.repair import secure
+from dss_flexbound.bilevel.lower.splits import SolvedSplits
+from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
+from dss_flexbound.bilevel.lp import WarmLp
+from dss_flexbound.bilevel.objective import OutOfTime
+from dss_flexbound.bilevel.problem import SIGN, Decision
+from dss_flexbound.bilevel.upper.leader import Leader
+from dss_flexbound.bilevel.upper.local_search import approach, widen
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.results.proof import Proof
+from dss_flexbound.proof.claim import Claim, NotCovered
+
+
+def prove(attempt: Attempt, setting: Setting) -> Proof:
+    """Replace the attempt's best decision by a proved one, unless there are obstacles."""
+    searched = attempt.best.decision
+    try:
+        if not attempt.best.passed:
+            raise NotCovered("No range has passed the check, so there is none to prove.")
+        claim, decision = _widest(attempt, setting)
+        proof = claim.proof(decision.range_kw, searched.range_kw)
+        if decision is not searched:
+            attempt.adopt(decision)
+        return proof
+    except NotCovered as reasons:
+        return reasons.as_proof()
+    except OutOfTime:
+        return NotCovered("The time limit ran out before the proof was complete.").as_proof()
+
+
+def _widest(attempt: Attempt, setting: Setting) -> tuple[Claim, Decision]:
+    problem, working, objective = attempt.problem, attempt.working, setting.objective
+    decision, best, obstacle = attempt.best.decision, None, None
+    searched_kw, rounds = objective.value(decision.range_kw), working.effort.proof_rounds
+    for left in reversed(range(rounds)):
+        headroom_kw, pause = problem.headroom_under(decision), setting.deadline.enforce
+        claim = Claim(attempt.plant, problem.monitored, decision.setpoints, headroom_kw, pause)
+        excess = np.stack(
+            [
+                claim.prover.excess(claim.choices(direction, kw), failures=tuning.PROOF_FAILURES)
+                for direction, kw in enumerate(decision.range_kw)
+            ],
+            axis=1,
+        )
+        failed, following = excess.any(axis=(0, 2)), None
+        if failed.any() and left and not np.isinf(excess).any():
+            following = _chosen_again(attempt, setting, decision, excess)
+        if failed.any() and (not following or left == rounds - 1 and not working.model.is_large):
+            try:
+                ends_kw = [
+                    claim.widest_below(direction, kw) if failed[direction] else kw
+                    for direction, kw in enumerate(decision.range_kw)
+                ]
+            except NotCovered as error:
+                obstacle = error
+            else:
+                decision, failed = (
+                    replace(decision, range_kw=objective.fit(np.array(ends_kw))),
+                    ~failed[:0],
+                )
+        best_kw = objective.value(best[1].range_kw) if best else -np.inf
+        if not failed.any() and objective.value(decision.range_kw) > best_kw:
+            best, best_kw = (claim, decision), objective.value(decision.range_kw)
+        if not following or min(objective.value(following.range_kw), searched_kw) < 1.002 * best_kw:
+            break
+        decision = following
+    if not best:
+        raise obstacle or NotCovered("No range could be proved.")
+    return best
+
+
+def _chosen_again(
+    attempt: Attempt, setting: Setting, decision: Decision, excess: Floats
+) -> Decision | None:
+    """A checked decision under targets that leave room for the proof's excess at this one."""
+    working, problem, objective = attempt.working, attempt.problem, setting.objective
+    with suppress(Unsolvable):
+        working.jump_to(decision)
+        approach(working, decision, survey=True)
+        wanted = _targets(working, excess)
+        problem.aim, problem.target = np.fmin(problem.aim, wanted), np.fmin(problem.target, wanted)
+        working.add_violated(survey=True)
+        leader = Leader(problem, objective, tuning.WARM_RADIUS, WarmLp(), like=decision)
+        widen(working, leader, *working.effort.warm_search, setting.deadline)
+        if secure(working, attempt.plant, objective, leader):
+            return working.decision
+    return None
+
+
+def _targets(working: WorkingSet, excess: Floats) -> Floats:
+    """For all followers; NaN for those that are proved."""
+    problem, splits = working.problem, SolvedSplits.of(working.samples, working.followers)
+    rows = np.flatnonzero(excess.any(axis=(1, 2)))
+    value = splits.worst_seen() + working.potential(splits, rows) / tuning.REGRET_FACTOR
+    lacking = np.where(excess > 0, excess + problem.limit - value, np.nan).clip(0)
+    swing = (value - SIGN * working.idle[:, None, None]).clip(1e-9)
+    # One that the proof did not get to is taken to lack what the others of its kind do.
+    for direction, bound in np.ndindex(2, 2):
+        own, untried = lacking[:, direction, bound], np.isnan(excess[:, direction, bound])
+        share = (own / swing[:, direction, bound])[own > 0]
+        share = share if len(share) else (lacking / swing)[lacking > 0]
+        if untried.any() and len(share):
+            own[untried] = np.median(share) * swing[untried, direction, bound]
+            own[untried] = own[untried].clip(max=np.nanmax(lacking[excess > 0]))
+    return problem.limit - tuning.PROOF_CAUTION * lacking - 2 * tuning.ACCURACY_PU
