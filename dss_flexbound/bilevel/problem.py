@@ -9,7 +9,7 @@ so that larger is always worse. Arrays over all followers have the shape (row, d
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np

@@ -58,7 +58,7 @@ def _widest(attempt: Attempt, setting: Setting) -> tuple[Claim, Decision]:
         failed, following = excess.any(axis=(0, 2)), None
         if failed.any() and left and not np.isinf(excess).any():
             following = _chosen_again(attempt, setting, decision, excess)
-        if failed.any() and (not following or left == rounds - 1 and not working.model.is_large):
+        if failed.any() and (not following or (left == rounds - 1 and not working.model.is_large)):
             try:
                 ends_kw = [
                     claim.widest_below(direction, kw) if failed[direction] else kw

@@ -16,14 +16,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import splu
 
 from dss_flexbound.core.arrays import Complexes, Floats
 from dss_flexbound.core.parallel import in_blocks
 from dss_flexbound.proof import tuning
+from dss_flexbound.proof.factors import Factors
 from dss_flexbound.proof.powers import Pairs, Powers
 
 VA_PER_KVA = 1e3
+_COLUMN_COST = 2500
+"""Blocks of 32 columns."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Expansion:
     ) -> None:
         self.pairs, self.setpoints, self.volts, self.dp_kw = pairs, setpoints, volts, dp_kw
         self.powers, network = Powers(pairs, volts, dp_kw, setpoints), pairs.point.network
-        own_kva = Powers(pairs, pairs.volts, 0 * dp_kw, None).at_centre
+        own_kva = Powers(pairs.as_built, pairs.volts, 0 * dp_kw, None).at_centre
         own_amps, amps = (
             pairs.incidence.T @ (VA_PER_KVA * kva / u).conj()
             for kva, u in ((own_kva, pairs.volts), (self.powers.at_centre, volts))
@@ -55,8 +57,8 @@ class Expansion:
         to_amps = _real(pairs.incidence.T * (VA_PER_KVA / volts.conj())) @ conjugate
         outputs = sparse.vstack([pairs.incidence * (1 / volts[:, None]), watched], "csr")
         slope, start = to_amps @ self.powers.linear(), pairs.volts / volts - 1
-        jacobian = (_real(network.admittance) - slope @ _real(outputs[: len(volts)])).tocsc()
-        solve, count = splu(jacobian).solve, outputs.shape[0]
+        jacobian = (_real(network.admittance) - slope @ _real(outputs[: len(volts)])).tocsr()
+        solve, count = Factors(jacobian).solve, outputs.shape[0]
 
         source = _parts(network.admittance @ network.volts - own_amps)
         inputs = sparse.hstack([to_amps, csr_array(source[:, None])], "csc")
@@ -64,9 +66,9 @@ class Expansion:
         rows = np.empty((2 * count, inputs.shape[1]), np.float32)
 
         def fill(k: slice) -> None:
-            rows[:, k] = to_parts @ solve(inputs[:, k].toarray(order="F"))
+            rows[:, k] = to_parts @ solve(inputs[:, k].toarray(order="C"))
 
-        in_blocks(fill, inputs.shape[1], len(source) // 8)
+        in_blocks(fill, inputs.shape[1], _COLUMN_COST)
         change = solve(_parts(amps - own_amps) + slope @ _parts(start))
         offset = np.r_[start, watched @ network.volts] + (to_parts @ change).view(complex)
         rows, split = rows.reshape(count, 2, -1), len(volts)

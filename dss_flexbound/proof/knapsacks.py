@@ -38,8 +38,21 @@ class Knapsack:
         _bounds(*(np.require(each, float, ["C", "W"]) for each in tables), self.total, gap, found)
         return found
 
-    def best(self, gain: Floats) -> Floats:
-        """A solution for one row of gains, without a cut."""
+    def best(self, gain: Floats, cut: Cut | None = None) -> Floats:
+        """About a solution for one row of gains."""
+        short = self._greedy(gain)
+        if not cut or cut.normal @ short >= cut.floor:
+            return short
+        far = self._greedy(cut.normal)
+        for _ in range(_MOST_TURNS):
+            if (rise := cut.normal @ (far - short)) <= 0:
+                return far
+            new = self._greedy(gain + max(gain @ (short - far) / rise, 0) * cut.normal)
+            short, far = (new, far) if cut.normal @ new < cut.floor else (short, new)
+        share = (cut.floor - cut.normal @ short) / max(cut.normal @ (far - short), 1e-30)
+        return short + np.clip(share, 0, 1) * (far - short)
+
+    def _greedy(self, gain: Floats) -> Floats:
         order, useful = np.argsort(-gain), self.size * (gain > 0)
         before = np.empty_like(useful)
         before[order] = np.cumsum((useful * self.counted)[order]) - (useful * self.counted)[order]

@@ -25,8 +25,8 @@ class Projections:
     limit: Floats
 
     @staticmethod
-    def beyond(reach: Rectangles, lower: Floats, upper: Floats, turns: Bools) -> "Projections":
-        """For the limits that `reach` does not clear. `turns` marks currents and their like."""
+    def beyond(reach: Rectangles, lower: Floats, upper: Floats, is_coarse: Bools) -> "Projections":
+        """For the limits that `reach` does not clear. Coarse rows get fewer tangents."""
         high, low = np.flatnonzero(reach.largest() > upper), np.flatnonzero(reach.low.real < lower)
         low = low[lower[low] > 0]
         own = reach[high]
@@ -34,7 +34,9 @@ class Projections:
         angles = np.array([np.arctan2(b.imag, a.real) for a in ends for b in ends])
         first = np.where(own.low.real > 0, angles.min(axis=0), -np.pi)
         span = np.where(own.low.real > 0, angles.max(axis=0), np.pi) - first
-        count = 1 + (span // np.where(turns[high], tuning.WIDE_SECTOR, tuning.SECTOR)).astype(int)
+        count = 1 + (span // np.where(is_coarse[high], tuning.WIDE_SECTOR, tuning.SECTOR)).astype(
+            int
+        )
         each = np.repeat(np.arange(len(high)), count)
         place, step = np.arange(len(each)) - (np.cumsum(count) - count)[each], (span / count)[each]
         tangent = np.exp(-1j * (first[each] + (place + 0.5) * step)) / np.cos(step / 2)

@@ -9,6 +9,7 @@ for a change δp in the device's kW. Given a box for ε, each term and each weig
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -25,9 +26,10 @@ class TooWide(Exception):
 
 
 class Pairs:
-    """The distinct pairs of terminals of an operating point's branches."""
+    """The distinct pairs of terminals of an operating point's branches, and the branches' bands."""
 
-    def __init__(self, point: OperatingPoint) -> None:
+    def __init__(self, point: OperatingPoint, band_pu: Floats | None = None) -> None:
+        self.band_pu = point.network.branches.band_pu if band_pu is None else band_pu
         branches, self.point = point.network.branches, point
         nodes, self.of_branch = np.unique(branches.nodes, axis=0, return_inverse=True)
         self.incidence = node_matrix(nodes, np.array([1.0, -1.0]), len(point.network.volts))
@@ -37,6 +39,11 @@ class Pairs:
         each, devices = np.arange(len(self.share)), branches.device.max() + 1
         self.total = csr_array((each * 0 + 1.0, (self.of_branch, each)), (len(nodes), len(each)))
         self.mean = csr_array((self.share, (branches.device, each)), (devices, len(each)))
+
+    @cached_property
+    def as_built(self) -> "Pairs":
+        """With the model's own bands, under which the operating point was solved."""
+        return Pairs(self.point)
 
 
 @dataclass(frozen=True)
@@ -96,7 +103,7 @@ class Powers:
         self._p, self._q = (pairs.share * part[branches.device] for part in (kva.real, kva.imag))
         self._kvar_per_kw = kvar_per_kw[branches.device]
 
-        piece = (v > branches.band_pu[:, 0]) * (1 + (v > branches.band_pu[:, 1]))
+        piece = (v > pairs.band_pu[:, 0]) * (1 + (v > pairs.band_pu[:, 1]))
         self._factors = np.array([branches.p_factor, branches.q_factor])
         c0, c1, c2 = self._factors[:, np.arange(len(v)), piece].transpose(2, 0, 1)
         self._value, self._slope = c0 + v * (c1 + v * c2), v * (c1 + 2 * v * c2)
@@ -167,12 +174,13 @@ class Powers:
         """Of a factor less the line value + slope·(m − 1), over every piece that m may lie in."""
         v, (c0, c1, c2) = self._v, self._factors[part].T
         c0, c1, c2 = c0 - value + slope, c1 * v - slope, c2 * v * v
-        band = np.maximum.accumulate(self._branches.band_pu.T)
+        band = np.maximum.accumulate(self._pairs.band_pu.T)
         edges = np.vstack([0 * v, band / v, 0 * v + np.inf])
         start, end = np.maximum(edges[:3], m.low.real), np.minimum(edges[1:], m.high.real)
+        start, is_met = np.minimum(start, end), start <= end
         vertex = (-c1 / (2 * np.where(c2 != 0, c2, np.inf))).clip(start, end)
         at = np.array([start, end, vertex])
-        found, is_met = c0 + at * (c1 + at * c2), start <= end
+        found = c0 + at * (c1 + at * c2)
         return Rectangles.between(
             np.where(is_met, found, np.inf).min(axis=(0, 1)),
             np.where(is_met, found, -np.inf).max(axis=(0, 1)),

@@ -7,7 +7,6 @@ splits again. Once the bound is below the limit, the supposition is refuted.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -18,11 +17,11 @@ from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.parallel import in_blocks
 from dss_flexbound.proof import tuning
 from dss_flexbound.proof.choices import SOURCE, Choices
+from dss_flexbound.proof.edges import continued
 from dss_flexbound.proof.expansion import Expansion, Phasors
 from dss_flexbound.proof.knapsacks import Cut
 from dss_flexbound.proof.limits import Projections
 from dss_flexbound.proof.powers import Pairs, TooWide
-from dss_flexbound.proof.rectangles import Rectangles
 from dss_flexbound.proof.region import Region, entries_at, self_mapped
 
 _CENTRE_ITERATIONS = 8
@@ -39,7 +38,8 @@ class Prover:
         idle_volts: Complexes,
         pause: Callable[[], None] = lambda: None,
     ) -> None:
-        self._monitored, self._pause, pairs = monitored, pause, Pairs(point)
+        band_pu, self._lower, self._upper = continued(point, monitored, idle_volts)
+        self._monitored, self._pause, pairs = monitored, pause, Pairs(point, band_pu)
         self.rows = np.flatnonzero(monitored.is_promised)
         divided = [(each, rows) for each, rows in monitored.spans() if each.divisor is not None]
         self._divided = np.searchsorted(self.rows, np.r_[0, *(rows for _, rows in divided)][1:])
@@ -69,10 +69,10 @@ class Prover:
         if not np.isfinite(reach.largest()).all():
             return found + np.inf
         count = len(self.rows)
-        lower = monitored.lower[self.rows] - tuning.TOLERANCE_PU
-        upper = monitored.upper[self.rows] + tuning.TOLERANCE_PU
+        lower, upper = self._lower[self.rows], self._upper[self.rows]
+        is_coarse = monitored.can_reverse[self.rows] | (not self.recentres)
         upper[self._divided] *= reach.low.real[count:].clip(0)
-        limits = Projections.beyond(reach[:count], lower, upper, monitored.can_reverse[self.rows])
+        limits = Projections.beyond(reach[:count], lower, upper, is_coarse)
         excess, places = (
             self._refuted(whole, limits, failures),
             (self.rows[limits.row], limits.bound),
@@ -86,14 +86,7 @@ class Prover:
         if not len(limits):
             return np.zeros(0)
 
-        def bounded(k: slice) -> tuple[Floats, Floats, Floats]:
-            fixed, gain = _excess_over(whole, limits[k], whole.expansion.watched, limits.row[k])
-            excess = _known(fixed + whole.knapsack.most(gain, tuning.LIMIT_GAP_PU))
-            return excess, fixed[excess > 0], gain[excess > 0].astype(np.float32)
-
-        blocks = in_blocks(bounded, len(limits), len(whole.centre) + 1)
-        excess, fixed, gain = map(np.concatenate, zip(*blocks, strict=True))
-        left = np.flatnonzero(excess > 0)
+        excess, left, fixed, gain = _open(whole, limits, limits.row)
         first, kinship = excess[left], np.full(len(left), tuning.KINSHIP)
         waiting = np.ones(len(left), dtype=bool)
         is_tried = ~waiting
@@ -101,7 +94,7 @@ class Prover:
             self._pause()
             lead = int(np.where(waiting, first, -np.inf).argmax())
             y = whole.knapsack.best(gain[lead])
-            regret = first - fixed - gain @ y.astype(np.float32)
+            regret = first - fixed - gain @ y
             near = waiting & (regret <= kinship[lead] * first[lead])
             near[lead] = False
             kin = np.r_[lead, np.flatnonzero(near)]
@@ -119,54 +112,41 @@ class Prover:
         """The excess that is left in this region. `y` is about the limits' worst choice."""
         rows, place = np.unique(limits.row, return_inverse=True)
         own, at_worst = self._centred(region, region.choices.low + y, rows)
-        phasors = own.expansion.watched
         place = limits.row if own.expansion is self.expansion else place
-        limits = limits.along(at_worst[np.searchsorted(rows, limits.row)])
+        there = at_worst[np.searchsorted(rows, limits.row)]
+        limits = limits.along(there)
         excess, left, last = np.full(len(limits), np.inf), np.arange(len(limits)), np.inf
         for _ in range(tuning.MOST_NARROWINGS):
-            fixed, gain = _excess_over(own, limits[left], phasors, place[left])
-            excess[left] = now = _known(fixed + own.knapsack.most(gain, tuning.LIMIT_GAP_PU))
-            left, fixed, gain = (each[now > 0] for each in (left, fixed, gain))
-            if not len(left) or not now.max() < (1 - tuning.LEAST_PROGRESS) * last:
+            now, still, fixed, gain = _open(own, limits[left], place[left])
+            excess[left], left = now, left[still]
+            progress = tuning.LEAST_PROGRESS * (1 if self.recentres else 3)
+            if not len(left) or not now.max() < (1 - progress) * last:
                 break
-            # Whichever of them is broken, the choices reach at least this far along their mean.
-            last, normal = now.max(), gain.mean(axis=0)
-            backwards = np.broadcast_to(-normal, gain.shape)
-            floor = -own.knapsack.most(backwards, tuning.LIMIT_GAP_PU, Cut(gain, -fixed)).max()
-            which = None if self.recentres else _weighty(own, limits[left[:1]], place[left[:1]])
+            last, lead = now.max(), left[[now[still].argmax()]]
+            which = None if self.recentres else _weighty(own, limits[lead], place[lead])
             gap = np.clip(last / 10, tuning.BOX_GAP_PU, 20 * tuning.BOX_GAP_PU)
-            own = own.narrowed(gap, Cut(normal, floor - tuning.ROUNDING_PU), which)
-        if len(left) and branches > 1:
-            slack = (
-                limits.limit - (limits.factor * at_worst[np.searchsorted(rows, limits.row)]).real
-            )
-            if (excess[left] < 3 * slack[left]).all() and (
-                slack[left] > 2 * tuning.TOLERANCE_PU
-            ).all():
-                halves = self._halved(own, limits[left], place[left], branches)
-                excess[left] = np.minimum(excess[left], halves)
+            own = own.narrowed(gap, _common_cut(own, fixed, gain, gap / 4), which)
+        slack = (limits.limit - (limits.factor * there).real)[left]
+        if len(left) and branches > 1 and (slack > excess[left] / tuning.BRANCH_HOPE).all():
+            halves = self._halved(own, limits[left], place[left], branches)
+            excess[left] = np.minimum(excess[left], halves)
         return excess
 
     def _halved(self, region: Region, limits: Projections, place: Ints, branches: int) -> Floats:
-        """Split the choice that leaves the first limit's phasor most in doubt."""
-        choices, phasors = region.choices, region.expansion.watched
-        parts = region.upper(phasors.rows[place[0]])[0][1]
-        k = int((np.hypot(*parts) * region.knapsack.size).argmax())
-        middle = np.where(
-            np.arange(len(choices.low)) == k, (choices.low + choices.high) / 2, np.nan
-        )
+        """Split the region across the voltage whose doubt costs the first limit most."""
+        doubt = _weights(region, limits[:1], place[:1])[:, None] * region.box.radius.view(
+            float
+        ).reshape(-1, 2)
+        rows = region.expansion.epsilon.rows.reshape(doubt.size, -1)
+        normal = region.upper(rows[[doubt.argmax()]])[0][1]
+        middle = (region.most(normal, 1e-6) - region.most(-normal, 1e-6))[0] / 2
         excess = np.zeros(len(limits))
-        for half in (
-            replace(choices, low=np.fmax(choices.low, middle)),
-            replace(choices, high=np.fmin(choices.high, middle)),
-        ):
-            if half.counted @ half.low > half.total_kw:
-                continue
-            own = Region(region.expansion, half, region.centre, region.box)
-            y = own.knapsack.best(_excess_over(own, limits[:1], phasors, place[:1])[1][0])
-            if (
-                excess := np.maximum(excess, self._cleared(own, limits, y, branches // 2))
-            ).max() > 0:
+        for sign in (1, -1):
+            cut = Cut(sign * normal[0], sign * (middle + normal[0] @ region.choices.low))
+            own = region.with_cut(cut).narrowed(tuning.BOX_GAP_PU)
+            y = own.best(_excess_over(own, limits[:1], place[:1])[1][0])
+            excess = np.maximum(excess, self._cleared(own, limits, y, branches // 2))
+            if excess.max() > 0:
                 return excess + np.inf
         return excess
 
@@ -186,34 +166,59 @@ class Prover:
                 volts = base.volts * (1 + epsilon)
                 there = Expansion(base.pairs, base.setpoints, volts, dp_kw, self.matrix[rows])
                 box = (region.box + 1.0) * (region.expansion.volts / volts) + -1.0
-                return Region(there, choices, x * (choices.resource != SOURCE), box), at_worst
+                return Region(
+                    there, choices, x * (choices.resource != SOURCE), box, region.cuts
+                ), at_worst
         if region.expansion is not base:
             box = (region.box + 1.0) * (region.expansion.volts / base.volts) + -1.0
-            region = Region(base, choices, 0 * x, box)
+            region = Region(base, choices, 0 * x, box, region.cuts)
         return region, at_worst
 
 
-def _known(excess: Floats) -> Floats:
-    return np.where(np.isnan(excess), np.inf, excess)
-
-
-def _excess_over(
-    region: Region, limits: Projections, phasors: Phasors, place: Ints
-) -> tuple[Floats, Floats]:
+def _excess_over(region: Region, limits: Projections, place: Ints) -> tuple[Floats, Floats]:
     """A constant and gains that bound each limit's excess in the region."""
-    offset, rows = limits.linear(phasors, place)
+    offset, rows = limits.linear(region.expansion.watched, place)
     fixed, gain = region.upper(rows)[0]
     return offset + fixed, gain
 
 
-def _weighty(region: Region, limits: Projections, place: Ints) -> Ints:
-    """The pairs whose voltages matter most to this limit."""
+def _open(region: Region, limits: Projections, place: Ints) -> tuple[Floats, Ints, Floats, Floats]:
+    """Each limit's excess; those that are not cleared; and their constants and gains."""
+
+    def bounded(k: slice) -> tuple[Floats, Floats, Floats]:
+        fixed, gain = _excess_over(region, limits[k], place[k])
+        excess = fixed + region.most(gain, tuning.LIMIT_GAP_PU)
+        excess[np.isnan(excess)] = np.inf
+        return excess, fixed[excess > 0], gain[excess > 0]
+
+    blocks = in_blocks(bounded, len(limits), len(region.centre) + 1)
+    excess, fixed, gain = map(np.concatenate, zip(*blocks, strict=True))
+    return excess, np.flatnonzero(excess > 0), fixed, gain
+
+
+def _common_cut(region: Region, fixed: Floats, gain: Floats, gap: float) -> Cut:
+    """Whichever of these limits is broken, the choices reach at least so far along their mean."""
+    normal = gain.mean(axis=0)
+
+    def furthest_back(k: slice) -> float:
+        backwards = np.broadcast_to(-normal, gain[k].shape)
+        return region.knapsack.most(backwards, gap, Cut(gain[k], -fixed[k])).max()
+
+    floor = -max(in_blocks(furthest_back, len(gain), len(normal))) - tuning.ROUNDING_PU
+    return Cut(normal, floor + normal @ region.choices.low)
+
+
+def _weights(region: Region, limits: Projections, place: Ints) -> Floats:
+    """How much each pair's voltage matters to this limit."""
     expansion, choices = region.expansion, region.choices
     pairs, moves = expansion.pairs, choices.resource != SOURCE
-    kw = np.bincount(choices.resource[moves], choices.high[moves], pairs.mean.shape[0])
+    kw = np.bincount(choices.resource[moves], region.knapsack.size[moves], pairs.mean.shape[0])
     kva = pairs.total @ (pairs.mean.T @ kw) + np.abs(expansion.powers.at_centre) / 4
-    weight = np.hypot(*limits.linear(expansion.watched, place)[1][0, :-1].reshape(2, -1)) * kva
+    return np.hypot(*limits.linear(expansion.watched, place)[1][0, :-1].reshape(2, -1)) * kva
+
+
+def _weighty(region: Region, limits: Projections, place: Ints) -> Ints:
+    weight = _weights(region, limits, place)
     order = np.argsort(-weight)
-    return np.sort(
-        order[: 1 + np.searchsorted(np.cumsum(weight[order]), tuning.WEIGHTY_SHARE * weight.sum())]
-    )
+    count = np.searchsorted(np.cumsum(weight[order]), tuning.WEIGHTY_SHARE * weight.sum())
+    return np.sort(order[: 1 + count])

@@ -20,11 +20,17 @@ from dss_flexbound.proof.rectangles import Rectangles
 
 
 class Region:
-    """`centre` holds the choices that the expansion's own powers stand for."""
+    """`centre` holds the choices that the expansion's own powers stand for; x meets all `cuts`."""
 
     def __init__(
-        self, expansion: Expansion, choices: Choices, centre: Floats, box: Rectangles
+        self,
+        expansion: Expansion,
+        choices: Choices,
+        centre: Floats,
+        box: Rectangles,
+        cuts: tuple[Cut, ...] = (),
     ) -> None:
+        self.cuts = cuts
         self.expansion, self.choices, self.centre, self.box = expansion, choices, centre, box
         self.knapsack, pairs = choices.knapsack, expansion.pairs
         remainder, weight = expansion.powers.over(box)
@@ -59,6 +65,30 @@ class Region:
         spread = radius[:, :-1] * tilt.clip(-1, 1)
         return [(sign * constant + margin, sign * mid[:, :-1] + spread) for sign in signs]
 
+    def with_cut(self, cut: Cut) -> "Region":
+        return Region(self.expansion, self.choices, self.centre, self.box, (*self.cuts, cut))
+
+    def most(self, gain: Floats, gap: float, cut: Cut | None = None) -> Floats:
+        """A bound on each row of gains times y, where x also meets this `cut`."""
+        return np.min([self.knapsack.most(gain, gap, each) for each in self._rows(cut)], axis=0)
+
+    def best(self, gain: Floats) -> Floats:
+        """About the best y for one row of gains."""
+        return self.knapsack.best(gain, self._rows(None)[-1])
+
+    def _rows(self, cut: Cut | None) -> list[Cut | None]:
+        """The cuts over y. A knapsack takes one at a time, so their sum follows, which holds too."""
+        cuts = [
+            Cut(each.normal, each.floor - each.normal @ self.choices.low)
+            for each in (*self.cuts, *([cut] if cut else []))
+        ]
+        if len(cuts) > 1:
+            room = [self.knapsack.most(c.normal[None], 1e-6)[0] - c.floor for c in cuts]
+            weight = 1 / np.clip(room, 1e-4, None)
+            weight /= weight.sum()
+            cuts.append(Cut(weight @ [c.normal for c in cuts], weight @ [c.floor for c in cuts]))
+        return [*cuts] or [None]
+
     def enclosure(
         self, phasors: Phasors, gap: float, cut: Cut | None = None, which: Ints | None = None
     ) -> Rectangles:
@@ -67,7 +97,7 @@ class Region:
 
         def ends(k: slice) -> Floats:
             both = self.upper(np.concatenate(phasors.rows[chosen[k]]), (1, -1))
-            return np.array([fixed + self.knapsack.most(gain, gap, cut) for fixed, gain in both])
+            return np.array([fixed + self.most(gain, gap, cut) for fixed, gain in both])
 
         high, low = np.hstack(in_blocks(ends, len(chosen), 2 * len(self.centre) + 1)).clip(-1e3)
         return Rectangles.between((-low).view(complex), high.view(complex)) + phasors.offset[chosen]
@@ -78,14 +108,14 @@ class Region:
         found = self.box[which].within(self.enclosure(self.expansion.epsilon, gap, cut, which))
         box, choices = Rectangles(self.box.mid.copy(), self.box.radius.copy()), self.choices
         box.mid[which], box.radius[which] = found.mid, found.radius
-        if cut and self.centre.any():
+        if self.centre.any():
             eye, size = np.eye(len(self.centre)), self.knapsack.size
-            most, least = (s * self.knapsack.most(s * eye, 1e-6, cut) for s in (1, -1))
+            most, least = (s * self.most(s * eye, 1e-6, cut) for s in (1, -1))
             slack = tuning.RELATIVE_ROUNDING * size
             least = np.clip(least - slack, 0, size)
             most = np.clip(most + slack, least, size)
             choices = replace(choices, low=choices.low + least, high=choices.low + most)
-        return Region(self.expansion, choices, self.centre, box)
+        return Region(self.expansion, choices, self.centre, box, self.cuts)
 
 
 def self_mapped(expansion: Expansion, choices: Choices) -> Region:
