@@ -12,7 +12,7 @@ from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.settings.keywords import OptionKeywords
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.places import CUSTOMERS
-from dss_flexbound.report.wording import meaning_of, obstacles_of
+from dss_flexbound.report.wording import meaning_of
 
 _ALLOWANCE_PU = 0.005
 _RESERVE = 0.44
@@ -153,7 +153,7 @@ def _why_unproved(result: Result) -> str:
     """Empty unless a checked range lacks the proof that was asked for."""
     if result.proved or not (result.passed and result.options.prove):
         return ""
-    return (result.proof and obstacles_of(result.proof)) or "The range is not proved."
+    return " ".join(["The range is not proved.", *(result.proof.obstacles if result.proof else ())])
 
 
 def _worth_kw(row: Lever) -> float:

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from dss_flexbound.core.results.proof import Proof
-from dss_flexbound.report.wording import difference_of, headings_for, obstacles_of, proved_percent
+from dss_flexbound.report.wording import difference_of, headings_for, proved_percent
 from dss_flexbound.verifier.verdict import Finding, Verdict
 
 _TITLES = {
@@ -67,7 +67,8 @@ def _proof(proof: Proof, is_whole: bool) -> Iterator[str]:
             "while regulators and capacitors stand still."
         )
     elif proof.obstacles:
-        yield f"No split was found that breaks the range. {obstacles_of(proof)}"
+        yield "No split was found that breaks the range, but none of it is proved."
+        yield from proof.obstacles
     else:
         yield (
             "No split was found that breaks the range, "

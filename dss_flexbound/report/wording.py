@@ -44,7 +44,7 @@ def proof_of(result: Result) -> Iterator[str]:
     if not result.passed or (proof := result.proof) is None:
         return
     if not result.proved:
-        yield f"It is only searched. {obstacles_of(proof)}".strip()
+        yield " ".join(["It is searched, not proved.", *proof.obstacles])
         return
     part = "all" if proof.share >= 1 else proved_percent(proof)
     yield (
@@ -52,11 +52,6 @@ def proof_of(result: Result) -> Iterator[str]:
         f"The range is {part} of the one that the search found."
     )
     yield from difference_of(proof)
-
-
-def obstacles_of(proof: Proof) -> str:
-    causes = "; ".join(each.removesuffix(".") for each in proof.obstacles)
-    return causes and f"Nothing is proved: {causes}."
 
 
 def proved_percent(proof: Proof) -> str:
@@ -134,7 +129,9 @@ def warnings_of(result: Result) -> Iterator[str]:
 
 def notes_of(result: Result) -> list[str]:
     curtailed = f"The reactive reserve curtails {result.curtailed_kw:,.1f} kW of output."
-    return [curtailed, *result.notes] if result.curtailed_kw > 0 else list(result.notes)
+    told = result.proof.obstacles if result.proof and result.passed else ()  # By `proof_of`.
+    notes = [note for note in result.notes if not note.endswith(told)]
+    return [curtailed, *notes] if result.curtailed_kw > 0 else notes
 
 
 def binding_table(binding: Sequence[Binding]) -> tuple[list[str], list[list[str]]]:

@@ -106,7 +106,8 @@ def test_verify_names_what_the_proof_does_not_cover(uncovered, tmp_path):
 
 def test_curves_and_levers_hold_only_proved_ranges(uncovered):
     assert {each.proved for each in tradeoff(FEEDER, points=3, prove=True)} == {True}
-    assert {row.result.proved for row in levers(FEEDER, prove=True) if row.result} == {True}
+    rows = levers(FEEDER, prove=True, setpoints="unity", watch="end", min_device_share=0)
+    assert {row.result.proved for row in rows if row.result} == {True}
     with pytest.raises(InputError, match=r"Generator\.held"):
         levers(uncovered, prove=True)
 
