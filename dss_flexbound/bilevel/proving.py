@@ -42,44 +42,53 @@ def prove(attempt: Attempt, setting: Setting) -> Proof:
 
 
 def _widest(attempt: Attempt, setting: Setting) -> tuple[Claim, Decision]:
-    problem, working, objective = attempt.problem, attempt.working, setting.objective
-    decision, best, obstacle = attempt.best.decision, None, None
-    searched_kw, rounds = objective.value(decision.range_kw), working.effort.proof_rounds
-    for left in reversed(range(rounds)):
+    problem, effort, value = attempt.problem, attempt.working.effort, setting.objective.value
+    decision, proved, failed = attempt.best.decision, [], []
+    for left in reversed(range(effort.proof_rounds)):
         headroom_kw, pause = problem.headroom_under(decision), setting.deadline.enforce
         claim = Claim(attempt.plant, problem.monitored, decision.setpoints, headroom_kw, pause)
-        excess = np.stack(
-            [
-                claim.prover.excess(claim.choices(direction, kw), failures=tuning.PROOF_FAILURES)
-                for direction, kw in enumerate(decision.range_kw)
-            ],
-            axis=1,
-        )
-        failed, following = excess.any(axis=(0, 2)), None
-        if failed.any() and left and not np.isinf(excess).any():
-            following = _chosen_again(attempt, setting, decision, excess)
-        if failed.any() and (not following or (left == rounds - 1 and not working.model.is_large)):
-            try:
-                ends_kw = [
-                    claim.widest_below(direction, kw) if failed[direction] else kw
-                    for direction, kw in enumerate(decision.range_kw)
-                ]
-            except NotCovered as error:
-                obstacle = error
-            else:
-                decision, failed = (
-                    replace(decision, range_kw=objective.fit(np.array(ends_kw))),
-                    ~failed[:0],
-                )
-        best_kw = objective.value(best[1].range_kw) if best else -np.inf
-        if not failed.any() and objective.value(decision.range_kw) > best_kw:
-            best, best_kw = (claim, decision), objective.value(decision.range_kw)
-        if not following or min(objective.value(following.range_kw), searched_kw) < 1.002 * best_kw:
+        decision, excess = _enclosed(claim, decision, setting)
+        if not excess.any():
+            proved.append((claim, decision))
+            break
+        # The first setpoints may do better with a trimmed range. On a large feeder they seldom do.
+        failed = [*failed[: not attempt.working.model.is_large], (claim, decision, excess)]
+        if not (left and (following := _chosen_again(attempt, setting, decision, excess))):
             break
         decision = following
-    if not best:
-        raise obstacle or NotCovered("No range could be proved.")
-    return best
+    obstacle = NotCovered("No range could be proved.")
+    for claim, decision, excess in failed[::-1]:
+        best_kw = max((value(each.range_kw) for _, each in proved), default=-np.inf)
+        if value(decision.range_kw) <= effort.proof_gain * best_kw:
+            continue
+        try:
+            ends_kw = [
+                claim.widest_below(direction, kw) if excess[:, direction].any() else kw
+                for direction, kw in enumerate(decision.range_kw)
+            ]
+        except NotCovered as error:
+            obstacle = error
+        else:
+            range_kw = setting.objective.fit(np.array(ends_kw))
+            proved.append((claim, replace(decision, range_kw=range_kw)))
+    if not proved:
+        raise obstacle
+    return max(proved, key=lambda each: value(each[1].range_kw))
+
+
+def _enclosed(claim: Claim, decision: Decision, setting: Setting) -> tuple[Decision, Floats]:
+    """The decision, narrowed until a box holds its solutions, and all followers' excess there."""
+    range_kw, found = decision.range_kw.copy(), []
+    for direction in range(2):
+        for _ in range(tuning.MOST_RETREATS):
+            choices = claim.choices(direction, range_kw[direction])
+            if not np.isinf(excess := claim.prover.excess(choices, tuning.PROOF_FAILURES)).all():
+                break
+            range_kw[direction] *= tuning.PROOF_RETREAT
+        found.append(excess)
+    if (range_kw < decision.range_kw).any():
+        decision = replace(decision, range_kw=setting.objective.fit(range_kw))
+    return decision, np.stack(found, axis=1)
 
 
 def _chosen_again(
@@ -93,7 +102,7 @@ def _chosen_again(
         wanted = _targets(working, excess)
         problem.aim, problem.target = np.fmin(problem.aim, wanted), np.fmin(problem.target, wanted)
         working.add_violated(survey=True)
-        leader = Leader(problem, objective, tuning.WARM_RADIUS, WarmLp(), like=decision)
+        leader = Leader(problem, objective, tuning.WARM_RADIUS, WarmLp(), growth=1.0, like=decision)
         widen(working, leader, *working.effort.warm_search, setting.deadline)
         if secure(working, attempt.plant, objective, leader):
             return working.decision
@@ -105,7 +114,9 @@ def _targets(working: WorkingSet, excess: Floats) -> Floats:
     problem, splits = working.problem, SolvedSplits.of(working.samples, working.followers)
     rows = np.flatnonzero(excess.any(axis=(1, 2)))
     value = splits.worst_seen() + working.potential(splits, rows) / tuning.REGRET_FACTOR
-    lacking = np.where(excess > 0, excess + problem.limit - value, np.nan).clip(0)
+    lacking = np.where(
+        np.isfinite(excess) & (excess > 0), excess + problem.limit - value, np.nan
+    ).clip(0)
     swing = (value - SIGN * working.idle[:, None, None]).clip(1e-9)
     # One that the proof did not get to is taken to lack what the others of its kind do.
     for direction, bound in np.ndindex(2, 2):
@@ -114,5 +125,5 @@ def _targets(working: WorkingSet, excess: Floats) -> Floats:
         share = share if len(share) else (lacking / swing)[lacking > 0]
         if untried.any() and len(share):
             own[untried] = np.median(share) * swing[untried, direction, bound]
-            own[untried] = own[untried].clip(max=np.nanmax(lacking[excess > 0]))
+            own[untried] = own[untried].clip(max=np.nanmax(lacking[np.isfinite(excess)]))
     return problem.limit - tuning.PROOF_CAUTION * lacking - 2 * tuning.ACCURACY_PU

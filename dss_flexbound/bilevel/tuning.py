@@ -44,6 +44,8 @@ class Effort:
     rounding_rounds: int
     proof_rounds: int
     """Sets of setpoints for which a proof is tried."""
+    proof_gain: float
+    """One that failed is trimmed until it is proved, if it is so many times the best."""
 
 
 SMALL = Effort(
@@ -62,6 +64,7 @@ SMALL = Effort(
     step_search=(5, 2e-3),
     rounding_rounds=2,
     proof_rounds=4,
+    proof_gain=1.005,
 )
 LARGE = Effort(
     first_search=(7, 1e-2),
@@ -79,6 +82,7 @@ LARGE = Effort(
     step_search=(2, 1e-2),
     rounding_rounds=1,
     proof_rounds=3,
+    proof_gain=1.6,
 )
 
 # Accuracy
@@ -281,5 +285,7 @@ LATERAL_ROUNDS = 5
 """Rounds in which a worst split is sought for each further lateral near such a jump."""
 PROOF_FAILURES, PROOF_CAUTION = 6, 1.1
 """The regions that may fail before the leader chooses again, and the factor on what they lacked."""
+PROOF_RETREAT = 0.8
+"""The factor on a range for which no box holds the solutions."""
 RISK_BATCHES = (8, 16, 16, 32, 32, 64, 64)
 """Followers that are solved, round by round, to find how far errors alone go."""

@@ -52,6 +52,7 @@ class Prover:
         self.expansion = Expansion(
             pairs, setpoints, pairs.incidence @ idle_volts, still_kw, self.matrix
         )
+        self._narrowings = 0
         self.recentres = len(pairs.volts) <= tuning.MOST_RECENTRED_PAIRS
 
     def excess(self, choices: Choices, failures: int = 1) -> Floats:
@@ -82,7 +83,7 @@ class Prover:
         return found
 
     def _refuted(self, whole: Region, limits: Projections, failures: int) -> Floats:
-        """The excess that is left of each limit, once those with like worst splits have had a region."""
+        """What is left of each limit's excess. Those with like worst splits share a region."""
         if not len(limits):
             return np.zeros(0)
 
@@ -90,7 +91,8 @@ class Prover:
         first, kinship = excess[left], np.full(len(left), tuning.KINSHIP)
         waiting = np.ones(len(left), dtype=bool)
         is_tried = ~waiting
-        while waiting.any() and failures:
+        self._narrowings = tuning.ALL_NARROWINGS[not self.recentres]
+        while waiting.any() and failures and self._narrowings > 0:
             self._pause()
             lead = int(np.where(waiting, first, -np.inf).argmax())
             y = whole.knapsack.best(gain[lead])
@@ -120,8 +122,9 @@ class Prover:
             now, still, fixed, gain = _open(own, limits[left], place[left])
             excess[left], left = now, left[still]
             progress = tuning.LEAST_PROGRESS * (1 if self.recentres else 3)
-            if not len(left) or not now.max() < (1 - progress) * last:
+            if not (len(left) and self._narrowings and now.max() < (1 - progress) * last):
                 break
+            self._narrowings -= 1
             last, lead = now.max(), left[[now[still].argmax()]]
             which = None if self.recentres else _weighty(own, limits[lead], place[lead])
             gap = np.clip(last / 10, tuning.BOX_GAP_PU, 20 * tuning.BOX_GAP_PU)

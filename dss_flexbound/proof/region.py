@@ -77,7 +77,7 @@ class Region:
         return self.knapsack.best(gain, self._rows(None)[-1])
 
     def _rows(self, cut: Cut | None) -> list[Cut | None]:
-        """The cuts over y. A knapsack takes one at a time, so their sum follows, which holds too."""
+        """The cuts over y, and then their sum, as a knapsack takes only one at a time."""
         cuts = [
             Cut(each.normal, each.floor - each.normal @ self.choices.low)
             for each in (*self.cuts, *([cut] if cut else []))
@@ -119,14 +119,18 @@ class Region:
 
 
 def self_mapped(expansion: Expansion, choices: Choices) -> Region:
-    """A region whose box the fixed point maps into itself, so that each choice has a solution in it."""
+    """A region whose box is mapped into itself, so that each choice has a solution in it."""
     box, centre = Rectangles.of(expansion.epsilon.offset), 0 * choices.low
+    growth = [np.inf]
     for _ in range(tuning.MOST_INFLATIONS):
         image = Region(expansion, choices, centre, box).enclosure(
             expansion.epsilon, tuning.BOX_GAP_PU
         )
         if box.holds(image):
             return Region(expansion, choices, centre, image)
+        growth.append(np.abs(image.radius).max() - np.abs(box.radius).max())
+        if len(growth) > 4 and growth[-1] > growth[-2] > growth[-3] > 0:
+            break
         more = tuning.INFLATION * image.radius + 3 * tuning.BOX_GAP_PU * (1 + 1j)
         box = Rectangles(image.mid, image.radius + more)
     raise TooWide

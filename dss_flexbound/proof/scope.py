@@ -19,7 +19,8 @@ def obstacles(point: OperatingPoint, setpoints: Floats, headroom_kw: Floats) -> 
         yield f"The proof has no exact model of {some(list(point.inexact))}."
     for group in monitored.groups:
         if group.quantity.is_promised and group.exact:
-            yield f"The proof does not cover the {group.quantity.name} of {some(list(group.names))}."
+            names = list(group.names)
+            yield f"The proof does not cover the {group.quantity.name} of {some(names)}."
     bounds = law.bounds_within(resources.narrowed_to(headroom_kw))
     beyond = np.abs(setpoints - np.clip(setpoints, *bounds)) > 1e-6 + 1e-6 * np.abs(setpoints)
     if names := [resources.names[k] for k in point.inverters.index[beyond]]:

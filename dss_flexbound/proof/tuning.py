@@ -20,6 +20,8 @@ MOST_RECENTRED_PAIRS = 400
 """With more, a further expansion costs too much, and one centre serves all."""
 MOST_NARROWINGS, LEAST_PROGRESS = 25, 0.05
 """Of one region; each must take this share off the excess."""
+ALL_NARROWINGS = 1500, 14
+"""For one direction: with a centre for each region, and with one for all."""
 KINSHIP = 0.3
 """Limits share a region if one split comes within this share of the excess of their worst."""
 CLOSE_SHARE = 0.005
