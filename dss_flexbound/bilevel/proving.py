@@ -43,7 +43,8 @@ def prove(attempt: Attempt, setting: Setting) -> Proof:
 
 def _widest(attempt: Attempt, setting: Setting) -> tuple[Claim, Decision]:
     problem, effort, value = attempt.problem, attempt.working.effort, setting.objective.value
-    decision, proved, failed = attempt.best.decision, [], []
+    decision, proved = attempt.best.decision, []
+    failed: list[tuple[Claim, Decision, Floats]] = []
     for left in reversed(range(effort.proof_rounds)):
         headroom_kw, pause = problem.headroom_under(decision), setting.deadline.enforce
         claim = Claim(attempt.plant, problem.monitored, decision.setpoints, headroom_kw, pause)
@@ -51,8 +52,8 @@ def _widest(attempt: Attempt, setting: Setting) -> tuple[Claim, Decision]:
         if not excess.any():
             proved.append((claim, decision))
             break
-        # The first setpoints may do better with a trimmed range. On a large feeder they seldom do.
-        failed = [*failed[: not attempt.working.model.is_large], (claim, decision, excess)]
+        # The first setpoints may do better with a trimmed range.
+        failed = [*failed[:1], (claim, decision, excess)]
         if not (left and (following := _chosen_again(attempt, setting, decision, excess))):
             break
         decision = following
@@ -73,7 +74,14 @@ def _widest(attempt: Attempt, setting: Setting) -> tuple[Claim, Decision]:
             proved.append((claim, replace(decision, range_kw=range_kw)))
     if not proved:
         raise obstacle
-    return max(proved, key=lambda each: value(each[1].range_kw))
+    claim, decision = max(proved, key=lambda each: value(each[1].range_kw))
+    if claim.prover.recentres and all(claim is not each[0] for each in failed):
+        # The lowered targets may have left more room than the proof needs.
+        ends = zip(decision.range_kw, attempt.best.decision.range_kw, strict=True)
+        ends_kw = [claim.widest_between(way, *kw) for way, kw in enumerate(ends)]
+        if (ends_kw > decision.range_kw).any():
+            decision = replace(decision, range_kw=setting.objective.fit(np.array(ends_kw)))
+    return claim, decision
 
 
 def _enclosed(claim: Claim, decision: Decision, setting: Setting) -> tuple[Decision, Floats]:

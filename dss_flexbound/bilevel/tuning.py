@@ -82,7 +82,7 @@ LARGE = Effort(
     step_search=(2, 1e-2),
     rounding_rounds=1,
     proof_rounds=3,
-    proof_gain=1.6,
+    proof_gain=1.15,
 )
 
 # Accuracy

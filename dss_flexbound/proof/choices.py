@@ -51,5 +51,5 @@ class Choices:
 
     def change(self, x: Floats, resources: int) -> tuple[Floats, float]:
         """In each resource's kW, and in the source."""
-        moved = np.bincount(self.resource + 1, self.sign * x, resources + 1)
+        moved = np.bincount(self.resource + 1, self.sign * x, resources + 1).astype(float)
         return moved[1:], float(moved[0])

@@ -61,6 +61,7 @@ class Claim:
             self.prover = Prover(plant.point, monitored, setpoints, idle.volts, pause)
         except (ConvergenceError, TooWide):
             raise NotCovered("The power flow has no regular solution at these setpoints.") from None
+        self._closeness = tuning.CLOSE_SHARE * (1 if self.prover.recentres else 8)
         if not self.prover.expansion.is_accurate:
             raise NotCovered(
                 "Rounding errors in this network exceed the proof's margin for them. Look for a "
@@ -75,8 +76,7 @@ class Claim:
 
     def widest_below(self, direction: int, failed_kw: float) -> float:
         """An end that is proved, by ever longer steps down and then by bisection."""
-        close = tuning.CLOSE_SHARE * (1 if self.prover.recentres else 8) * failed_kw
-        low, high, step = failed_kw, failed_kw, 2 * close
+        low, high, step = failed_kw, failed_kw, 2 * self._closeness * failed_kw
         while not self.holds(direction, low := max(low - step, 0.0)):
             if not low:
                 raise NotCovered(
@@ -84,6 +84,11 @@ class Claim:
                     "already reach a limit."
                 )
             high, step = low, 2.5 * step
+        return self.widest_between(direction, low, high)
+
+    def widest_between(self, direction: int, low: float, high: float) -> float:
+        """`low` has been proved."""
+        close = self._closeness * high
         while high - low > close:
             middle = (low + high) / 2
             low, high = (middle, high) if self.holds(direction, middle) else (low, middle)

@@ -47,9 +47,9 @@ class Knapsack:
         for _ in range(_MOST_TURNS):
             if (rise := cut.normal @ (far - short)) <= 0:
                 return far
-            new = self._greedy(gain + max(gain @ (short - far) / rise, 0) * cut.normal)
+            new = self._greedy(gain + max(float(gain @ (short - far) / rise), 0) * cut.normal)
             short, far = (new, far) if cut.normal @ new < cut.floor else (short, new)
-        share = (cut.floor - cut.normal @ short) / max(cut.normal @ (far - short), 1e-30)
+        share = (cut.floor - cut.normal @ short) / max(float(cut.normal @ (far - short)), 1e-30)
         return short + np.clip(share, 0, 1) * (far - short)
 
     def _greedy(self, gain: Floats) -> Floats:

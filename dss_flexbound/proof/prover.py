@@ -158,7 +158,7 @@ class Prover:
         base, choices = self.expansion, region.choices
         dp_kw, source = choices.change(x, len(base.dp_kw))
         epsilon = base.epsilon.offset
-        entries = np.zeros(base.epsilon.rows.shape[2])
+        entries: Floats = np.zeros(base.epsilon.rows.shape[2])
         with suppress(TooWide):
             for _ in range(_CENTRE_ITERATIONS if self.recentres else 3):
                 entries = entries_at(base, epsilon, dp_kw, source)

@@ -20,10 +20,11 @@ def replays_agree(working: WorkingSet, plant: Plant) -> bool:
     tightest = working.followers[np.argsort(-working.excess)]
     splits = working.attainable(Followers.join([working.samples, tightest]))
     dp_kw, error_kw, source = splits.dispatch(problem.moves)
-    keys = [each.tobytes() for each in np.round(np.c_[dp_kw, error_kw, source], 6) + 0.0]
+    rounded: Floats = np.round(np.c_[dp_kw, error_kw, source], 6) + 0.0
+    keys = [each.tobytes() for each in rounded]
     distinct = sorted({key: k for k, key in reversed(list(enumerate(keys)))}.values())
-    swings = _swings(splits.values[:, : problem.monitored.voltage_count])
-    swings = swings if jumps.beyond.any() else []
+    v_pu = splits.values[:, : problem.monitored.voltage_count]
+    swings = _swings(v_pu) if jumps.beyond.any() else []
     enough = len(swings) + max(tuning.REPLAYS, tuning.REPLAY_WORK // working.model.state_size)
     # Where a load model jumps, OpenDSS differs by far more than it takes to stay clear of that.
     lowest = problem.target - tuning.FIRST_CORRECTION_PU - (problem.aim - problem.target)

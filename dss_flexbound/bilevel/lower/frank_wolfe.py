@@ -193,7 +193,8 @@ class FrankWolfe:
         self, work: Callable[[slice], Followers], count: int, after: Followers | None = None
     ) -> Followers:
         """Each thread writes its followers into the one result, which starts with `after`."""
-        first, lock, found = len(after or ()), Lock(), []
+        first, lock = len(after or ()), Lock()
+        found: list[Followers] = []
 
         def write(k: slice) -> None:
             part = work(k)
