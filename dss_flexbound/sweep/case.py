@@ -88,7 +88,7 @@ class Case:
             already_out_of_limits=len(result.already_out_of_limits),
             resources=len(result.resources),
             solve_seconds=round(result.solve_seconds, 2),
-            proved=result.proved,
+            proved=bool(result.proved),
             proved_share=result.proof.share if result.proof else None,
             cause=_one_line(_why_not_passed(result)),
             notes=_one_line(" ".join([*self.model.notes, *result.notes])),

@@ -64,6 +64,7 @@ def test_a_proved_range_lies_just_within_the_true_one(proved, tmp_path):
 def test_the_text_opens_with_the_answer(uncovered):
     assert command("solve", FEEDER, "--prove").stdout.startswith("two_bus: secure, proved\n")
     assert "proved" not in command("solve", FEEDER).stdout
+    assert (solve(FEEDER).proved, solve(uncovered, prove=True).proved) == (None, False)
     done = command("solve", uncovered, "--prove")
     assert done.stdout.startswith("two_bus: secure, not proved\n")
     assert "Generator.held" in done.stdout

@@ -98,7 +98,7 @@ class Result(OpenRecord):
     """No setpoints give more in the linear model. It bounds the weighted width."""
     gap: float | None = None
     """The share of that bound that this range lacks; negative where AC allows more."""
-    proved: bool = False
+    proved: bool | None = None
     """Whether the whole range is proved, and not only searched."""
     proof: Proof | None = Field(None, repr=False)
     """With `prove`: the share of the searched range that is proved, or why none is."""

@@ -72,7 +72,8 @@ def range_to_publish(result: Result, interval: int, publish_unverified: bool) ->
         return published
     resources = tuple(each.model_copy(update={"setpoint": None}) for each in result.resources)
     nothing = {"dp_plus_kw": 0.0, "dp_minus_kw": 0.0, "binding": (), "control_positions": None}
-    return published.model_copy(update=nothing | {"resources": resources, "proved": False})
+    proved = False if result.options.prove else None
+    return published.model_copy(update=nothing | {"resources": resources, "proved": proved})
 
 
 def setpoints_of(published: Range) -> Floats | None:
@@ -203,5 +204,5 @@ def make_row(
             for each in published.resources
             if each.setpoint is not None
         },
-        **counts | {"proved": int(published.proved)},
+        **counts | {"proved": int(bool(published.proved))},
     )
