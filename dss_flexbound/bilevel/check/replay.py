@@ -20,7 +20,7 @@ def replays_agree(working: WorkingSet, plant: Plant) -> bool:
     tightest = working.followers[np.argsort(-working.excess)]
     splits = working.attainable(Followers.join([working.samples, tightest]))
     dp_kw, error_kw, source = splits.dispatch(problem.moves)
-    rounded: Floats = np.round(np.c_[dp_kw, error_kw, source], 6) + 0.0
+    rounded: Floats = np.column_stack([dp_kw, error_kw, source]).round(6) + 0.0
     keys = [each.tobytes() for each in rounded]
     distinct = sorted({key: k for k, key in reversed(list(enumerate(keys)))}.values())
     v_pu = splits.values[:, : problem.monitored.voltage_count]
