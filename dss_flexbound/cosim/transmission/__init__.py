@@ -1,1 +1,1 @@
-"""The transmission system: a MATPOWER case and its DC optimal power flow."""
+"""The transmission system: a MATPOWER case, its DC optimal power flow and its AC power flow."""

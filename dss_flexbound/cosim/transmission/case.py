@@ -1,7 +1,8 @@
-"""A transmission system, as far as a DC optimal power flow sees it."""
+"""A transmission system, as far as a DC optimal power flow and an AC power flow see it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
@@ -53,11 +54,10 @@ class PiecewiseCost:
 
 
 @dataclass(frozen=True)
-class Generator:
-    """Always committed. A dispatchable load is one with negative output."""
+class Dispatchable:
+    """A power that the market sets between two limits, at a cost."""
 
     number: int
-    bus: int
     p_min_mw: float
     p_max_mw: float
     cost: PolynomialCost | PiecewiseCost
@@ -69,14 +69,42 @@ class Generator:
 
 
 @dataclass(frozen=True)
+class Generator(Dispatchable):
+    """Always committed. A dispatchable load is one with negative output."""
+
+    bus: int
+    v_pu: float
+    q_mvar: float
+    """Counts only at a PQ bus, where the generator holds no voltage."""
+
+
+@dataclass(frozen=True)
+class DcLine(Dispatchable):
+    """Its power, limits and cost are those of what it takes from `from_bus`."""
+
+    from_bus: int
+    to_bus: int
+    loss_mw: float
+    loss_per_mw: float
+    from_v_pu: float
+    to_v_pu: float
+
+    def delivered_mw(self, p_mw: float) -> float:
+        """What reaches `to_bus`. As in MATPOWER, one formula serves both directions."""
+        return p_mw - self.loss_mw - self.loss_per_mw * p_mw
+
+
+@dataclass(frozen=True)
 class Branch:
     """A line or a transformer."""
 
     number: int
     from_bus: int
     to_bus: int
+    r_pu: float
     x_pu: float
-    """The reactance times the tap ratio."""
+    b_pu: float
+    tap: float
     shift_deg: float
     limit_mw: float
     angle_deg: tuple[float, float]
@@ -86,16 +114,48 @@ class Branch:
         """What the rating and the limits on the angle leave."""
         if not self.x_pu:
             return -self.limit_mw, self.limit_mw
-        by_angle = base_mva * np.radians(np.subtract(self.angle_deg, self.shift_deg)) / self.x_pu
+        across = np.radians(np.subtract(self.angle_deg, self.shift_deg))
+        by_angle = base_mva * across / (self.x_pu * self.tap)
         return max(by_angle.min(), -self.limit_mw), min(by_angle.max(), self.limit_mw)
+
+
+class BusType(IntEnum):
+    """MATPOWER's codes."""
+
+    PQ = 1
+    PV = 2
+    REFERENCE = 3
+    ISOLATED = 4
 
 
 @dataclass(frozen=True)
 class Case:
-    """All that is in service. Loads and shunts are given for every bus, by its number."""
+    """All that is in service. Each mapping has every bus, by its number, in the same order."""
 
     base_mva: float
     load_mw: Mapping[int, float]
+    load_mvar: Mapping[int, float]
     shunt_mw: Mapping[int, float]
+    """Consumed at 1 pu."""
+    shunt_mvar: Mapping[int, float]
+    """Injected at 1 pu."""
+    base_kv: Mapping[int, float]
+    """Line to line, or 0 where the case does not say."""
+    bus_type: Mapping[int, float]
+    voltage_pu: Mapping[int, complex]
+    """As saved in the case: a first guess, and the angle of a reference bus."""
     generators: tuple[Generator, ...]
     branches: tuple[Branch, ...]
+    dc_lines: tuple[DcLine, ...] = ()
+
+    def islands(self) -> list[list[int]]:
+        """The groups of buses that branches join. A DC line joins none."""
+        from scipy.cluster.hierarchy import DisjointSet
+
+        joined = DisjointSet(self.load_mw)
+        for branch in self.branches:
+            joined.merge(branch.from_bus, branch.to_bus)
+        islands: dict[int, list[int]] = {}
+        for bus in self.load_mw:
+            islands.setdefault(joined[bus], []).append(bus)
+        return list(islands.values())

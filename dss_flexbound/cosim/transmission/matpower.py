@@ -1,4 +1,4 @@
-"""Reading what a DC optimal power flow needs from a MATPOWER case file, version 2."""
+"""Reading a MATPOWER case file, version 2."""
 
 import re
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.text import read_text
 from dss_flexbound.cosim.transmission.case import (
     Branch,
+    BusType,
     Case,
     Generator,
     PiecewiseCost,
@@ -18,7 +19,6 @@ from dss_flexbound.cosim.transmission.case import (
 )
 
 _LEAST_COLUMNS = {"baseMVA": 1, "bus": 5, "gen": 10, "branch": 11, "gencost": 4}
-_ISOLATED = 4
 _UNLIMITED_MW = 1e6
 """Stands for a generator's limit of `Inf`: a cost curve needs two ends."""
 
@@ -60,7 +60,8 @@ def _parse(text: str) -> Case:
         if not np.isfinite(row[:5]).all() or row[0] % 1 or row[0] in known:
             raise bus.fault(number, "needs a whole bus number of its own, and a finite load")
         known.add(row[0])
-    live = {int(row[0]): row for row in bus.rows if row[1] != _ISOLATED}
+    # The market needs only the first five columns, so the others may be missing.
+    live = {int(row[0]): np.pad(row, (0, 5)) for row in bus.rows if row[1] != BusType.ISOLATED}
     if not live:
         raise ValueError("no bus is in service")
     for table, ends in ((gen, 1), (branch, 2)):
@@ -72,7 +73,15 @@ def _parse(text: str) -> Case:
     return Case(
         base_mva=float(base.rows[0][0]),
         load_mw={number: float(row[2]) for number, row in live.items()},
+        load_mvar={number: float(row[3]) for number, row in live.items()},
         shunt_mw={number: float(row[4]) for number, row in live.items()},
+        shunt_mvar={number: float(row[5]) for number, row in live.items()},
+        base_kv={number: float(row[9]) for number, row in live.items()},
+        bus_type={number: float(row[1]) for number, row in live.items()},
+        voltage_pu={
+            number: complex((row[7] or 1.0) * np.exp(1j * np.radians(row[8])))
+            for number, row in live.items()
+        },
         generators=tuple(
             _generator(number, gen, gencost)
             for number, row in enumerate(gen.rows, 1)
@@ -118,7 +127,10 @@ def _branch(number: int, table: _Table) -> Branch:
         number=number,
         from_bus=int(row[0]),
         to_bus=int(row[1]),
-        x_pu=x_pu * (tap or 1.0),
+        r_pu=row[2],
+        x_pu=x_pu,
+        b_pu=row[4],
+        tap=tap or 1.0,
         shift_deg=shift_deg,
         limit_mw=rating_mw or np.inf,
         angle_deg=(low if low > -360 else -np.inf, high if high < 360 else np.inf),
@@ -140,7 +152,9 @@ def _generator(number: int, gen: _Table, gencost: _Table) -> Generator:
     if piecewise and (count < 4 or (np.diff(values[::2]) <= 0).any()):
         raise gencost.fault(number, "needs two or more points, in rising order of MW")
     cost = PiecewiseCost(values[::2], values[1::2]) if piecewise else PolynomialCost(values)
-    generator = Generator(number, int(row[0]), p_min_mw, p_max_mw, cost)
+    generator = Generator(
+        number, p_min_mw, p_max_mw, cost, int(row[0]), float(row[5]), float(row[2])
+    )
     slopes = generator.segments(cost.corners_mw(p_min_mw, p_max_mw))[1]
     # Published curves are rounded, so a straight one may dip a little.
     if (np.diff(slopes) < -1e-3 * np.abs(slopes[1:])).any():

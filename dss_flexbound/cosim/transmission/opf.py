@@ -28,7 +28,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Optimum:
-    """Mappings are by bus number; arrays follow the generators, branches and blocks."""
+    """Mappings are by bus number; arrays follow the generators, branches, DC lines and blocks."""
 
     price_per_mwh: dict[int, float]
     shed_mw: dict[int, float]
@@ -37,6 +37,8 @@ class Optimum:
     flow_mw: Floats
     congestion_per_mwh: Floats
     """What one more MW of a branch's limit would save."""
+    dc_line_mw: Floats
+    """What each DC line takes from its `from_bus`."""
     cleared_mw: Floats
     generation_cost_per_h: float
 
@@ -142,7 +144,7 @@ def _solve_pieces(
     flows = []
     angles: dict[int, dict[int, float]] = {bus: {} for bus in row}
     for law, branch in enumerate(case.branches, len(row)):
-        entries = {law: -branch.x_pu}
+        entries = {law: -branch.x_pu * branch.tap}
         if branch.from_bus != branch.to_bus:
             entries |= {row[branch.from_bus]: -1.0, row[branch.to_bus]: 1.0}
             angles[branch.from_bus][law], angles[branch.to_bus][law] = 1.0, -1.0
@@ -167,6 +169,7 @@ def _solve_pieces(
         generation_mw=generation_mw,
         flow_mw=values[flows],
         congestion_per_mwh=np.abs(column_duals[flows]),
+        dc_line_mw=np.zeros(len(case.dc_lines)),
         cleared_mw=np.maximum(values[cleared], 0.0),
         generation_cost_per_h=sum(
             each.cost.per_h(p_mw) for each, p_mw in zip(case.generators, generation_mw, strict=True)
