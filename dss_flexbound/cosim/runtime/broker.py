@@ -163,10 +163,10 @@ def _start(
         # The broker takes two ports, and each federate's core some above those.
         if not _are_free(host, range(port, port + 10 + 2 * federates)):
             continue
-        # Without a global clock, waiting federates burn CPU on time messages to each other.
+        # No --global_time: it hangs federates that iterate or wait for the current time's values.
         arguments = (
             f"--federates={federates} --local_interface=tcp://{socket.gethostbyname(host)} "
-            f"--port={port} --portstart={port + 10} --global_time --loglevel=no_print"
+            f"--port={port} --portstart={port + 10} --loglevel=no_print"
         )
         arguments += f" --brokerkey={key}" if key else ""
         with suppress(h.HelicsException):
