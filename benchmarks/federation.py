@@ -26,8 +26,9 @@ import click
 import psutil
 
 import dss_flexbound
+from dss_flexbound.cosim.joining import join
 from dss_flexbound.cosim.keys import ROLES, load_config
-from dss_flexbound.cosim.link import Federate, Phase, join
+from dss_flexbound.cosim.link import Federate, Phase
 from dss_flexbound.cosim.messages import Award, Dispatch, Range
 from dss_flexbound.cosim.roles import aggregator
 from dss_flexbound.cosim.runtime.broker import private_broker

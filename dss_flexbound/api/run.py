@@ -33,6 +33,7 @@ class StudyKeywords(TypedDict, total=False):
     feeders: Mapping[str, Any] | Sequence[Mapping[str, Any]]
     aggregators: Mapping[str, Any] | Sequence[Mapping[str, Any]]
     iso: Mapping[str, Any]
+    transmission: Mapping[str, Any] | None
     keys: Mapping[str, str]
 
 

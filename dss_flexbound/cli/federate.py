@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.argument("role", type=click.Choice(["grid", "aggregator", "iso"]))
+@click.argument("role", type=click.Choice(["grid", "aggregator", "iso", "transmission"]))
 @study_argument
 @click.option("--name", help="Which feeder or aggregator, where the study has several.")
 @click.option("--broker", metavar="ADDRESS", help="As HOST:PORT.  [default: 127.0.0.1:23404]")
@@ -55,7 +55,8 @@ def federate(
 ) -> None:
     """Start one federate of a study and join a running broker.
 
-    A grid writes results; the ISO does if it has --out. Only the ISO takes --ignore-range.
+    A grid writes results; the ISO and the transmission federate do if they have --out. Only the
+    ISO takes --ignore-range.
     """
     if role == "aggregator" and (out or overwrite):
         raise click.UsageError("An aggregator writes no results. Leave out --out and --overwrite.")
@@ -93,6 +94,8 @@ def federate(
 
 def _choose(study: "Study", role: "Role", name: str | None) -> str:
     names = study.names(role)
+    if not names:
+        raise InputError(f"The study has no {role} federate. Give it a [{role}] table.")
     if name is None and len(names) == 1:
         return names[0]
     if name is None or name not in names:

@@ -15,11 +15,14 @@ from typing import Any, Literal, get_args
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.text import read_text
 
-Role = Literal["grid", "aggregator", "iso"]
+Role = Literal["grid", "aggregator", "iso", "transmission"]
 Config = dict[str, Any]
 
 ROLES: tuple[Role, ...] = get_args(Role)
 SIDES = ("publications", "subscriptions")
+COUPLING_LABELS = ("boundary_load", "bus_voltage", "source_impedance", "generation")
+_LATER_LABELS = COUPLING_LABELS
+"""A config that was copied from an earlier release lacks these, and gets the bundled entries."""
 _FIELD = re.compile(r"\{[^}]*\}")
 
 
@@ -34,7 +37,10 @@ def load_config(role: Role, path: Path | None = None) -> Config:
         for side in SIDES:
             keys = {entry["info"]: entry["key"] for entry in config[side]}
             for entry in bundled[side]:
-                _check_fields(entry["info"], keys[entry["info"]], entry["key"])
+                if entry["info"] in _LATER_LABELS and entry["info"] not in keys:
+                    config[side].append(entry)
+                else:
+                    _check_fields(entry["info"], keys[entry["info"]], entry["key"])
     except KeyError as error:
         raise InputError(f"The HELICS config {path} lacks {error}. {remedy}") from None
     except (ValueError, TypeError) as error:
@@ -68,7 +74,8 @@ def _check_fields(label: str, key: object, default: str) -> None:
         raise ValueError(f"the key for '{label}' must be a name in quotes")
     fields = _FIELD.findall(default)
     if not set(_FIELD.findall(key)) <= set(fields):
-        raise ValueError(f"the key for '{label}' may hold no field but {' and '.join(fields)}")
+        but = f" but {' and '.join(fields)}" if fields else ""
+        raise ValueError(f"the key for '{label}' may hold no field{but}")
 
 
 def _bundled_entries() -> Iterator[Config]:

@@ -2,20 +2,25 @@
 
 import json
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, TypeVar
 
 import helics as h
 
-from dss_flexbound.core.errors import FederateError, FlexboundError, InputError
-from dss_flexbound.cosim.keys import ROLES, SIDES, Config, Role, fill
-from dss_flexbound.cosim.messages import Award, Message
+from dss_flexbound.core.errors import FederateError, InputError
+from dss_flexbound.cosim.keys import ROLES, Role, fill
+from dss_flexbound.cosim.messages import Award, Exchange, Message
 from dss_flexbound.cosim.study import Study
 
 M = TypeVar("M", bound=Message)
+E = TypeVar("E", bound=Exchange)
+
+_STEP_S = 1e-3
+"""An iteration at the boundary takes two, so a second holds the most that a study may ask for."""
+_PATIENCE = 3
+"""Steps that an answer may take."""
 
 
 class Phase(IntEnum):
@@ -42,7 +47,8 @@ class Federate:
     broker_key: str | None = None
 
     def __str__(self) -> str:
-        return "the ISO" if self.role == "iso" else f"{self.role} '{self.name}'"
+        titles = {"iso": "the ISO", "transmission": "the transmission federate"}
+        return titles.get(self.role, f"{self.role} '{self.name}'")
 
 
 def federates_of(study: Study) -> list[Federate]:
@@ -58,9 +64,18 @@ class Link:
         self._interval_s = interval_s
         self.interval: int | None = None
 
-    def advance(self, interval: int, phase: Phase) -> None:
+    def advance(self, interval: int, phase: Phase, later_s: int = 0) -> None:
         self.interval = interval
-        h.helicsFederateRequestTime(self._handle, interval * self._interval_s + phase)
+        h.helicsFederateRequestTime(self._handle, interval * self._interval_s + later_s + phase)
+
+    def iterate(self) -> None:
+        """Let the other side of the boundary see what was sent, within this phase's second.
+
+        HELICS's own iteration at one time now and then lets a third federate run ahead of it.
+        """
+        h.helicsFederateSetTimeProperty(self._handle, h.HELICS_PROPERTY_TIME_PERIOD, _STEP_S)
+        now = h.helicsFederateGetCurrentTime(self._handle)
+        h.helicsFederateRequestTime(self._handle, round(now + _STEP_S, 3))
 
     def send(
         self,
@@ -117,6 +132,22 @@ class Link:
             )
         return message
 
+    def await_step(self, kind: type[E], label: str, feeders: Sequence[str], step: int) -> list[E]:
+        """Iterate until that step's message has come for each feeder."""
+        found: dict[str, E] = {}
+        for _ in range(_PATIENCE):
+            self.iterate()
+            for feeder in feeders:
+                if (message := self.message(kind, label, feeder)) and message.step == step:
+                    found[feeder] = message
+            if len(found) == len(feeders):
+                return [found[feeder] for feeder in feeders]
+        late = next(feeder for feeder in feeders if feeder not in found)
+        raise HaltedError(
+            f"Nothing arrived on {fill(self._templates[label], late, '')} in step {step} at the "
+            "boundary. Check that its publisher runs the same study."
+        )
+
     def award(self, feeder: str) -> Award | None:
         """One that cannot be read counts as none, and without an award nothing moves."""
         try:
@@ -133,66 +164,3 @@ class Link:
         key = fill(self._templates[label], feeder, aggregator)
         subscription = h.helicsFederateGetInputByTarget(self._handle, key)
         return subscription if h.helicsInputIsUpdated(subscription) else None
-
-
-@contextmanager
-def join(study: Study, federate: Federate, config: Config) -> Iterator[Link]:
-    """Join the federation. An error inside ends it for all, who would else run on stale data."""
-    templates = {
-        entry["info"]: study.keys.get(entry["info"], entry["key"])
-        for side in SIDES
-        for entry in config[side]
-    }
-    try:
-        text = json.dumps(_expand(config, templates, study, federate), ensure_ascii=False)
-        handle = h.helicsCreateValueFederateFromConfig(text)
-    except h.HelicsException as error:
-        raise FederateError(
-            f"Cannot join the broker at {federate.broker or 'its default address'} as {federate}: "
-            f"{error}. Check that it runs, that its key matches and that the HELICS keys differ."
-        ) from None
-    link = Link(handle, templates, study.interval_s)
-    try:
-        h.helicsFederateEnterExecutingMode(handle)
-        yield link
-    except h.HelicsException as error:
-        raise HaltedError(f"HELICS stopped {federate}: {error}") from None
-    except BaseException as error:
-        when = "" if link.interval is None else f", interval {link.interval}"
-        message = f"In {federate}{when}: {error}"
-        with suppress(h.HelicsException):
-            h.helicsFederateGlobalError(handle, 1, message)
-        if isinstance(error, FlexboundError):
-            raise type(error)(message) from None
-        raise
-    finally:
-        with suppress(h.HelicsException):
-            h.helicsFederateDisconnect(handle)
-
-
-def _expand(config: Config, templates: dict[str, str], study: Study, federate: Federate) -> Config:
-    """Repeat each entry for the feeders and aggregators that this federate deals with."""
-    pairs = [
-        (feeder.name, aggregator)
-        for feeder in study.feeders
-        for aggregator in ["", *(each.name for each in study.aggregators_on(feeder.name))]
-        if federate.role == "iso" or federate.name in (feeder.name, aggregator)
-    ]
-    expanded: Config = config | {"name": federate.name}
-    for side in SIDES:
-        entries = {
-            fill(templates[entry["info"]], feeder, aggregator): entry
-            for entry in config[side]
-            for feeder, aggregator in pairs
-            if aggregator or "{aggregator}" not in templates[entry["info"]]
-        }
-        expanded[side] = [entry | {"key": key} for key, entry in entries.items()]
-    # HELICS honours `connection_optional` only on an input whose source is given as `target`.
-    expanded["inputs"] = expanded.pop("subscriptions")
-    for entry in expanded["inputs"]:
-        entry["target"] = entry.pop("key")
-    if federate.broker:
-        expanded["broker_address"] = federate.broker
-    if federate.broker_key:
-        expanded["broker_key"] = federate.broker_key
-    return expanded

@@ -78,3 +78,46 @@ class Dispatch(Message):
 
     dp_kw: dict[str, float]
     """By resource; those left out do not move."""
+
+
+class Generation(Message):
+    """ISO to the transmission federate. Sequences follow the case's tables, in service only."""
+
+    generation_mw: tuple[float, ...]
+    dc_line_mw: tuple[float, ...] = ()
+    unserved_mw: dict[int, float] = Field({})
+    """By bus: load that is shed, less generation that is spilled."""
+
+
+class Reach(Record):
+    """The least and the most by which one feeder's load can change within an interval."""
+
+    p_kw: tuple[float, float]
+    q_kvar: tuple[float, float]
+
+
+class Exchange(Message):
+    """A step of the iteration at the boundary."""
+
+    step: int
+    """Counted through the run. An answer repeats that of its question."""
+
+
+class BoundaryLoad(Exchange):
+    """Grid to the transmission federate: what one copy draws from its bus at that voltage."""
+
+    p_kw: float
+    q_kvar: float
+    v_pu: float | None
+    """None if the feeder has no power flow, and repeats an earlier load."""
+    reach: Reach | None = None
+    """In the first step of an interval."""
+
+
+class BusVoltage(Exchange):
+    """The transmission federate's answer."""
+
+    v_pu: float = Field(gt=0)
+    agreed: bool
+    source_uncertainty: float = Field(0.0, ge=0)
+    """Once the operating point is agreed: the share by which the Thevenin voltage may move."""

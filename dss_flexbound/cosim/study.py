@@ -10,6 +10,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, StrictInt, model_validator
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.settings.method_scope import refusal
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.resource_rows import (
     ResourceRow,
@@ -18,11 +19,11 @@ from dss_flexbound.core.settings.resource_rows import (
     table_error,
 )
 from dss_flexbound.core.validation import Settings
-from dss_flexbound.cosim.keys import Role, check_renames
+from dss_flexbound.cosim.keys import COUPLING_LABELS, ROLES, Role, check_renames
 from dss_flexbound.cosim.transmission.case import Case
 from dss_flexbound.cosim.transmission.matpower import read_case
 
-ISO_NAME = "iso"
+ISO_NAME, TRANSMISSION_NAME = "iso", "transmission"
 _NO_TABLE, _NOT_LISTED = ResourceRow(name=""), ResourceRow(name="", takes_part=False)
 
 Strategy = Literal["proportional", "cheapest", "random", "worst"]
@@ -65,6 +66,8 @@ class FeederSpec(Settings):
     """Its number in the ISO's transmission case."""
     copies: float = Field(1.0, gt=0, le=1e6)
     """How many feeders like this one are at that bus."""
+    tap_ratio: float = Field(1.0, ge=0.8, le=1.2)
+    """The source's voltage in pu, over the one that another federate sends."""
 
     @model_validator(mode="after")
     def _on_the_clock_of_the_run(self) -> Self:
@@ -118,11 +121,19 @@ class IsoSpec(Settings):
             raise ValueError(
                 "nothing to clear; give case, need_kw, need_noise_kw or stress_test = true"
             )
-        if self.case and self.stress_test:
-            raise ValueError("a stress test clears no market; remove case or stress_test")
         if not self.case and (self.ignore_bids or self.load_scale != (1.0,)):
             raise ValueError("load_scale and ignore_bids need a transmission case; give case")
         return self
+
+
+class TransmissionSpec(Settings):
+    """The AC power flow on the ISO's case, and when it agrees with the feeders."""
+
+    tolerance_pu: float = Field(1e-5, ge=1e-7, le=1e-2)
+    max_iterations: StrictInt = Field(30, ge=1, le=300)
+    ignore_source_movement: bool = False
+    """Whether ranges are found as if each feeder's bus held its voltage."""
+    external: bool = False
 
 
 class Study(Settings):
@@ -139,6 +150,7 @@ class Study(Settings):
     feeders: tuple[FeederSpec, ...]
     aggregators: tuple[AggregatorSpec, ...]
     iso: IsoSpec
+    transmission: TransmissionSpec | None = None
     keys: dict[str, str] = Field({})
 
     @model_validator(mode="after")
@@ -146,7 +158,7 @@ class Study(Settings):
         if not (self.feeders and self.aggregators):
             raise ValueError("a study needs at least one [[feeders]] and one [[aggregators]] table")
         feeders = self.names("grid")
-        names = [*feeders, *self.names("aggregator"), ISO_NAME]
+        names = [name for role in ROLES for name in self.names(role)]
         name, count = Counter(name.casefold() for name in names).most_common(1)[0]
         if count > 1:
             raise ValueError(f"the name '{name}' is taken; give each federate its own")
@@ -178,8 +190,16 @@ class Study(Settings):
         return self
 
     @model_validator(mode="after")
-    def _feeders_have_buses(self) -> Self:
+    def _case_fits(self) -> Self:
+        if self.transmission and not self.iso.case:
+            raise ValueError("[transmission] solves the ISO's case; give [iso] a case")
+        if self.iso.case and self.iso.stress_test and not self.transmission:
+            raise ValueError("a stress test clears no market; remove case or stress_test")
         for feeder in self.feeders:
+            if self.transmission and not self.transmission.ignore_source_movement:
+                moving = feeder.solver.model_copy(update={"source_uncertainty": 0.01})
+                if message := refusal(moving):
+                    raise ValueError(f"[transmission] makes the source uncertain, but {message}")
             if self.iso.case and feeder.bus is None:
                 raise ValueError(f"feeder '{feeder.name}' needs a bus of the transmission case")
             placed = feeder.bus is not None or feeder.copies != 1
@@ -219,7 +239,27 @@ class Study(Settings):
         """Of the federates that play `role`."""
         if role == "iso":
             return [ISO_NAME]
+        if role == "transmission":
+            return [TRANSMISSION_NAME] if self.transmission else []
         return [each.name for each in (self.feeders if role == "grid" else self.aggregators)]
+
+    @property
+    def external(self) -> set[str]:
+        """The names of the federates that somebody else starts."""
+        names = {each.name for each in self.feeders if each.external}
+        names |= {each.name for each in self.aggregators if each.external}
+        alone = {ISO_NAME: self.iso, TRANSMISSION_NAME: self.transmission}
+        return names | {name for name, spec in alone.items() if spec and spec.external}
+
+    def uses(self, label: str) -> bool:
+        """Whether the federates register the HELICS key with that label."""
+        if label == "source_voltage":
+            return self.transmission is None
+        return self.transmission is not None or label not in COUPLING_LABELS
+
+    def flow_offsets_s(self) -> range:
+        """The seconds into an interval for which a power flow is solved and judged."""
+        return range(0, self.interval_s, self.interval_s)
 
     def clock_s(self, interval: int) -> int:
         """Where an interval starts on the models' load and sun shapes."""

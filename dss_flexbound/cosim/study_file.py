@@ -24,7 +24,11 @@ def load_study(path: Path | None = None, changes: Mapping[str, Any] | None = Non
     )
     iso = study.iso.model_copy(update={"case": study.iso.case and beside(path, study.iso.case)})
     study = study.model_copy(update={"feeders": feeders, "aggregators": aggregators, "iso": iso})
-    if not iso.external:
+    if study.transmission and not study.transmission.external:
+        from dss_flexbound.cosim.transmission.ac import require_ac
+
+        require_ac()
+    if study.transmission or not iso.external:
         study.read_case()  # A bad case is bad input, and is told before any process starts.
     return study
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dss_flexbound.core.model.direction import SIGN
-from dss_flexbound.cosim.market.copper_plate import Book, balancing_need_kw
-from dss_flexbound.cosim.messages import Award
+from dss_flexbound.cosim.market.copper_plate import Book, balancing_need_kw, decide_awards
+from dss_flexbound.cosim.messages import Award, Generation
 from dss_flexbound.cosim.study import Study
 from dss_flexbound.cosim.transmission.case import Case
 from dss_flexbound.cosim.transmission.opf import Block, Optimum, solve_opf
@@ -35,7 +35,10 @@ def clear_nodal(
     baseline_kw: Mapping[str, float],
 ) -> Clearing:
     """Clear the bids against the case's generators. A feeder without a book is only a load."""
-    load_mw = _bus_loads_mw(study, case, interval, baseline_kw)
+    feeder_mw = {feeder: kw / 1e3 for feeder, kw in baseline_kw.items()}
+    load_mw = {bus: s.real for bus, s in bus_loads_mva(study, case, interval, feeder_mw).items()}
+    if study.iso.stress_test:
+        return _stress(study, case, interval, books, load_mw)
     blocks, caps_mw, bidders = _blocks(study, books)
     optimum = solve_opf(case, load_mw, study.iso.price_cap_per_mwh, blocks, caps_mw)
     awards = {}
@@ -58,23 +61,48 @@ def clear_nodal(
     return Clearing(interval, load_mw, optimum, awards, bid_cost_per_h)
 
 
-def _bus_loads_mw(
-    study: Study, case: Case, interval: int, baseline_kw: Mapping[str, float]
-) -> dict[int, float]:
-    """The case's loads by the profile, the need in proportion to them, and the feeders."""
+def bus_loads_mva(
+    study: Study, case: Case, interval: int, feeder_mva: Mapping[str, complex]
+) -> dict[int, complex]:
+    """The case's loads by the profile, the need in proportion to them, and the feeders' copies."""
     profile = study.iso.load_scale
     scale = profile[int(study.clock_s(interval) // study.iso.need_step_s) % len(profile)]
     weights = np.maximum(list(case.load_mw.values()), 0.0)
     shares = weights / weights.sum() if weights.any() else np.full(len(weights), 1 / len(weights))
     need_mw = balancing_need_kw(study, interval) / 1e3
-    load_mw = {
-        bus: scale * mw + share * need_mw
+    load_mva = {
+        bus: complex(scale * mw + share * need_mw, scale * case.load_mvar[bus])
         for (bus, mw), share in zip(case.load_mw.items(), shares.tolist(), strict=True)
     }
     for feeder in study.feeders:
         assert feeder.bus is not None
-        load_mw[feeder.bus] += feeder.copies * baseline_kw[feeder.name] / 1e3
-    return load_mw
+        load_mva[feeder.bus] += feeder.copies * feeder_mva[feeder.name]
+    return load_mva
+
+
+def generation_of(interval: int, optimum: Optimum) -> Generation:
+    unserved_mw = {bus: mw - optimum.spilled_mw[bus] for bus, mw in optimum.shed_mw.items()}
+    return Generation(
+        interval=interval,
+        generation_mw=optimum.generation_mw.tolist(),
+        dc_line_mw=optimum.dc_line_mw.tolist(),
+        unserved_mw={bus: mw for bus, mw in unserved_mw.items() if mw},
+    )
+
+
+def _stress(
+    study: Study, case: Case, interval: int, books: Mapping[str, Book], load_mw: dict[int, float]
+) -> Clearing:
+    """The awards are those of the stress test, and the generators make room for them."""
+    nothing = Award(interval=interval, total_kw=0.0, dp_kw={})
+    awards = dict.fromkeys(study.names("grid"), nothing) | decide_awards(study, interval, books)
+    left_mw = dict(load_mw)
+    for feeder in study.feeders:
+        assert feeder.bus is not None
+        left_mw[feeder.bus] -= feeder.copies * sum(awards[feeder.name].dp_kw.values()) / 1e3
+    optimum = solve_opf(case, left_mw, study.iso.price_cap_per_mwh)
+    free = {(feeder, name): 0.0 for feeder, award in awards.items() for name in award.dp_kw}
+    return Clearing(interval, load_mw, optimum, awards, free)
 
 
 def _blocks(

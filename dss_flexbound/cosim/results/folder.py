@@ -20,6 +20,7 @@ from dss_flexbound.cosim.study import Study
 
 MANIFEST = "manifest.json"
 INTERVALS = "intervals.csv"
+BOUNDARY = "boundary.csv"
 REPORT = "report.html"
 _TIGHTEST = "tightest"
 _APART = ("setpoints", "energy_kwh", "controls")
@@ -30,6 +31,8 @@ _MARKET_COLUMNS = {
     "prices.csv": "bus price_per_mwh load_mw shed_mw spilled_mw",
     "branches.csv": "branch from_bus to_bus flow_mw limit_mw congestion_per_mwh",
     "awards.csv": "feeder aggregator bus copies award_kw price_per_mwh revenue bid_cost",
+    BOUNDARY: "feeder bus range_v_pu range_p_mw range_q_mvar v_pu p_mw q_mvar source_uncertainty "
+    "source_moved mismatch_pu iterations",
 }
 TABLES = {
     INTERVALS: [name for name in Row.model_fields if name not in _APART] + FURTHER_COLUMNS,

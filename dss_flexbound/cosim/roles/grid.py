@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from pydantic import ValidationError
@@ -131,16 +132,22 @@ def apply_dispatch(
     published: Range,
     texts: Mapping[str, str | None],
     owner: Callable[[str], str | None],
+    follow_source: Callable[[Callable[[float], Flow]], float] = lambda _: 0.0,
 ) -> Outcome:
-    """Solve the feeder with the dispatch as it came: what breaks the terms is never clipped."""
+    """Solve the feeder with the dispatch as it came: what breaks the terms is never clipped.
+
+    `follow_source` finds the source error that the dispatch brings about, from flows at any.
+    """
     dp_kw, flags = gather_dispatch(published, texts, owner)
     flags += broken_terms(published, dp_kw)
     setpoints, flow = setpoints_of(published), None
+    error = follow_source(lambda error: plant.flow(dp_kw, setpoints, source_error=error))
+    solve = partial(plant.flow, dp_kw, setpoints, source_error=error)
     try:
-        flow = plant.flow(dp_kw, setpoints)
+        flow = solve()
         if published.control_positions is not None:  # They are held, so nothing reacts.
             return Outcome(dp_kw, flow, tuple(flags))
-        after = plant.flow(dp_kw, setpoints, controls=True, guess_kvar=flow.q_kvar)
+        after = solve(controls=True, guess_kvar=flow.q_kvar)
     except ConvergenceError:
         return Outcome(dp_kw, flow, (*flags, "controls_unsettled" if flow else "no_power_flow"))
     return Outcome(dp_kw, flow, tuple(flags), after)

@@ -12,11 +12,13 @@ from dss_flexbound.core.model.controls import Control
 from dss_flexbound.core.model.plant import Flow, Plant, plant_for
 from dss_flexbound.core.model.resources import Resources
 from dss_flexbound.core.results.result import Result
+from dss_flexbound.core.settings.options import Options
 from dss_flexbound.cosim.link import Link, Phase
 from dss_flexbound.cosim.messages import Range
 from dss_flexbound.cosim.results.rows import Row
 from dss_flexbound.cosim.results.tightest import Tightest
 from dss_flexbound.cosim.roles import grid
+from dss_flexbound.cosim.roles.boundary import Boundary
 from dss_flexbound.cosim.roles.truth import TruePlant
 from dss_flexbound.cosim.study import ISO_NAME, FeederSpec, Study
 from dss_flexbound.methods.choice import solver_for
@@ -24,6 +26,8 @@ from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.controls.positions import nearest_steps
 
 _SOLVE_FAILURES = (SolverError, EngineError, ArithmeticError, np.linalg.LinAlgError)
+_MOST_SOURCE_UNCERTAINTY = 0.1
+"""As `Options` allows."""
 
 
 def play_grid(
@@ -45,6 +49,8 @@ class _Grid:
         self._delay = spec.view.delay_intervals
         self._punctual = Feeder.open(spec.model, spec.solver.engine) if self._delay else None
         self._tightest = Tightest(out, spec.name, self._feeder) if out else None
+        rules = study.transmission
+        self._boundary = Boundary(link, rules, spec, self._feeder) if rules else None
 
     def play(self, interval: int) -> Row:
         link, study, spec, feeder = self._link, self._study, self._spec, self._feeder
@@ -53,20 +59,25 @@ class _Grid:
         now = self._true_resources(time_s)
         feeder.step_to(study.clock_s(interval - self._delay), study.interval_s)
         flags = self._follow_source()
-        with feeder.hold(spec.solver) as held:
+        options = self._options(flags)
+        with feeder.hold(options) as held:
             result = self._solve(held, flags)
             published = grid.range_to_publish(result, interval, spec.publish_unverified)
             plant = plant_for(held, result.options, published.control_positions or ())
             rng = Random(f"{study.seed}/view/{name}/{interval}")
             truth = TruePlant.behind(plant, spec.view, rng, now)
             baseline = self._publish(published, truth)
-            if self._tightest and "solve_failed" not in flags:
+            if self._tightest and not {"solve_failed", "source_too_uncertain"} & set(flags):
                 self._tightest.consider(result, plant, time_s)
 
             link.advance(interval, Phase.RESULT)
             senders = [each.name for each in study.aggregators_on(name)]
             texts = {sender: link.text("dispatch", name, sender) for sender in senders}
-            outcome = grid.apply_dispatch(truth, published, texts, partial(study.owner, name))
+            dispatch = partial(
+                grid.apply_dispatch, truth, published, texts, partial(study.owner, name)
+            )
+            outcome = dispatch(self._boundary.follow) if self._boundary else dispatch()
+            flags += self._boundary.flags if self._boundary else []
             if outcome.flow:
                 link.send("load", complex(outcome.flow.load_va), name)
             award = link.award(name)
@@ -101,6 +112,8 @@ class _Grid:
 
     def _follow_source(self) -> list[str]:
         """Returns the interval's first flags."""
+        if self._boundary:
+            return []
         if (source_pu := self._link.number("source_voltage", self._spec.name)) is not None:
             try:
                 self._feeder.set_source_voltage(source_pu)
@@ -109,7 +122,20 @@ class _Grid:
                 return ["bad_source_voltage"]
         return []
 
+    def _options(self, flags: list[str]) -> Options:
+        """The feeder's own, with what the transmission system can do to its source."""
+        options = self._spec.solver
+        if self._boundary is None:
+            return options
+        bound = (1 + options.source_uncertainty) * (1 + self._boundary.settle()) - 1
+        if bound > _MOST_SOURCE_UNCERTAINTY:
+            flags.append("source_too_uncertain")
+            return options
+        return options.model_copy(update={"source_uncertainty": round(bound, 9)})
+
     def _solve(self, plant: Plant, flags: list[str]) -> Result:
+        if "source_too_uncertain" in flags:
+            return grid.no_range(plant.point, "the other feeders can move its source too far.")
         try:
             result = self._solver.solve(plant)
         except _SOLVE_FAILURES as error:

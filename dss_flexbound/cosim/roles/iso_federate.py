@@ -18,7 +18,7 @@ def play_iso(link: Link, study: Study, out: Path | None) -> None:
     case = study.read_case()
     ledger = None
     if case:  # Only a nodal market needs SciPy.
-        from dss_flexbound.cosim.market.nodal import clear_nodal
+        from dss_flexbound.cosim.market.nodal import clear_nodal, generation_of
         from dss_flexbound.cosim.results.ledger import Ledger
 
         ledger = Ledger(out, study, case) if out else None
@@ -33,6 +33,8 @@ def play_iso(link: Link, study: Study, out: Path | None) -> None:
             baseline_kw |= _read_baselines_kw(link, study, flags)
             clearing = clear_nodal(study, case, interval, books, baseline_kw)
             awards = clearing.awards
+            if study.transmission:
+                link.send("generation", generation_of(interval, clearing.optimum), "")
             if ledger:
                 ledger.add(clearing, flags)
         if flags:

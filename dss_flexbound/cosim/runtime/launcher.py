@@ -20,7 +20,7 @@ from dss_flexbound.cosim.results.rows import Row
 from dss_flexbound.cosim.runtime.broker import Broker, BrokerSettings
 from dss_flexbound.cosim.runtime.watchdog import POLL_S, Watchdog
 from dss_flexbound.cosim.runtime.worker import Failure, Job, Report
-from dss_flexbound.cosim.study import ISO_NAME, Study
+from dss_flexbound.cosim.study import Study
 
 _CAUSE_WAIT_S = 3.0
 """How long to wait for the federate that failed, once another has said that it was halted."""
@@ -47,10 +47,7 @@ def own_federates(study: Study, only: Collection[str] = ()) -> list[Federate]:
     names = [federate.name for federate in federates]
     if unknown := [name for name in only if name not in names]:
         raise InputError(f"The study has no federate {unknown[0]!r}. It has {', '.join(names)}.")
-    external = {each.name for each in study.feeders if each.external}
-    external |= {each.name for each in study.aggregators if each.external}
-    external |= {ISO_NAME} if study.iso.external else set()
-    if not (chosen := set(only) or set(names) - external):
+    if not (chosen := set(only) or set(names) - study.external):
         raise InputError("Every federate of the study is external. Name one with --only.")
     return [federate for federate in federates if federate.name in chosen]
 

@@ -7,15 +7,16 @@ import gc
 import os
 import sys
 import threading
-from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
 from dss_flexbound.core.errors import FlexboundError, InputError
 from dss_flexbound.core.validation import Record
+from dss_flexbound.cosim.joining import join
 from dss_flexbound.cosim.keys import Config, load_config
-from dss_flexbound.cosim.link import Federate, HaltedError, join
+from dss_flexbound.cosim.link import Federate, HaltedError
 from dss_flexbound.cosim.results.rows import Row
+from dss_flexbound.cosim.roles.play import play
 from dss_flexbound.cosim.study import Study
 
 _COLLECT_EVERY = 50_000
@@ -50,37 +51,16 @@ def main() -> int:
         print(report.model_dump_json(), file=channel, flush=True)
 
     try:
-        _play(job, send)
+        config = job.config or load_config(job.federate.role)
+        with join(job.study, job.federate, config) as link:
+            send(Report(begun=True))
+            play(link, job.study, job.federate, lambda row: send(Report(row=row)), job.out)
     except FlexboundError as error:
         if job.out:  # Without a folder there is no log, and the launcher says it.
             print(error, file=sys.stderr)
         send(Report(failure=_failure(error)))
         return error.exit_status
     return 0
-
-
-def _play(job: Job, send: Callable[[Report], None]) -> None:
-    """Each role imports only what it needs: an engine or a solver takes a second to load."""
-    study, federate = job.study, job.federate
-    with join(study, federate, job.config or load_config(federate.role)) as link:
-        send(Report(begun=True))
-        match federate.role:
-            case "grid":
-                # opendssdirect.py loads pandas if it can, for tables that a grid never asks for.
-                sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
-                from dss_flexbound.cosim.roles.grid_federate import play_grid
-
-                (feeder,) = (each for each in study.feeders if each.name == federate.name)
-                play_grid(link, study, feeder, lambda row: send(Report(row=row)), job.out)
-            case "aggregator":
-                from dss_flexbound.cosim.roles.aggregator_federate import play_aggregator
-
-                (aggregator,) = (each for each in study.aggregators if each.name == federate.name)
-                play_aggregator(link, study, aggregator)
-            case "iso":
-                from dss_flexbound.cosim.roles.iso_federate import play_iso
-
-                play_iso(link, study, job.out)
 
 
 def _failure(error: FlexboundError) -> Failure:
