@@ -180,6 +180,10 @@ class DirectEngine(Engine):
         self._dss.Circuit.SetActiveElement(element)
         return complex(_complex(self._dss.CktElement.Powers()).sum())
 
+    def amps(self, element: str) -> Complexes:
+        self._dss.Circuit.SetActiveElement(element)
+        return _complex(self._dss.CktElement.Currents())
+
     def read(self, kind: str, positions: Iterable[int], member: str) -> list[Any]:
         return self._library.read(kind, positions, member)
 

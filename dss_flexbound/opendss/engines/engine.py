@@ -170,6 +170,10 @@ class Engine(ABC):
     def drawn_kva(self, element: str) -> complex: ...
 
     @abstractmethod
+    def amps(self, element: str) -> Complexes:
+        """Into each conductor, terminal after terminal."""
+
+    @abstractmethod
     def read(self, kind: str, positions: Iterable[int], member: str) -> list[Any]:
         """A member of the kind's interface, for each element."""
 

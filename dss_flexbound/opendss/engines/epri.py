@@ -172,6 +172,10 @@ class EpriEngine(Engine):
         self._select(element)
         return complex(np.frombuffer(self._library.array(*Call.POWERS), complex).sum())
 
+    def amps(self, element: str) -> Complexes:
+        self._select(element)
+        return np.frombuffer(self._library.array(*Call.CURRENTS), complex)
+
     def read(self, kind: str, positions: Iterable[int], member: str) -> list[Any]:
         function, getter, _ = MEMBERS[kind][member]
         return [self._library.number(function, getter) for _ in self._visit(kind, positions)]

@@ -30,6 +30,7 @@ class Call:
     VARIABLE = "CktElementF", 4
     ELEMENT_NAME = "CktElementS", 0
     ELEMENT_BUSES = "CktElementV", 0
+    CURRENTS = "CktElementV", 3
     POWERS = "CktElementV", 4
     PROPERTY_NAMES = "CktElementV", 10
     PRIMITIVE = "CktElementV", 12

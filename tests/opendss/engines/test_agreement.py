@@ -36,4 +36,5 @@ def test_both_engines_report_the_same_wiring_powers_and_lists():
         assert one.elements(kind) == other.elements(kind) != {}
         for name in one.elements(kind):
             assert one.terminal(name) == other.terminal(name)
+            assert one.amps(name) == pytest.approx(other.amps(name), rel=1e-2, abs=1e-2)
             assert one.wiring(name).nodes.tolist() == other.wiring(name).nodes.tolist()
