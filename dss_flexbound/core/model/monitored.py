@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats
+from dss_flexbound.core.model.boundary import Boundary
 from dss_flexbound.core.settings.options import Options
 
 TOLERANCE_PU = 1e-4
@@ -80,12 +81,16 @@ class Group:
     """The true values, where the formula above only approximates them."""
     after_taps: Callable[[Complexes], Floats] | None = None
     """The values while taps stand elsewhere, where `matrix` depends on them."""
+    boundary: Boundary | None = None
+    """If given, the one row is `zero` plus its reactive power, and `matrix` is only the slope."""
     details: tuple[Any, ...] = ()
     """What the engine adapter knows of each row."""
     question: Callable[[int], tuple[str, list[str]]] = lambda place: ("", [])
     """For a row, a remark and the commands with which a script shows its value."""
 
-    def measure(self, volts: Complexes) -> Floats:
+    def measure(self, volts: Complexes, source_error: float = 0.0) -> Floats:
+        if self.boundary:
+            return np.atleast_1d(self.zero + self.boundary.drawn_pu(volts, source_error))
         if self.exact:
             return self.exact(volts)
         values = np.abs(self.matrix @ volts + self.offset)
@@ -159,6 +164,10 @@ class Monitored:
         return self._column(lambda group: group.quantity.is_promised)
 
     @cached_property
+    def is_boundary(self) -> Bools:
+        return self._column(lambda group: group.boundary is not None)
+
+    @cached_property
     def true_lower(self) -> Floats:
         return self._column(lambda group: group.lower)
 
@@ -205,9 +214,14 @@ class Monitored:
         """matrix·V + offset, before any divisor."""
         return self.matrix @ volts + self._column(lambda group: group.offset)
 
-    def measure(self, volts: Complexes, *, taps_moved: bool = False) -> Floats:
-        ways = ((taps_moved and each.after_taps) or each.measure for each in self.groups)
-        return np.concatenate([measure(volts) for measure in ways])
+    def measure(
+        self, volts: Complexes, source_error: float = 0.0, *, taps_moved: bool = False
+    ) -> Floats:
+        def of(group: Group) -> Floats:
+            after_taps = group.after_taps if taps_moved else None
+            return after_taps(volts) if after_taps else group.measure(volts, source_error)
+
+        return np.concatenate([of(each) for each in self.groups])
 
     def group_of(self, row: int) -> tuple[Group, int]:
         """The group of a row, and its place there."""

@@ -90,7 +90,7 @@ class HeldCircuit:
                     self._controls.limit_tap_changes(undo)
                 q_kvar = self._settle(p_kw, setpoints, guess_kvar, acting)
             load_va = self._engine.source_va()
-            values = self.point.monitored.measure(self._volts, taps_moved=mechanical)
+            values = self.point.monitored.measure(self._volts, source_error, taps_moved=mechanical)
         finally:
             moves = self._controls.put_back() if acting else 0
             if inverter:
