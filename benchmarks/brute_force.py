@@ -19,17 +19,19 @@ import click
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
 from brute_force import seed_range, try_seed
-from tiny_feeders import draw
+from tiny_feeders import draw, draw_with_boundary
 
 
 @click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
 @click.option("--seeds", type=seed_range, default="0:100", metavar="FIRST:STOP", show_default=True)
 @click.option("--jobs", type=click.IntRange(1), default=1, show_default=True)
 @click.option("--verify/--no-verify", default=True, help="Whether to judge `verify` too.")
+@click.option("--boundary", is_flag=True, help="Also limit the boundary's kvar in every case.")
 @click.option("--show", type=int, metavar="SEED", help="Write tiny_SEED.dss; print its options.")
-def main(seeds: range, jobs: int, verify: bool, show: int | None) -> None:
+def main(seeds: range, jobs: int, verify: bool, boundary: bool, show: int | None) -> None:
+    drawn = draw_with_boundary if boundary else draw
     if show is not None:
-        feeder, options = draw(show)
+        feeder, options = drawn(show)
         path = Path(f"tiny_{show}.dss")
         path.write_text(feeder.script())
         keywords = ", ".join(f"{name}={value!r}" for name, value in options.items())
@@ -37,7 +39,8 @@ def main(seeds: range, jobs: int, verify: bool, show: int | None) -> None:
         return
     start, trials = time.perf_counter(), []
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(jobs) as pool:
-        for trial in pool.map(partial(try_seed, folder=Path(folder), with_verify=verify), seeds):
+        one = partial(try_seed, folder=Path(folder), with_verify=verify, draw=drawn)
+        for trial in pool.map(one, seeds):
             trials.append(trial)
             for line in trial.lines():
                 click.echo(line)

@@ -2,12 +2,13 @@
 
 It shares no code with the product, and works the promised limits out for itself. Voltages are in
 pu, and a current at its rating counts as 0.05, so that one tolerance serves both. Unbalance is the
-ratio |V2|/|V1| itself.
+ratio |V2|/|V1| itself. The boundary is 1 plus its kvar over the devices' ratings together.
 """
 
 import math
 import re
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import product
@@ -62,6 +63,9 @@ class Judge:
         self._temporary = np.where(is_voltage, coldest, np.inf), np.where(is_voltage, hottest, 0)
         self._still, self._overshoot = (0.0,) * len(self.devices), 0.0
         rest = self.flow_at(Corner(self._still, self._still, 0.0), self.own_settings)
+        if options.max_boundary_kvar is not None:
+            room = options.max_boundary_kvar / circuit.base_kvar
+            low[-1], high[-1] = rest.before[-1] - room, rest.before[-1] + room
         self.promised = self.true_limits
         if not options.strict:
             alone, allowance = self._errors_alone(), options.allowance * is_voltage
@@ -254,7 +258,11 @@ class Judge:
             max(sign * (getattr(each, end) - each.p_kw), 0.0) if each else 0.0
             for each in self._resources(result)
         ]
-        return [tuple(sign * kw for kw in at) for at in split_corners(room_kw, abs(dp_kw))]
+        corners = sign * np.array(list(split_corners(room_kw, abs(dp_kw))))
+        if self.options.max_boundary_kvar is not None:  # Losses are least between the corners.
+            blends = np.random.default_rng(0).dirichlet(np.full(len(corners), 0.2), 8)
+            corners = np.r_[corners, blends @ corners]
+        return list(map(tuple, corners.tolist()))
 
     def flows(self, result, *, react):
         self.circuit.hold(positions_of(result))
@@ -313,6 +321,18 @@ class Judge:
                 continue
             yield Excess(amount, entry.name, f"{entry.limit} {entry.promised:.5f}, not {own:.5f}")
 
+    def misstated_boundary(self, result):
+        """By how much the result's interval is wider than the promised one, at either end."""
+        low, high = 1 + np.array(result.boundary_kvar) / self.circuit.base_kvar
+        return max(self.promised[0][-1] - low, high - self.promised[1][-1])
+
+    def held_to(self, result):
+        """The same judge, for whom the result's own interval is the promise at the boundary."""
+        twin = copy(self)
+        twin.promised = low, high = np.array(self.promised)
+        low[-1], high[-1] = 1 + np.array(result.boundary_kvar) / self.circuit.base_kvar
+        return twin
+
     def misread(self, result):
         """The devices whose power at the operating point is not OpenDSS's."""
         pairs = zip(self._resources(result), self.circuit.p_kw, strict=True)
@@ -351,7 +371,7 @@ def widened(result, *, fully):
     return result.model_copy(update={"dp_plus_kw": end_kw("up"), "dp_minus_kw": end_kw("down")})
 
 
-def try_seed(seed, folder, *, with_verify=True):
+def try_seed(seed, folder, *, with_verify=True, draw=draw):
     """Draw a feeder and its options, solve, and judge both the result and `verify`."""
     feeder, options = draw(seed)
     path, trial = folder / f"tiny_{seed}.dss", Trial(seed, options)
@@ -373,6 +393,10 @@ def try_seed(seed, folder, *, with_verify=True):
 def _faults(judge, result):
     if misread := judge.misread(result):
         yield "operating point", ", ".join(misread)
+    if result.options.max_boundary_kvar is not None:
+        if (amount := judge.misstated_boundary(result)) > TOLERANCE:
+            yield "boundary_kvar too wide", f"{result.boundary_kvar} by {amount:.5f}"
+        judge = judge.held_to(result)
     promised, true = judge.excesses(result)
     if promised.amount > TOLERANCE:
         yield "broken", str(promised)

@@ -32,6 +32,8 @@ class Circuit:
         for command in feeder.script().splitlines():
             self.dss.Text.Command(command)
         self._find_operating_point()
+        self.base_kvar = sum(each.kw for each in (*feeder.loads, *feeder.generators))
+        self.base_kvar += sum(pv.kva for pv in feeder.pvs)
         # From here on, a PV system's irradiance is the kW asked of it. OpenDSS applies the kVA.
         for pv in feeder.pvs:
             self.dss.Text.Command(f"Edit {pv.name} %CutIn=0 %CutOut=0 Pmpp=1 %Pmpp=1e9")
@@ -106,6 +108,7 @@ class Circuit:
         self.names += [f"unbalance at {bus}" for bus in buses]
         phases = [[self._across(bus, phase, 0) for phase in PHASES] for bus in buses]
         self._phases = np.reshape(phases, (len(buses), 3, len(self._index)))
+        self.names += ["boundary"] * (options.max_boundary_kvar is not None)
 
     def _sense_inverters(self):
         pvs = (*self.feeder.pvs, *self.feeder.generators)
@@ -162,7 +165,8 @@ class Circuit:
     def watched(self):
         volts, turns = self._phases @ self._volts, np.exp(2j * np.pi / 3 * np.arange(3))
         unbalance = np.abs(volts @ turns.conj()) / np.abs(volts @ turns)
-        return np.append(np.abs(self._rows @ self._volts), unbalance)
+        drawn = [1 - self.dss.Circuit.TotalPower()[1] / self.base_kvar] * ("boundary" in self.names)
+        return np.concatenate([np.abs(self._rows @ self._volts), unbalance, drawn])
 
     def inverter_pu(self):
         return self._mean @ np.abs(self._branches @ self._volts)

@@ -201,14 +201,16 @@ class Feeder:
     capacitor: Capacitor | None = None
     generators: tuple[Generator, ...] = ()
     second_regulator: Regulator | None = None
+    source_ohm: complex = 1e-5j
 
     def script(self):
         controls = (self.regulator, self.second_regulator, self.capacitor)
+        ohm = self.source_ohm
         parts = (*controls, *self.loads, *self.pvs, *self.generators)
         commands = [
             "Clear",
             f"New Circuit.tiny bus1={SOURCE_BUS} basekv={self.kv} pu={self.source_pu} "
-            "R1=0 X1=1e-5 R0=0 X0=1e-5",
+            f"Z1=[{ohm.real:g} {ohm.imag:g}] Z0=[{2 * ohm.real:g} {ohm.imag:g}]",
             *(line.text() for line in self.lines),
             *(part.text(self.kv) for part in parts if part),
             f"Set VoltageBases=[{self.kv}]",
@@ -235,6 +237,18 @@ def draw(seed):
     if rng.random() < 0.25:
         options["max_unbalance"] = rng.choice([0.005, 0.01, 0.02])
     return feeder, options | _levers(random.Random(f"levers {seed}"), feeder, options)
+
+
+def draw_with_boundary(seed):
+    """The same with a limit on the boundary's kvar, and half the time behind a weak source."""
+    (feeder, options), rng = draw(seed), random.Random(f"boundary {seed}")
+    size_kw = PHASE_KW[feeder.kv]
+    if rng.random() < 0.5:
+        x_ohm = _between(rng, 0.005, 0.04) * 1e3 * feeder.kv**2 / 3 / size_kw
+        feeder = replace(feeder, source_ohm=complex(x_ohm / 5, x_ohm))
+        options["ignore"] = SOURCE_BUS  # The judge does not watch it.
+    share = rng.choice([0, 0.001, 0.02, 0.05, 0.05, 0.1, 0.1, 0.2, 0.2, 0.5])
+    return feeder, options | {"max_boundary_kvar": share * size_kw}
 
 
 def _levers(rng, feeder, options):

@@ -21,7 +21,7 @@ from dss_flexbound.opendss.export.replay_script import Replay
 from dss_flexbound.opendss.syntax import edit_command
 from dss_flexbound.verifier.claim import Claim
 from dss_flexbound.verifier.conclusion import conclude
-from dss_flexbound.verifier.unbalance import OwnUnbalance
+from dss_flexbound.verifier.readings import OwnReadings
 from dss_flexbound.verifier.verdict import Verdict
 
 
@@ -51,7 +51,7 @@ def verify(
             for more in ([], _one_tap_at_a_time(opened.engine))
         ]
         claim = Claim.of(result, plant.point)
-        verdict, promise = conclude(OwnUnbalance(plant), claim, replays)
+        verdict, promise = conclude(OwnReadings(plant), claim, replays)
         if not prove:
             return verdict
         if not verdict.passed:

@@ -112,8 +112,13 @@ MOST_BRANCHINGS = 5
 """Depth of the branch and bound over inverters that errors may stop, under a budget."""
 PHASOR_TURNS = 3
 """Times that a current's knapsack is turned towards the phasor that the last one gave."""
+LOSS_STARTS, LOSS_STARTS_LARGE = 16, 4
+"""Further starts of each of three kinds, for a follower of the boundary's reactive power."""
 
 # Screen
+BOUNDARY_DOUBT_PU = 1.0
+"""Slopes cannot bound the losses, so the boundary's followers are solved unless they are this far
+from their limits: the ratings of all devices together."""
 REGRET_FACTOR = 1.5
 """On a follower's regret in the linear model, for what the AC model adds to it."""
 PHASOR_FACTOR = 1.25

@@ -14,6 +14,7 @@ from dss_flexbound.core.results.result import LEAST_CUT_KW, Binding, ResourceRan
 from dss_flexbound.opendss.monitored import quantity_of
 from dss_flexbound.report.wording import (
     binding_table,
+    boundary_of,
     counted,
     limit_cells,
     meaning_of,
@@ -131,6 +132,7 @@ def _range(result: Result) -> Iterator[RenderableType]:
     if weight != 0.5 and not result.options.symmetric:
         width += f", or {worth_kw(result):,.1f} kW with up weighted {weight:g}"
     yield Text(f"{width}.")
+    yield from map(Text, boundary_of(result))
 
 
 def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:

@@ -8,6 +8,7 @@ from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.compiled import kernel
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.powerflow.blocks import new_blocks, unpack, unpack_into
+from dss_flexbound.powerflow.boundary import BoundaryReading
 from dss_flexbound.powerflow.lanes import LANES, full, get, put, sqrt
 from dss_flexbound.powerflow.reduction import ReducedNetwork
 from dss_flexbound.powerflow.substitution import ComplexRows
@@ -32,6 +33,14 @@ class Readings:
         self.count = count = len(point.monitored.names)
         driven = reduced.phasor_matrix @ point.network.volts
         self.at_rest = np.r_[point.monitored.phasors(point.network.volts), driven[count:]]
+        self._boundaries = [
+            BoundaryReading(group, rows.start, point.network.volts, reduced)
+            for group, rows in point.monitored.spans()
+            if group.boundary
+        ]
+        # Their slope is along the real axis, and hardly any of it comes from the source.
+        self._real_rows = np.flatnonzero(point.monitored.is_boundary)
+        self.at_rest[self._real_rows], driven[self._real_rows] = 1.0, 0.0
         self.by_source = (driven * np.exp(-1j * np.angle(self.at_rest))).real[:count]
         self._base = np.stack([self.at_rest, driven], axis=1).view(float).astype(precision)
         self.watched = complex_rows(matrix, precision)
@@ -45,6 +54,7 @@ class Readings:
     def phasors(self, x: Floats) -> Complexes:
         """In the first lane."""
         change, at_rest = self.change(x), self.at_rest
+        change[self._real_rows] = 0.0
         return at_rest * (1 + (change / at_rest).real) if self._frozen else at_rest + change
 
     def values(self, x: Floats, source: Floats, out: Floats) -> None:
@@ -54,12 +64,16 @@ class Readings:
         unpack_into(sizes, out)
         if len(self._divided):
             out[:, self._divided] /= unpack(sizes[:, self.count :].copy(), len(out))
+        for each in self._boundaries:
+            out[:, each.row] = each.values(x, source)[: len(out)]
 
     def gradients(self, x: Floats, source: Floats, rows: Ints) -> tuple[Floats, Floats]:
         """Of each lane's own row: by the kept nodes' voltages, and directly by the source."""
         seeds, direct = np.zeros(x.shape, x.dtype), np.zeros(len(x) * LANES)
         both = self._with_divisor[rows]
         _gradients(self.watched, self._base, self._frozen, x, source, both, seeds, direct)
+        for each in self._boundaries:
+            each.gradients(x, source, rows, seeds, direct)
         return seeds, direct[: len(rows)]
 
     def projected(self, x: Floats, along: Floats, out: Floats) -> None:

@@ -58,6 +58,10 @@ class ReducedNetwork:
         """(pairs, 2): kept nodes, where the ground comes after the last."""
         self.watched = csr_array((watched @ expand)[:, order], dtype=complex)
         """From the kept nodes' voltages to the phasors of `phasor_matrix`."""
+        sources = [each.boundary for each in monitored.groups if each.boundary]
+        parts = [part for each in sources for part in (each.terminals, -each.admittance)]
+        self.at_boundary = csr_array((sparse.vstack([watched[:0], *parts]) @ expand)[:, order])
+        """The same to the voltages at the boundary, and then to the currents."""
         ends = self.ends[self.pair_of_branch].astype(int)
         branch, end = np.nonzero(ends < count)
         device = network.branches.device

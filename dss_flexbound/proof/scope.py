@@ -21,6 +21,8 @@ def obstacles(point: OperatingPoint, setpoints: Floats, headroom_kw: Floats) -> 
         if group.quantity.is_promised and group.exact:
             names = list(group.names)
             yield f"The proof does not cover the {group.quantity.name} of {some(names)}."
+    if monitored.is_boundary.any():
+        yield "The proof does not cover max_boundary_kvar."
     bounds = law.bounds_within(resources.narrowed_to(headroom_kw))
     beyond = np.abs(setpoints - np.clip(setpoints, *bounds)) > 1e-6 + 1e-6 * np.abs(setpoints)
     if names := [resources.names[k] for k in point.inverters.index[beyond]]:

@@ -54,6 +54,12 @@ def proof_of(result: Result) -> Iterator[str]:
     yield from difference_of(proof)
 
 
+def boundary_of(result: Result) -> Iterator[str]:
+    if result.boundary_kvar:
+        low, high = result.boundary_kvar
+        yield f"For any split, the feeder draws {low:z,.1f} to {high:z,.1f} kvar from its source."
+
+
 def proved_percent(proof: Proof) -> str:
     """Rounded down, so that a part never reads as the whole."""
     return f"{math.floor(1000 * proof.share) / 10:.1f}%"

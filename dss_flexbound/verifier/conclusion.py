@@ -12,7 +12,7 @@ from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.opendss.export.replay_script import Replay
 from dss_flexbound.verifier.claim import Claim
 from dss_flexbound.verifier.positions import at_positions
-from dss_flexbound.verifier.promise import Relaxation, until_reaction
+from dss_flexbound.verifier.promise import Relaxation, until_reaction, within_stated
 from dss_flexbound.verifier.reaction import Reactions
 from dss_flexbound.verifier.search import search
 from dss_flexbound.verifier.slopes import Circuit
@@ -40,6 +40,7 @@ def conclude(plant: Plant, claim: Claim, replays: list[Replay]) -> tuple[Verdict
     relaxation, uncertainty = Relaxation(plant, claim.result.at_risk), UncertaintySet(plant.point)
     for _ in range(MOST_SEARCHES):
         promise, notes = relaxation.promise()
+        promise = within_stated(promise, claim.result.boundary_kvar)
         verdict, worst_errors = _search_once(held, claim, replays, promise, notes)
         if verdict.passed or not relaxation.consider(map(uncertainty.clip, worst_errors)):
             break

@@ -45,6 +45,22 @@ def until_reaction(promise: Monitored, options: Options) -> Monitored:
     return replace(promise, groups=(wider, *promise.groups[1:]))
 
 
+def within_stated(promise: Monitored, stated_kvar: tuple[float, float] | None) -> Monitored:
+    """No limit of the boundary is looser than the interval that the result publishes."""
+    if stated_kvar is None or not promise.is_boundary.any():
+        return promise
+    groups, own, worst = [], promise.baseline.copy(), promise.worst_undispatched.copy()
+    for group, rows in promise.spans():
+        groups.append(group)
+        if group.boundary:
+            low, high = group.zero + np.array(stated_kvar) / group.unit
+            own[rows], worst[:, rows] = own[rows].clip(low, high), worst[:, rows].clip(low, high)
+            groups[-1] = replace(
+                group, lower=group.lower.clip(low), upper=group.upper.clip(max=high)
+            )
+    return replace(promise, groups=tuple(groups), own=own, undispatched=worst)
+
+
 class Relaxation:
     """Checks each entry of `at_risk` in OpenDSS, with the model's own settings and taps."""
 

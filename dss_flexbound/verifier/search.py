@@ -205,7 +205,7 @@ class _Follower:
         return max(corner, between, key=lambda trial: self._excess(trial)[row])
 
     def _slopes(self, trial: Trial) -> Slopes:
-        return Slopes(self._circuit, trial.change_kw, trial.flow)
+        return Slopes(self._circuit, trial.change_kw, trial.flow, trial.errors.source)
 
     def _gradient(self, row: int, slopes: Slopes) -> Floats:
         """The derivative of the row's excess by each resource's move."""

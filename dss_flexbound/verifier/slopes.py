@@ -46,7 +46,9 @@ class Circuit:
 class Slopes:
     """The derivatives of the monitored quantities by dp [per kW], with the setpoints held."""
 
-    def __init__(self, circuit: Circuit, dp_kw: Floats, flow: Flow) -> None:
+    def __init__(
+        self, circuit: Circuit, dp_kw: Floats, flow: Flow, source_error: float = 0.0
+    ) -> None:
         point, setpoints, parts = circuit.point, circuit.setpoints, circuit.across_parts
         network, resources, inverter = point.network, point.resources, point.inverters.index
         branches, device = network.branches, network.branches.device
@@ -81,7 +83,8 @@ class Slopes:
         self._j = splu(jacobian, relax=1, panel_size=1)  # A radial network has few dense parts.
         by_p = _diagonals(current(p_factor + 1j * q_factor * q_by_p[device]))
         self._b = circuit.into_nodes @ by_p @ circuit.resource_of
-        self._phase, self._matrix = _linearised(point.monitored, flow.volts)
+        self._phase, self._matrix = _linearised(point.monitored, flow.volts, source_error)
+        self._source_error = source_error
         self._circuit, self._volts, self._injected = circuit, flow.volts, injected
 
     @cached_property
@@ -90,7 +93,12 @@ class Slopes:
         circuit = self._circuit
         # What the devices do not inject, the sources do, and in proportion to their voltage.
         fed = circuit.point.network.admittance @ self._volts - circuit.across.T @ self._injected
-        return self._respond(np.r_[fed.real, fed.imag][:, None])[:, 0]
+        slopes = self._respond(np.r_[fed.real, fed.imag][:, None])[:, 0]
+        for group, rows in circuit.point.monitored.spans():
+            if boundary := group.boundary:  # It also changes at the same node voltages.
+                amps = (1 + self._source_error) * boundary.norton_amps
+                slopes[rows] += boundary.pu(boundary.terminals @ self._volts, amps)
+        return slopes
 
     def sizes(self, room_kw: Floats, error_kw: Floats) -> Floats:
         """For each row, the largest |slope| of its phasor, Σ|slope|·room and Σ|slope|·error."""
@@ -130,7 +138,9 @@ class Slopes:
         return (self._phase[:, None] * (self._matrix @ (real + 1j * imag))).real
 
 
-def _linearised(monitored: Monitored, volts: Complexes) -> tuple[Complexes, csr_array]:
+def _linearised(
+    monitored: Monitored, volts: Complexes, source_error: float
+) -> tuple[Complexes, csr_array]:
     """The turn that makes each row's phasor z real, and dz/dV. For z = N/D, dz = (dN − z·dD)/D."""
     phasors, parts = monitored.phasors(volts), []
     for group, rows in monitored.spans():
@@ -140,8 +150,10 @@ def _linearised(monitored: Monitored, volts: Complexes) -> tuple[Complexes, csr_
             phasors[rows] *= inverse
             numerator = group.matrix - diags_array(phasors[rows]) @ group.divisor
             parts[-1] = diags_array(inverse) @ numerator
-    divides = any(group.divisor is not None for group in monitored.groups)
-    return np.exp(-1j * np.angle(phasors)), vstack(parts, "csr") if divides else monitored.matrix
+        if group.boundary:
+            phasors[rows], parts[-1] = 1.0, group.boundary.gradient(volts, source_error)
+    varies = any(group.divisor is not None or group.boundary for group in monitored.groups)
+    return np.exp(-1j * np.angle(phasors)), vstack(parts, "csr") if varies else monitored.matrix
 
 
 def _diagonals(*columns: Complexes | Floats) -> csr_array:

@@ -51,7 +51,7 @@ def clear_of_jumps(working: WorkingSet) -> bool:
 
 
 def _currents_bear_jumps(working: WorkingSet) -> bool:
-    """On a small feeder, whether currents and unbalances keep their limits as loads jump.
+    """On a small feeder, whether the quantities other than voltage keep their limits as loads jump.
 
     They can peak where a split only just sets a jump off, which no slope shows. Such splits lie on
     their frontier against the load's voltage.
@@ -62,17 +62,18 @@ def _currents_bear_jumps(working: WorkingSet) -> bool:
         return True
     splits = SolvedSplits.of(working.samples, working.followers)
     possible = splits.worst_seen() + working.potential(splits, rows) - problem.aim
-    ids = FollowerIds.worst_first(possible[rows, :, :1], -tuning.JUMP_REACH_PU).leading(2)
+    ids = FollowerIds.worst_first(possible[rows], -tuning.JUMP_REACH_PU).leading(2)
     loads, bounds = _closest_to_jumps(working)
     if not len(ids) or not len(loads):
         return True
-    direction = ids.direction[:, None]
-    own = working.solve(FollowerIds.of(rows[ids.row, None], direction, 0 * bounds))
+    direction, bound = ids.direction[:, None], ids.bound[:, None]
+    own = working.solve(FollowerIds.of(rows[ids.row, None], direction, bound + 0 * bounds))
     corners = trace(working, own, working.solve(FollowerIds.of(loads, direction, bounds)))[0]
     at = np.tile(np.linspace(0, corners.shape[1] - 1, _FRONTIER_POINTS), (len(own), 1))
     moves = np.concatenate(between(corners, at))
     values = working.sample(own.ids.direction.repeat(_FRONTIER_POINTS), moves).values
-    peak = values.reshape(*at.shape, -1)[np.arange(len(own)), :, own.ids.row].max(axis=1)
+    values = values.reshape(*at.shape, -1)[np.arange(len(own)), :, own.ids.row]
+    peak = (SIGN[own.ids.bound, None] * values).max(axis=1)
     excess = peak - problem.aim[own.ids.at]
     broken = (excess > 2 * tuning.ACCURACY_PU) & (peak > own.at_most + tuning.ACCURACY_PU)
     np.minimum.at(problem.target, own.ids[broken].at, (own.value - excess)[broken])

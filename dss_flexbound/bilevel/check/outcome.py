@@ -18,7 +18,7 @@ from dss_flexbound.core.arrays import Bools, Floats
 from dss_flexbound.core.model.direction import DIRECTIONS
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
-from dss_flexbound.core.results.promise import at_risk_of
+from dss_flexbound.core.results.promise import at_risk_of, boundary_kvar_of
 from dss_flexbound.core.results.result import AtRisk, Binding, ResourceRange, Result, Status
 
 _RESOURCES = TypeAdapter(tuple[ResourceRange, ...])
@@ -63,7 +63,7 @@ def result_of(
     options, already_out = point.options, point.monitored.already_out()
     at_risk = () if options.strict else _at_risk(point.monitored)
     overloaded = (point.monitored.true_excess(point.monitored.baseline) > 0)[
-        point.monitored.is_promised
+        point.monitored.is_promised & ~point.monitored.is_boundary
     ].any()
     allowed = _allowed(point.monitored)
     if status == "secure" and (allowed or at_risk or overloaded) and not options.strict:
@@ -86,6 +86,7 @@ def result_of(
         already_out_of_limits=already_out,
         at_risk=at_risk,
         allowed=allowed,
+        boundary_kvar=boundary_kvar_of(point.monitored) if outcome.passed else None,
         curtailed_kw=point.curtailed_kw,
         linear_bound_kw=bound_kw,
         gap=1 - objective.value(range_kw) / bound_kw if bound_kw else None,
@@ -148,7 +149,7 @@ def _bindings(followers: Followers, problem: Problem) -> tuple[Binding, ...]:
     dp_kw, error_kw, source = followers.dispatch(problem.moves)
     bindings = []
     for k, (row, direction, bound) in enumerate(np.transpose(followers.ids.at).tolist()):
-        limit, worst = monitored.show(row, bound, abs(followers.value[k]))
+        limit, worst = monitored.show(row, bound, SIGN[bound] * followers.value[k])
         bindings.append(
             Binding(
                 name=monitored.names[row],

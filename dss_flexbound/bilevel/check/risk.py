@@ -127,4 +127,7 @@ def _worst_errors(working: WorkingSet) -> tuple[Followers, Floats]:
             break
         rows, ids = np.unique(ids.row), ids if solve_all else ids[:: 1 + len(ids) // batch]
         found, solved[ids.at] = Followers.join([found, working.solve(ids)]), True
+    if (at_boundary := problem.monitored.is_boundary[found.ids.row]).any():
+        found = Followers.join([found, working.with_other_starts(found[at_boundary])])
+    potential[problem.monitored.is_boundary] = 0.0  # It has been solved, or is far from its limits.
     return found, potential[:, 0].T / tuning.REGRET_FACTOR

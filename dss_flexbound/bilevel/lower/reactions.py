@@ -69,6 +69,8 @@ class Reactions:
         self._problem, self.logic, monitored = problem, logic, problem.monitored
         self.limit = np.repeat(np.c_[monitored.upper, -monitored.lower][:, None], 2, axis=1)
         self.limit[~monitored.is_promised] = np.inf
+        self._is_phasor = np.arange(len(self.limit)) >= monitored.voltage_count
+        self._is_phasor &= ~monitored.is_boundary
         self.correction = np.zeros(self.limit.shape)
         """For all followers: how much more than this model OpenDSS has shown."""
         self._joint = FollowerIds.none()
@@ -168,12 +170,13 @@ class Reactions:
         first = logic.first_step(band, edge)[:, None] * logic.effect[logic.control[band]]
         steps = logic.settle(furthest.values[:, logic.rows], static=True)
         shift, count, found = np.nan_to_num(steps) @ logic.effect, working.effort.reaction_rows, []
-        phasors = np.arange(shift.shape[1]) >= self._problem.monitored.voltage_count
+        phasors, is_boundary = self._is_phasor, self._problem.monitored.is_boundary
         for k, bound in product(np.flatnonzero(passes | is_temporary), range(2)):
             slack = (self.limit - self.correction)[:, direction[k], bound]
             harm = np.maximum(SIGN[bound] * first[k], SIGN[bound] * shift[k]).clip(0)
             # What a step does to a phasor at rest says little of what it does under a split.
             harm[phasors] = np.maximum(harm[phasors], tuning.PHASOR_STEP_PU * (bound == 0))
+            harm[is_boundary] = np.maximum(harm[is_boundary], tuning.PHASOR_STEP_PU)
             at_most = np.where(
                 (harm > tuning.ACCURACY_PU) | is_temporary,
                 possible[:, direction[k], bound] + harm - slack,
@@ -220,7 +223,7 @@ class Reactions:
         readings, effect = values[:, :, logic.rows], SIGN[ids.bound] * logic.effect[:, ids.row]
 
         is_temporary = self._problem.monitored.temporary_pu is not None
-        is_phasor = ids.row[:, None] >= self._problem.monitored.voltage_count
+        is_phasor = self._is_phasor[ids.row, None]
 
         def reaction(at: Floats) -> tuple[Floats, Floats]:
             """The excess at (pair, point) places along the frontier, and the steps behind it."""

@@ -73,7 +73,8 @@ class Screen:
         potential = np.maximum(tuning.REGRET_FACTOR * regret - behind, 0.5 * regret + behind)
         grade = np.round(np.log1p(potential / tuning.ROUNDING_PU) * tuning.TWIN_GRADES)
         self._likeness[ids.at] = (grade.astype(np.int64) << 32) + nearest
-        self.potential[ids.at] = potential
+        is_boundary = self._solver.problem.monitored.is_boundary[ids.row]
+        self.potential[ids.at] = potential + tuning.BOUNDARY_DOUBT_PU * is_boundary
 
     def _of_phasors(self, splits: SolvedSplits, rows: Ints) -> None:
         solver = self._solver

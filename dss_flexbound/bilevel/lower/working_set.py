@@ -9,6 +9,7 @@ from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
 from dss_flexbound.bilevel.lower.knapsack import Knapsacks
+from dss_flexbound.bilevel.lower.losses import from_other_starts
 from dss_flexbound.bilevel.lower.rows import Estimates, Rows, slopes_by_variable
 from dss_flexbound.bilevel.lower.screen import Screen
 from dss_flexbound.bilevel.lower.splits import SolvedSplits, chord_moves, linear_moves
@@ -185,6 +186,11 @@ class WorkingSet:
         is_due = thorough and not self._is_thorough  # Once for each decision.
         spare = tuning.SPARE_WORK // max(self.model.state_size, 250) if is_due else 0
         self._is_thorough |= thorough
+        if thorough and len(ids := self._boundary_followers(rows)):
+            self._add(ids[~ids.among(self.followers.ids)], SolvedSplits.of(*known))
+            which = np.flatnonzero(self.followers.ids.among(ids))
+            self.followers[which] = self.with_other_starts(self.followers[which])
+            known.append(self.followers[which])
         while True:
             splits = SolvedSplits.of(*known)
             seen = splits.worst_seen() - target
@@ -213,6 +219,14 @@ class WorkingSet:
         """Solve followers from their linear solutions, without adding them to the working set."""
         solver, idle_du = self._solver, self.samples.du[0]
         return _solved(solver.start(ids, lambda k: linear_moves(solver, ids[k]), idle_du, after))
+
+    def with_other_starts(self, followers: Followers) -> Followers:
+        """Followers of the boundary, each at the worst of the local optima that are found."""
+        self.deadline.enforce()
+        again = _solved(from_other_starts(self._solver, followers, self.samples.du[0]))
+        kept = np.flatnonzero(again.value <= followers.value)
+        again[kept] = followers[kept]
+        return again
 
     def sample(self, direction: Ints, move: Floats) -> Followers:
         """The monitored values under these moves."""
@@ -249,6 +263,10 @@ class WorkingSet:
         excess = excess.copy()
         excess[self.followers.ids.at] = -np.inf
         return FollowerIds.worst_first(excess, above)
+
+    def _boundary_followers(self, rows: Ints) -> FollowerIds:
+        rows = rows[self.problem.monitored.is_boundary[rows]]
+        return FollowerIds.of(rows[:, None, None], np.c_[:2], np.arange(2))
 
     def _carry_bounds(self, new: Decision) -> None:
         """What was shown still holds for a narrower range, and nearly so if few setpoints move."""

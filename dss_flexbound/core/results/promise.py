@@ -45,6 +45,16 @@ def promising(monitored: Monitored, at_risk: Sequence[AtRisk]) -> Monitored:
     return replace(monitored, undispatched=worst)
 
 
+def boundary_kvar_of(monitored: Monitored) -> tuple[float, float] | None:
+    """The promised interval of the reactive power at the boundary, if that is monitored."""
+    for row in np.flatnonzero(monitored.is_boundary).tolist():
+        low, high = (
+            monitored.show(row, 0, at[row])[1] for at in (monitored.lower, monitored.upper)
+        )
+        return low, high
+    return None
+
+
 def _conductors(monitored: Monitored) -> list[int | None]:
     """Rows that share an element's name are numbered from 1."""
     seen: Counter[str] = Counter()

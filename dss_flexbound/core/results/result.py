@@ -93,6 +93,8 @@ class Result(OpenRecord):
     """The limits that the allowance has loosened."""
     control_positions: tuple[ControlPosition, ...] | None = Field(None, repr=False)
     """With `controls="optimal"`, where the taps and capacitors must be held."""
+    boundary_kvar: tuple[float, float] | None = None
+    """With `max_boundary_kvar`, the least and most that a checked range draws from the source."""
     curtailed_kw: float = 0.0
     linear_bound_kw: float | None = None
     """No setpoints give more in the linear model. It bounds the weighted width."""

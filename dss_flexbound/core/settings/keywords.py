@@ -157,6 +157,15 @@ class OptionKeywords(TypedDict, total=False):
             "unbalance at most {percent:g}%",
         ),
     ]
+    max_boundary_kvar: Annotated[
+        float | None,
+        Flag(
+            "--max-boundary-kvar KVAR",
+            None,
+            "Also keep the reactive power drawn from the source this close to what it is now.",
+            "boundary within {0:g} kvar",
+        ),
+    ]
     ratings: Annotated[Ratings, Flag("--ratings", "normal", "Which ratings --thermal keeps.")]
     load_uncertainty: Annotated[
         float,

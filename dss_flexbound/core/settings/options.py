@@ -43,6 +43,8 @@ class Options(Settings):
     thermal: bool = False
     max_unbalance: float | None = Field(None, gt=0, le=1)
     """The most |V2|/|V1| at any three-phase bus."""
+    max_boundary_kvar: float | None = Field(None, ge=0, le=1e9)
+    """How far the reactive power drawn from the sources may move from the operating point."""
     ratings: keywords.Ratings = "normal"
     load_uncertainty: float = Field(0.0, ge=0, le=1)
     sun_uncertainty: float = Field(0.0, ge=0, le=1)

@@ -1,4 +1,4 @@
-"""The verifier's own reading of voltage unbalance, which uses none of the adapter's weights."""
+"""The verifier's own readings of unbalance and of the boundary, without the adapter's formulas."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,8 +20,8 @@ def unbalance_of(phases: Complexes) -> Floats:
     return np.sqrt((1 - root) / (1 + root))
 
 
-class OwnUnbalance:
-    """A plant whose values of unbalance are worked out again from its node voltages."""
+class OwnReadings:
+    """A plant whose unbalance comes from its voltages, and the boundary's kvar from the engine."""
 
     def __init__(self, plant: Plant) -> None:
         self._plant, point, monitored = plant, plant.point, plant.point.monitored
@@ -30,18 +30,22 @@ class OwnUnbalance:
             for group, rows in monitored.spans()
             if group.quantity.name == "unbalance"
         ]
+        self._boundaries = [(rows, group) for group, rows in monitored.spans() if group.boundary]
         present = self._reread(monitored.present, point.network.volts)
         self.point = replace(point, monitored=replace(monitored, present=present))
 
     def flow(self, *args: Any, **keywords: Any) -> Flow:
         flow = self._plant.flow(*args, **keywords)
-        return replace(flow, values=self._reread(flow.values, flow.volts))
+        values = self._reread(flow.values, flow.volts)
+        for rows, group in self._boundaries:
+            values[rows] = group.zero + flow.load_va.imag / 1e3 / group.unit
+        return replace(flow, values=values)
 
     def with_own_settings(self) -> Plant:
-        return OwnUnbalance(self._plant.with_own_settings())
+        return OwnReadings(self._plant.with_own_settings())
 
     def with_steps(self, steps: Ints) -> Plant:
-        return OwnUnbalance(self._plant.with_steps(steps))
+        return OwnReadings(self._plant.with_steps(steps))
 
     def step_effect(self, control: int) -> Floats:
         return self._plant.step_effect(control)
