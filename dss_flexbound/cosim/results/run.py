@@ -40,6 +40,7 @@ class Run:
     prices = _lazy_table("prices.csv")
     branches = _lazy_table("branches.csv")
     awards = _lazy_table("awards.csv")
+    boundary = _lazy_table("boundary.csv")
 
     def __init__(self, folder: str | PathLike[str]) -> None:
         self.folder = Path(folder)
