@@ -24,7 +24,7 @@ class Ledger:
         when = (clearing.interval, self._study.clock_s(clearing.interval))
         tables = {
             "prices.csv": self._prices(clearing),
-            "branches.csv": self._branches(clearing),
+            "branches.csv": self._branches(clearing) + self._dc_lines(clearing),
             "awards.csv": self._awards(clearing),
             "market.csv": [(*self._totals(clearing), " ".join(flags))],
         }
@@ -40,13 +40,20 @@ class Ledger:
             sum(clearing.bid_cost_per_h.values()),
             (shed_mw + spilled_mw) * self._study.iso.price_cap_per_mwh,
         )
+        dc_lines = list(zip(self._case.dc_lines, optimum.dc_line_mw, strict=True))
+        lost_mw = sum(p_mw - each.delivered_mw(p_mw) for each, p_mw in dc_lines)
+        congestion = [each.congestion_per_mwh(optimum.price_per_mwh) for each, _ in dc_lines]
         return (
-            sum(clearing.load_mw.values()) + sum(self._case.shunt_mw.values()),
+            sum(clearing.load_mw.values()) + sum(self._case.shunt_mw.values()) + lost_mw,
             optimum.generation_mw.sum(),
             sum(each.copies * clearing.awards[each.name].total_kw for each in feeders) / 1e3,
             shed_mw,
             spilled_mw,
-            int((optimum.congestion_per_mwh > _CONGESTED_PER_MWH).sum()),
+            sum(
+                1
+                for each in (*optimum.congestion_per_mwh, *congestion)
+                if each > _CONGESTED_PER_MWH
+            ),
             *(cost * self._hours for cost in (*costs_per_h, sum(costs_per_h))),
         )
 
@@ -64,6 +71,15 @@ class Ledger:
             (each.number, each.from_bus, each.to_bus, flow_mw, each.limit_mw, price)
             for each, flow_mw, price in results
         ]
+
+    def _dc_lines(self, clearing: Clearing) -> list[Cells]:
+        optimum = clearing.optimum
+        rows: list[Cells] = []
+        for line, p_mw in zip(self._case.dc_lines, optimum.dc_line_mw, strict=True):
+            limit_mw = line.p_max_mw if p_mw >= 0 else -line.p_min_mw
+            price = line.congestion_per_mwh(optimum.price_per_mwh)
+            rows.append((f"dc{line.number}", line.from_bus, line.to_bus, p_mw, limit_mw, price))
+        return rows
 
     def _awards(self, clearing: Clearing) -> list[Cells]:
         rows: list[Cells] = []

@@ -77,6 +77,9 @@ class Generator(Dispatchable):
     q_mvar: float
     """Counts only at a PQ bus, where the generator holds no voltage."""
 
+    def injection_per_mw(self) -> dict[int, float]:
+        return {self.bus: 1.0}
+
 
 @dataclass(frozen=True)
 class DcLine(Dispatchable):
@@ -92,6 +95,17 @@ class DcLine(Dispatchable):
     def delivered_mw(self, p_mw: float) -> float:
         """What reaches `to_bus`. As in MATPOWER, one formula serves both directions."""
         return p_mw - self.loss_mw - self.loss_per_mw * p_mw
+
+    def injection_per_mw(self) -> dict[int, float]:
+        if self.from_bus == self.to_bus:
+            return {self.to_bus: -self.loss_per_mw}
+        return {self.from_bus: -1.0, self.to_bus: 1 - self.loss_per_mw}
+
+    def congestion_per_mwh(self, price_per_mwh: Mapping[int, float]) -> float:
+        """What one more MW of the limit that binds would save, at these nodal prices."""
+        worth = sum(price_per_mwh[bus] * share for bus, share in self.injection_per_mw().items())
+        least, most = self.cost.slope_per_mwh(np.array([self.p_min_mw, self.p_max_mw])).tolist()
+        return max(0.0, worth - most, least - worth)
 
 
 @dataclass(frozen=True)

@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import count
 
 import highspy
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import SolverError
-from dss_flexbound.cosim.transmission.case import Case
+from dss_flexbound.cosim.transmission.case import SEGMENTS, Case
 
 _ROUNDS = 5
 """Each round cuts curved costs ten times finer around the last dispatch."""
+_PIECE_MW = 0.01
+"""Further rounds follow while a piece there is wider than this, as under a limit of `Inf`."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Optimum:
     """What each DC line takes from its `from_bus`."""
     cleared_mw: Floats
     generation_cost_per_h: float
+    """With the DC lines' own costs."""
 
 
 def solve_opf(
@@ -56,17 +60,21 @@ def solve_opf(
         s.t. g + sign·x + shed − spilled − Σ f out + Σ f in = load + shunt     at each bus
              f = base·(θ_from − θ_to − shift) / (x_pu·tap),  |f| ≤ limit       on each branch
 
-    The network is that of the MATPOWER manual, section 3.7. Prices are the duals of the balances.
+    The network is that of the MATPOWER manual, section 3.7. A DC line is like a generator that
+    draws at one bus and injects at another. Prices are the duals of the balances.
     Curved costs enter as straight pieces, since HiGHS's QP solver fails on some clearings.
     """
-    corners = [each.cost.corners_mw(each.p_min_mw, each.p_max_mw) for each in case.generators]
-    reach_mw = np.array([each.p_max_mw - each.p_min_mw for each in case.generators]) / 20
-    curved = [at for at, each in enumerate(case.generators) if each.cost.curved]
-    for _ in range(_ROUNDS if curved else 1):
+    units = (*case.generators, *case.dc_lines)
+    corners = [each.cost.corners_mw(each.p_min_mw, each.p_max_mw) for each in units]
+    reach_mw = np.array([each.p_max_mw - each.p_min_mw for each in units]) / SEGMENTS
+    curved = [at for at, each in enumerate(units) if each.cost.curved]
+    for done in count(1):
         optimum = _solve_pieces(case, corners, load_mw, shed_price_per_mwh, blocks, caps_mw)
+        if not curved or (done >= _ROUNDS and reach_mw[curved].max() <= _PIECE_MW):
+            break
+        p_mw = np.append(optimum.generation_mw, optimum.dc_line_mw)
         for at in curved:
-            p_mw, cost = optimum.generation_mw[at], case.generators[at].cost
-            finer = cost.corners_mw(p_mw - reach_mw[at], p_mw + reach_mw[at])
+            finer = units[at].cost.corners_mw(p_mw[at] - reach_mw[at], p_mw[at] + reach_mw[at])
             corners[at] = np.append(corners[at], finer)
         reach_mw /= 10
     return optimum
@@ -122,17 +130,22 @@ def _solve_pieces(
     first_cap = len(row) + len(case.branches)
     lp = _Programme()
 
-    # What each bus lacks with its generators at their least, and the part that they cannot avoid.
+    # What each bus lacks with every unit at its least, and the part that the units cannot avoid.
     lack_mw = np.array([load_mw[bus] + case.shunt_mw[bus] for bus in row], dtype=float)
+    for line in case.dc_lines:
+        lack_mw[row[line.to_bus]] += line.loss_mw
     drawn_mw, forced_mw = np.maximum(lack_mw, 0.0), np.maximum(-lack_mw, 0.0)
+    units = (*case.generators, *case.dc_lines)
     pieces = []
-    for generator, corners in zip(case.generators, corners_mw, strict=True):
-        at = row[generator.bus]
-        lack_mw[at] -= generator.p_min_mw
-        drawn_mw[at] += max(-generator.p_max_mw, 0.0)
-        forced_mw[at] += max(generator.p_min_mw, 0.0)
-        segments = zip(*generator.segments(corners), strict=True)
-        pieces.append([lp.add(price, 0.0, width, {at: 1.0}) for width, price in segments])
+    for unit, corners in zip(units, corners_mw, strict=True):
+        entries = {row[bus]: share for bus, share in unit.injection_per_mw().items()}
+        idle_mw = min(max(0.0, unit.p_min_mw), unit.p_max_mw)
+        for at, share in entries.items():
+            lack_mw[at] -= share * unit.p_min_mw
+            drawn_mw[at] += max(-share * idle_mw, 0.0)
+            forced_mw[at] += max(share * idle_mw, 0.0)
+        segments = zip(*unit.segments(corners), strict=True)
+        pieces.append([lp.add(price, 0.0, width, entries) for width, price in segments])
     shed = [lp.add(shed_price, 0.0, drawn_mw[at], {at: 1.0}) for at in row.values()]
     spilled = [lp.add(shed_price, 0.0, forced_mw[at], {at: -1.0}) for at in row.values()]
 
@@ -149,17 +162,21 @@ def _solve_pieces(
             entries |= {row[branch.from_bus]: -1.0, row[branch.to_bus]: 1.0}
             angles[branch.from_bus][law], angles[branch.to_bus][law] = 1.0, -1.0
         flows.append(lp.add(0.0, *branch.flow_bounds_mw(case.base_mva), entries))
-    # Angles are in units of 1/base rad. Only differences matter, so no island needs a reference.
-    for entries in angles.values():
-        lp.add(0.0, -np.inf, np.inf, entries)
+    # Angles are in units of 1/base rad. One in each island is 0: were all free to turn together,
+    # rounding could give that direction a cost, and HiGHS would call the programme unbounded.
+    references = {island[0] for island in case.islands()}
+    for bus, entries in angles.items():
+        if bus not in references:
+            lp.add(0.0, -np.inf, np.inf, entries)
 
     shifts = case.base_mva * np.radians([each.shift_deg for each in case.branches])
     values, column_duals, row_duals = lp.solve(
         np.concatenate([lack_mw, shifts, np.full(len(caps_mw), -np.inf)]),
         np.concatenate([lack_mw, shifts, caps_mw]),
     )
-    least_mw = np.array([each.p_min_mw for each in case.generators])
-    generation_mw = least_mw + [values[columns].sum() for columns in pieces]
+    least_mw = np.array([each.p_min_mw for each in units])
+    p_mw = least_mw + [values[columns].sum() for columns in pieces]
+    generation_mw, dc_line_mw = np.split(p_mw, [len(case.generators)])
     # Where all of a bus's load is shed, the dual may pass what shedding one more MW costs.
     prices = np.clip(row_duals[: len(row)], -shed_price, shed_price)
     return Optimum(
@@ -169,9 +186,9 @@ def _solve_pieces(
         generation_mw=generation_mw,
         flow_mw=values[flows],
         congestion_per_mwh=np.abs(column_duals[flows]),
-        dc_line_mw=np.zeros(len(case.dc_lines)),
+        dc_line_mw=dc_line_mw,
         cleared_mw=np.maximum(values[cleared], 0.0),
         generation_cost_per_h=sum(
-            each.cost.per_h(p_mw) for each, p_mw in zip(case.generators, generation_mw, strict=True)
+            each.cost.per_h(mw) for each, mw in zip(units, p_mw, strict=True)
         ),
     )

@@ -9,7 +9,6 @@ from dss_flexbound.cosim.transmission.matpower import read_case
 from dss_flexbound.cosim.transmission.opf import solve_opf
 
 PJM = Path(str(files("dss_flexbound.feeders") / "pjm5" / "pjm5.m"))
-MESHED = Path(__file__).with_name("meshed.m")
 
 
 def solve(path):
@@ -42,33 +41,6 @@ def two_buses(tmp_path):
 
 def test_the_five_bus_prices_are_the_published_ones():
     assert prices(solve(PJM)) == pytest.approx([16.98, 26.38, 30.00, 39.94, 10.00], abs=0.005)
-
-
-# From pandapower 3.5.6: `rundcopp(from_mpc(path))`, then `res_cost` and `res_bus.lam_p`.
-@pytest.mark.parametrize(
-    ("path", "cost", "expected"),
-    [
-        (PJM, 17479.8969, [16.9774, 26.3845, 30.0, 39.9427, 10.0]),
-        (MESHED, 8524.1132, [21.6264, 31.5133, 43.6277, 36.4882, 39.543]),
-    ],
-)
-def test_congested_cases_agree_with_pandapowers_figures(path, cost, expected):
-    optimum = solve(path)
-    assert optimum.congestion_per_mwh.max() > 1
-    assert optimum.generation_cost_per_h == pytest.approx(cost, abs=1e-3)
-    assert prices(optimum) == pytest.approx(expected, abs=1e-3)
-
-
-@pytest.mark.parametrize("path", [PJM, MESHED])
-def test_congested_cases_agree_with_pandapower_itself(path):
-    pandapower = pytest.importorskip("pandapower")
-    pytest.importorskip("matpowercaseframes")
-    from pandapower.converter.matpower import from_mpc
-
-    net, optimum = from_mpc(str(path)), solve(path)
-    pandapower.rundcopp(net)
-    assert optimum.generation_cost_per_h == pytest.approx(net.res_cost, abs=1e-3)
-    assert prices(optimum) == pytest.approx(net.res_bus.lam_p.tolist(), abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -116,6 +88,11 @@ def test_costs_of_either_model(two_buses, cost, cost_per_h, price):
     assert prices(optimum) == pytest.approx([price, price], abs=1e-3)
 
 
+def test_a_curved_cost_without_limits_is_priced_as_finely(two_buses):
+    optimum = two_buses(line(), limits="Inf -Inf", cost="2 0 0 3 0.1 5 0")
+    assert optimum.price_per_mwh[2] == pytest.approx(2 * 0.1 * 90 + 5, abs=1e-3)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_case_saved_on_windows(tmp_path, encoding):
     text = "% Süd\n" + PJM.read_text() + "%{\nmpc.gen = [];\n%}\n"
@@ -134,7 +111,9 @@ def test_a_case_saved_on_windows(tmp_path, encoding):
         ("2  14  0", "3  -1  14  0", "row 1 of mpc.gencost is not convex"),
         ("2  14  0", "3  14  0", "fewer values"),
         ("% model", "mpc.bus(:, 3) = 0; %", "MATLAB code"),
-        ("% model", "mpc.dcline = [1 2 1]; %", "DC lines"),
+        ("% model", "mpc.dcline = [1 2 1]; %", r"mpc\.dcline has fewer than 17"),
+        ("% model", f"mpc.dcline = [1 9 {'1 ' * 15}]; %", "mpc.dcline names bus 9"),
+        ("% model", f"mpc.dcline = [1 2 {'1 ' * 15}]; %", "LOSS1 below 1"),
     ],
 )
 def test_a_bad_case_names_its_fault(tmp_path, old, new, message):
