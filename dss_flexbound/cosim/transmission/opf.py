@@ -9,7 +9,7 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import SolverError
-from dss_flexbound.cosim.transmission.case import SEGMENTS, Case
+from dss_flexbound.cosim.transmission.case import SEGMENTS, Case, DcLine, Generator
 
 _ROUNDS = 5
 """Each round cuts curved costs ten times finer around the last dispatch."""
@@ -135,7 +135,7 @@ def _solve_pieces(
     for line in case.dc_lines:
         lack_mw[row[line.to_bus]] += line.loss_mw
     drawn_mw, forced_mw = np.maximum(lack_mw, 0.0), np.maximum(-lack_mw, 0.0)
-    units = (*case.generators, *case.dc_lines)
+    units: tuple[Generator | DcLine, ...] = (*case.generators, *case.dc_lines)
     pieces = []
     for unit, corners in zip(units, corners_mw, strict=True):
         entries = {row[bus]: share for bus, share in unit.injection_per_mw().items()}
