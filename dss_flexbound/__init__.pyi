@@ -20,6 +20,7 @@ from dss_flexbound.report.levers import plot_levers as plot_levers
 from dss_flexbound.report.market import plot_prices as plot_prices
 from dss_flexbound.report.market import plot_revenues as plot_revenues
 from dss_flexbound.report.page import write_report as write_report
+from dss_flexbound.report.pq_area import plot_pq_area as plot_pq_area
 from dss_flexbound.report.profile import plot_linearity as plot_linearity
 from dss_flexbound.report.profile import plot_profile as plot_profile
 from dss_flexbound.report.ranges import plot_range as plot_range

@@ -83,6 +83,13 @@ class Judge:
         react = self.options.controls == "live"
         flows = self.try_corners([self._still], self.own_settings, self.true_limits, react=react)
         flows += self._other_solutions(flows, self.own_settings, react)
+        # Losses are least between the corners, so go halfway to each, and again from the best.
+        corners = [each.corner for each in flows]
+        for halvings in range(1, 5) if "boundary" in self.circuit.names else ():
+            least, between = min(flows, key=lambda each: each.before[-1]).corner, corners
+            for _ in range(halvings):
+                between = [least.halfway_to(each) for each in between]
+            flows += [self.flow_at(each, self.own_settings, react=react) for each in between]
         return [values for each in flows for values in (each.before, *each.after)]
 
     def _other_solutions(self, flows, settings, react):

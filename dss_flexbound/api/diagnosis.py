@@ -19,6 +19,7 @@ from dss_flexbound.methods.choice import solver_for
 from dss_flexbound.methods.snapshots import with_snapshot
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.monitored import quantity_of
+from dss_flexbound.opendss.monitored.boundary import BOUNDARY_KVAR
 from dss_flexbound.opendss.monitored.voltage import VOLTAGE
 from dss_flexbound.report.wording import counted, meaning_of, proved_percent
 
@@ -61,6 +62,9 @@ def _why_little(result: Result, plant: Plant) -> str:
         return f"A wider range would make {entry.name} take a step that breaks a limit."
     if any((each.name, each.limit) == (entry.name, entry.limit) for each in result.at_risk):
         return f"Uncertainty alone can take {entry.name} past its limit, before any dispatch."
+    if quantity is BOUNDARY_KVAR:
+        kvar = result.options.max_boundary_kvar
+        return f"A wider range would move the boundary's reactive power by more than {kvar:g} kvar."
     if quantity is not VOLTAGE:
         return f"{_movers(result, entry)} takes {entry.name} to its {quantity.label(entry.limit)}."
     return f"{_voltage_cause(result, entry, plant)}{_no_reactive_room(result, plant)}."

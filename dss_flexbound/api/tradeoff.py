@@ -1,4 +1,4 @@
-"""The trade-off curve between Δp+ and Δp−: which ranges to ask for, and which to keep."""
+"""What Δp+ costs in Δp−, or the range in kvar: which ranges to ask for, and which to keep."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -27,16 +27,25 @@ class _Spacing(Record):
 
 
 def tradeoff(
-    feeder: str | PathLike[str] | Any, points: int = 9, **options: Unpack[OptionKeywords]
+    feeder: str | PathLike[str] | Any,
+    points: int = 9,
+    *,
+    pq: bool = False,
+    **options: Unpack[OptionKeywords],
 ) -> tuple[Result, ...]:
     """Up to `points` checked ranges, from the one that falls furthest to the one that rises most.
 
     Each has setpoints of its own, and none lies within another. Where no range passes the check,
     the answer is the one result that says why. The other arguments are those of `solve`.
+
+    With `pq`, they are instead the checked ranges for evenly spaced limits from 0 up to
+    `max_boundary_kvar`. `plot_pq_area` draws those.
     """
 
     rules = Options.parse(options, "Bad options")
     points = _Spacing.parse({"points": points}, "Bad options").points
+    if pq:
+        return _by_boundary_kvar(feeder, rules, points)
     if rules.symmetric or "up_weight" in options:
         raise InputError("The curve covers every weight. Leave out `symmetric` and `up_weight`.")
     opened = Feeder.open(feeder, rules.engine)
@@ -49,6 +58,18 @@ def tradeoff(
             return by_weight(up_weight).solve(plant, up_share=up_share)
 
     return trace(solve_for, points)
+
+
+def _by_boundary_kvar(feeder: Any, rules: Options, points: int) -> tuple[Result, ...]:
+    """Each is solved afresh, so that `solve` gives the same range for that limit."""
+    if not (most_kvar := rules.max_boundary_kvar):
+        raise InputError("The P–Q area needs a `max_boundary_kvar` above 0, as its largest limit.")
+    opened, results = Feeder.open(feeder, rules.engine), []
+    for step in range(points):
+        limited = rules.model_copy(update={"max_boundary_kvar": most_kvar * (step / (points - 1))})
+        with opened.hold(limited) as plant:
+            results.append(solver_for(limited).solve(plant))
+    return tuple(each for each in results if each.passed) or (results[-1],)
 
 
 def trace(solve_for: Callable[[float, float | None], Result], points: int) -> tuple[Result, ...]:

@@ -83,6 +83,30 @@ def describe_curve(curve: Sequence[Result]) -> Group:
     )
 
 
+def describe_area(curve: Sequence[Result]) -> Group:
+    """A row for each limit on the boundary's reactive power."""
+    rows = [
+        [
+            f"{result.options.max_boundary_kvar:,.1f}",
+            *(f"{kvar:z,.1f}" for kvar in result.boundary_kvar or ()),
+            f"{result.dp_plus_kw:+z,.1f}",
+            f"{result.dp_minus_kw:+z,.1f}",
+            status_of(result),
+        ]
+        for result in curve
+    ]
+    headings = ["allowed kvar", "least kvar", "most kvar", "up kW", "down kW", "status"]
+    return Group(
+        Text.assemble((curve[-1].circuit, "bold"), ": secure P-Q area at the boundary"),
+        Text(terms_of(curve[-1])),
+        Text(),
+        table(headings, rows, "rrrrrl"),
+        Text(),
+        Text("For any split of a range, the feeder draws between its least and most kvar."),
+        Text("Each range has setpoints of its own; --json lists them."),
+    )
+
+
 def _verdict(result: Result) -> Iterator[RenderableType]:
     colour = _COLOURS.get(result.status, "red")
     if result.passed and result.options.prove and not result.proved:

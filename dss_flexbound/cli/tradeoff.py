@@ -10,14 +10,16 @@ import click
 
 from dss_flexbound.cli.flags import feeder_argument, json_flag, option_flags, parse_flags
 from dss_flexbound.cli.picture import draw, plot_flag
+from dss_flexbound.core.errors import InputError
 
 _FORMAT_VERSION = 1
+_EVEN = 0.5
 _INCHES = (6.4, 4.8)
 
 
 @click.command()
 @feeder_argument
-@option_flags(without=("up_weight", "symmetric"))
+@option_flags()
 @click.option(
     "--points",
     metavar="N",
@@ -26,32 +28,44 @@ _INCHES = (6.4, 4.8)
     show_default=True,
     help="How many ranges to solve for.",
 )
+@click.option(
+    "--pq",
+    is_flag=True,
+    help="Trace the P-Q area instead: the range for each limit from 0 to --max-boundary-kvar.",
+)
 @plot_flag
 @json_flag
-def tradeoff(feeder: Path, points: int, plot: Path | None, as_json: bool, **flags: Any) -> None:
-    """Trace the trade-off between range up and range down.
+def tradeoff(
+    feeder: Path, points: int, pq: bool, plot: Path | None, as_json: bool, **flags: Any
+) -> None:
+    """Trace the trade-off between range up and range down, or the boundary's P-Q area.
 
     Each point is a checked range with setpoints of its own. A time limit applies to each.
     """
     from rich.console import Console
 
     import dss_flexbound
-    from dss_flexbound.cli.result_text import describe, describe_curve
+    from dss_flexbound.cli.result_text import describe, describe_area, describe_curve
     from dss_flexbound.cli.text_parts import show
     from dss_flexbound.report.wording import warnings_of
 
     options = parse_flags(flags)
+    if pq and not options["max_boundary_kvar"]:
+        raise InputError("--pq needs a --max-boundary-kvar above 0, as its largest limit.")
+    if not pq and (options.pop("symmetric") or options.pop("up_weight") != _EVEN):
+        raise InputError("The curve covers every weight. --symmetric and --up-weight need --pq.")
     with Console(stderr=True).status(f"Solving up to {points} ranges"):
-        curve = dss_flexbound.tradeoff(feeder, points, **options)
+        curve = dss_flexbound.tradeoff(feeder, points, pq=pq, **options)
     passed = curve[0].passed
     if as_json:
         results = [result.model_dump(mode="json") for result in curve]
         click.echo(json.dumps({"format_version": _FORMAT_VERSION, "points": results}, indent=2))
     else:
-        show(describe_curve(curve) if passed else describe(curve[0]))
+        show((describe_area if pq else describe_curve)(curve) if passed else describe(curve[0]))
     for warning in dict.fromkeys(line for result in curve for line in warnings_of(result)):
         click.echo(f"Warning: {warning}", err=True)
     if not passed:
         sys.exit(1)
     if plot:
-        draw(partial(dss_flexbound.plot_tradeoff, curve), plot, _INCHES)
+        picture = dss_flexbound.plot_pq_area if pq else dss_flexbound.plot_tradeoff
+        draw(partial(picture, curve), plot, _INCHES)
