@@ -1,6 +1,6 @@
 """An aggregator that needs only HELICS. It offers its devices at one price, and splits evenly.
 
-    python standalone_aggregator.py NAME FEEDER PREFIX INTERVALS [BROKER [KEY]]
+    python standalone_aggregator.py NAME FEEDER PREFIX INTERVALS [BROKER [KEY [CORE_TYPE]]]
 
 It owns the resources whose names start with PREFIX, such as `Load.`. In the study, give the
 aggregator of that name the same resources, and `external = true`.
@@ -44,9 +44,15 @@ def split(award_kw: float, bid: dict[str, Any]) -> dict[str, float]:
 
 
 def main(
-    name: str, feeder: str, prefix: str, intervals: str, broker: str = "", key: str = ""
+    name: str,
+    feeder: str,
+    prefix: str,
+    intervals: str,
+    broker: str = "",
+    key: str = "",
+    core_type: str = "zmq",
 ) -> None:
-    config = {"name": name, "core_type": "zmq", "period": 1, "uninterruptible": True}
+    config = {"name": name, "core_type": core_type, "period": 1, "uninterruptible": True}
     config |= {k: v for k, v in (("broker_address", broker), ("broker_key", key)) if v}
     federate = h.helicsCreateValueFederateFromConfig(json.dumps(config))
     ranges = federate.register_subscription(f"{feeder}/range")

@@ -1,6 +1,5 @@
 """`dss-flexbound federate`: one federate of a study, at a broker that someone else started."""
 
-import signal
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,11 +10,13 @@ from dss_flexbound.cli.flags import FILE
 from dss_flexbound.cli.run import (
     broker_key_option,
     control_options,
+    core_type_option,
     ignore_range_option,
     intervals_option,
     out_option,
     overwrite_option,
     print_summary,
+    stop_on_request,
     study_argument,
     study_from,
 )
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 @click.option("--name", help="Which feeder or aggregator, where the study has several.")
 @click.option("--broker", metavar="ADDRESS", help="As HOST:PORT.  [default: 127.0.0.1:23404]")
 @broker_key_option
+@core_type_option
 @click.option(
     "--config", metavar="FILE", type=FILE, help="A HELICS config to use instead of the bundled one."
 )
@@ -46,6 +48,7 @@ def federate(
     name: str | None,
     broker: str | None,
     broker_key: str | None,
+    core_type: str | None,
     config: Path | None,
     out: Path | None,
     overwrite: bool,
@@ -68,17 +71,16 @@ def federate(
     from dss_flexbound.api.run import reporting
     from dss_flexbound.cosim.keys import load_config
     from dss_flexbound.cosim.link import Federate
-    from dss_flexbound.cosim.runtime.broker import BrokerSettings
     from dss_flexbound.cosim.runtime.launcher import launch
+    from dss_flexbound.cosim.runtime.user_config import split_config, timed_config
 
     study = study_from(study_file, intervals, ignore_range, solver)
     federate = Federate(role, _choose(study, role, name))
-    helics_config = load_config(role, config)
-    address = broker or helics_config.get("broker_address")
-    broker_settings = BrokerSettings(
-        address, broker_key or helics_config.get("broker_key"), outside=True
+    helics_config = timed_config(
+        load_config(role, config), role, study.interval_s, coupled=bool(study.transmission)
     )
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    broker_settings, helics_config = split_config(helics_config, broker, broker_key, core_type)
+    stop_on_request()
     # The federate runs as a child: a process that waits inside HELICS cannot act on Ctrl-C.
     with reporting(study, out, overwrite) if out or role == "grid" else nullcontext() as folder:
         launch(

@@ -10,6 +10,7 @@ import click
 
 from dss_flexbound.cli.flags import FILE, click_type
 from dss_flexbound.core.settings.keywords import KEYWORDS
+from dss_flexbound.cosim.runtime.address import DEFAULT_PORTS
 
 if TYPE_CHECKING:
     from dss_flexbound.cosim.results.folder import RunFolder
@@ -39,6 +40,11 @@ ignore_range_option = click.option(
 )
 broker_key_option = click.option(
     "--broker-key", metavar="KEY", help="The key that federates must show to the broker."
+)
+core_type_option = click.option(
+    "--core-type",
+    type=click.Choice(list(DEFAULT_PORTS), case_sensitive=False),
+    help="How HELICS connects; the same for the broker and all federates.  [default: zmq]",
 )
 
 
@@ -72,6 +78,7 @@ def control_options(command: Callable[..., None]) -> Callable[..., None]:
     help="Start the broker here, for others to join.  [default: a free port on 127.0.0.1]",
 )
 @broker_key_option
+@core_type_option
 @click.option(
     "--guests",
     metavar="N",
@@ -90,6 +97,7 @@ def run(
     broker: str | None,
     listen: str | None,
     broker_key: str | None,
+    core_type: str | None,
     guests: int,
     **solver: Any,
 ) -> None:
@@ -113,7 +121,11 @@ def run(
 
     federates = own_federates(study, only)
     broker_settings = BrokerSettings(
-        broker or listen, broker_key, outside=bool(broker), guests=guests
+        broker or listen,
+        broker_key,
+        outside=bool(broker),
+        guests=guests,
+        core_type=core_type or "zmq",
     )
     awaited = [federate.name for federate in federates_of(study) if federate not in federates]
     awaited += [f"{guests} more"] if guests else []
@@ -125,8 +137,15 @@ def run(
         if any(federate.role == "grid" for federate in federates):
             bar.start()
 
-    # A batch scheduler's request to stop is treated like Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    def stop_bar() -> None:
+        if bar.live.is_started:
+            bar.stop()
+
+    def say(text: str) -> None:
+        stop_bar()
+        click.echo(text, err=True)
+
+    stop_on_request()
     bar = progress.Progress(
         "Intervals",
         progress.BarColumn(),
@@ -140,7 +159,7 @@ def run(
     with reporting(study, out, overwrite, figures=not no_figures) as folder:
         try:
             with ExitStack() as stack:
-                stack.callback(lambda: bar.stop() if bar.live.is_started else None)
+                stack.callback(stop_bar)
                 launch(
                     study,
                     folder,
@@ -148,12 +167,20 @@ def run(
                     federates=federates,
                     broker_settings=broker_settings,
                     on_broker=invite,
+                    say=say,
                 )
         except BaseException:
             if folder.rows:
                 click.echo(f"Finished rows are kept in {folder.path / INTERVALS}.", err=True)
             raise
     print_summary(folder)
+
+
+def stop_on_request() -> None:
+    """Treat a batch scheduler's request to stop, and Windows's Ctrl-Break, like Ctrl-C."""
+    for name in ("SIGTERM", "SIGBREAK"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.default_int_handler)
 
 
 def study_from(

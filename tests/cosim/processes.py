@@ -41,6 +41,12 @@ def background():
         yield start
 
 
+def invitation_of(launcher):
+    """The address and the key that a launcher prints while it waits for others."""
+    *_, address, _, key = launcher.stderr.readline().replace(",", "").split()
+    return address, key
+
+
 def await_rows(launcher, out):
     while not ((out / "intervals.csv").exists() and len(rows_in(out)) > 1):
         assert launcher.poll() is None, launcher.stderr.read()

@@ -13,7 +13,7 @@ from queue import Empty, SimpleQueue
 from tempfile import TemporaryDirectory
 
 from dss_flexbound.core.errors import FederateError, InputError
-from dss_flexbound.cosim.keys import Config
+from dss_flexbound.cosim.keys import Config, load_config
 from dss_flexbound.cosim.link import Federate, federates_of
 from dss_flexbound.cosim.results.folder import RunFolder
 from dss_flexbound.cosim.results.rows import Row
@@ -61,6 +61,7 @@ def launch(
     broker_settings: BrokerSettings | None = None,
     config: Config | None = None,
     on_broker: Callable[[Broker], None] | None = None,
+    say: Callable[[str], None] = lambda _: None,
 ) -> None:
     """Run these federates. However it ends, finished rows are kept and no process is left."""
     federates, broker_settings = (
@@ -69,11 +70,13 @@ def launch(
     )
     events: SimpleQueue[_Event] = SimpleQueue()
     waiting: dict[str, deque[Row]] = {s.name: deque() for s in federates if s.role == "grid"}
+    everyone = federates_of(study)
+    in_step = len(federates) == len(everyone) and not study.transmission
     try:
         # The broker hears of a failure before the children go, so that others learn its cause.
         with ExitStack() as children, ExitStack() as meeting:
             broker = meeting.enter_context(
-                broker_settings.open(len(federates_of(study)), study.join_limit_s)
+                broker_settings.open(len(everyone), study.join_limit_s, in_step)
             )
             if on_broker:
                 on_broker(broker)
@@ -83,7 +86,7 @@ def launch(
                     study=study,
                     federate=federate,
                     out=folder.path if folder else None,
-                    config=config,
+                    config=broker.admit(config or load_config(federate.role)),
                 )
                 children.enter_context(
                     _child(job, folder.log_of(federate.name) if folder else None, events)
@@ -98,6 +101,8 @@ def launch(
                         folder.add(rows.popleft())
                 if on_row:
                     on_row(row)
+            if len(federates) < len(everyone) + broker_settings.guests:
+                watchdog.see_off(say)
     finally:
         if folder:
             _keep_stragglers(events, waiting, folder)
@@ -129,13 +134,19 @@ def _supervise(
             case Failure():
                 raise (InputError if event.kind == "input" else FederateError)(event.message)
             case _Ended(exit_code=code) if code and not event.halted:
-                how = f"was killed by signal {-code}" if code < 0 else f"crashed (status {code})"
                 see = f" See {event.log}." if event.log else ""
-                raise FederateError(f"The run stopped because {event.federate} {how}.{see}")
+                raise FederateError(f"The run stopped because {event.federate} {_fate(code)}.{see}")
             case _Ended():
                 running -= 1
     if halted:
         raise FederateError(halted)
+
+
+def _fate(exit_code: int) -> str:
+    if exit_code < 0:
+        return f"was killed by signal {-exit_code}"
+    # Windows has no signals. Its faults are known by codes such as 0xc0000005.
+    return f"crashed (status {hex(exit_code) if exit_code > 255 else exit_code})"
 
 
 def _keep_stragglers(
@@ -157,16 +168,20 @@ def _child(job: Job, log: Path | None, events: SimpleQueue[_Event]) -> Iterator[
     command = [sys.executable, "-P", "-m", "dss_flexbound.cosim.runtime.worker"]
     # A killed child cannot remove its temporary files, so it gets a folder that we remove.
     scratch = TemporaryDirectory(prefix="dss-flexbound-", ignore_cleanup_errors=True)
+    # The federates share the cores, so BLAS threads would only compete.
+    environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ, "PYTHONIOENCODING": "utf-8"}
+    environment |= dict.fromkeys(("TMPDIR", "TEMP", "TMP"), scratch.name)
     with log.open("wb") if log else nullcontext() as log_file:
         process = subprocess.Popen(
             [*command, job.federate.role, job.federate.name],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log_file,
-            # The federates share the cores, so BLAS threads would only compete.
-            env={"OPENBLAS_NUM_THREADS": "1", **os.environ, "TMPDIR": scratch.name},
-            # Ctrl-C reaches the launcher alone, which then ends its children.
+            env=environment,
+            # Ctrl-C reaches the launcher alone, which then ends its children. POSIX heeds the
+            # first of these, and Windows the second.
             start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
     stdin, stdout = process.stdin, process.stdout
     assert stdin and stdout
@@ -187,14 +202,12 @@ def _child(job: Job, log: Path | None, events: SimpleQueue[_Event]) -> Iterator[
     reader = threading.Thread(target=relay, daemon=True)
     reader.start()
     try:
-        with suppress(BrokenPipeError):
-            stdin.write(job.model_dump_json().encode() + b"\n")
-            stdin.flush()
+        # If the child is dead already, its exit code tells. Windows raises no BrokenPipeError.
+        with suppress(OSError), stdin:
+            stdin.write(job.model_dump_json().encode())
         yield
     finally:
         process.kill()
         reader.join()
         scratch.cleanup()
         stdout.close()
-        with suppress(BrokenPipeError):
-            stdin.close()

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,8 @@ from dss_flexbound.cosim.study import Study
 POLL_S = 0.25
 _SILENCE_S = 7.0
 """HELICS answers from a thread of its own, so a federate that is only busy is never silent."""
+_PROMPT_S = 2.0
+"""Federates that leave within this time are not worth a message."""
 
 
 class Watchdog:
@@ -45,11 +47,7 @@ class Watchdog:
 
     def check(self) -> None:
         """Raise if somebody is overdue."""
-        # Time that this process spent suspended is nobody's fault.
-        now = time.monotonic()
-        self._clock_s += min(now - self._checked_at, 4 * POLL_S)
-        self._checked_at = now
-
+        self._tick()
         asked, limit_s = self._asked, self._study.interval_limit_s
         silent_s = self._clock_s - self._asked_at_s
         if asked and asked not in self._children and silent_s > _SILENCE_S:
@@ -66,6 +64,47 @@ class Watchdog:
                 f"The run stopped because {self._list(late)} held interval {self._interval} up "
                 f"for more than {limit_s:g} s. If that is no fault, raise interval_limit_s."
             )
+
+    def see_off(self, say: Callable[[str], None]) -> None:
+        """Keep the broker up until the others have left: they may lack the last interval yet."""
+        self._stop.set()
+        began_s, limit_s = self._clock_s, self._study.join_limit_s
+
+        def all_leave_within(wait_s: float) -> bool:
+            while not self._broker.await_end(POLL_S):
+                self._tick()
+                if self._clock_s - began_s >= wait_s:
+                    return False
+            return True
+
+        if all_leave_within(min(_PROMPT_S, limit_s)):
+            return
+        say(f"The study is done. Waiting up to {limit_s:g} s for {self._stayers()} to leave.")
+        if not all_leave_within(limit_s):
+            say(
+                f"Closed the broker, though {self._stayers()} had not left. The results are "
+                "complete. Let every federate disconnect when it is done, or raise join_limit_s."
+            )
+
+    def _stayers(self) -> str:
+        # A question to a broker that is just closing may never be answered.
+        answers: list[Any] = []
+        asking = threading.Thread(
+            target=lambda: answers.append(self._broker.ask("root", "current_state")), daemon=True
+        )
+        asking.start()
+        asking.join(_PROMPT_S)
+        match answers:
+            case [{"federates": federates}]:
+                there = [each for each in federates if each["state"] != "disconnected"]
+                return self._list([each["attributes"]["name"] for each in there])
+        return self._list([])
+
+    def _tick(self) -> None:
+        # Time that this process spent suspended is nobody's fault.
+        now = time.monotonic()
+        self._clock_s += min(now - self._checked_at, 4 * POLL_S)
+        self._checked_at = now
 
     def _absence(self) -> str:
         absent = [name for name in self._titles if name not in self._joined]

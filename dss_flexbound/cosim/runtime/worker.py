@@ -7,26 +7,28 @@ import gc
 import os
 import sys
 import threading
+import time
 from pathlib import Path
 from typing import Literal
 
 from dss_flexbound.core.errors import FlexboundError, InputError
 from dss_flexbound.core.validation import Record
 from dss_flexbound.cosim.joining import join
-from dss_flexbound.cosim.keys import Config, load_config
+from dss_flexbound.cosim.keys import Config
 from dss_flexbound.cosim.link import Federate, HaltedError
 from dss_flexbound.cosim.results.rows import Row
 from dss_flexbound.cosim.roles.play import play
 from dss_flexbound.cosim.study import Study
 
 _COLLECT_EVERY = 50_000
+_HEARTBEAT_S = 0.25
 
 
 class Job(Record):
     study: Study
     federate: Federate
     out: Path | None
-    config: Config | None
+    config: Config
 
 
 class Failure(Record):
@@ -40,19 +42,39 @@ class Report(Record):
     failure: Failure | None = None
 
 
+class _Channel:
+    """The pipe to the launcher. It breaks when the launcher ends, even if that was killed."""
+
+    def __init__(self) -> None:
+        # HELICS and the engines print too. Their text goes to the log, with standard error.
+        self._pipe = os.dup(1)
+        os.dup2(2, 1)
+        self._lock = threading.Lock()
+        # Not a thread that waits on standard input: on Windows, that hangs the import of SciPy.
+        threading.Thread(target=self._beat, daemon=True).start()
+
+    def send(self, report: Report) -> None:
+        self._write(report.model_dump_json().encode() + b"\n")
+
+    def _beat(self) -> None:
+        while True:
+            time.sleep(_HEARTBEAT_S)
+            self._write(b"{}\n")
+
+    def _write(self, line: bytes) -> None:
+        try:
+            with self._lock:
+                while line:
+                    line = line[os.write(self._pipe, line) :]
+        except OSError:
+            os._exit(3)
+
+
 def main() -> int:
-    # HELICS and the engines print too. Their text goes to the log, with standard error.
-    channel = os.fdopen(os.dup(1), "w", encoding="utf-8")
-    os.dup2(2, 1)
-    job = Job.model_validate_json(sys.stdin.buffer.readline())
-    threading.Thread(target=_die_with_launcher, daemon=True).start()
-
-    def send(report: Report) -> None:
-        print(report.model_dump_json(), file=channel, flush=True)
-
+    send = _Channel().send
+    job = Job.model_validate_json(sys.stdin.buffer.read())
     try:
-        config = job.config or load_config(job.federate.role)
-        with join(job.study, job.federate, config) as link:
+        with join(job.study, job.federate, job.config) as link:
             send(Report(begun=True))
             play(link, job.study, job.federate, lambda row: send(Report(row=row)), job.out)
     except FlexboundError as error:
@@ -69,13 +91,6 @@ def _failure(error: FlexboundError) -> Failure:
     return Failure(
         kind="input" if isinstance(error, InputError) else "federate", message=str(error)
     )
-
-
-def _die_with_launcher() -> None:
-    """Standard input closes when the launcher ends, even if it was killed."""
-    while os.read(0, 1):
-        pass
-    os._exit(3)
 
 
 if __name__ == "__main__":

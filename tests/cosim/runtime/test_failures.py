@@ -3,10 +3,11 @@
 import json
 import os
 import signal
+import time
 
 import helics as h
 import pytest
-from cosim.processes import await_rows, children_of, column, is_alive, rows_in, run
+from cosim.processes import await_rows, children_of, column, invitation_of, is_alive, rows_in, run
 from small_feeders import two_bus
 
 from dss_flexbound.cosim.runtime.broker import private_broker
@@ -105,7 +106,7 @@ def test_a_solve_that_fails_or_runs_out_of_time_gives_a_zero_range(
 def test_faults_of_outside_federates_are_flagged(write_study, start, tmp_path):
     path, out = write_study(study(iso="external = true"), two_bus()), tmp_path / "out"
     launcher = start("run", path, "--out", out)
-    *_, address, _, key = launcher.stderr.readline().replace(",", "").split()
+    address, key = invitation_of(launcher)
     config = {"name": "iso", "broker_address": address, "broker_key": key, "core_type": "zmq"}
     iso = h.helicsCreateValueFederateFromConfig(json.dumps(config | {"uninterruptible": True}))
     source = iso.register_global_publication("town/source_voltage", "double")
@@ -150,7 +151,7 @@ def test_the_end_of_a_lone_federate_ends_the_run(
 ):
     path, out = write_study(study(aggregator="external = true")), tmp_path / "out"
     launcher = start("run", path, *ENDLESS, "--out", out)
-    *_, address, _, key = launcher.stderr.readline().replace(",", "").split()
+    address, key = invitation_of(launcher)
     lone = start("federate", "aggregator", path, *ENDLESS, "--broker", address, "--broker-key", key)
     await_rows(launcher, out)
     children = children_of(launcher) | children_of(lone)
@@ -158,3 +159,31 @@ def test_the_end_of_a_lone_federate_ends_the_run(
     assert (lone.wait(), launcher.wait()) == (exit_status, 3)
     assert message in launcher.stderr.read()
     assert not any(map(is_alive, children.values()))
+
+
+def test_children_leave_standard_input_alone_and_die_with_a_killed_launcher(
+    write_study, write_script, start, tmp_path
+):
+    """On Windows, a thread that waits on standard input hangs the import of some libraries."""
+    code = """import pathlib, sys, time
+def split(*_):
+    assert sys.stdin.read() == ""
+    pathlib.Path(__file__).with_name("asleep").touch()
+    time.sleep(600)
+"""
+    write_script(code, "mine.py")
+    path = write_study(study(aggregator='function = "mine.py:split"'))
+    launcher = start("run", path, "--out", tmp_path / "out")
+    eventually((tmp_path / "asleep").exists)
+    children = children_of(launcher).values()
+    assert len(children) == 3
+    launcher.kill()
+    eventually(lambda: not any(map(is_alive, children)))
+
+
+def eventually(condition):
+    for _ in range(1200):
+        if condition():
+            return
+        time.sleep(0.05)
+    pytest.fail("It never came true.")
