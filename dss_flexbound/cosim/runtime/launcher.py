@@ -192,7 +192,7 @@ def _child(job: Job, log: Path | None, events: SimpleQueue[_Event]) -> Iterator[
             # A line is cut short if its writer is killed; the exit code then tells.
             with suppress(ValueError):
                 report = Report.model_validate_json(line)
-                halted = report.failure is not None and report.failure.kind == "halted"
+                halted |= report.failure is not None and report.failure.kind == "halted"
                 if report.begun:
                     events.put(_Begun())
                 if event := report.row or report.failure:

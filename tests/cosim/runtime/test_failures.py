@@ -147,8 +147,13 @@ def test_two_launchers_complete_a_study_at_an_outside_broker(write_study, start,
     ],
 )
 def test_the_end_of_a_lone_federate_ends_the_run(
-    write_study, start, tmp_path, victim, sent, exit_status, message
+    write_study, write_script, start, tmp_path, monkeypatch, victim, sent, exit_status, message
 ):
+    # A halted federate that is slow to exit still sends heartbeats, and has not crashed.
+    slow = (
+        'import atexit, sys, time\nif "iso" in sys.orig_argv:\n    atexit.register(time.sleep, 1)'
+    )
+    monkeypatch.setenv("PYTHONPATH", str(write_script(slow, "sitecustomize.py").parent))
     path, out = write_study(study(aggregator="external = true")), tmp_path / "out"
     launcher = start("run", path, *ENDLESS, "--out", out)
     address, key = invitation_of(launcher)
