@@ -14,6 +14,8 @@ from dss_flexbound.core.results.result import Result as Result
 from dss_flexbound.core.settings.options import Options as Options
 from dss_flexbound.cosim.results.run import Run as Run
 from dss_flexbound.glm import import_glm as import_glm
+from dss_flexbound.report.boundary import plot_boundary_power as plot_boundary_power
+from dss_flexbound.report.boundary import plot_boundary_voltage as plot_boundary_voltage
 from dss_flexbound.report.comparison import plot_sweep as plot_sweep
 from dss_flexbound.report.feeder_map import plot_map as plot_map
 from dss_flexbound.report.levers import plot_levers as plot_levers

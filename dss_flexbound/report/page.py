@@ -96,8 +96,9 @@ def _of_run(run: Run) -> dict[str, Any]:
     sections = [each for name in summaries for each in _of_feeder(run, name, summaries)]
     if has_market(run):
         sections.append(Section("The market", plates=plates.of_market(run)))
-    iso = "stress test" if study.iso.stress_test else "balancing market"
-    iso = "nodal market" if study.iso.case else "external ISO" if study.iso.external else iso
+    iso = "external ISO" if study.iso.external else "balancing market"
+    iso = "stress test" if study.iso.stress_test else "nodal market" if study.iso.case else iso
+    iso += ", transmission in AC" if study.transmission else ""
     length = f"{counted(study.intervals, 'interval')} of {study.interval_s / 60:g} min"
     names = list(summaries) or study.names("grid")
     return {

@@ -52,6 +52,7 @@ class Plate:
 
 
 def of_day(run: Run, feeder: str) -> Iterator[Plate]:
+    from dss_flexbound.report.boundary import plot_boundary_power, plot_boundary_voltage
     from dss_flexbound.report.ranges import plot_range
     from dss_flexbound.report.taps import MOST_CONTROLS, plot_taps
     from dss_flexbound.report.voltages import plot_voltages
@@ -66,6 +67,18 @@ def of_day(run: Run, feeder: str) -> Iterator[Plate]:
         "Of all watched nodes, in OpenDSS, after each dispatch.",
         partial(plot_voltages, run, feeder=feeder),
     )
+    if run.boundary.feeder.eq(feeder).any():
+        yield Plate(
+            "Voltage at the boundary",
+            "In the transmission system's AC power flow, once both sides agree.",
+            partial(plot_boundary_voltage, run, feeder=feeder),
+        )
+        yield Plate(
+            "P–Q at the boundary",
+            "What all copies of the feeder draw, before and after each range's setpoints and "
+            "dispatch.",
+            partial(plot_boundary_power, run, feeder=feeder),
+        )
     if len(controls := run.controls[run.controls.feeder == feeder]):
         caption = "Each tap, in steps from neutral."
         if controls.tap.isna().any():
