@@ -25,6 +25,8 @@ def reach_of(plant: Plant, load_va: complex) -> Reach:
     p_kw = np.array([changes_kva.real.min() - either_kw, changes_kva.real.max() + either_kw])
     q_kvar = np.array([changes_kva.imag.min() - either_kvar, changes_kva.imag.max() + either_kvar])
     q_kvar += _capacitors_kvar(plant, load_va)
+    if (most_kvar := point.options.max_boundary_kvar) is not None:
+        q_kvar = q_kvar.clip(-most_kvar - either_kw, most_kvar + either_kw)
     return Reach(p_kw=tuple(p_kw), q_kvar=tuple(q_kvar))
 
 
