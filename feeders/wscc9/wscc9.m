@@ -1,5 +1,5 @@
 function mpc = wscc9
-% The WSCC nine-bus system, with the figures of case9 in PYPOWER. Costs are in $/h, for MW.
+% The WSCC nine-bus system, with the figures of case9 in MATPOWER. Costs are in $/h, for MW.
 mpc.version = '2';
 mpc.baseMVA = 100;
 
@@ -18,9 +18,9 @@ mpc.bus = [
 
 % bus Pg Qg Qmax Qmin Vg MVA status Pmax Pmin
 mpc.gen = [
-    1    0  0  300  -300  1  100  1  250  10;
-    2  163  0  300  -300  1  100  1  300  10;
-    3   85  0  300  -300  1  100  1  270  10;
+    1    0  0  300  -300  1.04   100  1  250  10;
+    2  163  0  300  -300  1.025  100  1  300  10;
+    3   85  0  300  -300  1.025  100  1  270  10;
 ];
 
 % from to r x b rateA rateB rateC ratio angle status angmin angmax
