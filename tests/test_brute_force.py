@@ -7,7 +7,16 @@ from dataclasses import replace
 import pytest
 from brute_force import Judge, seed_range, try_seed
 from corners import error_corners, split_corners
-from tiny_feeders import PV, Capacitor, Connection, Feeder, Line, Load, Regulator
+from tiny_feeders import (
+    PV,
+    Capacitor,
+    Connection,
+    Feeder,
+    Line,
+    Load,
+    Regulator,
+    draw_with_boundary,
+)
 
 from dss_flexbound import Options, solve
 
@@ -21,6 +30,12 @@ RARE = [39, 133, 234, 346, 541, 613, 467, 64]
 @pytest.mark.parametrize("seed", [*seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:32")), *RARE])
 def test_a_range_holds_at_every_corner_and_verify_fails_a_wider_one(seed, tmp_path):
     failures = try_seed(seed, tmp_path).lines()
+    assert not failures, "\n".join(failures)
+
+
+@pytest.mark.parametrize("seed", seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:6")))
+def test_so_does_one_with_a_limit_on_the_boundary(seed, tmp_path):
+    failures = try_seed(seed, tmp_path, draw=draw_with_boundary).lines()
     assert not failures, "\n".join(failures)
 
 

@@ -2,9 +2,10 @@ import json
 
 import pytest
 from click.testing import CliRunner
+from matplotlib.figure import Figure
 from small_feeders import two_bus
 
-from dss_flexbound import Result
+from dss_flexbound import Result, plot_pq_area
 from dss_flexbound.cli import main
 
 
@@ -35,6 +36,22 @@ def test_text_marks_the_widest(run):
     assert max(rows, key=lambda row: float(row[2]))[-1] == "widest"
 
 
+def test_the_pq_area_has_a_box_for_each_limit(run, tmp_path):
+    flags = "--pq", "--max-boundary-kvar", 60, "--symmetric"
+    curve = [Result(**point) for point in json.loads(run(*flags, "--json").stdout)["points"]]
+    assert [each.boundary_kvar[1] for each in curve] == pytest.approx([0, 20, 40, 60], abs=1e-3)
+    assert [each.dp_plus_kw for each in curve] == pytest.approx([-r.dp_minus_kw for r in curve])
+    plot_pq_area(curve, ax := Figure().add_subplot())
+    for box, each in zip(ax.patches, curve[::-1], strict=True):
+        low, high = each.boundary_kvar
+        assert box.get_bbox().extents == pytest.approx(
+            [each.dp_minus_kw, low, each.dp_plus_kw, high]
+        )
+    text = run(*flags, "--plot", tmp_path / "area.svg").stdout
+    assert ["60.0", "-60.0", "60.0"] in [line.split()[:3] for line in text.splitlines()]
+    assert (tmp_path / "area.svg").exists()
+
+
 def test_no_checked_range_is_a_failure_and_draws_nothing(run, tmp_path):
     outcome = run("--time-limit", 1e-9, "--plot", tmp_path / "curve.svg")
     assert outcome.exit_code == 1
@@ -50,6 +67,8 @@ def test_no_checked_range_is_a_failure_and_draws_nothing(run, tmp_path):
         (["--points", 2], "--points"),
         (["--time-limit", 0], "--time-limit"),
         (["--symmetric"], "--symmetric"),
+        (["--up-weight", 0.7], "--up-weight"),
+        (["--pq"], "--max-boundary-kvar"),
     ],
 )
 def test_bad_flags(run, flags, cause):
