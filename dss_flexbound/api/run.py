@@ -26,6 +26,7 @@ class StudyKeywords(TypedDict, total=False):
     format_version: Literal[1]
     intervals: int
     interval_s: int
+    flow_step_s: int | None
     start_s: int
     seed: int
     interval_limit_s: float | None
@@ -35,6 +36,9 @@ class StudyKeywords(TypedDict, total=False):
     iso: Mapping[str, Any]
     transmission: Mapping[str, Any] | None
     keys: Mapping[str, str]
+    units: Mapping[str, str]
+    endpoints: bool
+    oedisi: bool
 
 
 def run(

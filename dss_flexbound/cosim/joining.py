@@ -7,8 +7,8 @@ from contextlib import contextmanager, suppress
 import helics as h
 
 from dss_flexbound.core.errors import FederateError, FlexboundError
-from dss_flexbound.cosim.keys import SIDES, Config, fill
-from dss_flexbound.cosim.link import Federate, HaltedError, Link
+from dss_flexbound.cosim.keys import SIDES, Config, fill, units_of
+from dss_flexbound.cosim.link import Federate, HaltedError, Link, with_conventions
 from dss_flexbound.cosim.study import Study
 
 
@@ -21,15 +21,16 @@ def join(study: Study, federate: Federate, config: Config) -> Iterator[Link]:
         for entry in config[side]
         if study.uses(entry["info"])
     }
+    units = units_of(config, study.units)
+    filled = with_conventions(_expand(config, templates, study, federate), study, units)
     try:
-        text = json.dumps(_expand(config, templates, study, federate), ensure_ascii=False)
-        handle = h.helicsCreateValueFederateFromConfig(text)
+        handle = h.helicsCreateCombinationFederateFromConfig(json.dumps(filled, ensure_ascii=False))
     except h.HelicsException as error:
         raise FederateError(
             f"Cannot join the broker at {federate.broker or 'its default address'} as {federate}: "
             f"{error}. Check that it runs, that its key matches and that the HELICS keys differ."
         ) from None
-    link = Link(handle, templates, study.interval_s)
+    link = Link(handle, templates, study, federate.name, units)
     try:
         h.helicsFederateEnterExecutingMode(handle)
         yield link

@@ -14,6 +14,7 @@ from typing import Any, Literal, get_args
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.text import read_text
+from dss_flexbound.cosim.units import LOAD_BY_PHASE, SIZES, SOURCE_BY_PHASE, total_of, unit_named
 
 Role = Literal["grid", "aggregator", "iso", "transmission"]
 Config = dict[str, Any]
@@ -21,7 +22,10 @@ Config = dict[str, Any]
 ROLES: tuple[Role, ...] = get_args(Role)
 SIDES = ("publications", "subscriptions")
 COUPLING_LABELS = ("boundary_load", "bus_voltage", "source_impedance", "generation")
-_LATER_LABELS = COUPLING_LABELS
+OEDISI_LABELS = ("voltages_real", "voltages_imag", "voltages_magnitude", "topology")
+ENDPOINT_LABELS = ("bid", "award", "dispatch")
+_FLAG_LABELS = ("iso_flags", "aggregator_flags")
+_LATER_LABELS = (*COUPLING_LABELS, *OEDISI_LABELS, *LOAD_BY_PHASE, *SOURCE_BY_PHASE, *_FLAG_LABELS)
 """A config that was copied from an earlier release lacks these, and gets the bundled entries."""
 _FIELD = re.compile(r"\{[^}]*\}")
 
@@ -41,11 +45,26 @@ def load_config(role: Role, path: Path | None = None) -> Config:
                     config[side].append(entry)
                 else:
                     _check_fields(entry["info"], keys[entry["info"]], entry["key"])
+        units_of(config, {})
     except KeyError as error:
         raise InputError(f"The HELICS config {path} lacks {error}. {remedy}") from None
     except (ValueError, TypeError) as error:
         raise InputError(f"Cannot use the HELICS config {path}: {error}. {remedy}") from None
     return config
+
+
+def units_of(config: Config, asked: dict[str, str]) -> dict[str, str]:
+    """By label: the unit that the study asks for, or else the config's, or else the default."""
+    given = {
+        entry["info"]: unit_named(entry["info"], unit)
+        for side in SIDES
+        for entry in config[side]
+        if entry["info"] in SIZES and (unit := entry.get("unit") or entry.get("units"))
+    } | asked
+    return {
+        label: given.get(label) or given.get(total_of(label)) or next(iter(sizes))
+        for label, sizes in SIZES.items()
+    }
 
 
 def check_renames(renames: dict[str, str], pairs: list[tuple[str, str]]) -> None:

@@ -2,7 +2,8 @@
 
 import json
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, TypeVar
@@ -10,9 +11,10 @@ from typing import Any, TypeVar
 import helics as h
 
 from dss_flexbound.core.errors import FederateError, InputError
-from dss_flexbound.cosim.keys import ROLES, Role, fill
-from dss_flexbound.cosim.messages import Award, Exchange, Message
-from dss_flexbound.cosim.study import Study
+from dss_flexbound.cosim.keys import ENDPOINT_LABELS, ROLES, Config, Role, fill
+from dss_flexbound.cosim.messages import Exchange, Message
+from dss_flexbound.cosim.study import ISO_NAME, Study
+from dss_flexbound.cosim.units import SIZES, unit_named
 
 M = TypeVar("M", bound=Message)
 E = TypeVar("E", bound=Exchange)
@@ -51,17 +53,50 @@ class Federate:
         return titles.get(self.role, f"{self.role} '{self.name}'")
 
 
+@dataclass(frozen=True)
+class Reading:
+    """The numbers that came on a key, in the form in which they were sent."""
+
+    key: str
+    values: Sequence[float | complex]
+    unit: str
+
+    def __str__(self) -> str:
+        return f"{', '.join(f'{value:.6g}' for value in self.values[:6])} {self.unit} on {self.key}"
+
+
 def federates_of(study: Study) -> list[Federate]:
     return [Federate(role, name) for role in ROLES for name in study.names(role)]
+
+
+def with_conventions(config: Config, study: Study, units: dict[str, str]) -> Config:
+    """A filled-in config, with the units that `Link` sends in, and its endpoints."""
+    config, endpoints = dict(config), list(config.get("endpoints", ()))
+    for side in ("publications", "inputs"):
+        entries = []
+        for entry in config[side]:
+            label = entry["info"]
+            if study.endpoints and label in ENDPOINT_LABELS:
+                name = entry.get("key") or _address(entry["target"], config["name"])
+                endpoints.append({"name": name, "global": True})
+            elif label in units:
+                # An input has none: HELICS would convert a double, but no phasor and no pu.
+                entry = {key: each for key, each in entry.items() if key not in ("unit", "units")}
+                entries.append(entry | {"unit": units[label]} if side == "publications" else entry)
+            else:
+                entries.append(entry)
+        config[side] = entries
+    return config | {"endpoints": endpoints}
 
 
 class Link:
     """Sends and receives by the labels of the config, for a feeder and maybe an aggregator."""
 
-    def __init__(self, handle: Any, templates: dict[str, str], interval_s: int) -> None:
-        self._handle = handle
-        self._templates = templates
-        self._interval_s = interval_s
+    def __init__(
+        self, handle: Any, templates: dict[str, str], study: Study, name: str, units: dict[str, str]
+    ) -> None:
+        self._handle, self._templates, self._study = handle, templates, study
+        self._name, self._units, self._interval_s = name, units, study.interval_s
         self.interval: int | None = None
 
     def advance(self, interval: int, phase: Phase, later_s: int = 0) -> None:
@@ -84,11 +119,18 @@ class Link:
         feeder: str,
         aggregator: str = "",
     ) -> None:
+        """A range is given in kW and a load in VA, whichever unit they go out in."""
         key = fill(self._templates[label], feeder, aggregator)
+        value = value.model_dump_json() if isinstance(value, Message) else value
+        if self._is_message(label):
+            endpoint = h.helicsFederateGetEndpoint(self._handle, key)
+            for receiver in self._receivers(label, feeder):
+                h.helicsEndpointSendBytesTo(endpoint, str(value).encode(), _address(key, receiver))
+            return
+        if label in SIZES and isinstance(value, float | complex):
+            value /= SIZES[label][self._units[label]]
         publication = h.helicsFederateGetPublication(self._handle, key)
         match value:
-            case Message():
-                h.helicsPublicationPublishString(publication, value.model_dump_json())
             case str():
                 h.helicsPublicationPublishString(publication, value)
             case complex():
@@ -98,30 +140,68 @@ class Link:
             case _:
                 h.helicsPublicationPublishDouble(publication, value)
 
-    def number(self, label: str, feeder: str) -> float | None:
-        news = self._news(label, feeder, "")
-        return None if news is None else h.helicsInputGetDouble(news)
+    def reading(self, label: str, feeder: str) -> Reading | None:
+        """By the type and the unit of its publication. Without a unit there, ours counts."""
+        if (news := self._news(label, feeder, "")) is None:
+            return None
+        key = fill(self._templates[label], feeder, "")
+        with _blaming(key):
+            return Reading(key, _numbers(news), self._unit_of(label, news))
+
+    def load_va(self, label: str, feeder: str) -> complex | None:
+        if (news := self._news(label, feeder, "")) is None:
+            return None
+        with _blaming(fill(self._templates[label], feeder, "")):
+            return complex(h.helicsInputGetComplex(news)) * SIZES[label][self._unit_of(label, news)]
 
     def phasor(self, label: str, feeder: str) -> complex | None:
         news = self._news(label, feeder, "")
         return None if news is None else complex(h.helicsInputGetComplex(news))
 
-    def text(self, label: str, feeder: str, aggregator: str = "") -> str | None:
+    def texts(self, label: str, feeder: str, aggregator: str = "") -> list[str]:
+        """What has come since the last call: every message, or a publication's newest value."""
+        if self._is_message(label):
+            name = _address(fill(self._templates[label], feeder, aggregator), self._name)
+            endpoint = h.helicsFederateGetEndpoint(self._handle, name)
+            count = h.helicsEndpointPendingMessageCount(endpoint)
+            messages = (h.helicsEndpointGetMessage(endpoint) for _ in range(count))
+            return [h.helicsMessageGetBytes(each).decode(errors="replace") for each in messages]
         news = self._news(label, feeder, aggregator)
-        try:
-            return None if news is None else h.helicsInputGetString(news)
-        except UnicodeDecodeError as error:
-            return error.object.decode(errors="replace")
+        return [] if news is None else [_text(news)]
+
+    def accept(
+        self, kind: type[M], label: str, feeder: str, aggregator: str = ""
+    ) -> tuple[M | None, list[str]]:
+        """This interval's newest good message, and the faults: missing, malformed or late."""
+        texts, key = self.texts(label, feeder, aggregator), self._templates[label]
+        accepted, faults = None, [] if texts else ["missing"]
+        for text in texts:
+            try:
+                message = kind.parse(json.loads(text), "its content is wrong")
+                if message.interval == self.interval and not message.plausible:
+                    raise ValueError("its figures are out of all proportion")
+            except (ValueError, RecursionError, InputError) as error:
+                self.log(f"Cannot read {fill(key, feeder, aggregator)}: {error}")
+                faults.append("malformed")
+                continue
+            if message.interval == self.interval:
+                accepted = message
+            else:
+                faults.append("late")
+        return accepted, list(dict.fromkeys(faults))
+
+    def has_sender(self, label: str, feeder: str) -> bool:
+        """Whether any federate may send it."""
+        if self._is_message(label):
+            return True
+        return bool(h.helicsInputGetPublicationType(self._input(label, feeder, "")))
 
     def message(self, kind: type[M], label: str, feeder: str, aggregator: str = "") -> M | None:
-        """This interval's message, if it came."""
-        if (text := self.text(label, feeder, aggregator)) is None:
+        """This interval's message, if it came. One that cannot be read ends the run."""
+        if not (texts := self.texts(label, feeder, aggregator)):
             return None
-        key = fill(self._templates[label], feeder, aggregator)
-        try:
-            message = kind.parse(json.loads(text), "its content is wrong")
-        except (ValueError, RecursionError, InputError) as error:
-            raise FederateError(f"Cannot read {key}: {error}. Check its publisher.") from None
+        with _blaming(fill(self._templates[label], feeder, aggregator)):
+            message = kind.parse(json.loads(texts[-1]), "its content is wrong")
         return message if message.interval == self.interval else None
 
     def require(self, kind: type[M], label: str, feeder: str) -> M:
@@ -148,19 +228,66 @@ class Link:
             "boundary. Check that its publisher runs the same study."
         )
 
-    def award(self, feeder: str) -> Award | None:
-        """One that cannot be read counts as none, and without an award nothing moves."""
-        try:
-            return self.message(Award, "award", feeder)
-        except FederateError as error:
-            self.log(str(error))
-            return None
-
     def log(self, text: str) -> None:
         print(f"Interval {self.interval}: {text}", file=sys.stderr)
 
     def _news(self, label: str, feeder: str, aggregator: str) -> Any:
         """The input, unless it is stale: old values persist, and an unset one reads −1e49."""
-        key = fill(self._templates[label], feeder, aggregator)
-        subscription = h.helicsFederateGetInputByTarget(self._handle, key)
+        subscription = self._input(label, feeder, aggregator)
         return subscription if h.helicsInputIsUpdated(subscription) else None
+
+    def _input(self, label: str, feeder: str, aggregator: str) -> Any:
+        key = fill(self._templates[label], feeder, aggregator)
+        return h.helicsFederateGetInputByTarget(self._handle, key)
+
+    def _unit_of(self, label: str, news: Any) -> str:
+        return unit_named(label, h.helicsInputGetInjectionUnits(news) or self._units[label])
+
+    def _is_message(self, label: str) -> bool:
+        return self._study.endpoints and label in ENDPOINT_LABELS
+
+    def _receivers(self, label: str, feeder: str) -> list[str]:
+        if label == "award":
+            return [feeder, *(each.name for each in self._study.aggregators_on(feeder))]
+        return [ISO_NAME if label == "bid" else feeder]
+
+
+@contextmanager
+def _blaming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, RecursionError, InputError) as error:
+        raise FederateError(f"Cannot read {key}: {error}. Check its publisher.") from None
+
+
+def _address(key: str, receiver: str) -> str:
+    """The endpoint at which a federate gets what is sent from the one named `key`."""
+    return f"{key}/{receiver}"
+
+
+def _text(news: Any) -> str:
+    try:
+        return h.helicsInputGetString(news)
+    except UnicodeDecodeError as error:
+        return error.object.decode(errors="replace")
+
+
+def _numbers(news: Any) -> Sequence[float | complex]:
+    """Asked for in another type than they were sent in, HELICS would give a vector's norm."""
+    match h.helicsInputGetPublicationType(news):
+        case "double" | "int64":
+            return [h.helicsInputGetDouble(news)]
+        case "complex":
+            return [complex(h.helicsInputGetComplex(news))]
+        case "double_vector":
+            return h.helicsInputGetVector(news)
+        case "complex_vector":
+            return h.helicsInputGetComplexVector(news)
+    text = _text(news).strip()
+    try:
+        if not text.startswith("["):
+            return [complex(text.replace("i", "j")) if text.endswith(("i", "j")) else float(text)]
+        items = json.loads(text.replace("-nan", "nan").replace("nan", "NaN"))
+        return [complex(*each) if isinstance(each, list) else float(each) for each in items]
+    except (ValueError, TypeError, OverflowError, RecursionError):
+        raise ValueError(f"{text!r:.60} is no number, phasor or vector") from None

@@ -1,5 +1,7 @@
 """What federates send each other as JSON. Each message names its interval, as old ones persist."""
 
+from typing import Annotated
+
 from pydantic import Field
 
 from dss_flexbound.core.model.direction import Direction
@@ -7,11 +9,17 @@ from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.validation import OpenRecord, Record
 
 LARGEST = 1e9
-"""The most kW, and the highest price, that the ISO accepts from others."""
+"""The most kW, and the highest price, that a federate accepts from others."""
+SLACK_KW = 0.01
+"""How far a dispatch or an award may pass a bound unflagged: others round what they send."""
 
 
 class Message(OpenRecord):
     interval: int
+
+    @property
+    def plausible(self) -> bool:
+        return True
 
 
 class Range(Message, Result):
@@ -72,12 +80,22 @@ class Award(Message):
     need_kw: float | None = None
     price_per_mwh: float | None = None
 
+    @property
+    def plausible(self) -> bool:
+        return all(abs(kw) <= LARGEST for kw in (self.total_kw, *self.dp_kw.values()))
+
 
 class Dispatch(Message):
     """Aggregator to grid."""
 
     dp_kw: dict[str, float]
     """By resource; those left out do not move."""
+
+
+class Flags(Message):
+    """ISO or aggregator to grid, for its row: what the sender has rejected or missed."""
+
+    flags: tuple[Annotated[str, Field(pattern=r"^\w[\w.:/-]*$")], ...]
 
 
 class Generation(Message):

@@ -7,7 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, StrictInt, model_validator
+from pydantic import AfterValidator, Field, StrictInt, field_validator, model_validator
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.settings.method_scope import refusal
@@ -19,9 +19,10 @@ from dss_flexbound.core.settings.resource_rows import (
     table_error,
 )
 from dss_flexbound.core.validation import Settings
-from dss_flexbound.cosim.keys import COUPLING_LABELS, ROLES, Role, check_renames
+from dss_flexbound.cosim.keys import COUPLING_LABELS, OEDISI_LABELS, ROLES, Role, check_renames
 from dss_flexbound.cosim.transmission.case import Case
 from dss_flexbound.cosim.transmission.matpower import read_case
+from dss_flexbound.cosim.units import SOURCE_LABELS, unit_named
 
 ISO_NAME, TRANSMISSION_NAME = "iso", "transmission"
 _NO_TABLE, _NOT_LISTED = ResourceRow(name=""), ResourceRow(name="", takes_part=False)
@@ -68,6 +69,8 @@ class FeederSpec(Settings):
     """How many feeders like this one are at that bus."""
     tap_ratio: float = Field(1.0, ge=0.8, le=1.2)
     """The source's voltage in pu, over the one that another federate sends."""
+    source_base_kv: float | None = Field(None, gt=0, le=2000)
+    """Line to line, of the bus whose voltage another federate sends in volts."""
 
     @model_validator(mode="after")
     def _on_the_clock_of_the_run(self) -> Self:
@@ -142,6 +145,8 @@ class Study(Settings):
     format_version: Literal[1] = 1
     intervals: StrictInt = Field(96, ge=1)
     interval_s: StrictInt = Field(900, ge=10)
+    flow_step_s: StrictInt | None = Field(None, ge=10)
+    """Between two power flows, if they run more often than the market."""
     start_s: StrictInt = Field(0, ge=0)
     seed: StrictInt = 0
     interval_limit_s: float | None = Field(None, gt=0)
@@ -152,6 +157,30 @@ class Study(Settings):
     iso: IsoSpec
     transmission: TransmissionSpec | None = None
     keys: dict[str, str] = Field({})
+    units: dict[str, str] = Field({})
+    endpoints: bool = False
+    """Whether bids, awards and dispatches travel as messages, on which filters can act."""
+    oedisi: bool = False
+    """Whether grids publish their node voltages and topology."""
+
+    @field_validator("units")
+    @classmethod
+    def _units_fit(cls, units: dict[str, str]) -> dict[str, str]:
+        return {label: unit_named(label, unit) for label, unit in units.items()}
+
+    @model_validator(mode="after")
+    def _flows_fit(self) -> Self:
+        if self.interval_s % (self.flow_step_s or 1):
+            raise ValueError(f"flow_step_s must divide interval_s, which is {self.interval_s}")
+        return self
+
+    @model_validator(mode="after")
+    def _one_federate_sets_the_source(self) -> Self:
+        unused = [f"units.{label}" for label in SOURCE_LABELS if label in self.units]
+        unused += ["source_base_kv" for each in self.feeders if each.source_base_kv]
+        if self.transmission and unused:
+            raise ValueError(f"[transmission] sets the feeders' sources; remove {unused[0]}")
+        return self
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:
@@ -253,13 +282,15 @@ class Study(Settings):
 
     def uses(self, label: str) -> bool:
         """Whether the federates register the HELICS key with that label."""
-        if label == "source_voltage":
+        if label in OEDISI_LABELS:
+            return self.oedisi
+        if label in SOURCE_LABELS:
             return self.transmission is None
         return self.transmission is not None or label not in COUPLING_LABELS
 
     def flow_offsets_s(self) -> range:
         """The seconds into an interval for which a power flow is solved and judged."""
-        return range(0, self.interval_s, self.interval_s)
+        return range(0, self.interval_s, self.flow_step_s or self.interval_s)
 
     def clock_s(self, interval: int) -> int:
         """Where an interval starts on the models' load and sun shapes."""

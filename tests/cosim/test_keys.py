@@ -11,7 +11,8 @@ def test_every_subscription_but_the_source_voltage_has_a_publisher():
         {(entry["info"], entry["key"]) for role in ROLES for entry in load_config(role)[side]}
         for side in ("publications", "subscriptions")
     )
-    assert read - sent == {("source_voltage", "{feeder}/source_voltage")}
+    labels = [f"source_voltage{phase}" for phase in ("", "_a", "_b", "_c")]
+    assert read - sent == {(label, f"{{feeder}}/{label}") for label in labels}
 
 
 def test_an_edited_config_may_rename_a_key_but_not_drop_it(write_script):

@@ -14,18 +14,25 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.output import replace_file, writing
 from dss_flexbound.core.io.sheet import text_cell
 from dss_flexbound.core.validation import OpenRecord
-from dss_flexbound.cosim.results.columns import FURTHER_COLUMNS
+from dss_flexbound.cosim.results.columns import COUNTED, FURTHER_COLUMNS
 from dss_flexbound.cosim.results.rows import ControlRow, Row
 from dss_flexbound.cosim.study import Study
 
 MANIFEST = "manifest.json"
 INTERVALS = "intervals.csv"
 BOUNDARY = "boundary.csv"
+FLOWS = "flows.csv"
+REJECTIONS = "rejections.csv"
 REPORT = "report.html"
 _TIGHTEST = "tightest"
-_APART = ("setpoints", "energy_kwh", "controls")
+_APART = ("setpoints", "energy_kwh", "controls", "flows")
 """The fields of a row that have files of their own."""
+_FLOW_COLUMNS = (
+    "feeder interval time_s dispatched_kw load_kw source_pu v_min_pu v_max_pu violations "
+    "out_of_limits flags v_min_after_controls_pu v_max_after_controls_pu tap_operations"
+)
 _MARKET_COLUMNS = {
+    REJECTIONS: "feeder flags",
     "market.csv": "load_mw generation_mw flexibility_mw shed_mw spilled_mw congested_branches "
     "generation_cost flexibility_cost shedding_cost system_cost flags",
     "prices.csv": "bus price_per_mwh load_mw shed_mw spilled_mw",
@@ -36,6 +43,7 @@ _MARKET_COLUMNS = {
 }
 TABLES = {
     INTERVALS: [name for name in Row.model_fields if name not in _APART] + FURTHER_COLUMNS,
+    FLOWS: [*_FLOW_COLUMNS.split(), *(name for pair in COUNTED for name in pair)],
     "setpoints.csv": ["feeder", "interval", "time_s", "resource", "mode", "setpoint"],
     "energy.csv": ["feeder", "interval", "end_s", "resource", "energy_kwh"],
     "controls.csv": ["feeder", "interval", "time_s", *ControlRow.model_fields],
@@ -94,6 +102,9 @@ class RunFolder:
         self._tables.add(INTERVALS, [[getattr(row, name, None) for name in TABLES[INTERVALS]]])
         self.rows += 1
         when = (row.feeder, row.interval, row.time_s)
+        if row.flows:
+            cells = [[getattr(flow, name, None) for name in TABLES[FLOWS]] for flow in row.flows]
+            self._tables.add(FLOWS, cells)
         if row.controls:
             # A control's name starts with its class, so it cannot be a formula.
             self._tables.add("controls.csv", [(*when, *dict(c).values()) for c in row.controls])

@@ -62,3 +62,5 @@ class Row(Record):
     """By device, at the end of the interval. It goes to `energy.csv`."""
     controls: tuple[ControlRow, ...] = ()
     """They go to `controls.csv`."""
+    flows: tuple["Row", ...] = ()
+    """With `flow_step_s`, a row for each power flow. They go to `flows.csv`."""

@@ -33,6 +33,8 @@ class Run:
     """The results in a run's folder. Each table is read on first use, and empty without a file."""
 
     intervals = _lazy_table(INTERVALS)
+    flows = _lazy_table("flows.csv")
+    rejections = _lazy_table("rejections.csv")
     setpoints = _lazy_table("setpoints.csv")
     energy = _lazy_table("energy.csv")
     controls = _lazy_table("controls.csv")

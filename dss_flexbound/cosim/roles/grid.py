@@ -8,17 +8,15 @@ from functools import partial
 import numpy as np
 from pydantic import ValidationError
 
-from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.arrays import Complexes, Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.controls import Control
 from dss_flexbound.core.model.plant import Flow, OperatingPoint, Plant
 from dss_flexbound.core.results.result import ResourceRange, Result
-from dss_flexbound.cosim.messages import Award, Dispatch, Range
+from dss_flexbound.cosim.messages import SLACK_KW, Award, Dispatch, Range
 from dss_flexbound.cosim.results.rows import ControlRow, Row
 from dss_flexbound.cosim.roles.promise import count_violations
 
-SLACK_KW = 0.01
-"""How far a dispatch may pass a bound unflagged: others round what they send."""
 _ABSURD_KW = 1e12
 """More counts as not finite: sums of such numbers overflow."""
 
@@ -31,6 +29,8 @@ class Outcome:
     flow: Flow | None
     flags: tuple[str, ...]
     after_controls: Flow | None = None
+    load_by_phase_va: Complexes | None = None
+    source_pu: float | None = None
 
 
 def no_range(point: OperatingPoint, reason: str) -> Result:
@@ -84,20 +84,18 @@ def setpoints_of(published: Range) -> Floats | None:
 
 
 def gather_dispatch(
-    published: Range, texts: Mapping[str, str | None], owner: Callable[[str], str | None]
+    published: Range, texts: Mapping[str, str], owner: Callable[[str], str | None]
 ) -> tuple[Floats, list[str]]:
     """Merge the aggregators' messages. One that is faulty is flagged and left out whole."""
     position = {each.name.casefold(): at for at, each in enumerate(published.resources)}
     dp_kw, flags = np.zeros(len(published.resources)), []
     for aggregator, text in texts.items():
         try:
-            dispatch = None if text is None else Dispatch.model_validate_json(text)
+            dispatch = Dispatch.model_validate_json(text)
         except ValidationError:
             flags.append(f"malformed:{aggregator}")
             continue
-        if dispatch is None:
-            flags.append(f"missing:{aggregator}")
-        elif any(abs(kw) > _ABSURD_KW for kw in dispatch.dp_kw.values()):
+        if any(abs(kw) > _ABSURD_KW for kw in dispatch.dp_kw.values()):
             flags.append(f"malformed:{aggregator}")
         elif dispatch.interval != published.interval:
             flags.append(f"wrong_interval:{aggregator}")
@@ -130,41 +128,41 @@ def broken_terms(published: Range, dp_kw: Floats) -> list[str]:
 def apply_dispatch(
     plant: Plant,
     published: Range,
-    texts: Mapping[str, str | None],
-    owner: Callable[[str], str | None],
+    dp_kw: Floats,
     follow_source: Callable[[Callable[[float], Flow]], float] = lambda _: 0.0,
+    read_phases: Callable[[], Complexes | None] = lambda: None,
 ) -> Outcome:
     """Solve the feeder with the dispatch as it came: what breaks the terms is never clipped.
 
     `follow_source` finds the source error that the dispatch brings about, from flows at any.
+    `read_phases` gives the load of the last flow by phase.
     """
-    dp_kw, flags = gather_dispatch(published, texts, owner)
-    flags += broken_terms(published, dp_kw)
-    setpoints, flow = setpoints_of(published), None
+    setpoints, flow, after, by_phase = setpoints_of(published), None, None, None
     error = follow_source(lambda error: plant.flow(dp_kw, setpoints, source_error=error))
     solve = partial(plant.flow, dp_kw, setpoints, source_error=error)
     try:
-        flow = solve()
-        if published.control_positions is not None:  # They are held, so nothing reacts.
-            return Outcome(dp_kw, flow, tuple(flags))
-        after = solve(controls=True, guess_kvar=flow.q_kvar)
+        flow, by_phase = solve(), read_phases()
+        if published.control_positions is None:  # Else they are held, so nothing reacts.
+            after = solve(controls=True, guess_kvar=flow.q_kvar)
     except ConvergenceError:
-        return Outcome(dp_kw, flow, (*flags, "controls_unsettled" if flow else "no_power_flow"))
-    return Outcome(dp_kw, flow, tuple(flags), after)
+        flag = "controls_unsettled" if flow else "no_power_flow"
+        return Outcome(dp_kw, flow, (flag,), None, by_phase)
+    return Outcome(dp_kw, flow, (), after, by_phase)
 
 
-def control_row(control: Control, steps: int, has_reacted: bool) -> ControlRow:
-    """`steps` lead from the operating point to where the control ends the interval.
+def control_row(control: Control, path: Sequence[int], has_reacted: bool) -> ControlRow:
+    """`path` has the steps from the operating point to each position that the control took.
 
     One that has reacted went by way of the operating point; a chosen one goes there directly.
     """
-    end = control.position(steps)
+    end = control.position(path[-1])
+    stops = [control.held, 0, *path] if has_reacted else [control.held, path[-1]]
     return ControlRow(
         control=end.name,
         winding=end.winding,
         tap=end.tap,
         position=round((end.tap - 1) / control.tap_step) if end.tap else sum(end.states or ()),
-        operations=abs(control.held) + abs(steps) if has_reacted else abs(steps - control.held),
+        operations=int(np.abs(np.diff(stops)).sum()),
     )
 
 
@@ -177,12 +175,15 @@ def make_row(
     award: Award | None,
     outcome: Outcome,
     flags: Sequence[str] = (),
+    range_source_pu: float | None = None,
 ) -> Row:
     flow, after, point = outcome.flow, outcome.after_controls, plant.point
     voltages = slice(point.monitored.voltage_count)
     is_live, counts = point.options.controls == "live", {}
     if flow and (after or not is_live):
         counts = count_violations(point, published.at_risk, flow, after if is_live else None)
+    sources_pu = {"source_pu": outcome.source_pu, "range_source_pu": range_source_pu}
+    counts |= {column: pu and round(float(pu), 6) for column, pu in sources_pu.items()}
     return Row(
         feeder=feeder,
         interval=published.interval,
@@ -194,7 +195,7 @@ def make_row(
         dispatched_kw=outcome.dp_kw.sum(),
         v_min_pu=flow.values[voltages].min() if flow else None,
         v_max_pu=flow.values[voltages].max() if flow else None,
-        flags=" ".join([*flags, *outcome.flags]),
+        flags=" ".join(dict.fromkeys([*flags, *outcome.flags])),
         available_plus_kw=published.available_plus_kw,
         available_minus_kw=published.available_minus_kw,
         baseline_load_kw=baseline.load_va.real / 1e3,

@@ -1,15 +1,12 @@
 """The grid federate: what it reads and sends, and when."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
-from random import Random
 
 import numpy as np
 
-from dss_flexbound.core.errors import EngineError, InputError, SolverError
-from dss_flexbound.core.model.controls import Control
-from dss_flexbound.core.model.plant import Flow, Plant, plant_for
+from dss_flexbound.core.errors import EngineError, SolverError
+from dss_flexbound.core.model.plant import Flow, Plant
 from dss_flexbound.core.model.resources import Resources
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.settings.options import Options
@@ -17,10 +14,15 @@ from dss_flexbound.cosim.link import Link, Phase
 from dss_flexbound.cosim.messages import Range
 from dss_flexbound.cosim.results.rows import Row
 from dss_flexbound.cosim.results.tightest import Tightest
+from dss_flexbound.cosim.results.worst import worst_of
 from dss_flexbound.cosim.roles import grid
 from dss_flexbound.cosim.roles.boundary import Boundary
-from dss_flexbound.cosim.roles.truth import TruePlant
-from dss_flexbound.cosim.study import ISO_NAME, FeederSpec, Study
+from dss_flexbound.cosim.roles.flows import Flows, Setting
+from dss_flexbound.cosim.roles.inbox import Inbox
+from dss_flexbound.cosim.roles.oedisi_types import OedisiPublisher
+from dss_flexbound.cosim.roles.source_voltage import SourceVoltage
+from dss_flexbound.cosim.study import FeederSpec, Study
+from dss_flexbound.cosim.units import LOAD_BY_PHASE
 from dss_flexbound.methods.choice import solver_for
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.controls.positions import nearest_steps
@@ -51,6 +53,9 @@ class _Grid:
         self._tightest = Tightest(out, spec.name, self._feeder) if out else None
         rules = study.transmission
         self._boundary = Boundary(link, rules, spec, self._feeder) if rules else None
+        self._source = None if rules else SourceVoltage(link, spec, self._feeder.source)
+        engine = self._feeder.engine
+        self._oedisi = OedisiPublisher(link, spec.name, engine) if study.oedisi else None
 
     def play(self, interval: int) -> Row:
         link, study, spec, feeder = self._link, self._study, self._spec, self._feeder
@@ -58,49 +63,66 @@ class _Grid:
         link.advance(interval, Phase.LIMITS)
         now = self._true_resources(time_s)
         feeder.step_to(study.clock_s(interval - self._delay), study.interval_s)
-        flags = self._follow_source()
+        self._follow_source()
+        flags: list[str] = []
         options = self._options(flags)
         with feeder.hold(options) as held:
+            range_pu = feeder.source.voltage_pu()
+            if self._boundary:
+                range_pu = self._boundary.bus_pu * spec.tap_ratio
             result = self._solve(held, flags)
             published = grid.range_to_publish(result, interval, spec.publish_unverified)
-            plant = plant_for(held, result.options, published.control_positions or ())
-            rng = Random(f"{study.seed}/view/{name}/{interval}")
-            truth = TruePlant.behind(plant, spec.view, rng, now)
-            baseline = self._publish(published, truth)
+            seed = f"{study.seed}/view/{name}/{interval}"
+            setting = Setting(feeder, spec, self._boundary, options, published, seed)
+            flows, inbox = Flows(setting, held, range_pu, now), Inbox(link, study, name, published)
+            baseline = self._publish_range(published, flows, time_s)
             if self._tightest and not {"solve_failed", "source_too_uncertain"} & set(flags):
-                self._tightest.consider(result, plant, time_s)
+                self._tightest.consider(result, flows.plant, time_s)
 
             link.advance(interval, Phase.RESULT)
-            senders = [each.name for each in study.aggregators_on(name)]
-            texts = {sender: link.text("dispatch", name, sender) for sender in senders}
-            dispatch = partial(
-                grid.apply_dispatch, truth, published, texts, partial(study.owner, name)
-            )
-            outcome = dispatch(self._boundary.follow) if self._boundary else dispatch()
-            flags += self._boundary.flags if self._boundary else []
-            if outcome.flow:
-                link.send("load", complex(outcome.flow.load_va), name)
-            award = link.award(name)
-            if award is None and study.iso.external:
-                flags.append(f"missing:{ISO_NAME}")
-            row = grid.make_row(name, time_s, plant, published, baseline, award, outcome, flags)
-            feeder.commit(plant, outcome.dp_kw)
-        row = self._carry_controls(row, held.point.controls, published, outcome)
+            flags += inbox.collect(0)
+            # The source can only change between two holds.
+            is_stale = self._source and self._source.listen()
+            first = None if is_stale else flows.solve_first(inbox.dp_kw)
+
+        rows, is_late, committed_kw = [], False, None
+        for later_s in study.flow_offsets_s():
+            if later_s:
+                link.advance(interval, Phase.RESULT, later_s)
+                first, flags = None, inbox.collect(later_s)
+            is_late |= self._follow_source()
+            dp_kw = inbox.dp_kw
+            flags += ["late_source_voltage"] * is_late + grid.broken_terms(published, dp_kw)
+            outcome = first or flows.solve_later(time_s + later_s, dp_kw)
+            flows.keep_reaction(outcome)
+            self._publish_flow(outcome, flows, time_s + later_s)
+            if committed_kw is None or (dp_kw != committed_kw).any():
+                feeder.commit(flows.plant, committed_kw := dp_kw, later_s)
+            judged = flows.plant, published, baseline, inbox.award, outcome, flags, range_pu
+            rows.append(grid.make_row(name, time_s + later_s, *judged))
+        row = self._carry_controls(worst_of(rows), rows, flows)
         # The energy follows when the clock moves on.
         feeder.step_to(study.clock_s(interval + 1 - self._delay), study.interval_s)
-        return row.model_copy(update={"energy_kwh": feeder.energy_kwh()})
+        each_flow = tuple(each.model_copy(update={"setpoints": {}}) for each in rows)
+        return row.model_copy(
+            update={
+                "energy_kwh": feeder.energy_kwh(),
+                "flows": each_flow if study.flow_step_s else (),
+            }
+        )
 
-    def _carry_controls(
-        self, row: Row, controls: Sequence[Control], published: Range, outcome: grid.Outcome
-    ) -> Row:
+    def _carry_controls(self, row: Row, parts: list[Row], flows: Flows) -> Row:
         """Take the controls' last positions into the next interval, and add them to the row."""
-        rule, positions = self._spec.solver.controls, published.control_positions or ()
-        if rule == "live" and outcome.after_controls:
-            positions = self._feeder.keep_reaction()
-        ends = list(zip(controls, nearest_steps(controls, positions), strict=True))
-        self._feeder.carry([each.position(steps) for each, steps in ends])
-        rows = tuple(grid.control_row(each, steps, rule == "live") for each, steps in ends)
-        count = sum(each.operations for each in rows) if rule == "optimal" else row.tap_operations
+        rule, controls = self._spec.solver.controls, flows.controls
+        paths = zip(*(nearest_steps(controls, each) for each in flows.positions), strict=True)
+        ways = list(zip(controls, paths, strict=True))
+        self._feeder.carry([each.position(path[-1]) for each, path in ways])
+        rows = tuple(grid.control_row(each, path, rule == "live") for each, path in ways)
+        count = row.tap_operations
+        if rule == "optimal":
+            count = sum(each.operations for each in rows)
+        elif rule == "live" and count is not None:
+            count = sum(each.tap_operations or 0 for each in parts)
         return row.model_copy(update={"controls": rows, "tap_operations": count})
 
     def _true_resources(self, time_s: int) -> Resources | None:
@@ -110,17 +132,12 @@ class _Grid:
         with self._punctual.hold(self._spec.solver) as plant:
             return plant.point.resources
 
-    def _follow_source(self) -> list[str]:
-        """Returns the interval's first flags."""
-        if self._boundary:
-            return []
-        if (source_pu := self._link.number("source_voltage", self._spec.name)) is not None:
-            try:
-                self._feeder.set_source_voltage(source_pu)
-            except InputError as error:
-                self._link.log(f"{error} The last good value holds.")
-                return ["bad_source_voltage"]
-        return []
+    def _follow_source(self) -> bool:
+        """Give the source the newest voltage that was sent; true if that changed it."""
+        if not (self._source and self._source.listen()):
+            return False
+        self._source.apply()
+        return True
 
     def _options(self, flags: list[str]) -> Options:
         """The feeder's own, with what the transmission system can do to its source."""
@@ -148,13 +165,24 @@ class _Grid:
             flags.append("out_of_time")
         return result
 
-    def _publish(self, published: Range, truth: Plant) -> Flow:
+    def _publish_range(self, published: Range, flows: Flows, time_s: int) -> Flow:
         """Returns the baseline: the flow with the setpoints and no dispatch."""
         link, name, setpoints = self._link, self._spec.name, grid.setpoints_of(published)
-        baseline = truth.flow(np.zeros(len(published.resources)), setpoints)
+        baseline = flows.truth.flow(np.zeros(len(published.resources)), setpoints)
         link.send("dp_plus", published.dp_plus_kw, name)
         link.send("dp_minus", published.dp_minus_kw, name)
         link.send("range", published, name)
         link.send("setpoints", [] if setpoints is None else setpoints.tolist(), name)
         link.send("baseline_load", complex(baseline.load_va), name)
+        if self._oedisi:
+            self._oedisi.send_topology(flows.nodes, flows.plant.point.network, time_s)
         return baseline
+
+    def _publish_flow(self, outcome: grid.Outcome, flows: Flows, time_s: int) -> None:
+        if outcome.flow is None or outcome.load_by_phase_va is None:
+            return
+        self._link.send("load", complex(outcome.flow.load_va), self._spec.name)
+        for label, load_va in zip(LOAD_BY_PHASE, outcome.load_by_phase_va.tolist(), strict=True):
+            self._link.send(label, load_va, self._spec.name)
+        if self._oedisi:
+            self._oedisi.send_voltages(flows.nodes, outcome.flow.volts, time_s)

@@ -51,7 +51,7 @@ class TruePlant:
         error_kw: Floats | None = None,
         source_error: float = 0.0,
     ) -> Flow:
-        missed_kw = self._drift_kw(dp_kw) + self.noise_kw
+        missed_kw = _drift_kw(self.point.resources, self.now, dp_kw) + self.noise_kw
         return self.seen.flow(
             dp_kw,
             setpoints,
@@ -71,12 +71,21 @@ class TruePlant:
     def step_effect(self, control: int) -> Floats:
         return self.seen.step_effect(control)
 
-    def _drift_kw(self, dp_kw: Floats) -> Floats:
-        """How each device has moved since the view was taken. One without a driver has not."""
-        then, now, drivers = self.point.resources, self.now, np.array(self.now.drivers)
-        drift_kw = now.p_kw - then.p_kw
-        # Generation cannot give what an earlier sun or schedule promised.
-        left_kw = now.p_max_kw - np.minimum(then.p_kw + dp_kw, then.p_max_kw)
-        return np.where(
-            drivers == "load", drift_kw, np.minimum(drift_kw, left_kw) * (drivers != "")
-        )
+
+def dispatch_later(then: Resources, now: Resources, dp_kw: Floats) -> Floats:
+    """A dispatch that was made `then`, as moves from the devices' powers `now`.
+
+    Loads and generation keep their change as far as they can, and storage keeps its power.
+    """
+    moves_kw = dp_kw + (_drift_kw(then, now, dp_kw) - (now.p_kw - then.p_kw))
+    # A load that has fallen cannot shed more than it draws.
+    most_kw = np.max([then.p_kw + dp_kw, now.p_max_kw, now.p_kw.clip(0)], axis=0) - now.p_kw
+    return np.minimum(moves_kw, most_kw)
+
+
+def _drift_kw(then: Resources, now: Resources, dp_kw: Floats) -> Floats:
+    """How each device has moved since the view was taken. One without a driver has not."""
+    drivers, drift_kw = np.array(now.drivers), now.p_kw - then.p_kw
+    # Generation cannot give what an earlier sun or schedule promised.
+    left_kw = now.p_max_kw - np.minimum(then.p_kw + dp_kw, then.p_max_kw)
+    return np.where(drivers == "load", drift_kw, np.minimum(drift_kw, left_kw) * (drivers != ""))

@@ -23,6 +23,8 @@ from dss_flexbound.opendss.circuit.inventory import NO_RESOURCE
 from dss_flexbound.opendss.circuit.islands import cut_off_elements, has_live_island, leaving_out
 from dss_flexbound.opendss.circuit.live import LiveState
 from dss_flexbound.opendss.circuit.operating_point import OperatingPointReader
+from dss_flexbound.opendss.circuit.plant import HeldCircuit
+from dss_flexbound.opendss.circuit.source import Source
 from dss_flexbound.opendss.controls.positions import (
     Controls,
     enabled_controls,
@@ -30,7 +32,9 @@ from dss_flexbound.opendss.controls.positions import (
     refuse_regulated_autos,
 )
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS
+from dss_flexbound.opendss.devices.group import DeviceGroup
 from dss_flexbound.opendss.devices.ledger import Ledger
+from dss_flexbound.opendss.devices.storage import Storages
 from dss_flexbound.opendss.devices.vehicle import Chargers, read_vehicles
 from dss_flexbound.opendss.engines.choice import is_installed, live_engine
 from dss_flexbound.opendss.engines.engine import Engine
@@ -64,10 +68,14 @@ class Feeder:
 
     def __init__(self, engine: Engine, *, private: bool) -> None:
         self.engine, self._private = engine, private
+        self.source = Source(engine)
         self._reader = OperatingPointReader(engine, private=private)
         self._time_s: float | None = None
         self._step_s, self._step_solved = _DEFAULT_DURATION_S, False
         self._ledger = Ledger(engine)
+        self._groups: Sequence[DeviceGroup] = ()
+        self._committed_kw: dict[float, dict[str, float]] = {}
+        """By the second of this step from which they hold."""
         self._model_notes: list[str] = []
         self._additions: list[str] = []
         self._carried: Sequence[ControlPosition] = ()
@@ -114,20 +122,23 @@ class Feeder:
         if self._time_s is None:
             if engine.setting("Mode") not in clock.SHAPE_MODES.values():
                 self._set_mode(self._shape_mode())
-            self._ledger = Ledger(engine)
+            self._ledger, self._committed_kw = Ledger(engine), {}
         elif time_s > self._time_s:
             if self._step_solved:
                 engine.finish_step()
-            self._ledger.advance(self._time_s, self._step_s, time_s)
-        hour, seconds = divmod(time_s, 3600)
-        engine.configure(StepSize=step_s, Hour=int(hour), Seconds=seconds)
+            self._run_devices(self._time_s, time_s)
+        engine.configure(StepSize=step_s)
+        self._set_clock(time_s)
         self._time_s, self._step_s, self._step_solved = time_s, step_s, False
 
-    def commit(self, plant: Plant, dp_kw: Floats) -> None:
-        """Have stored energy and the vehicles' needs follow this dispatch at the next `step_to`."""
+    def commit(self, plant: Plant, dp_kw: Floats, from_s: float = 0.0) -> None:
+        """Have stored energy and the vehicles' needs follow this dispatch at the next `step_to`.
+
+        It holds from so many seconds into the step, until one that is committed for later.
+        """
         resources = plant.point.resources
         p_kw = (resources.p_kw + dp_kw).tolist()
-        self._ledger.committed_kw = dict(zip(resources.names, p_kw, strict=True))
+        self._committed_kw[from_s] = dict(zip(resources.names, p_kw, strict=True))
 
     def energy_kwh(self) -> dict[str, float]:
         """At the start of this step: what storage holds, and what vehicles still need.
@@ -139,7 +150,7 @@ class Feeder:
     def set_source_voltage(self, pu: float) -> None:
         if not (math.isfinite(pu) and 0 < pu < 2):
             raise InputError(f"The source voltage is {pu:g}. Give it in pu, between 0 and 2.")
-        self.engine.edit("Vsource.source", "pu", float(pu))
+        self.source.set_voltage(pu)
 
     def prepare(self, options: Options) -> list[str]:
         """Add the PV and set the hour that the first options ask for, once.
@@ -165,7 +176,7 @@ class Feeder:
         return self._additions
 
     @contextmanager
-    def hold(self, options: Options) -> Iterator[Plant]:
+    def hold(self, options: Options) -> Iterator[HeldCircuit]:
         """Solve at the present time, and yield a plant. What it changes is undone on exit."""
         self.prepare(options)
         engine = self.engine
@@ -190,10 +201,29 @@ class Feeder:
             steps = nearest_steps(controls, live.positions if live else self._carried)
             held = (replace(each, held=k) for each, k in zip(controls, steps, strict=True))
             plant.point = replace(plant.point, controls=tuple(held))
-            self._ledger.follow(plant.groups)
+            self._follow(plant.groups)
             if self._time_s is None:  # The clock is the user's, and so is the energy.
-                undo.callback(self._ledger.follow, ())
+                undo.callback(self._follow, ())
             yield plant
+
+    @contextmanager
+    def hold_at(self, options: Options, time_s: float) -> Iterator[HeldCircuit]:
+        """After this step's own hold, hold at another time on the shapes. No energy flows.
+
+        The clock, the taps and the capacitors are put back on exit.
+        """
+        assert self._time_s is not None
+        controls = Controls(self.engine)
+        controls.remember()
+        with ExitStack() as undo:
+            undo.callback(self._follow, self._groups)
+            undo.callback(self._solve_again)
+            undo.callback(controls.redo)
+            if self.engine.elements("StorageController"):  # Its last command outlives the clock.
+                undo.callback(self._solve_again, controls=True)
+            undo.callback(self._set_clock, self._time_s)
+            self._set_clock(time_s)
+            yield undo.enter_context(self.hold(options))
 
     def keep_reaction(self) -> tuple[ControlPosition, ...]:
         """After a hold on a script, leave taps and capacitors where its last flow took them."""
@@ -207,6 +237,28 @@ class Feeder:
         limits come, does not depend on what was chosen before.
         """
         self._carried = positions
+
+    def _set_clock(self, time_s: float) -> None:
+        hour, seconds = divmod(time_s, 3600)
+        self.engine.configure(Hour=int(hour), Seconds=seconds)
+
+    def _follow(self, groups: Sequence[DeviceGroup]) -> None:
+        self._groups = groups
+        self._ledger.follow(groups)
+
+    def _run_devices(self, start_s: float, end_s: float) -> None:
+        """Take storage and vehicles through each dispatch of the step in turn."""
+        ledger, committed_kw = self._ledger, {0.0: dict[str, float]()} | self._committed_kw
+        starts_s = sorted(each for each in committed_kw if start_s + each < end_s)
+        for from_s, until_s in zip(starts_s, [*starts_s[1:], end_s - start_s], strict=True):
+            ledger.follow(self._groups)
+            ledger.committed_kw = committed_kw[from_s]
+            ledger.advance(start_s + from_s, self._step_s - from_s, start_s + until_s)
+            for group in self._groups:
+                if isinstance(group, Storages):
+                    energy_kwh = ledger.energy_kwh()
+                    group.stored_kwh = {name: energy_kwh[name] for name in group.names}
+        self._groups, self._committed_kw = (), {}
 
     def _plug_in(self, options: Options, duration_s: float, undo: ExitStack) -> Chargers:
         """Before the solve, so that regulators see the vehicles at their baseline."""
@@ -306,10 +358,10 @@ class Feeder:
         engine.solve(controls=not settled)
         return [f"The power flow converges only to {_COARSE_TOLERANCE_PU:g} pu."], settled
 
-    def _solve_again(self) -> None:
+    def _solve_again(self, *, controls: bool = False) -> None:
         """Leave the engine's voltages in step with its restored powers."""
         with suppress(ConvergenceError):  # The next solve reports it, and hides no other error.
-            self.engine.solve(controls=False)
+            self.engine.solve(controls=controls)
 
     def _shape_mode(self) -> int:
         engine = self.engine

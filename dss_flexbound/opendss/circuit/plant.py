@@ -1,6 +1,6 @@
 """An OpenDSS circuit held at an operating point, on which dispatches are tried."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from copy import copy
 from dataclasses import replace
@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
-from dss_flexbound.core.errors import ConvergenceError, InputError
-from dss_flexbound.core.model.monitored import Monitored
+from dss_flexbound.core.errors import ConvergenceError, EngineError, InputError
+from dss_flexbound.core.model.controls import ControlPosition
+from dss_flexbound.core.model.monitored import Group, Monitored
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.model.plant import Flow, OperatingPoint
+from dss_flexbound.opendss.circuit.source import voltage_settings
 from dss_flexbound.opendss.circuit.voltvar import Settler
-from dss_flexbound.opendss.controls.positions import Controls
+from dss_flexbound.opendss.controls.positions import Controls, nearest_steps
 from dss_flexbound.opendss.devices.group import DeviceGroup, InverterGroup
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.layout import Layout, branch_pu
@@ -41,10 +43,10 @@ class HeldCircuit:
         undo: ExitStack,
     ) -> None:
         self.point, self._own_point = point, cache(own_point)
-        self._engine, self._names, self._controls = engine, layout.names, controls
+        self._engine, self.node_names, self._controls = engine, layout.names, controls
         self.groups = groups
         self._inverters = [group for group in groups if isinstance(group, InverterGroup)]
-        self._source_pu: dict[str, tuple[float, float]] = {}
+        self._source_pu: dict[tuple[str, str], tuple[float, float]] = {}
         """Of each source that has been moved: the model's own voltage, and the present one."""
         undo.callback(self._move_sources, 0.0)
         self._inverter_count = len(point.inverters.index)
@@ -109,6 +111,39 @@ class HeldCircuit:
         twin.point = replace(self.point, network=network, monitored=monitored)
         return twin
 
+    def standing_in(
+        self, earlier: OperatingPoint, nodes: Sequence[str], positions: Sequence[ControlPosition]
+    ) -> "HeldCircuit":
+        """With the rules and the monitored rows of an earlier hold, which had these `nodes`."""
+        if {*nodes} != {*self.node_names} or earlier.resources.names != self.point.resources.names:
+            raise EngineError(
+                "A switch of the model has changed what is energised since the range was made, so "
+                "this flow cannot be judged by it. Disable that control, or leave out flow_step_s."
+            )
+        is_own = earlier.options.setpoints != self.point.options.setpoints
+        twin = self.with_own_settings() if is_own else copy(self)
+        steps = np.array(nearest_steps(self.point.controls, positions), dtype=int)
+        twin = twin.with_steps(steps) if steps.any() else twin
+        order = self.places_of(nodes)
+
+        def measure(group: Group, volts: Complexes) -> Floats:
+            """The group's own formula is for the taps and the source of its time."""
+            if group.boundary:
+                kvar = self._engine.source_va().imag / 1e3
+                return np.atleast_1d(group.zero + kvar / group.boundary.base_kvar)
+            return (group.after_taps or group.measure)(volts[order])
+
+        groups = tuple(
+            replace(each, exact=partial(measure, each), after_taps=None, boundary=None)
+            for each in earlier.monitored.groups
+        )
+        twin.point = replace(twin.point, monitored=replace(earlier.monitored, groups=groups))
+        return twin
+
+    def places_of(self, nodes: Sequence[str]) -> Ints:
+        """Where a flow's voltages have these nodes."""
+        return _places(nodes, self.node_names)
+
     def step_effect(self, control: int) -> Floats:
         point, each = self.point, self.point.controls[control]
         step = 1 if self._steps[control] < each.highest else -1
@@ -146,12 +181,12 @@ class HeldCircuit:
         """`error` is a share of each source's own voltage."""
         engine, known = self._engine, self._source_pu
         if error and not known:
-            own = {n: float(*engine.properties(n, "pu")) for n in engine.elements("Vsource")}
-            known |= {name: (pu, pu) for name, pu in own.items()}
-        for name, (own_pu, present_pu) in known.items():
-            if (pu := float(own_pu * (1 + error))) != present_pu:
-                engine.edit(name, "pu", pu)
-                known[name] = own_pu, pu
+            own = {each: float(*engine.properties(*each)) for each in voltage_settings(engine)}
+            known |= {setting: (value, value) for setting, value in own.items()}
+        for setting, (own_value, present) in known.items():
+            if (value := float(own_value * (1 + error))) != present:
+                engine.edit(*setting, value)
+                known[setting] = own_value, value
 
     def _set_kvar(self, q_kvar: Floats | None) -> None:
         for group in self._inverters:
@@ -235,8 +270,7 @@ class HeldCircuit:
         volts = self._engine.solve(controls=acting)
         if not self._numbering:
             # Enabling or disabling any element makes the engine number its nodes again.
-            place = {name: index for index, name in enumerate(self._engine.node_names())}
-            self._numbering.append(np.array([place[name] for name in self._names]))
+            self._numbering.append(_places(self.node_names, self._engine.node_names()))
         self._volts = volts[self._numbering[0]]
         return self._volts
 
@@ -253,6 +287,11 @@ class HeldCircuit:
         branches = self.point.network.branches
         total = np.bincount(branches.device, branch_pu(branches, volts))
         return (total / np.bincount(branches.device))[: self._inverter_count]
+
+
+def _places(names: Sequence[str], among: Sequence[str]) -> Ints:
+    place = {name: index for index, name in enumerate(among)}
+    return np.array([place[name] for name in names])
 
 
 def _checked(values: Floats, count: int, what: str) -> Floats:

@@ -85,7 +85,7 @@ def test_an_unchecked_range_hands_the_controls_back():
 
 def test_a_reaction_that_undoes_a_step_counts_both():
     bank = Control(ControlPosition(name="Capacitor.c", states=(1, 0)), 0.0, -1, 1, held=1)
-    rows = [grid.control_row(bank, 1, has_reacted) for has_reacted in (True, False)]
+    rows = [grid.control_row(bank, [1], has_reacted) for has_reacted in (True, False)]
     assert [(row.position, row.operations) for row in rows] == [(2, 2), (2, 0)]
 
 

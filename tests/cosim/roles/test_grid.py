@@ -44,7 +44,6 @@ def test_an_unchecked_range_is_published_as_zero(status, opt_in, is_kept):
 @pytest.mark.parametrize(
     ("text", "flag"),
     [
-        (None, "missing"),
         ("-1e49", "malformed"),
         (message({"PVSystem.a": math.nan}), "malformed"),
         (message({"PVSystem.a": 1}, interval=2), "wrong_interval"),
@@ -78,8 +77,9 @@ def test_a_dispatch_that_breaks_the_terms_is_flagged_and_not_clipped(
             "solar": message({"PVSystem.roof": pv_kw}),
             "demand": message({"Load.house": load_kw}),
         }
-        outcome = grid.apply_dispatch(plant, sent, texts, OWNER)
-    assert outcome.flags == flags
+        dp_kw, _ = grid.gather_dispatch(sent, texts, OWNER)
+        outcome = grid.apply_dispatch(plant, sent, dp_kw)
+    assert tuple(grid.broken_terms(sent, dp_kw)) == flags
     # Behind a resistance, v·(v − 1) = p·R/V², and R/V² is 1e-4 per kW.
     expected_pu = (1 + math.sqrt(1 + 4e-4 * (pv_kw + load_kw))) / 2
     assert outcome.flow.values == pytest.approx(expected_pu, abs=1e-6)
@@ -94,9 +94,7 @@ def test_a_regulator_reacts_after_the_dispatch(write_script):
     with Feeder.open(write_script(two_bus() + regulator)).hold(Options()) as plant:
         bounds = {"p_kw": 0, "p_min_kw": 0, "p_max_kw": 0, "setpoint": None}
         sent = published(resources=[{"name": n} | bounds for n in plant.point.resources.names])
-        outcome = grid.apply_dispatch(
-            plant, sent, {"solar": message({"PVSystem.roof": 204})}, OWNER
-        )
+        outcome = grid.apply_dispatch(plant, sent, np.array([204.0, 0.0]))
         row = grid.make_row("town", 0, plant, sent, outcome.flow, None, outcome)
     # 204 kW give 1.02 pu, and it takes three taps of 0.625 % to get within 0.5 % of 1 pu.
     assert (row.v_max_pu, row.tap_operations) == (pytest.approx(1.02, abs=1e-4), 3)

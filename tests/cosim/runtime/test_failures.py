@@ -113,14 +113,18 @@ def test_faults_of_outside_federates_are_flagged(write_study, start, tmp_path):
     award = iso.register_global_publication("iso/town/award", "string")
     iso.enter_executing_mode()
     good = json.dumps({"interval": 0, "total_kw": 20, "dp_kw": {"solar": 20}})
-    for interval, (pu, text) in enumerate([(1.02, good), (7200.0, "{"), (1.01, good)]):
+    for interval, (pu, text) in enumerate([(1.02, good), (1.02, "{"), (1.01, good)]):
         source.publish(pu)
         iso.request_time(900 * interval + 3)
         award.publish(text)
     iso.disconnect()
     assert launcher.wait() == 0, launcher.stderr.read()
     rows = rows_in(out)
-    assert [row["flags"] for row in rows] == ["", "bad_source_voltage missing:iso", "missing:iso"]
+    assert [row["flags"] for row in rows] == [
+        "",
+        "malformed_award:solar malformed_award:demand malformed_award:town missing:iso",
+        "late_award:solar late_award:demand late_award:town missing:iso",
+    ]
     assert column(rows, "dispatched_kw") == [20, 0, 0]
     assert column(rows[1:], "v_max_pu") == pytest.approx([1.02, 1.01], abs=1e-5)
 

@@ -1,0 +1,127 @@
+"""The source of a feeder: setting its voltage, phase by phase, and reading what it supplies."""
+
+import cmath
+import math
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Complexes
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.model.network import GROUND
+from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.syntax import word
+
+BALANCED = np.exp(-2j * np.pi / 3 * np.arange(3))
+"""Phases a, b and c at 1 pu."""
+_ADDED = [f"Isource.flexbound_unbalance_{phase}" for phase in "abc"]
+_ROUNDING_PU = 1e-6
+
+
+def positive_sequence(phasors: Complexes) -> complex:
+    return complex(np.mean(phasors / BALANCED))
+
+
+def is_balanced(phasors: Complexes) -> bool:
+    return bool(np.abs(phasors - positive_sequence(phasors) * BALANCED).max() <= _ROUNDING_PU)
+
+
+def voltage_settings(engine: Engine) -> list[tuple[str, str]]:
+    """The elements and properties that grow in proportion with the sources' voltages."""
+    own = [(name, "pu") for name in engine.elements("Vsource")]
+    return own + [(name, "amps") for name in _added(engine)]
+
+
+def _added(engine: Engine) -> list[str]:
+    ours = {name.lower() for name in _ADDED}
+    return [name for name in engine.elements("Isource") if name.lower() in ours]
+
+
+class Source:
+    """The circuit's first enabled Vsource, which is its own unless the model disables that."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    @property
+    def name(self) -> str:
+        if names := list(self._engine.elements("Vsource")):
+            return names[0]
+        raise InputError("The model has no enabled Vsource whose voltage could be set.")
+
+    @property
+    def phases(self) -> int:
+        return int(self._number("phases"))
+
+    @property
+    def base_kv(self) -> float:
+        """Line to line, or across a single phase."""
+        return self._number("basekv")
+
+    @property
+    def set_pu(self) -> float:
+        """As it is set, before any shape."""
+        return self._number("pu")
+
+    def set_voltage(self, pu: float) -> None:
+        self._engine.edit(self.name, "pu", float(pu))
+        for name in _added(self._engine):
+            self._engine.edit(name, "amps", 0.0)
+
+    def set_phasors(self, phasors_pu: Complexes) -> None:
+        """Outside a hold. They are turned together, so that the source keeps its own angle.
+
+        A Vsource is always balanced, so it takes the positive sequence. The rest of the voltage
+        behind its impedance is exactly a current source on each phase, by Norton's theorem.
+        """
+        engine, positive = self._engine, positive_sequence(phasors_pu)
+        self.set_voltage(abs(positive))
+        if is_balanced(phasors_pu):
+            return
+        engine.admittance()  # An element's own matrix is built with the system's.
+        wiring, names = engine.wiring(self.name), engine.node_names()
+        sequence, *shapes = engine.properties(self.name, "sequence", "daily", "yearly", "duty")
+        is_wye = wiring.phases == 3 and (wiring.nodes[1] == GROUND).all()
+        if not is_wye or any(shapes) or not sequence.lower().startswith("p"):
+            raise InputError(
+                f"{self.name} cannot take three unequal voltages. That needs three phases in "
+                "positive sequence, a second terminal on ground, and no shape."
+            )
+        turn = cmath.rect(1, math.radians(self._number("angle")) - cmath.phase(positive))
+        rest_volts = (phasors_pu - positive * BALANCED) * turn * self._phase_volts()
+        amps, is_new = wiring.admittance[:3, :3] @ rest_volts, not _added(engine)
+        nodes, hertz = [names[node] for node in wiring.nodes[0]], self._number("frequency")
+        for name, node, each in zip(_ADDED, nodes, amps.tolist(), strict=True):
+            if is_new:
+                engine.command(f"New {name} phases=1 bus1={word(node)} frequency={hertz}")
+            engine.edit(name, "amps", abs(each))
+            engine.edit(name, "angle", math.degrees(cmath.phase(each)))
+
+    def voltage_pu(self) -> float | None:
+        """After a solve: the positive sequence behind its impedance, with any shape applied."""
+        engine = self._engine
+        if not engine.elements("Vsource"):
+            return None
+        wiring = engine.wiring(self.name)
+        count, ends = wiring.phases, np.append(engine.volts(), 0)[wiring.nodes]
+        drop = np.linalg.solve(wiring.admittance[:count, :count], engine.amps(self.name)[:count])
+        return float(abs(ends[0, 0] - ends[1, 0] - drop[0])) / self._phase_volts()
+
+    def load_by_phase_va(self) -> Complexes:
+        """After a solve: what all sources give to the nodes 1, 2 and 3 of their buses."""
+        engine, load_va = self._engine, np.zeros(3, dtype=complex)
+        volts, names = engine.volts(), engine.node_names()
+        for source in (*engine.elements("Vsource"), *engine.elements("Isource")):
+            nodes = engine.terminal(source).nodes
+            for place, (node, amps) in enumerate(zip(nodes, engine.amps(source), strict=False)):
+                if node != GROUND:
+                    number = int(names[node].rpartition(".")[2])
+                    phase = number - 1 if number <= 3 else place % 3
+                    load_va[phase] -= volts[node] * amps.conjugate()
+        return load_va
+
+    def _phase_volts(self) -> float:
+        count = self.phases
+        return 1e3 * self.base_kv / (2 * math.sin(math.pi / count) if count > 1 else 1)
+
+    def _number(self, name: str) -> float:
+        return float(*self._engine.properties(self.name, name))
