@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cosim.samples import STUDY, study
+from cosim.test_coupling import CHAIN, COPIES, RATIO, WEAK_SOURCE, one_model
+from cosim.test_coupling import STUDY as COUPLED
 from oedisi.types import data_types as oedisi
 from small_feeders import two_bus
 
-from dss_flexbound import Run
+import dss_flexbound as fb
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.cosim.keys import load_config
 from dss_flexbound.cosim.runtime.broker import private_broker
@@ -88,7 +90,7 @@ def test_a_grid_meets_a_guest_on_its_own_terms(write_study, write_script, start,
         heard = guest(tmp_path, broker.address, broker.key, sent, say, hear, wake)
         assert grid.wait() == 3
         assert "1.732 pu, and not between" in grid.stderr.read()
-    run = Run(out)
+    run = fb.Run(out)
     rows, flows = run.intervals, run.flows
 
     assert list(rows.range_source_pu) == [1, 1]
@@ -161,7 +163,7 @@ def test_filters_delay_and_drop_the_markets_messages(write_study, start, tmp_pat
     loads = [f"{name}/load" for name in feeders]
     guest(tmp_path, address, key, {"filters": config}, hear=loads, wake=[1800])
     assert launcher.wait() == 0, launcher.stderr.read()
-    run = Run(out)
+    run = fb.Run(out)
     soon, never, award, bid = (run.flows[run.flows.feeder == name] for name in feeders)
     assert list(soon.dispatched_kw) == [0, 100, 100] * 2
     assert flags_of(soon) == [{"missing:cells"}, {"late_dispatch:cells"}, set()] * 2
@@ -189,13 +191,34 @@ def test_every_rejected_award_is_flagged(write_study, start, tmp_path):
     ]
     guest(tmp_path, address, key, publications(("iso/town/award", "string")) | {"name": "iso"}, say)
     assert launcher.wait() == 0, launcher.stderr.read()
-    rows = Run(out).intervals
+    rows = fb.Run(out).intervals
     assert flags_of(rows) == [
         {"missing:iso", *(f"malformed_award:{name}" for name in ("solar", "demand", "town"))},
         {"unknown_aggregator"},
         {"award_beyond_bid:demand"},
     ]
     assert list(rows.dispatched_kw) == [0, 0, 100]
+
+
+def test_a_coupled_run_takes_the_other_conventions(write_script, tmp_path):
+    """Nothing is awarded, and the mill's load rises by half within the interval."""
+    shape = "New LoadShape.s npts=2 sinterval=450 mult=[1.5 1]\nEdit Load.mill daily=s"
+    write_script(f"{WEAK_SOURCE}\n{shape}")
+    write_script(CHAIN, "chain.m")
+    text = COUPLED.replace("stress_test = true", "ignore_bids = true")
+    keys = {"flow_step_s": 450, "endpoints": True, "oedisi": True, "units": {"baseline_load": "MW"}}
+    path = write_script(text.replace("ignore_range = true", ""), "study.toml")
+    found = fb.run(path, tmp_path / "out", figures=False, intervals=1, **keys)
+    (row,), flows = found.intervals.itertuples(), found.flows
+    for flow, edit in zip(flows.itertuples(), ["", "Edit Load.mill kW=900 kvar=225"], strict=True):
+        bus_pu, _, _, *extremes_pu = one_model(edit)
+        assert flow.source_pu == pytest.approx(bus_pu * RATIO, abs=1e-3)
+        assert [flow.v_min_pu, flow.v_max_pu] == pytest.approx(extremes_pu, abs=1e-3)
+    assert list(flows.source_pu) == pytest.approx(list(found.boundary.v_pu * RATIO), abs=1e-6)
+    assert row.range_source_pu == pytest.approx(found.boundary.range_v_pu[0] * RATIO, abs=1e-6)
+    assert row.source_pu == flows.source_pu[1] < flows.source_pu[0] - 0.01
+    load_mw = 5 + COPIES * row.baseline_load_kw / 1e3
+    assert found.market.load_mw[0] == pytest.approx(load_mw, abs=1e-3)
 
 
 @pytest.mark.parametrize(
