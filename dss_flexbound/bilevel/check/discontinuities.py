@@ -2,7 +2,8 @@
 
 Once such a load has jumped, it can hold its own voltage beyond the limit. It takes a wide swing to
 push it over: that of volt-var inverters as they settle, or any on a small feeder. Device
-limits and chosen taps put whole laterals at the limit together, and then a short one does too.
+limits, chosen taps and a limit on the boundary's kvar put whole laterals at the limit together, and
+then a short one does too.
 """
 
 import numpy as np
@@ -21,6 +22,7 @@ _LOADS, _FRONTIER_POINTS = 3, 65
 def may_jump(working: WorkingSet) -> bool:
     model, point = working.model, working.problem.point
     is_crowded = working.decision.shares is not None or point.options.controls == "optimal"
+    is_crowded |= point.options.max_boundary_kvar is not None
     swings = point.law.has_droop or not model.is_large or is_crowded
     return bool(model.is_exact and swings and model.devices.jumps.beyond.any())
 
