@@ -112,7 +112,7 @@ def overhead_s(study: Study) -> float:
     published = Range(interval=0, **dict(result))
     roles = [(role, name) for role in ROLES for name in study.names(role)]
     with (
-        private_broker(len(roles)) as broker,
+        private_broker(len(roles), global_time=True) as broker,
         ProcessPoolExecutor(len(roles), get_context("spawn")) as pool,
     ):
         federates = [Federate(role, name, broker.address, broker.key) for role, name in roles]

@@ -73,12 +73,13 @@ class Ledger:
         ]
 
     def _dc_lines(self, clearing: Clearing) -> list[Cells]:
+        """They are numbered downwards from −1, since the column holds whole numbers."""
         optimum = clearing.optimum
         rows: list[Cells] = []
         for line, p_mw in zip(self._case.dc_lines, optimum.dc_line_mw, strict=True):
             limit_mw = line.p_max_mw if p_mw >= 0 else -line.p_min_mw
             price = line.congestion_per_mwh(optimum.price_per_mwh)
-            rows.append((f"dc{line.number}", line.from_bus, line.to_bus, p_mw, limit_mw, price))
+            rows.append((-line.number, line.from_bus, line.to_bus, p_mw, limit_mw, price))
         return rows
 
     def _awards(self, clearing: Clearing) -> list[Cells]:

@@ -71,7 +71,7 @@ def launch(
     events: SimpleQueue[_Event] = SimpleQueue()
     waiting: dict[str, deque[Row]] = {s.name: deque() for s in federates if s.role == "grid"}
     everyone = federates_of(study)
-    in_step = len(federates) == len(everyone) and not study.transmission
+    in_step = len(federates) == len(everyone)
     try:
         # The broker hears of a failure before the children go, so that others learn its cause.
         with ExitStack() as children, ExitStack() as meeting:

@@ -74,6 +74,6 @@ def test_the_ledger_shows_the_flow_and_its_losses(case, tmp_path):
     plan = study(feeders=feeders, iso={"case": tmp_path / "case.m", "need_kw": [0]})
     Ledger(tmp_path, plan, joined).add(clear_nodal(plan, joined, 0, {}, {"town": 0}), [])
     rows = pd.read_csv(tmp_path / "branches.csv").iloc[:, 2:].to_numpy().tolist()
-    assert rows == [["1", 1, 2, 10, 10, 40], ["dc2", 1, 2, 60, 60, 0.95 * 50 - 10]]
+    assert rows == [[1, 1, 2, 10, 10, 40], [-2, 1, 2, 60, 60, 0.95 * 50 - 10]]
     market = pd.read_csv(tmp_path / "market.csv").iloc[0]
     assert (market.load_mw, market.generation_mw, market.congested_branches) == (104, 104, 2)

@@ -1,4 +1,4 @@
-"""The parts of the coupling: the source's impedance, a feeder's reach, and the source's movement."""
+"""The parts of the coupling: the source's impedance and movement, and a feeder's reach."""
 
 import numpy as np
 import pytest
@@ -71,7 +71,7 @@ def test_no_setpoints_or_split_leave_the_reach(write_script, mode, seed):
             flow = plant.flow(room_kw * (rng.random(len(room_kw)) < 0.7), setpoints)
             change_kva = (flow.load_va - start_va) / 1e3
             for change, (low, high) in zip(
-                (change_kva.real, change_kva.imag), dict(reach).values()
+                (change_kva.real, change_kva.imag), dict(reach).values(), strict=True
             ):
                 # The margin on the source's movement is a tenth.
                 assert 1.1 * low - 1e-3 <= change <= 1.1 * high + 1e-3
