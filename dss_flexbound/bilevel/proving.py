@@ -42,46 +42,56 @@ def prove(attempt: Attempt, setting: Setting) -> Proof:
 
 
 def _widest(attempt: Attempt, setting: Setting) -> tuple[Claim, Decision]:
+    """Choose again until a decision is proved as it stands, and see whether a trimmed one wins."""
     problem, effort, value = attempt.problem, attempt.working.effort, setting.objective.value
-    decision, proved = attempt.best.decision, []
+    decision, best = attempt.best.decision, None
     failed: list[tuple[Claim, Decision, Floats]] = []
     for left in reversed(range(effort.proof_rounds)):
         headroom_kw, pause = problem.headroom_under(decision), setting.deadline.enforce
         claim = Claim(attempt.plant, problem.monitored, decision.setpoints, headroom_kw, pause)
         decision, excess = _enclosed(claim, decision, setting)
         if not excess.any():
-            proved.append((claim, decision))
+            best = claim, decision
             break
         # The first setpoints may do better with a trimmed range.
         failed = [*failed[:1], (claim, decision, excess)]
         if not (left and (following := _chosen_again(attempt, setting, decision, excess))):
             break
         decision = following
-    obstacle = NotCovered("No range could be proved.")
+    untrimmed, obstacle = best, NotCovered("No range could be proved.")
     for claim, decision, excess in failed[::-1]:
-        best_kw = max((value(each.range_kw) for _, each in proved), default=-np.inf)
-        if value(decision.range_kw) <= effort.proof_gain * best_kw:
-            continue
-        try:
-            ends_kw = [
-                claim.widest_below(direction, kw) if excess[:, direction].any() else kw
-                for direction, kw in enumerate(decision.range_kw)
-            ]
-        except NotCovered as error:
-            obstacle = error
-        else:
-            range_kw = setting.objective.fit(np.array(ends_kw))
-            proved.append((claim, replace(decision, range_kw=range_kw)))
-    if not proved:
+        best_kw = value(best[1].range_kw) if best else -np.inf
+        if value(decision.range_kw) > effort.proof_gain * best_kw:
+            try:
+                trimmed = _trimmed(claim, decision, excess, setting)
+            except NotCovered as error:
+                obstacle = error
+            else:
+                best = (claim, trimmed) if value(trimmed.range_kw) > best_kw else best
+    if best is None:
         raise obstacle
-    claim, decision = max(proved, key=lambda each: value(each[1].range_kw))
-    if claim.prover.recentres and all(claim is not each[0] for each in failed):
-        # The lowered targets may have left more room than the proof needs.
-        ends = zip(decision.range_kw, attempt.best.decision.range_kw, strict=True)
-        ends_kw = [claim.widest_between(way, *kw) for way, kw in enumerate(ends)]
-        if (ends_kw > decision.range_kw).any():
-            decision = replace(decision, range_kw=setting.objective.fit(np.array(ends_kw)))
-    return claim, decision
+    claim, decision = best
+    if best is untrimmed and claim.prover.recentres:
+        return claim, _regrown(claim, decision, attempt.best.decision, setting)
+    return best
+
+
+def _trimmed(claim: Claim, decision: Decision, excess: Floats, setting: Setting) -> Decision:
+    """With each end that has an excess drawn in until it is proved."""
+    ends_kw = [
+        claim.widest_below(direction, kw) if excess[:, direction].any() else kw
+        for direction, kw in enumerate(decision.range_kw)
+    ]
+    return replace(decision, range_kw=setting.objective.fit(np.array(ends_kw)))
+
+
+def _regrown(claim: Claim, proved: Decision, searched: Decision, setting: Setting) -> Decision:
+    """The lowered targets may have left more room than the proof needs."""
+    ends = zip(proved.range_kw, searched.range_kw, strict=True)
+    ends_kw = np.array([claim.widest_between(way, *kw) for way, kw in enumerate(ends)])
+    if (ends_kw > proved.range_kw).any():
+        return replace(proved, range_kw=setting.objective.fit(ends_kw))
+    return proved
 
 
 def _enclosed(claim: Claim, decision: Decision, setting: Setting) -> tuple[Decision, Floats]:

@@ -96,5 +96,5 @@ class FastSolver:
         positions = chosen if options.controls == "optimal" else None
         return result.model_copy(
             update={"notes": (*notes, *result.notes), "control_positions": positions}
-            | {"proof": proof, "proved": proof and not proof.obstacles}
+            | {"proof": proof, "proved": None if proof is None else not proof.obstacles}
         )
