@@ -7,8 +7,8 @@ from contextlib import contextmanager, suppress
 import helics as h
 
 from dss_flexbound.core.errors import FederateError, FlexboundError
-from dss_flexbound.cosim.keys import SIDES, Config, fill, units_of
-from dss_flexbound.cosim.link import Federate, HaltedError, Link, with_conventions
+from dss_flexbound.cosim.keys import ENDPOINT_LABELS, SIDES, Config, address, fill, units_of
+from dss_flexbound.cosim.link import Federate, HaltedError, Link
 from dss_flexbound.cosim.study import Study
 
 
@@ -22,7 +22,7 @@ def join(study: Study, federate: Federate, config: Config) -> Iterator[Link]:
         if study.uses(entry["info"])
     }
     units = units_of(config, study.units)
-    filled = with_conventions(_expand(config, templates, study, federate), study, units)
+    filled = _with_conventions(_expand(config, templates, study, federate), study, units)
     try:
         handle = h.helicsCreateCombinationFederateFromConfig(json.dumps(filled, ensure_ascii=False))
     except h.HelicsException as error:
@@ -76,3 +76,23 @@ def _expand(config: Config, templates: dict[str, str], study: Study, federate: F
     if federate.broker_key:
         expanded["broker_key"] = federate.broker_key
     return expanded
+
+
+def _with_conventions(config: Config, study: Study, units: dict[str, str]) -> Config:
+    """A filled-in config, with the units that `Link` sends in, and its endpoints."""
+    config, endpoints = dict(config), list(config.get("endpoints", ()))
+    for side in ("publications", "inputs"):
+        entries = []
+        for entry in config[side]:
+            label = entry["info"]
+            if study.endpoints and label in ENDPOINT_LABELS:
+                name = entry.get("key") or address(entry["target"], config["name"])
+                endpoints.append({"name": name, "global": True})
+            elif label in units:
+                # An input has none: HELICS would convert a double, but no phasor and no pu.
+                entry = {key: each for key, each in entry.items() if key not in ("unit", "units")}
+                entries.append(entry | {"unit": units[label]} if side == "publications" else entry)
+            else:
+                entries.append(entry)
+        config[side] = entries
+    return config | {"endpoints": endpoints}

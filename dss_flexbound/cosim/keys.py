@@ -88,6 +88,11 @@ def fill(template: str, feeder: str, aggregator: str) -> str:
     return template.replace("{feeder}", feeder).replace("{aggregator}", aggregator)
 
 
+def address(key: str, receiver: str) -> str:
+    """The endpoint at which a federate gets what is sent from the one named `key`."""
+    return f"{key}/{receiver}"
+
+
 def _check_fields(label: str, key: object, default: str) -> None:
     if not isinstance(key, str) or not key.strip():
         raise ValueError(f"the key for '{label}' must be a name in quotes")

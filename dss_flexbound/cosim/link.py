@@ -11,10 +11,11 @@ from typing import Any, TypeVar
 import helics as h
 
 from dss_flexbound.core.errors import FederateError, InputError
-from dss_flexbound.cosim.keys import ENDPOINT_LABELS, ROLES, Config, Role, fill
+from dss_flexbound.cosim.keys import ENDPOINT_LABELS, ROLES, Role, address, fill
 from dss_flexbound.cosim.messages import Exchange, Message
 from dss_flexbound.cosim.study import ISO_NAME, Study
 from dss_flexbound.cosim.units import SIZES, unit_named
+from dss_flexbound.cosim.values import Reading, numbers_of, text_of, unit_of
 
 M = TypeVar("M", bound=Message)
 E = TypeVar("E", bound=Exchange)
@@ -53,40 +54,8 @@ class Federate:
         return titles.get(self.role, f"{self.role} '{self.name}'")
 
 
-@dataclass(frozen=True)
-class Reading:
-    """The numbers that came on a key, in the form in which they were sent."""
-
-    key: str
-    values: Sequence[float | complex]
-    unit: str
-
-    def __str__(self) -> str:
-        return f"{', '.join(f'{value:.6g}' for value in self.values[:6])} {self.unit} on {self.key}"
-
-
 def federates_of(study: Study) -> list[Federate]:
     return [Federate(role, name) for role in ROLES for name in study.names(role)]
-
-
-def with_conventions(config: Config, study: Study, units: dict[str, str]) -> Config:
-    """A filled-in config, with the units that `Link` sends in, and its endpoints."""
-    config, endpoints = dict(config), list(config.get("endpoints", ()))
-    for side in ("publications", "inputs"):
-        entries = []
-        for entry in config[side]:
-            label = entry["info"]
-            if study.endpoints and label in ENDPOINT_LABELS:
-                name = entry.get("key") or _address(entry["target"], config["name"])
-                endpoints.append({"name": name, "global": True})
-            elif label in units:
-                # An input has none: HELICS would convert a double, but no phasor and no pu.
-                entry = {key: each for key, each in entry.items() if key not in ("unit", "units")}
-                entries.append(entry | {"unit": units[label]} if side == "publications" else entry)
-            else:
-                entries.append(entry)
-        config[side] = entries
-    return config | {"endpoints": endpoints}
 
 
 class Link:
@@ -125,7 +94,7 @@ class Link:
         if self._is_message(label):
             endpoint = h.helicsFederateGetEndpoint(self._handle, key)
             for receiver in self._receivers(label, feeder):
-                h.helicsEndpointSendBytesTo(endpoint, str(value).encode(), _address(key, receiver))
+                h.helicsEndpointSendBytesTo(endpoint, str(value).encode(), address(key, receiver))
             return
         if label in SIZES and isinstance(value, float | complex):
             value /= SIZES[label][self._units[label]]
@@ -146,7 +115,7 @@ class Link:
             return None
         key = fill(self._templates[label], feeder, "")
         with _blaming(key):
-            return Reading(key, _numbers(news), self._unit_of(label, news))
+            return Reading(key, numbers_of(news), self._unit_of(label, news))
 
     def load_va(self, label: str, feeder: str) -> complex | None:
         if (news := self._news(label, feeder, "")) is None:
@@ -161,13 +130,13 @@ class Link:
     def texts(self, label: str, feeder: str, aggregator: str = "") -> list[str]:
         """What has come since the last call: every message, or a publication's newest value."""
         if self._is_message(label):
-            name = _address(fill(self._templates[label], feeder, aggregator), self._name)
+            name = address(fill(self._templates[label], feeder, aggregator), self._name)
             endpoint = h.helicsFederateGetEndpoint(self._handle, name)
             count = h.helicsEndpointPendingMessageCount(endpoint)
             messages = (h.helicsEndpointGetMessage(endpoint) for _ in range(count))
             return [h.helicsMessageGetBytes(each).decode(errors="replace") for each in messages]
         news = self._news(label, feeder, aggregator)
-        return [] if news is None else [_text(news)]
+        return [] if news is None else [text_of(news)]
 
     def accept(
         self, kind: type[M], label: str, feeder: str, aggregator: str = ""
@@ -194,7 +163,8 @@ class Link:
         """Whether any federate may send it."""
         if self._is_message(label):
             return True
-        return bool(h.helicsInputGetPublicationType(self._input(label, feeder, "")))
+        subscription = self._input(label, feeder, "")
+        return h.helicsInputGetOption(subscription, h.HELICS_HANDLE_OPTION_CONNECTIONS) > 0
 
     def message(self, kind: type[M], label: str, feeder: str, aggregator: str = "") -> M | None:
         """This interval's message, if it came. One that cannot be read ends the run."""
@@ -241,7 +211,7 @@ class Link:
         return h.helicsFederateGetInputByTarget(self._handle, key)
 
     def _unit_of(self, label: str, news: Any) -> str:
-        return unit_named(label, h.helicsInputGetInjectionUnits(news) or self._units[label])
+        return unit_named(label, unit_of(news) or self._units[label])
 
     def _is_message(self, label: str) -> bool:
         return self._study.endpoints and label in ENDPOINT_LABELS
@@ -258,36 +228,3 @@ def _blaming(key: str) -> Iterator[None]:
         yield
     except (ValueError, RecursionError, InputError) as error:
         raise FederateError(f"Cannot read {key}: {error}. Check its publisher.") from None
-
-
-def _address(key: str, receiver: str) -> str:
-    """The endpoint at which a federate gets what is sent from the one named `key`."""
-    return f"{key}/{receiver}"
-
-
-def _text(news: Any) -> str:
-    try:
-        return h.helicsInputGetString(news)
-    except UnicodeDecodeError as error:
-        return error.object.decode(errors="replace")
-
-
-def _numbers(news: Any) -> Sequence[float | complex]:
-    """Asked for in another type than they were sent in, HELICS would give a vector's norm."""
-    match h.helicsInputGetPublicationType(news):
-        case "double" | "int64":
-            return [h.helicsInputGetDouble(news)]
-        case "complex":
-            return [complex(h.helicsInputGetComplex(news))]
-        case "double_vector":
-            return h.helicsInputGetVector(news)
-        case "complex_vector":
-            return h.helicsInputGetComplexVector(news)
-    text = _text(news).strip()
-    try:
-        if not text.startswith("["):
-            return [complex(text.replace("i", "j")) if text.endswith(("i", "j")) else float(text)]
-        items = json.loads(text.replace("-nan", "nan").replace("nan", "NaN"))
-        return [complex(*each) if isinstance(each, list) else float(each) for each in items]
-    except (ValueError, TypeError, OverflowError, RecursionError):
-        raise ValueError(f"{text!r:.60} is no number, phasor or vector") from None

@@ -25,6 +25,10 @@ try:
                     {"time_s": time_s, "value": json.loads(each.string), "unit": unit}
                 )
         for _, key, value in (each for each in plan["say"] if each[0] == time_s):
+            if plan["config"].get("endpoints"):
+                sender = h.helicsFederateGetEndpointByIndex(federate, 0)
+                sender.send_data(json.dumps(value).encode(), key)
+                continue
             publication = h.helicsFederateGetPublication(federate, key)
             publication.publish(json.dumps(value) if isinstance(value, dict) else value)
 except h.HelicsException as error:

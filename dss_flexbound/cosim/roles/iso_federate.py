@@ -6,7 +6,6 @@ from typing import TypeVar
 from dss_flexbound.cosim.link import Link, Phase
 from dss_flexbound.cosim.market.copper_plate import Book, decide_awards
 from dss_flexbound.cosim.messages import LARGEST, Award, Bid, Flags, Range
-from dss_flexbound.cosim.results.folder import REJECTIONS, Tables
 from dss_flexbound.cosim.study import Study
 
 M = TypeVar("M", Range, Bid)
@@ -21,7 +20,7 @@ def play_iso(link: Link, study: Study, out: Path | None) -> None:
         from dss_flexbound.cosim.results.ledger import Ledger
 
         ledger = Ledger(out, study, case) if out else None
-    tables = Tables(out) if out else None
+    tables = None
     baseline_kw = dict.fromkeys(study.names("grid"), 0.0)
     for interval in range(study.intervals):
         link.advance(interval, Phase.AWARDS)
@@ -41,7 +40,11 @@ def play_iso(link: Link, study: Study, out: Path | None) -> None:
             if found:
                 link.log(f"Cleared despite {' '.join(found)}")
                 link.send("iso_flags", Flags(interval=interval, flags=tuple(found)), feeder)
-            if found and tables:
+            if found and out:
+                # Like the ledger, it brings SciPy with it.
+                from dss_flexbound.cosim.results.folder import REJECTIONS, Tables
+
+                tables = tables or Tables(out)
                 row = interval, study.clock_s(interval), feeder, " ".join(found)
                 tables.add(REJECTIONS, [row])
         nothing = Award(interval=interval, total_kw=0.0, dp_kw={})

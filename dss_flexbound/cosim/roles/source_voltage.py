@@ -7,9 +7,10 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Complexes
 from dss_flexbound.core.errors import FederateError
-from dss_flexbound.cosim.link import Link, Reading
+from dss_flexbound.cosim.link import Link
 from dss_flexbound.cosim.study import FeederSpec
 from dss_flexbound.cosim.units import SIZES, SOURCE_BY_PHASE, SOURCE_LABELS
+from dss_flexbound.cosim.values import Reading
 from dss_flexbound.opendss.circuit.source import BALANCED, Source, is_balanced, positive_sequence
 
 _PLAUSIBLE_PU = 0.1, 1.5

@@ -114,7 +114,10 @@ class HeldCircuit:
     def standing_in(
         self, earlier: OperatingPoint, nodes: Sequence[str], positions: Sequence[ControlPosition]
     ) -> "HeldCircuit":
-        """With the rules and the monitored rows of an earlier hold, which had these `nodes`."""
+        """With the rules and the monitored rows of an earlier hold, which had these `nodes`.
+
+        It is for flows only, with the controls at `positions`: its network is not read again.
+        """
         if {*nodes} != {*self.node_names} or earlier.resources.names != self.point.resources.names:
             raise EngineError(
                 "A switch of the model has changed what is energised since the range was made, so "
@@ -122,8 +125,8 @@ class HeldCircuit:
             )
         is_own = earlier.options.setpoints != self.point.options.setpoints
         twin = self.with_own_settings() if is_own else copy(self)
-        steps = np.array(nearest_steps(self.point.controls, positions), dtype=int)
-        twin = twin.with_steps(steps) if steps.any() else twin
+        if self.point.controls:
+            twin._steps = np.array(nearest_steps(self.point.controls, positions))
         order = self.places_of(nodes)
 
         def measure(group: Group, volts: Complexes) -> Floats:

@@ -7,6 +7,7 @@ import pytest
 from cosim.samples import published, study
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.cosim.link import Link
 from dss_flexbound.cosim.market.nodal import _one_way
 from dss_flexbound.cosim.results.folder import recording
 from dss_flexbound.cosim.roles.aggregator import make_bid
@@ -27,24 +28,25 @@ def on_pjm(bus=3, **iso):
     return study(intervals=1, feeders=feeders, aggregators=OWNERS, iso=iso)
 
 
-class Post:
+class Post(Link):
     """One interval's mail for the ISO, from a feeder that draws 200 kW."""
 
     def __init__(self, plan, load_va=200e3 + 50e3j, **texts):
         offered = published(interval=0)
         sent = {spec.name: make_bid(plan, spec, "town", offered) for spec in plan.aggregators}
         sent["range"] = offered
-        self.texts = {name: message.model_dump_json() for name, message in sent.items()} | texts
-        self.load_va = load_va
+        self._texts = {name: message.model_dump_json() for name, message in sent.items()} | texts
+        self._load_va, self._templates = load_va, {"range": "range", "bid": "bid"}
 
     def advance(self, interval, phase):
         self.interval = interval
 
-    def text(self, label, feeder, aggregator=""):
-        return self.texts[aggregator or label]
+    def texts(self, label, feeder, aggregator=""):
+        text = self._texts[aggregator or label]
+        return [] if text is None else [text]
 
-    def phasor(self, label, feeder):
-        return self.load_va
+    def load_va(self, label, feeder):
+        return self._load_va
 
     def log(self, text):
         print(text)

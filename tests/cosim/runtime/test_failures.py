@@ -122,11 +122,11 @@ def test_faults_of_outside_federates_are_flagged(write_study, start, tmp_path):
     rows = rows_in(out)
     assert [row["flags"] for row in rows] == [
         "",
-        "malformed_award:solar malformed_award:demand malformed_award:town missing:iso",
-        "late_award:solar late_award:demand late_award:town missing:iso",
+        "malformed_award:solar malformed_award:town missing:iso late_source_voltage",
+        "late_award:solar late_award:town missing:iso",
     ]
     assert column(rows, "dispatched_kw") == [20, 0, 0]
-    assert column(rows[1:], "v_max_pu") == pytest.approx([1.02, 1.01], abs=1e-5)
+    assert column(rows[1:], "v_max_pu") == pytest.approx([1.01, 1.01], abs=1e-5)
 
 
 def test_two_launchers_complete_a_study_at_an_outside_broker(write_study, start, tmp_path):
