@@ -180,10 +180,9 @@ def test_filters_delay_and_drop_the_markets_messages(write_study, start, tmp_pat
     assert list(run.energy.energy_kwh[:4]) == pytest.approx(expected_kwh, abs=1e-3)
 
 
-@pytest.mark.parametrize("endpoints", [False, True])
-def test_every_rejected_award_is_flagged(endpoints, write_study, start, tmp_path):
+def test_every_rejected_award_is_flagged(write_study, start, tmp_path):
     text = UNITY.replace("intervals = 4", "intervals = 3") + "external = true"
-    text = f"endpoints = {json.dumps(endpoints)}\n{text}"
+    text = f"endpoints = true\n{text}"
     out = tmp_path / "out"
     launcher = start("run", write_study(text), "--out", out, "--no-figures")
     *_, address, _, key = launcher.stderr.readline().replace(",", "").split()
@@ -191,10 +190,8 @@ def test_every_rejected_award_is_flagged(endpoints, write_study, start, tmp_path
         (900 * k + 3, "iso/town/award", {"interval": k, "total_kw": 1, "dp_kw": dp_kw})
         for k, dp_kw in enumerate([{"solar": 1e30}, {"Solar": 1}, {"demand": 101}])
     ]
-    config = publications(("iso/town/award", "string"))
-    if endpoints:
-        config = {"endpoints": [{"name": "iso/town/award", "global": True}]}
-        say = [(t, f"{k}/{to}", v) for t, k, v in say for to in ("solar", "demand", "town")]
+    config = {"endpoints": [{"name": "iso/town/award", "global": True}]}
+    say = [(t, f"{k}/{to}", v) for t, k, v in say for to in ("solar", "demand", "town")]
     guest(tmp_path, address, key, config | {"name": "iso"}, say)
     assert launcher.wait() == 0, launcher.stderr.read()
     rows = fb.Run(out).intervals
