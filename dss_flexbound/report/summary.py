@@ -9,7 +9,7 @@ from dss_flexbound.cosim.results.columns import COUNTED
 from dss_flexbound.report.source import Day
 from dss_flexbound.report.wording import counted
 
-_BROKEN_TERMS = r"(?:^| )(?:outside_range|both_directions|beyond_device)(?: |$)"
+_BROKEN_TERMS = r"(?:^| )(?:outside_range|both_directions|beyond_device|late_source_voltage)(?: |$)"
 
 
 class Offered:
