@@ -44,6 +44,7 @@ class Network:
     bus: Ints
     """Of each node, as a position in `bus_names`."""
     bus_names: tuple[str, ...]
+    node_names: tuple[str, ...]
     branches: Branches
     fixed_kva: Complexes
     """Nominal injection of each device that is no resource, such as a generator."""

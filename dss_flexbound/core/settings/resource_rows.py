@@ -29,6 +29,8 @@ class ResourceRow(Settings):
     mode: Mode | None = None
     aggregator: str | None = None
     price_per_mwh: float | None = Field(None, ge=0, le=1e9)
+    site: str | None = None
+    """For envelopes: the meter that it is behind."""
     arrival: str | None = None
     departure: str | None = None
     """Times of day, as 18:30. With `energy_kwh` they make a load into a vehicle."""

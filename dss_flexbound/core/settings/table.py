@@ -24,7 +24,7 @@ _UNITS = {"energy_kwh": "kWh", "price_per_mwh": "per MWh"} | {
     column: "kW" for column in _NUMBERS if column.endswith("_kw")
 }
 _GENERAL = ("name", "takes_part", *_NUMBERS[:3], "mode", "aggregator", "price_per_mwh")
-_COLUMNS = (*_GENERAL, *VEHICLE_COLUMNS)
+_COLUMNS = (*_GENERAL, *VEHICLE_COLUMNS, "site")
 _FOR_THE_READER = ("bus", "p_kw", "note")
 _OTHER_HEADINGS = {
     "resource": "name",
@@ -73,7 +73,8 @@ def read_table(path: str | PathLike[str]) -> tuple[ResourceRow, ...]:
 def write_table(path: str | PathLike[str], rows: Iterable[Mapping[str, Any]]) -> None:
     """Write a new file, with the mark by which spreadsheets know UTF-8."""
     rows = list(rows)
-    columns = (*(_COLUMNS if any(row.get("arrival") for row in rows) else _GENERAL), "bus", "p_kw")
+    vehicles = VEHICLE_COLUMNS if any(row.get("arrival") for row in rows) else ()
+    columns = (*_GENERAL, *vehicles, "bus", "p_kw")
     text = io.StringIO()
     csv.writer(text).writerows([columns, *([_cell(row.get(c)) for c in columns] for row in rows)])
     with writing(path):

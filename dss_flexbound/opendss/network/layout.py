@@ -47,7 +47,7 @@ class Layout:
         self.bus_names, self.bus = np.unique(
             [name.rpartition(".")[0] for name in self.names], return_inverse=True
         )
-        self._bus_names = tuple(self.bus_names.tolist())
+        self._bus_names, self._node_names = tuple(self.bus_names.tolist()), tuple(self.names)
         self.renumbered: Ints = np.append(np.where(live, live.cumsum() - 1, GROUND), GROUND)
         """From the engine's nodes to the energised ones. The last entry keeps −1 as ground."""
         self._renumber: list[int] = self.renumbered.tolist()
@@ -96,6 +96,7 @@ class Layout:
             volts=volts,
             bus=self.bus,
             bus_names=self._bus_names,
+            node_names=self._node_names,
             branches=branches,
             fixed_kva=self._fixed_kva(engine, branches, v_pu),
         )

@@ -1,0 +1,87 @@
+"""Each site's export and import limits through a day, and the terms on which they hold."""
+
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeFloat, model_validator
+
+from dss_flexbound.core.model.controls import ControlPosition
+from dss_flexbound.core.results.entries import AtRisk
+from dss_flexbound.core.results.result import PASSED, Status
+from dss_flexbound.core.results.snapshot import Geography
+from dss_flexbound.core.settings.fairness import Fairness
+from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.validation import OpenRecord
+
+
+class Site(OpenRecord):
+    """The devices behind one meter."""
+
+    name: str
+    bus: str
+    devices: tuple[str, ...]
+
+
+class SiteKw(OpenRecord):
+    """Net power each way, by the name of the site."""
+
+    export_kw: dict[str, NonNegativeFloat] = Field(repr=False)
+    import_kw: dict[str, NonNegativeFloat] = Field(repr=False)
+
+
+class Reached(OpenRecord):
+    """A limit of the network that some use of the envelopes reaches."""
+
+    name: str
+    limit: str
+    worst: float
+
+
+class Interval(OpenRecord):
+    """The envelopes of one interval. They hold only with its setpoints and control positions."""
+
+    time_s: int = Field(ge=0)
+    """Where it starts, on the model's shapes."""
+    status: Status
+    limits: SiteKw
+    capacity: SiteKw
+    """The most that each site's devices can do. No limit is above it."""
+    setpoints: dict[str, float] = Field(repr=False)
+    """By inverter, each in the mode that the options give it."""
+    control_positions: tuple[ControlPosition, ...] | None = Field(None, repr=False)
+    at_risk: tuple[AtRisk, ...] = Field((), repr=False)
+    """Limits that are passed even with every site held at zero, and what is promised instead."""
+    binding: tuple[Reached, ...] = ()
+    other_rules: dict[Fairness, SiteKw] = Field({}, repr=False)
+    """In the intervals where the network takes most, the limits that the other rules would give."""
+
+    @property
+    def passed(self) -> bool:
+        return self.status in PASSED
+
+
+class Envelopes(OpenRecord):
+    """What `envelopes` finds. Any use of an interval's limits keeps the network's."""
+
+    format_version: Literal[1] = 1
+    circuit: str
+    fairness: Fairness
+    step_s: int = Field(gt=0)
+    follows_shapes: bool
+    """False for one interval at the operating point that `solve` would take."""
+    sites: tuple[Site, ...] = Field(repr=False)
+    intervals: tuple[Interval, ...] = Field(min_length=1, repr=False)
+    notes: tuple[str, ...] = ()
+    options: Options = Options()
+    versions: dict[str, str] = Field({}, repr=False)
+    geography: Geography | None = Field(None, repr=False)
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        times = [each.time_s for each in self.intervals]
+        if times != sorted(set(times)):
+            raise ValueError("the intervals must follow each other in time")
+        return self
+
+    @property
+    def passed(self) -> bool:
+        return all(each.passed for each in self.intervals)
