@@ -1,6 +1,7 @@
 """Each site's export and import limits through a day, and the terms on which they hold."""
 
-from typing import Literal, Self
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 from pydantic import Field, NonNegativeFloat, model_validator
 
@@ -11,6 +12,9 @@ from dss_flexbound.core.results.snapshot import Geography
 from dss_flexbound.core.settings.fairness import Fairness
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.validation import OpenRecord
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Site(OpenRecord):
@@ -59,6 +63,19 @@ class Interval(OpenRecord):
         return self.status in PASSED
 
 
+class Row(NamedTuple):
+    """One site in one interval."""
+
+    time_s: int
+    site: str
+    export_limit_kw: float
+    import_limit_kw: float
+    status: Status
+    bus: str
+    export_capacity_kw: float
+    import_capacity_kw: float
+
+
 class Envelopes(OpenRecord):
     """What `envelopes` finds. Any use of an interval's limits keeps the network's."""
 
@@ -80,8 +97,32 @@ class Envelopes(OpenRecord):
         times = [each.time_s for each in self.intervals]
         if times != sorted(set(times)):
             raise ValueError("the intervals must follow each other in time")
+        names = {site.name for site in self.sites}
+        if len({name.casefold() for name in names}) < len(self.sites):
+            raise ValueError("each site needs a name of its own")
+        for each in self.intervals:
+            for kw in (each.limits, each.capacity):
+                if odd := (names ^ kw.export_kw.keys()) | (names ^ kw.import_kw.keys()):
+                    raise ValueError(
+                        f"the interval at {each.time_s} s and the sites differ in {min(odd)!r}"
+                    )
         return self
 
     @property
     def passed(self) -> bool:
         return all(each.passed for each in self.intervals)
+
+    def rows(self) -> Iterator[Row]:
+        for each in self.intervals:
+            limits, capacity = each.limits, each.capacity
+            for site in self.sites:
+                name = site.name
+                allowed = limits.export_kw[name], limits.import_kw[name]
+                most = capacity.export_kw[name], capacity.import_kw[name]
+                yield Row(each.time_s, name, *allowed, each.status, site.bus, *most)
+
+    def to_pandas(self) -> "DataFrame":
+        """A table with a row for each site and interval."""
+        import pandas as pd
+
+        return pd.DataFrame(self.rows(), columns=Row._fields)
