@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from os import PathLike
-from typing import Any, Unpack
+from typing import Any, Unpack, get_args
 
 from dss_flexbound.api.solve import solve
 from dss_flexbound.core.errors import FlexboundError, InputError
-from dss_flexbound.core.modes import MODES
+from dss_flexbound.core.modes import Mode
 from dss_flexbound.core.results.lever import Lever, available_kw, costs_of, worth_kw
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.settings.keywords import OptionKeywords
@@ -57,7 +57,7 @@ def _offered(base: Result) -> Iterator[Lever]:
     def lever(name: str, in_use: object, reason: str = "", **changes: Any) -> Lever:
         return Lever(name=name, changes=changes, reason="Already in use." if in_use else reason)
 
-    for mode in MODES:
+    for mode in get_args(Mode):
         if mode != options.mode:
             yield lever(f"{mode} mode", False, fixed, mode=mode)
     held: dict[str, Any] = {"temporary_limits": None} if options.temporary_limits else {}

@@ -34,7 +34,7 @@ def test_the_keywords_are_the_options():
         # Lists and tables may be given in more forms than they are kept in.
         if name == "temporary_limits":  # So may a pair, as LOW:HIGH.
             assert hint.__origin__ == str | fields[name].annotation
-        elif fields[name].default != () and name != "resources":
+        elif fields[name].default != () and not name.endswith(("resources", "_points")):
             assert hint.__origin__ == fields[name].annotation
 
 

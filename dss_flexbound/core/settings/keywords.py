@@ -18,13 +18,18 @@ EngineName = Literal["opendssdirect", "py-dss-interface"]
 Method = Literal["fast", "duality"]
 GlobalSolver = Literal["scip", "gurobi"]
 Setpoints = Literal["optimal", "model", "unity"]
+VoltWatt = Literal["standard", "on", "off"]
+Curve = str | Sequence[tuple[float, float]]
 Controls = Literal["frozen", "live", "optimal"]
 Ratings = Literal["normal", "emergency"]
 Names = str | Sequence[str]
 Limits = str | Sequence["str | Mapping[str, Any] | Limit"]
 Table = str | PathLike[str] | Sequence["Mapping[str, Any] | ResourceRow"]
 
-_HELD = ", ".join(f"{mode.holds} ({name})" for name, mode in MODES.items())
+NO_CURVES = {"volt_watt": "standard", "volt_var_points": None, "volt_watt_points": None}
+"""The options that only a standard's mode takes, at their defaults."""
+
+_HELD = ", ".join(f"{MODES[name].holds} ({name})" for name in get_args(Mode))
 _PLACES = "PLACE is `customers`, a level such as 0.48kV, or a bus or node, with * for any text."
 
 
@@ -92,6 +97,33 @@ class OptionKeywords(TypedDict, total=False):
             "--setpoints",
             "optimal",
             "Optimise them, or hold the model's own settings or unity power factor.",
+        ),
+    ]
+    volt_watt: Annotated[
+        VoltWatt,
+        Flag(
+            "--volt-watt",
+            "standard",
+            "In a standard's mode, whether inverters also follow its volt-watt curve.",
+            "volt-watt {0}",
+        ),
+    ]
+    volt_var_points: Annotated[
+        Curve | None,
+        Flag(
+            "--volt-var-points PU:SHARE,...",
+            None,
+            "Your own curve for a standard's mode, in shares of the kVA, as 0.95:0.3,1.05:-0.3.",
+            "own volt-var points",
+        ),
+    ]
+    volt_watt_points: Annotated[
+        Curve | None,
+        Flag(
+            "--volt-watt-points PU:SHARE,...",
+            None,
+            "The same for volt-watt, as 1.05:1,1.09:0.2. It switches volt-watt on.",
+            "own volt-watt points",
         ),
     ]
     controls: Annotated[

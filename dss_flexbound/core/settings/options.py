@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from os import PathLike
-from typing import Any, Self
+from typing import Any, Self, get_args
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.modes import MODES, Mode, StandardMode
+from dss_flexbound.core.modes.mode import Points
 from dss_flexbound.core.settings import keywords
 from dss_flexbound.core.settings.keywords import EngineName
 from dss_flexbound.core.settings.method_scope import refusal
 from dss_flexbound.core.settings.places import Limit, Place
+from dss_flexbound.core.settings.points import checked_points, split_points
 from dss_flexbound.core.settings.resource_rows import ResourceRow, RowFinder
 from dss_flexbound.core.settings.table import read_table
 from dss_flexbound.core.validation import Settings
@@ -33,6 +35,10 @@ class Options(Settings):
     min_power_factor: float = Field(0.9, gt=0, le=1)
     max_reactive_share: float = Field(0.44, ge=0, le=1)
     setpoints: keywords.Setpoints = "optimal"
+    volt_watt: keywords.VoltWatt = "standard"
+    volt_var_points: Points | None = None
+    volt_watt_points: Points | None = None
+    """With `volt_var_points`, what replaces a standard's curves: pu, and shares of the kVA."""
     controls: keywords.Controls = "frozen"
     max_tap_steps: int | None = Field(None, ge=0)
     temporary_limits: tuple[float, float] | None = None
@@ -85,6 +91,38 @@ class Options(Settings):
             raise ValueError(f"write {value!r:.40} as LOW:HIGH, such as 0.917:1.058")
         return value.split(":") if isinstance(value, str) else value
 
+    @field_validator("volt_watt", mode="before")
+    @classmethod
+    def _on_or_off(cls, value: Any) -> Any:
+        return ("on" if value else "off") if isinstance(value, bool) else value
+
+    @field_validator("volt_var_points", "volt_watt_points", mode="before")
+    @classmethod
+    def _split_points(cls, value: Any) -> Any:
+        return split_points(value) if isinstance(value, str) else value
+
+    @field_validator("volt_var_points", "volt_watt_points")
+    @classmethod
+    def _check_points(cls, points: Points | None, info: ValidationInfo) -> Points | None:
+        is_var = info.field_name == "volt_var_points"
+        return None if points is None else checked_points(points, is_var=is_var)
+
+    @property
+    def standard_modes(self) -> list[str]:
+        """Those that `mode` or the resource table asks for."""
+        asked = [self.mode, *(row.mode for row in self.resources or () if row.takes_part)]
+        return [m for m in dict.fromkeys(asked) if m and isinstance(MODES[m], StandardMode)]
+
+    def as_modelled(self) -> "Options":
+        """With every inverter as the model sets it, and none on a standard's curves."""
+        changes: dict[str, Any] = {"setpoints": "model"}
+        if self.standard_modes:
+            rows = self.resources and tuple(
+                row.model_copy(update={"mode": None}) for row in self.resources
+            )
+            changes |= {"mode": "pf", "resources": rows, **keywords.NO_CURVES}
+        return self.model_copy(update=changes)
+
     @property
     def is_uncertain(self) -> bool:
         return bool(self.load_uncertainty or self.sun_uncertainty or self.source_uncertainty)
@@ -117,6 +155,21 @@ class Options(Settings):
                     f"temporary_limits ({low:g}:{high:g}) must take in the voltage limits, "
                     f"{self.v_min_pu:g}:{self.v_max_pu:g} pu"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _curves_fit(self) -> Self:
+        given = [key for key, value in keywords.NO_CURVES.items() if getattr(self, key) != value]
+        if given and not self.standard_modes:
+            names = [name for name in get_args(Mode) if isinstance(MODES[name], StandardMode)]
+            raise ValueError(f"{given[0]} needs one of the modes {', '.join(names)}")
+        if self.volt_watt == "off" and self.volt_watt_points:
+            raise ValueError("volt_watt=off takes no volt_watt_points")
+        if self.setpoints == "unity" and self.standard_modes:
+            raise ValueError(
+                f"setpoints=unity leaves no curve for mode {self.standard_modes[0]}; "
+                "setpoints=model holds the curve fixed"
+            )
         return self
 
     @model_validator(mode="after")
