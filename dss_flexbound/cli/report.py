@@ -1,4 +1,4 @@
-"""`dss-flexbound report`: the HTML report of a run or of a single result."""
+"""`dss-flexbound report`: the HTML report of a run, of envelopes or of a single result."""
 
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from dss_flexbound.cli.flags import FILE
     help="Where the report goes.  [default: DIR/report.html, or RESULT.html]",
 )
 def report(source: Path, out: Path | None) -> None:
-    """Write the report of a run or a result, as one HTML file.
+    """Write the report of a run, envelopes or a result, as one HTML file.
 
     It needs neither the feeder's model nor a network.
     """

@@ -25,41 +25,52 @@ def plot_map(source: Source, ax: Axes, feeder: str | None = None) -> None:
     xy = positions(geography)
     if xy is None:
         raise InputError("The model has no bus coordinates. Add them with `BusCoords FILE`.")
-    links = [(bus, up) for bus, up in enumerate(geography.parent) if up != NO_PARENT]
-    lines = list(xy[np.array([*links, *geography.loops])])
-    many = len(lines) > MANY_MARKS
-    width = 0.5 if many else 1.2
-    ax.add_collection(LineCollection(lines, colors=GREY, linewidths=width, rasterized=many))
+    draw_network(geography, xy, ax)
     _draw_setpoints(result, geography, xy, ax)
-    roots = xy[np.equal(geography.parent, NO_PARENT)]
-    ax.plot(*roots.T, "s", color=INK, markersize=7, label="source", zorder=4)
     for each in snapshot.splits:
         if each.name in snapshot.nodes:
             _mark_binding(ax, xy[geography.buses.index(bus_of(each.name))], xy, each)
-    ax.set_aspect(_aspect(xy), adjustable="datalim")
+    legend_above(ax, columns=3)
+
+
+def draw_network(geography: Geography, xy: Floats, ax: Axes, *, to_scale: bool = True) -> None:
+    links = [(bus, up) for bus, up in enumerate(geography.parent) if up != NO_PARENT]
+    lines = list(xy[np.array([*links, *geography.loops], dtype=int)])
+    many = len(lines) > MANY_MARKS
+    width = 0.5 if many else 1.2
+    ax.add_collection(LineCollection(lines, colors=GREY, linewidths=width, rasterized=many))
+    roots = xy[np.equal(geography.parent, NO_PARENT)]
+    ax.plot(*roots.T, "s", color=INK, markersize=7, label="source", zorder=4)
+    if to_scale:
+        ax.set_aspect(_aspect(xy), adjustable="datalim")
     ax.margins(0.07)
     ax.set_axis_off()
-    legend_above(ax, columns=3)
+
+
+def name_place(ax: Axes, name: str, at: Floats, xy: Floats, height: float, colour: str) -> None:
+    """So many points above the place, on the side towards the middle of the map."""
+    side = -1 if at[0] > (xy[:, 0].min() + xy[:, 0].max()) / 2 else 1
+    ax.annotate(
+        plain(name),
+        (at[0], at[1]),
+        xytext=(9 * side, height),
+        textcoords="offset points",
+        ha="left" if side > 0 else "right",
+        va="center",
+        color=colour,
+        fontsize="small",
+        bbox=HALO,
+        zorder=6,
+    ).set_in_layout(False)
 
 
 def _mark_binding(ax: Axes, at: Floats, xy: Floats, split: Split) -> None:
     """Each direction and limit has its own height for the name, as such nodes are often close."""
     marker, label = ARROW[split.direction], f"binds {split.direction}"
     ax.plot(*at, marker, color=RED, mfc="none", mew=1.8, ms=12, label=label, zorder=5)
-    side = -1 if at[0] > (xy[:, 0].min() + xy[:, 0].max()) / 2 else 1
     up = split.direction == "up"
-    ax.annotate(
-        plain(split.name or ""),
-        (at[0], at[1]),
-        xytext=(9 * side, (1 if up else -1) * (7 if (split.limit == "v_max") == up else 20)),
-        textcoords="offset points",
-        ha="left" if side > 0 else "right",
-        va="center",
-        color=RED,
-        fontsize="small",
-        bbox=HALO,
-        zorder=6,
-    ).set_in_layout(False)
+    height = (1 if up else -1) * (7 if (split.limit == "v_max") == up else 20)
+    name_place(ax, split.name or "", at, xy, height, RED)
 
 
 def _draw_setpoints(result: Result, geography: Geography, xy: Floats, ax: Axes) -> None:

@@ -1,7 +1,6 @@
 """The report: one HTML file that needs no other."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
@@ -12,63 +11,62 @@ from jinja2 import Environment, StrictUndefined
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.output import writing
 from dss_flexbound.core.model.controls import ControlPosition
+from dss_flexbound.core.results.envelope_folder import is_envelope_path, read_envelopes
+from dss_flexbound.core.results.envelopes import Envelopes
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.cosim.results.folder import REPORT
 from dss_flexbound.cosim.results.run import Run
-from dss_flexbound.report import answer, plates
-from dss_flexbound.report.plates import Plate
+from dss_flexbound.report import answer, envelope_page, plates
+from dss_flexbound.report.sections import Section, Table, tables_of
 from dss_flexbound.report.source import Day, Source, has_market, positions
 from dss_flexbound.report.summary import Summary
-from dss_flexbound.report.wording import binding_table, counted, limit_cells, notes_of, terms_of
+from dss_flexbound.report.wording import (
+    binding_table,
+    clock,
+    counted,
+    limit_cells,
+    notes_of,
+    terms_of,
+)
 
-_MOST_ROWS = 200
-
-
-@dataclass(frozen=True)
-class Table:
-    title: str
-    header: Sequence[str]
-    rows: list[list[str]]
-    left_out: int = 0
-
-
-@dataclass(frozen=True)
-class Section:
-    title: str
-    lead: str = ""
-    sides: Iterable[answer.Side] = ()
-    facts: dict[str, str] = field(default_factory=dict)
-    plates: Iterable[Plate] = ()
-    notes: Iterable[str] = ()
-    tables: Iterable[Table] = ()
+_PROMISE = (
+    "The promise: while the inverters hold their setpoints, any chosen taps and capacitors hold "
+    "their positions, and all devices move the same way, any split of any total in the range "
+    "keeps the watched voltages within limits. It rests on a search for the worst splits in "
+    "OpenDSS, which is no proof. Up means more injection or less load."
+)
 
 
 def write_report(
-    source: Source | str | PathLike[str],
+    source: Source | Envelopes | str | PathLike[str],
     path: str | PathLike[str] | None = None,
     *,
     figures: bool = True,
 ) -> Path:
-    """Write the report of a run or a result, or of the path of either, and return its path.
+    """Write the report of a run, envelopes or a result, or of its path, and return its own path.
 
-    By default it goes into the run's folder, or beside the result's file.
+    By default it goes into the folder that was read, or beside the file.
     """
     read_from = None
-    if not isinstance(source, Run | Result):
+    if not isinstance(source, Run | Envelopes | Result):
         read_from = Path(source)
-        source = Run(read_from) if read_from.is_dir() else Result.read(read_from)
+        source = _read(read_from)
     if path is not None:
         target = Path(path)
     elif isinstance(source, Run):
         target = source.folder / REPORT
     elif read_from:
-        target = read_from.with_suffix(".html")
+        target = read_from / REPORT if read_from.is_dir() else read_from.with_suffix(".html")
     else:
         raise InputError("A result in memory has no place for its report. Give a path.")
     if target.suffix.lower() not in (".html", ".htm") or target == read_from:
         raise InputError(f"The report must not go to {target}. Give another name, ending in .html.")
 
-    content = _of_run(source) if isinstance(source, Run) else _of_result(source)
+    if isinstance(source, Envelopes):
+        content = envelope_page.content_of(source)
+    else:
+        content = _of_run(source) if isinstance(source, Run) else _of_result(source)
+        content["promise"] = _PROMISE
     template = (files(__package__) / "page.html").read_text(encoding="utf-8")
     jinja = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -77,6 +75,12 @@ def write_report(
     with writing(target):
         target.write_text(html, encoding="utf-8", errors="replace")
     return target
+
+
+def _read(path: Path) -> Source | Envelopes:
+    if is_envelope_path(path):
+        return read_envelopes(path)
+    return Run(path) if path.is_dir() else Result.read(path)
 
 
 def _of_result(result: Result) -> dict[str, Any]:
@@ -120,11 +124,9 @@ def _of_feeder(run: Run, name: str, summaries: dict[str, Summary]) -> Iterator[S
         plates=plates.of_day(run, name),
     )
     if result and result.snapshot and result.snapshot.time_s is not None:
-        days, minutes = divmod(result.snapshot.time_s // 60, 24 * 60)
-        clock = f"{minutes // 60}:{minutes % 60:02}" + (f" on day {days + 1}" if days else "")
         which = "in which the grid held back most" if summary.limited else "with the widest range"
         yield Section(
-            f"Feeder {name} at {clock}",
+            f"Feeder {name} at {clock(result.snapshot.time_s)}",
             lead=f"The interval {which}: {result.status}, "
             f"from {result.dp_minus_kw:+z,.1f} to {result.dp_plus_kw:+z,.1f} kW.",
             plates=plates.of_snapshot(result),
@@ -158,14 +160,10 @@ def _tables(result: Result) -> list[Table]:
     controls = [_position_cells(each) for each in result.control_positions or ()]
     allowed = [[each.name, *limit_cells(each.limit, each.promised)] for each in result.allowed]
     outside = [[name, f"{v_pu:.4f}"] for name, v_pu in result.already_out_of_limits.items()]
-    return [
-        Table(f"{title} ({len(rows):,})", header, rows[:_MOST_ROWS], len(rows[_MOST_ROWS:]))
-        for title, header, rows in (
-            ("Binding limits", *binding_table(result.binding)),
-            ("Control positions", ("control", "position", "steps moved"), controls),
-            ("Loosened by the allowance", ("node", "limit", "promised pu"), allowed),
-            ("Setpoints", ("inverter", "mode", "setpoint", "most kW"), setpoints),
-            ("Already out of limits", ("node", "pu"), outside),
-        )
-        if rows
-    ]
+    return tables_of(
+        ("Binding limits", *binding_table(result.binding)),
+        ("Control positions", ("control", "position", "steps moved"), controls),
+        ("Loosened by the allowance", ("node", "limit", "promised pu"), allowed),
+        ("Setpoints", ("inverter", "mode", "setpoint", "most kW"), setpoints),
+        ("Already out of limits", ("node", "pu"), outside),
+    )

@@ -36,9 +36,12 @@ class Day:
         return steps(self.rows.time_s, self.rows[column], self.interval_s)
 
 
-def steps(time_s: pd.Series, values: pd.Series, interval_s: int) -> tuple[Floats, Floats]:
+def steps(
+    time_s: pd.Series | Floats, values: pd.Series | Floats, interval_s: int
+) -> tuple[Floats, Floats]:
     """The corners, in hours, of a line that holds each value through its interval."""
-    return np.c_[time_s, time_s + interval_s].ravel() / 3600, np.repeat(values.to_numpy(float), 2)
+    hours = np.c_[time_s, time_s + interval_s].ravel() / 3600
+    return hours, np.repeat(np.asarray(values, float), 2)
 
 
 def feeder_in(run: Run, feeder: str | None) -> str:

@@ -21,9 +21,9 @@ MANY_MARKS = 1000
 _LONGEST_NAME = 28
 
 
-def plain(name: str) -> str:
+def plain(name: str, longest: int = _LONGEST_NAME) -> str:
     """A user's name, fit to draw: no formula, no control character, and short."""
-    return shortened(name).replace("$", r"\$")
+    return shortened(name, longest).replace("$", r"\$")
 
 
 def shortened(name: object, longest: int = _LONGEST_NAME) -> str:

@@ -1,12 +1,13 @@
 """A result in words, the same on the terminal and in a report."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 
 from dss_flexbound.core.results.proof import Proof
 from dss_flexbound.core.results.result import Binding, Result
 from dss_flexbound.core.results.snapshot import Split
 from dss_flexbound.core.settings.keywords import KEYWORDS
+from dss_flexbound.core.settings.options import Options
 from dss_flexbound.opendss.monitored import QUANTITIES, quantity_of
 
 _FIXED = {"model": "the model's own setpoints", "unity": "unity power factor"}
@@ -89,10 +90,15 @@ def terms_of(result: Result) -> str:
     """The options that shaped a result, as one line for its heading."""
     options, takes_part = result.options, result.options.participation()
     taking_part = [each for each in result.resources if takes_part(each.name)]
-    modes = sorted({each.mode for each in taking_part if each.mode}) or [result.mode]
+    modes = {each.mode for each in taking_part if each.mode} or {result.mode}
+    terms = option_terms(options, modes, result.v_min_pu, result.v_max_pu)
+    return ", ".join([*terms, counted(len(taking_part), "resource")])
+
+
+def option_terms(options: Options, modes: Set[str], v_min_pu: float, v_max_pu: float) -> list[str]:
     terms = [
-        _FIXED.get(options.setpoints, f"{modes[0]} mode" if len(modes) == 1 else "mixed modes"),
-        f"limits {result.v_min_pu:g} to {result.v_max_pu:g} pu",
+        _FIXED.get(options.setpoints, f"{min(modes)} mode" if len(modes) == 1 else "mixed modes"),
+        f"limits {v_min_pu:g} to {v_max_pu:g} pu",
     ]
     if options.limits:
         terms[-1] += f" except at {counted(len(options.limits), 'place')}"
@@ -104,7 +110,7 @@ def terms_of(result: Result) -> str:
         idle = name == "uncertainty_budget" and not options.is_uncertain
         if flag.term and value != flag.default and not idle:
             terms.append(flag.term.format(value, percent=100 * value, options=options))
-    return ", ".join([*terms, counted(len(taking_part), "resource")])
+    return terms
 
 
 def warnings_of(result: Result) -> Iterator[str]:
@@ -166,6 +172,14 @@ def split_name(split: Split, spell: Callable[[str], str] = str) -> str:
     if split.name is None or split.limit is None:
         return "in proportion"
     return f"{spell(quantity_of(split.limit).label(split.limit))} at {spell(split.name)}"
+
+
+def clock(time_s: int, *, is_end: bool = False) -> str:
+    """Such as "9:15 on day 2". A span that ends at midnight ends at 24:00."""
+    days = (time_s - is_end) // 86400
+    minutes, seconds = divmod(time_s - 86400 * days, 60)
+    text = f"{minutes // 60}:{minutes % 60:02}" + (f":{seconds:02}" if seconds else "")
+    return text + (f" on day {days + 1}" if days else "")
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,4 +1,4 @@
-"""The report of a real run, in a real browser."""
+"""The report of a real run, and that of envelopes, in a real browser."""
 
 import base64
 import os
@@ -8,7 +8,10 @@ from xml.etree import ElementTree
 import pytest
 from cosim.processes import run
 from cosim.samples import STUDY
+from sample_envelopes import street
 from small_feeders import two_bus
+
+from dss_flexbound import write_report
 
 CIRCUIT = "<script>alert(1)</script>"
 BUS = "<img src=x onerror=alert(2)>$\\x$"
@@ -28,6 +31,30 @@ def browser():
         browser.close()
 
 
+def opened(browser, path):
+    """The page on a phone, and the text in each figure. It must fit, ask for and run nothing."""
+    page, heard, requested = browser.new_page(viewport={"width": 360, "height": 740}), [], []
+    for event in ("console", "pageerror", "dialog", "requestfailed"):
+        page.on(event, lambda what: heard.append(what))
+    page.on("request", lambda request: requested.append(request.url))
+    page.goto(path.as_uri())
+    for summary in page.locator("summary").all():
+        summary.click()
+
+    assert heard == []
+    assert [url for url in requested if not url.startswith("data:")] == [path.as_uri()]
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert page.locator("script, #injected, img[src=x]").count() == 0
+    images = page.eval_on_selector_all(
+        "figure img", "all => all.map(each => [each.alt, each.naturalWidth, each.src])"
+    )
+    assert all(width > 0 for _, width, _ in images)
+    return page, {
+        title: list(ElementTree.fromstring(base64.b64decode(url.partition(",")[2])).itertext())
+        for title, _, url in images
+    }
+
+
 def test_the_report_of_a_run_stands_alone_and_shows_names_as_text(browser, write_script, tmp_path):
     model = two_bus(x_ohm=10, kva=1000).replace("=end", f'="{BUS}"')
     model = model.replace("Circuit.two_bus", f'"Circuit.{CIRCUIT}"')
@@ -37,28 +64,24 @@ def test_the_report_of_a_run_stands_alone_and_shows_names_as_text(browser, write
     assert done.returncode == 0, done.stderr
     alone = shutil.copy(tmp_path / "out" / "report.html", tmp_path / "alone.html")
 
-    page, heard, requested = browser.new_page(viewport={"width": 360, "height": 740}), [], []
-    for event in ("console", "pageerror", "dialog", "requestfailed"):
-        page.on(event, lambda what: heard.append(what))
-    page.on("request", lambda request: requested.append(request.url))
-    page.goto(alone.as_uri())
-    for summary in page.locator("summary").all():
-        summary.click()
+    page, images = opened(browser, alone)
 
-    assert heard == []
-    assert [url for url in requested if not url.startswith("data:")] == [alone.as_uri()]
     assert page.inner_text("h1") == "The promise held"
-    images = page.eval_on_selector_all(
-        "figure img", "all => all.map(each => [each.alt, each.naturalWidth, each.src])"
-    )
     assert len(images) == 8
-    assert all(width > 0 for _, width, _ in images)
-    assert page.evaluate("document.documentElement.scrollWidth") <= 360
-
     text = page.inner_text("body")
     assert f"Limited by v_max at {BUS}." in text
     assert f"PVSystem.{INVERTER}" in text
-    assert page.locator("script, #injected, img[src=x]").count() == 0
-    (the_map,) = (source for title, _, source in images if title == "Map")
-    drawn = ElementTree.fromstring(base64.b64decode(the_map.partition(",")[2]))
-    assert any(words.startswith("<img src=x") and "$\\x$" in words for words in drawn.itertext())
+    assert any(words.startswith("<img src=x") and "$\\x$" in words for words in images["Map"])
+
+
+@pytest.mark.parametrize("keep", [slice(None), slice(1, 2)], ids=["day", "one interval"])
+def test_the_report_of_envelopes_does_too(browser, tmp_path, keep):
+    envelopes = street(("$\\x$<b id=injected>", "$\\y$", INVERTER * 3), keep=keep)
+    envelopes = envelopes.model_copy(update={"circuit": CIRCUIT, "notes": (BUS,)})
+    page, images = opened(browser, write_report(envelopes, tmp_path / "alone.html"))
+
+    assert page.inner_text("h1") == "The envelopes are secure"
+    assert all(name in page.inner_text("body") for name in (CIRCUIT, BUS, INVERTER * 3))
+    images.pop("All sites together", None)
+    assert len(images) == (6 if len(envelopes.intervals) > 1 else 4)
+    assert all("$\\y$" in words for words in images.values())

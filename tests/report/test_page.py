@@ -99,7 +99,8 @@ def test_a_result_without_a_range_or_without_voltages_has_a_report_too(write_scr
     [
         (["absent"], "does not exist"),
         (["."], "has no manifest.json"),
-        (["run/intervals.csv"], "is not JSON"),
+        (["feeder.dss"], "is not JSON"),
+        (["run/intervals.csv"], "has no column time_s"),
         (["run/manifest.json"], "Give the output of"),
         (["result.json", "--out", "result.json"], "must not go to"),
         (["result.json", "--out", "absent/report.html"], "Cannot write"),
