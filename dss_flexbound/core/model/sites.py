@@ -48,7 +48,7 @@ class Sites:
 
     def net_kw(self, p_kw: Floats) -> Floats:
         """By site, from the power of each resource."""
-        return np.bincount(self.of_resource + 1, p_kw, len(self.names) + 1)[1:]
+        return np.bincount(self.of_resource + 1, p_kw, len(self.names) + 1)[1:].astype(float)
 
     @property
     def capacity_kw(self) -> Floats:

@@ -1,0 +1,180 @@
+"""From a feeder to each site's export and import limits, through a day."""
+
+import math
+from collections.abc import Callable
+from importlib.metadata import version
+from os import PathLike
+from typing import Any, Unpack
+
+from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.model.plant import OperatingPoint
+from dss_flexbound.core.model.sites import Sites
+from dss_flexbound.core.results.envelopes import Envelopes, Interval, Site
+from dss_flexbound.core.settings.fairness import RULES, Fairness
+from dss_flexbound.core.settings.keywords import OptionKeywords
+from dss_flexbound.core.settings.options import Options
+from dss_flexbound.envelopes.solver import EnvelopeSolver
+from dss_flexbound.opendss.circuit import clock
+from dss_flexbound.opendss.circuit.feeder import Feeder
+from dss_flexbound.opendss.circuit.intervals import held_in_turn
+from dss_flexbound.opendss.network.geography import read_geography
+
+_MOST_INTERVALS = 110_000
+_REFUSED = {
+    "method": "the published method has no envelopes",
+    "global_solver": "only the published method uses it",
+    "linear": "envelopes are found in the AC model",
+    "prove": "the proof covers ranges only",
+    "symmetric": "export and import limits are not tied to each other; use up_weight",
+    "min_device_share": "each site has limits of its own already; use fairness",
+    "max_boundary_kvar": "it is measured from an operating point that the sites need not keep",
+}
+_FROZEN = (
+    "The envelopes assume that regulators and capacitors stay where they are in each interval. "
+    "--controls optimal chooses their positions too."
+)
+_AT_RISK = (
+    "In {count} of {all} intervals, limits are passed even with every site held at zero net power, "
+    "such as {limit} at {name}. Those intervals are degraded: they promise no worse than that. "
+    "--controls optimal, --allowance or wider limits may help."
+)
+_INFEASIBLE = "In {count} of {all} intervals, no limits were found that keep the network's."
+
+
+def envelopes(
+    feeder: str | PathLike[str] | Any,
+    *,
+    fairness: Fairness = "proportional",
+    hours: tuple[float, float] | None = None,
+    step_s: int = 900,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Unpack[OptionKeywords],
+) -> Envelopes:
+    """Give each site export and import limits that keep the network's, for any use of them.
+
+    `hours` are the start and the end on the model's shapes; by default a day. A model without
+    shapes, a live circuit, or one with `hour` gets one interval. `progress` is called with the
+    steps done and their number. `feeder` and the other keywords are as in `solve`.
+    """
+    rules = Options.parse(options, "Bad options")
+    _refuse(rules, fairness)
+    is_script = isinstance(feeder, str | PathLike)
+    opened = Feeder.open(feeder, rules.engine)
+    has_shapes = bool(clock.shapes_in_use(opened.engine))
+    if hours is not None and (rules.hour is not None or not is_script):
+        cause = "`hour` is given too" if is_script else "a live circuit's clock is its user's"
+        raise InputError(f"`hours` cannot be used, because {cause}. Leave it out.")
+    follows_shapes = hours is not None or (is_script and has_shapes and rules.hour is None)
+    times_s = _times_s(hours or (0, 24), step_s)
+    if not follows_shapes:
+        opened.prepare(rules)
+        times_s = [round(3600 * clock.present_hour(opened.engine))]
+
+    solver, intervals = EnvelopeSolver(fairness), list[Interval]()
+    sites: dict[str, Site] = {}
+    notes: dict[str, None] = {}
+    report, total = progress or (lambda done, total: None), len(times_s) + 1
+    plants = held_in_turn(opened, rules, times_s, step_s, follows_shapes=follows_shapes)
+    for k, plant in enumerate(plants):
+        report(k, total)
+        point = plant.point
+        intervals.append(solver.solve(plant, times_s[k]))
+        opened.carry(intervals[-1].control_positions or ())
+        sites |= _sites(point)
+        if k == 0:
+            geography = read_geography(opened.engine, point)
+        notes |= dict.fromkeys(point.notes)
+        if point.controls and rules.controls == "frozen":
+            notes[_FROZEN] = None
+    report(total - 1, total)
+
+    if tightest := _tightest(intervals):  # Storage has run on, so the day starts again.
+        opened = Feeder.open(feeder, rules.engine)
+        times_s = times_s[: max(tightest) + 1]
+        plants = held_in_turn(opened, rules, times_s, step_s, follows_shapes=follows_shapes)
+        for k, plant in enumerate(plants):
+            if k in tightest:
+                others = {
+                    rule: EnvelopeSolver(rule).solve(plant, times_s[k]).limits
+                    for rule in RULES
+                    if rule != fairness
+                }
+                intervals[k] = intervals[k].model_copy(update={"other_rules": others})
+            opened.carry(intervals[k].control_positions or ())
+    report(total, total)
+    return Envelopes(
+        circuit=point.circuit,
+        fairness=fairness,
+        step_s=step_s,
+        follows_shapes=follows_shapes,
+        sites=tuple(sites.values()),
+        intervals=tuple(intervals),
+        notes=(*_status_notes(intervals), *notes),
+        options=point.options,
+        versions={"dss-flexbound": version("dss-flexbound")} | point.versions,
+        geography=geography,
+    )
+
+
+def _refuse(options: Options, fairness: str) -> None:
+    if fairness not in RULES:
+        raise InputError(f"There is no fairness rule {fairness!r}. Choose from {', '.join(RULES)}.")
+    causes = [
+        f"{name}={getattr(options, name)} ({cause})"
+        for name, cause in _REFUSED.items()
+        if getattr(options, name) != Options.model_fields[name].default
+    ]
+    if options.controls == "live":
+        causes.append("controls=live (their reaction is followed for ranges only)")
+    if causes:
+        raise InputError(f"Envelopes cannot honour {', or '.join(causes)}.")
+
+
+def _times_s(hours: tuple[float, float], step_s: int) -> list[int]:
+    start, end = hours
+    if not (math.isfinite(step_s) and step_s >= 1 and step_s == int(step_s)):
+        raise InputError(f"The step is {step_s:g}. Give it in whole seconds, from 1.")
+    if not 0 <= start < end <= 1e6:
+        raise InputError(
+            f"The hours {start:g}:{end:g} must start at 0 or later, and end after that."
+        )
+    times_s = range(first := round(3600 * start), max(round(3600 * end), first + 1), int(step_s))
+    if len(times_s) > _MOST_INTERVALS:
+        raise InputError(f"That is {len(times_s):,} intervals. Give fewer hours, or a longer step.")
+    return list(times_s)
+
+
+def _sites(point: OperatingPoint) -> dict[str, Site]:
+    sites = Sites.of(point)
+    devices: list[list[str]] = [[] for _ in range(len(sites.names) + 1)]
+    for name, site in zip(point.resources.names, sites.of_resource.tolist(), strict=True):
+        devices[site].append(name)
+    found = zip(sites.names, sites.buses, devices, strict=False)
+    return {name: Site(name=name, bus=bus, devices=tuple(own)) for name, bus, own in found}
+
+
+def _tightest(intervals: list[Interval]) -> set[int]:
+    """Where the network takes most export, and where it takes most import."""
+    chosen = set()
+    for side in ("export_kw", "import_kw"):
+        taken_kw = [
+            each.passed
+            * (
+                sum(getattr(each.capacity, side).values())
+                - sum(getattr(each.limits, side).values())
+            )
+            for each in intervals
+        ]
+        if max(taken_kw) > 1e-3:
+            chosen.add(taken_kw.index(max(taken_kw)))
+    return chosen
+
+
+def _status_notes(intervals: list[Interval]) -> list[str]:
+    notes = []
+    if risky := [each.at_risk[0] for each in intervals if each.at_risk]:
+        worst = risky[0].model_dump(include={"name", "limit"})
+        notes.append(_AT_RISK.format(count=len(risky), all=len(intervals), **worst))
+    if failed := sum(not each.passed for each in intervals):
+        notes.append(_INFEASIBLE.format(count=failed, all=len(intervals)))
+    return notes
