@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
+from hashlib import sha256
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dss_flexbound.core.results.envelope_folder import TABLE, TERMS
 from dss_flexbound.core.results.envelopes import Envelopes
 from dss_flexbound.core.settings.fairness import RULES
 from dss_flexbound.report import envelope_wording as words
@@ -21,9 +24,14 @@ _VERDICTS: dict[str, tuple[Tone, str]] = {
     "unverified": ("bad", "The envelopes are not verified"),
     "infeasible": ("bad", "No secure envelopes were found"),
 }
+_EDITED = Verdict(
+    "fair",
+    "These limits are not checked",
+    ("The table was edited, or comes from elsewhere. `dss-flexbound verify` checks it.",),
+)
 
 
-def content_of(envelopes: Envelopes) -> dict[str, Any]:
+def content_of(envelopes: Envelopes, read_from: Path | None) -> dict[str, Any]:
     both = [SiteLimits.of(envelopes, flow) for flow in FLOWS]
     tables = tables_of(
         ("Limits that are reached", *words.binding_table(envelopes)),
@@ -34,14 +42,24 @@ def content_of(envelopes: Envelopes) -> dict[str, Any]:
     sections = [Section("", rule, plates=_plates(both), notes=envelopes.notes, tables=tables)]
     sections += [_of_rules(each) for limits in both if (each := limits.by_rule())]
     return {
-        "title": envelopes.circuit,
+        "title": envelopes.circuit or "Envelopes",
         "terms": words.terms_of(envelopes),
-        "verdict": _verdict(envelopes),
+        "verdict": _EDITED if read_from and _is_edited(read_from) else _verdict(envelopes),
         "sides": list(map(_side, both)),
         "sections": sections,
         "promise": f"{words.promise_of(envelopes)} They apply to each site's net nominal power. "
         "They rest on a search for their worst use in OpenDSS, which is no proof.",
     }
+
+
+def _is_edited(path: Path) -> bool:
+    """Whether the table differs from the one whose digest stands in the terms beside it."""
+    table = path / TABLE if path.is_dir() else path.with_name(TABLE) if path.name == TERMS else path
+    terms = table.with_name(TERMS)
+    return (
+        not terms.exists()
+        or sha256(table.read_bytes()).hexdigest().encode() not in terms.read_bytes()
+    )
 
 
 def _verdict(envelopes: Envelopes) -> Verdict:
@@ -93,19 +111,18 @@ def _plates(both: list[SiteLimits]) -> Iterator[Plate]:
 
 def _of_rules(comparison: Comparison) -> Section:
     envelopes, flow = comparison.source.envelopes, comparison.source.flow
-    facts = {}
-    for cost in words.costs_of(comparison):
-        facts[cost.rule + " (used)" * (cost.rule == envelopes.fairness)] = (
-            f"{cost.total_kw:,.1f} kW in all. Each site gets at least {cost.least_kw:,.2f} kW "
-            f"and {cost.least_share:.0%} of its capacity. "
-            + (f"Losing most: {cost.losers}." if cost.losers else "No site loses.")
-        )
+    costs = [
+        f"{cost.rule}{' (used)' * (cost.rule == envelopes.fairness)}: {cost.total_kw:,.1f} kW. "
+        f"Each site gets at least {cost.least_kw:,.2f} kW and {cost.least_share:.0%} of its "
+        "capacity. " + (f"Losing most: {cost.losers}." if cost.losers else "No site loses.")
+        for cost in words.costs_of(comparison, most_named=3)
+    ]
     return Section(
         f"What each rule costs in {flow}{words.at_time(envelopes, comparison.interval)}",
         lead=f"The sites could {flow} {comparison.capacity_kw.sum():,.1f} kW. "
         "A site's loss is counted from the rule that gives it most.",
-        facts=facts,
         plates=_rule_plates(comparison),
+        notes=costs,
     )
 
 
@@ -126,6 +143,8 @@ def _site_table(both: list[SiteLimits]) -> tuple[list[str], list[list[str]]]:
     rows = []
     for k in np.argsort((allowed - capacity).sum(axis=1), kind="stable"):
         pairs = zip(allowed[k], capacity[k], strict=True)
-        cells = [f"{part:,.1f} ({words.percent(part, whole)})" for part, whole in pairs]
+        cells = [
+            f"{part:,.{int(part < 100)}f} ({words.percent(part, whole)})" for part, whole in pairs
+        ]
         rows.append([both[0].sites[k].name, *(cell.removesuffix(" (-)") for cell in cells)])
     return ["site", *(f"{each.flow} {unit}" for each in both)], rows

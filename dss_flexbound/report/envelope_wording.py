@@ -14,7 +14,6 @@ from dss_flexbound.report.site_limits import ROUNDING_KW, Comparison, SiteLimits
 from dss_flexbound.report.wording import clock, counted, limit_cells, option_terms
 
 _WHOLE = 0.999
-_MOST_NAMED = 2
 _MOST_TIMES = 4
 _CONTROLS = {
     "frozen": "any regulators and capacitors stay where they are",
@@ -141,7 +140,7 @@ def relaxed_table(envelopes: Envelopes) -> tuple[list[str], list[list[str]]]:
     return _by_limit(envelopes, relaxed, "promised instead")
 
 
-def costs_of(comparison: Comparison) -> Iterator[Cost]:
+def costs_of(comparison: Comparison, most_named: int) -> Iterator[Cost]:
     sites, limit_kw = comparison.source.sites, comparison.limit_kw
     shares = share_of(limit_kw, comparison.capacity_kw)
     lost_kw = limit_kw.max(axis=1, keepdims=True) - limit_kw
@@ -151,7 +150,7 @@ def costs_of(comparison: Comparison) -> Iterator[Cost]:
         order = np.argsort(-lost, kind="stable")
         losers = [f"{sites[k].name} ({lost[k]:,.2f} kW)" for k in order if lost[k] > ROUNDING_KW]
         able = ~np.isnan(share)
-        yield Cost(rule, kw.sum(), kw[able].min(), share[able].min(), _some(losers, _MOST_NAMED))
+        yield Cost(rule, kw.sum(), kw[able].min(), share[able].min(), _some(losers, most_named))
 
 
 def _by_limit(

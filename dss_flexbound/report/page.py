@@ -63,7 +63,7 @@ def write_report(
         raise InputError(f"The report must not go to {target}. Give another name, ending in .html.")
 
     if isinstance(source, Envelopes):
-        content = envelope_page.content_of(source)
+        content = envelope_page.content_of(source, read_from)
     else:
         content = _of_run(source) if isinstance(source, Run) else _of_result(source)
         content["promise"] = _PROMISE

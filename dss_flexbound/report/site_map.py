@@ -16,9 +16,10 @@ from dss_flexbound.report.envelope_day import SHARES, limits_in
 from dss_flexbound.report.feeder_map import draw_network, name_place
 from dss_flexbound.report.site_limits import Flow, SiteLimits, share_of
 from dss_flexbound.report.source import positions
-from dss_flexbound.report.style import GREY, INK, MANY_MARKS, RED, legend_above
+from dss_flexbound.report.style import GREY, HALO, MANY_MARKS, RED, legend_above, plain
 
 _MOST_NAMES = 8
+_LONGEST_NAME = 14
 
 
 def plot_sites(
@@ -46,13 +47,30 @@ def plot_sites(
     nodes = [each.name for each in envelopes.intervals[at].binding if bus_of(each.name) in place]
     if nodes and limits.held_back_kw[at]:
         marks = np.array([place[bus_of(node)] for node in nodes])
-        ax.plot(*marks.T, "x", color=RED, mew=1.8, ms=8, label="reaches a limit", zorder=5)
-        name_place(ax, nodes[0], marks[0], xy, -13, RED)
-    if len(buses := {site.bus for site in limits.sites} & place.keys()) <= _MOST_NAMES:
-        for bus in sorted(buses):
-            here = [site.name for site in limits.sites if site.bus == bus]
-            name_place(ax, here[0] if len(here) == 1 else bus, place[bus], xy, 13, INK)
+        ax.plot(
+            *marks.T, "o", color=RED, mfc="none", mew=1.8, ms=13, label="reaches a limit", zorder=5
+        )
+        name_place(ax, nodes[0], marks[0], xy, -15, RED)
+    _name_sites(limits, place, ax)
     legend_above(ax, columns=3)
+
+
+def _name_sites(limits: SiteLimits, place: dict[str, Floats], ax: Axes) -> None:
+    """If they are few. Sites that share a bus go by its name."""
+    names: dict[str, str] = {}
+    for site in limits.sites:
+        if site.bus in place:
+            names[site.bus] = site.bus if site.bus in names else site.name
+    for bus, name in names.items() if len(names) <= _MOST_NAMES else ():
+        ax.annotate(
+            plain(name, _LONGEST_NAME),
+            tuple(place[bus]),
+            xytext=(0, 11),
+            textcoords="offset points",
+            ha="center",
+            fontsize="x-small",
+            bbox=HALO,
+        ).set_in_layout(False)
 
 
 def _draw_sites(limits: SiteLimits, at: int, place: dict[str, Floats], ax: Axes) -> None:

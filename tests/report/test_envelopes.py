@@ -83,12 +83,23 @@ def test_report_redraws_the_page_of_a_folder(tmp_path):
         "Map of export at 12:00",
         "end.1 v_max 1.0500 2",
         "near 23.0 (77%) 3.0 (100%) far 11.5 (77%) 3.0 (100%) shop 0.0 6.0 (100%)",
-        "total 21.0 kW in all. Each site gets at least 1.00 kW and 10% of its capacity. "
+        "total: 21.0 kW. Each site gets at least 1.00 kW and 10% of its capacity. "
         "Losing most: far (5.00 kW).",
     ):
         assert expected in text
     assert "costs in import" not in text
     assert "all devices move the same way" not in text
+
+
+def test_an_edited_table_is_not_called_secure(tmp_path):
+    write_envelopes(street(), tmp_path)
+    table = tmp_path / "envelopes.csv"
+    for source in (table, tmp_path / "envelopes.json"):
+        assert "are secure" in text_of(write_report(source, figures=False))
+    table.write_bytes(table.read_bytes().replace(b",16", b",19"))
+    assert "These limits are not checked" in text_of(write_report(tmp_path, figures=False))
+    (tmp_path / "envelopes.json").unlink()
+    assert "These limits are not checked" in text_of(write_report(table))
 
 
 def test_an_interval_that_did_not_pass_allows_nothing(tmp_path):
