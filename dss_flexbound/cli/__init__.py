@@ -10,8 +10,8 @@ import click
 from dss_flexbound.core.errors import FlexboundError
 
 _COMMANDS = (
-    *("run", "solve", "verify", "inspect", "levers", "tradeoff", "sweep"),
-    *("report", "export", "import-glm", "federate"),
+    *("run", "solve", "verify", "inspect", "levers", "tradeoff", "envelopes"),
+    *("sweep", "report", "export", "import-glm", "federate"),
 )
 """In the order of the help. Each lives under its own name in the module of that name."""
 

@@ -16,8 +16,14 @@ def flags_for(values: Mapping[str, Any]) -> str:
 
 
 def command_for(name: str, feeder: Path, values: Mapping[str, Any]) -> str:
-    path = f".{os.sep}{feeder}" if str(feeder).startswith("-") else str(feeder)
-    return _quoted(["dss-flexbound", name, path, *_words(values)])
+    return command_of(name, feeder, *_words(values))
+
+
+def command_of(*words: str | Path) -> str:
+    """No path is taken for a flag."""
+    dashed = [isinstance(word, Path) and str(word).startswith("-") for word in words]
+    texts = [f".{os.sep}" * dash + str(word) for word, dash in zip(words, dashed, strict=True)]
+    return _quoted(["dss-flexbound", *texts])
 
 
 def _words(values: Mapping[str, Any]) -> Iterator[str]:
