@@ -49,13 +49,13 @@ class Allocation:
             return self
         radius = tuning.WARM_RADIUS if last else tuning.COLD_RADIUS
         start = last or replace(rest, limits_kw=self._served_kw + 0.2 * self._capacity_kw)
-        if self._share_out(self._served_kw, self._capacity_kw, start, radius):
-            return self
-        start = replace(rest, limits_kw=self._forced_kw)
-        if self._share_out(self._forced_kw, self._served_kw, start, tuning.COLD_RADIUS):
-            assert self.best is not None
-            high_kw = np.array([self._capacity_kw[0], self.best.limits_kw[1]])
-            self._share_out(self.best.limits_kw, high_kw, self.best, tuning.WARM_RADIUS)
+        self._share_out(self._served_kw, self._capacity_kw, start, radius)
+        if self.best is None:
+            start = replace(rest, limits_kw=self._forced_kw)
+            self._share_out(self._forced_kw, self._served_kw, start, tuning.COLD_RADIUS)
+            if self.best is not None:
+                high_kw = np.array([self._capacity_kw[0], self.best.limits_kw[1]])
+                self._share_out(self.best.limits_kw, high_kw, self.best, tuning.WARM_RADIUS)
         return self
 
     def _is_enough(self, decision: Decision) -> bool:
@@ -67,12 +67,13 @@ class Allocation:
             return False
         return self.best is not None
 
-    def _share_out(self, low_kw: Floats, high_kw: Floats, start: Decision, radius: float) -> bool:
+    def _share_out(self, low_kw: Floats, high_kw: Floats, start: Decision, radius: float) -> None:
         """Under max-min, the sites that no binding limit holds then rise again, round by round."""
-        for count in range(tuning.MAX_MIN_ROUNDS if self._rule == "max-min" else 1):
+        for _ in range(tuning.MAX_MIN_ROUNDS if self._rule == "max-min" else 1):
             self.sharing = self._between(low_kw, high_kw)
             if not (self.search.widen(self.sharing, start, radius) and self._secure()):
-                return count > 0
+                self._fall_back()
+                break
             start, radius = self.search.decision, tuning.WARM_RADIUS
             pull = self.search.followers.by_limit[self.search.excess > -BINDS_PU]
             pull *= start.limits_kw < high_kw - _LEAST_KW
@@ -81,7 +82,14 @@ class Allocation:
             low_kw, high_kw = start.limits_kw, np.where(held, start.limits_kw, high_kw)
             if not held.any() or (high_kw - low_kw).max() < _LEAST_KW:
                 break
-        return True
+
+    def _fall_back(self) -> None:
+        """What the search has learnt since may break the last decision too. It then shrinks."""
+        last, self.best = self.best, None
+        if last is not None:
+            self.sharing = Sharing(self._forced_kw, last.limits_kw, last.limits_kw)
+            if self.search.widen(self.sharing, last, tuning.SETTLING_RADIUS):
+                self._secure()
 
     def _secure(self) -> bool:
         """Check, and lower the limits for what the check finds, until it finds nothing."""

@@ -21,27 +21,38 @@ class Box:
 
     def __init__(self, point: OperatingPoint, sites: Sites) -> None:
         p_kw, errors = point.resources.p_kw, point.uncertainty
-        self.count, self.moves = len(p_kw), Moves(_with_room_for_sun(point))
+        self.count, self.moves = len(p_kw), Moves(_with_errors_anywhere(point, sites))
         self.ends_kw = np.array([sites.low_kw, sites.high_kw]) - p_kw
         self._net_kw = sites.net_kw(p_kw)
         self._order = np.argsort(sites.of_resource, kind="stable")
         self._starts = np.searchsorted(
             sites.of_resource[self._order], np.arange(len(sites.names) + 1)
         )
-        self._reach_kw = None
+        self._spare_kw = np.full_like(self.ends_kw, np.inf)
+        """(low or high end, resource): how far an error can take it beyond."""
         if errors and not errors.budget_binds:  # A budget would be spent where it does something.
-            most_kw = self.ends_kw[1] + errors.extremes.effect_kva.real.max(axis=0).clip(0)
+            most_kw = errors.extremes.effect_kva.real.max(axis=0).clip(0)
             is_sun = np.array(point.resources.drivers) == "sun"
-            self._reach_kw = np.where(is_sun, [-p_kw, most_kw], [[-np.inf], [np.inf]])
+            self._spare_kw[:, is_sun] = np.array([sites.low_kw, most_kw])[:, is_sun]
 
     def best(self, gain: Floats, limits_kw: Floats) -> tuple[Floats, Floats]:
         """The moves that gain most in the linear model, and what a kW of each limit adds."""
-        dp_kw = np.zeros((len(gain), self.count))
+        own = np.ascontiguousarray(gain[:, : self.count], float)
+        moves = self.moves.with_worst_errors(np.zeros_like(own), gain)
+        dp_kw, covered_kw = np.zeros((2, *own.shape))
+        if self.moves.uncertainty:
+            error_kw = self.change(moves)[0].real
+            beyond_kw = np.where(
+                own > 0, error_kw - self._spare_kw[1], -error_kw - self._spare_kw[0]
+            )
+            covered_kw = beyond_kw.clip(0, self.ends_kw[1] - self.ends_kw[0])
         by_limit = np.zeros((len(gain), *limits_kw.shape), np.float32)
         room_kw = limits_kw + np.array([-self._net_kw, self._net_kw])
-        own = np.ascontiguousarray(gain[:, : self.count], float)
-        site_knapsacks(own, self.ends_kw, self._order, self._starts, room_kw, dp_kw, by_limit)
-        return self.moves.with_worst_errors(dp_kw, gain), by_limit
+        site_knapsacks(
+            own, covered_kw, self.ends_kw, self._order, self._starts, room_kw, dp_kw, by_limit
+        )
+        moves[:, : self.count] = dp_kw
+        return moves, by_limit
 
     def all_one_way(self, limits_kw: Floats) -> Floats:
         """The corners where all export and where all import, with no errors."""
@@ -50,27 +61,37 @@ class Box:
 
     def change(self, moves: Floats) -> tuple[Floats | Complexes, Floats | None]:
         """What the moves do to each resource's injection, and to the sources."""
-        change, source = self.moves.change(moves, np.ones(len(moves)))
-        if self._reach_kw is not None:
-            change = change + (change.real.clip(*self._reach_kw) - change.real)
-        return change, source
+        return self.moves.change(moves, np.ones(len(moves)))
 
 
-def _with_room_for_sun(point: OperatingPoint) -> OperatingPoint:
-    """An inverter that its site's limit holds down has room for the whole of the sun's error."""
-    errors, share = point.uncertainty, point.options.sun_uncertainty
+def _with_errors_anywhere(point: OperatingPoint, sites: Sites) -> OperatingPoint:
+    """The sun's errors are known at the operating point, and PV may stand anywhere in its range.
+
+    It may have room for all of an error, and if it stops, may lose any of its kW with its kvar.
+    """
+    errors, share, resources = point.uncertainty, point.options.sun_uncertainty, point.resources
     if not (errors and share):
         return point
-    bound_kw = share * point.resources.p_max_kw * (np.array(point.resources.drivers) == "sun")
-    more = Extremes.linear(min(errors.budget, 1.0) * bound_kw[None], bound_kw)
-    columns = zip(vars(errors.extremes).values(), vars(more).values(), strict=True)
-    extremes = Extremes(*(np.vstack(pair) for pair in columns))
-    return replace(point, uncertainty=replace(errors, extremes=extremes))
+    range_kw = (sites.high_kw - sites.low_kw) * (np.array(resources.drivers) == "sun")
+    bound_kw, own = share * range_kw, errors.extremes
+    ways = np.array([resources.room_up_kw < 1e-9, -np.ones(len(range_kw))])  # Curtailed: no more.
+    stops = own.is_step & (own.error_kw < 0) & (range_kw > 0)
+    effect = np.where(stops, 1j * own.effect_kva.imag - range_kw, own.effect_kva)
+    parts = [
+        replace(own, effect_kva=effect),
+        Extremes.linear(min(errors.budget, 1.0) * ways * bound_kw, bound_kw),
+    ]
+    if (has_kvar := stops & (np.abs(effect.imag) > 1e-6)).any():
+        halves = effect.real + 0j, 1j * effect.imag
+        parts += [replace(own, effect_kva=half * has_kvar) for half in halves]
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    return replace(point, uncertainty=replace(errors, extremes=Extremes(*map(np.vstack, columns))))
 
 
 @kernel
 def site_knapsacks(
     gain: Floats,
+    covered_kw: Floats,
     ends_kw: Floats,
     order: Ints,
     starts: Ints,
@@ -78,21 +99,31 @@ def site_knapsacks(
     dp_kw: Floats,
     by_limit: Floats,
 ) -> None:
-    """Each device goes to the end that gains. Past a limit, those that gain least come back."""
+    """Each device goes to the end that gains. Past a limit, those that gain least come back.
+
+    A device stops short by `covered_kw`, because its error takes it the rest of the way.
+    """
     for row in range(len(gain)):
         for site in range(len(starts) - 1):
-            devices, net_kw = order[starts[site] : starts[site + 1]], 0.0
+            devices, net_kw, up_kw, down_kw = order[starts[site] : starts[site + 1]], 0.0, 0.0, 0.0
             for k in devices:
-                dp_kw[row, k] = ends_kw[1 if gain[row, k] > 0 else 0, k]
+                if gain[row, k] > 0:
+                    dp_kw[row, k] = ends_kw[1, k] - covered_kw[row, k]
+                    up_kw += covered_kw[row, k]
+                else:
+                    dp_kw[row, k] = ends_kw[0, k] + covered_kw[row, k]
+                    down_kw += covered_kw[row, k]
                 net_kw += dp_kw[row, k]
             for side in range(2):
                 sign = 1.0 - 2.0 * side
-                over_kw = sign * net_kw - room_kw[side, site]
+                # Those that go the other way could as well go all of it, and so make room.
+                over_kw = sign * net_kw - (up_kw if side else down_kw) - room_kw[side, site]
                 # A site that just reaches its limit still has a device on the margin.
                 while over_kw > -1e-9:
                     least, chosen = np.inf, -1
                     for k in devices:
-                        if dp_kw[row, k] != ends_kw[side, k] and 0 <= sign * gain[row, k] < least:
+                        pushes = (gain[row, k] > 0) != side and dp_kw[row, k] != ends_kw[side, k]
+                        if pushes and sign * gain[row, k] < least:
                             least, chosen = sign * gain[row, k], k
                     if chosen < 0:
                         break

@@ -72,8 +72,9 @@ def _start_again(search: Search) -> None:
         room_kw = np.diff(search.box.ends_kw, axis=0)[0]
         order = np.argsort(np.abs(gain) / room_kw.clip(1e-12))[: np.count_nonzero(room_kw)]
         devices = order[: tuning.FLIPS]
-        gains = np.repeat(one.gain, len(devices), axis=0)
-        gains[np.arange(len(devices)), devices] = np.where(gain[devices] > 0, -1, 1)
+        by_kw, first = np.tile(gain, (len(devices), 1)), 2 * np.abs(gain).max()
+        by_kw[np.arange(len(devices)), devices] = np.where(gain[devices] > 0, -first, first)
+        gains = search.box.moves.gain(by_kw, None, one.gain[:, -1].repeat(len(devices)), 1.0)
         flipped = lower.sample(lower.corners(gains), np.repeat(one.du, len(devices), axis=0))
         best = np.argsort(-SIGN[one.bound] * flipped.values[:, one.row[0]])[:2]
         starts = np.vstack([flipped.move[best], search.samples.move])
@@ -92,8 +93,16 @@ def _keep_clear_of_jumps(search: Search) -> None:
     near = _tightest(search, tuning.MOST_REPLAYS, JUMP_REACH_PU)
     if not (len(near) and model.devices.jumps.beyond.any()):
         return
-    change, source = search.box.change(near.move)
-    needed_pu = model.jump_margin_pu(change, near.du, JUMP_REACH_PU, source)
+    # Such a load jumps further the more it draws, as it can where its own site's PV feeds it.
+    branches, favoured = search.problem.point.network.branches, near.gain.copy()
+    jumping = branches.device[model.devices.jumps.beyond.any(axis=0)]
+    favoured[:, jumping[jumping < search.box.count]] *= 10
+    needed_pu = np.zeros(len(near))
+    for move in (near.move, search.lower.corners(favoured)):
+        change, source = search.box.change(move)
+        needed_pu = np.maximum(
+            needed_pu, model.jump_margin_pu(change, near.du, JUMP_REACH_PU, source)
+        )
     for k in np.flatnonzero(needed_pu * (near.row < voltages)):
         bound = near.bound[k]
         value = SIGN[bound] * near.values[k, :voltages]
@@ -125,7 +134,9 @@ def _replay(search: Search, plant: Plant) -> Floats:
         shown.append(flow.values)
         more = SIGN * (flow.values - tried.values[k])[:, None]
         slack = aim - SIGN * flow.values[:, None]
-        close = (slack < tuning.IN_SIGHT_PU) & (more > AGREEMENT_PU) | (slack < -2 * ACCURACY_PU)
+        # The model lets errors do more than devices can, so it need not agree under them.
+        differs = (more > AGREEMENT_PU) & (not errors_kw[k].any())
+        close = (differs & (slack < tuning.IN_SIGHT_PU)) | (slack < -2 * ACCURACY_PU)
         close[np.setdiff1d(np.arange(len(aim)), search.rows)] = False
         target[close] = np.minimum(target, aim - more)[close]
         agrees &= not close.any()

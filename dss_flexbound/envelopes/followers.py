@@ -122,7 +122,11 @@ class LowerLevel:
             active, corner = active[going], corner[going]
             if step == EXACT.steps or not len(active):
                 break
-            now[active] = self._step(now[active], corner)
+            there = self._step(now[active], corner)
+            rose = there.value > now.value[active]
+            now[active[rose]] = there[rose]
+            now.gap[active[~rose]] = 0.0  # A corner of some curve has misled the slope.
+            active = active[rose]
         return now
 
     def _step(self, here: Followers, corner: Floats) -> Followers:

@@ -64,7 +64,7 @@ class Leader:
         # Steps and setpoints have a column each way, so that each can cost something.
         columns = [by_step, -by_step, by_limit, by_setpoint, -by_setpoint, -np.ones((len(rows), 1))]
         lower = np.r_[np.zeros(2 * steps), -down[:count], np.zeros(2 * settings + 1)]
-        upper = np.r_[most, -fewest, up, down[count:], 10.0]
+        upper = np.r_[most, -fewest, up, down[count:], 1e5]
         cost = np.r_[
             np.full(2 * steps, -STEP_COST),
             worth / scale,

@@ -91,6 +91,8 @@ class Search:
         for _ in range(tuning.SEARCH_STEPS):
             excess = self.excess
             step = leader.propose(self.decision, self.followers, excess, grow=True)
+            if step.excess > ACCURACY_PU:
+                step = leader.propose(self.decision, self.followers, excess, grow=False)
             if step.excess > max(ACCURACY_PU, 0.97 * excess.max(initial=0)):
                 return False
             is_close = step.excess <= ACCURACY_PU and abs(step.gain) < tuning.LEAST_GAIN
