@@ -1,15 +1,20 @@
 """From a result to the verdict of an independent search."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from dss_flexbound.api.verify_envelopes import verify_envelopes
+from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.plant import Plant, plant_for
+from dss_flexbound.core.results.envelope_folder import is_envelope_path, read_envelopes
+from dss_flexbound.core.results.envelopes import Envelopes
 from dss_flexbound.core.results.matching import options_of, read_result
 from dss_flexbound.core.results.proof import Proof
 from dss_flexbound.core.results.result import Result
@@ -21,25 +26,63 @@ from dss_flexbound.opendss.export.replay_script import Replay
 from dss_flexbound.opendss.syntax import edit_command
 from dss_flexbound.verifier.claim import Claim
 from dss_flexbound.verifier.conclusion import conclude
+from dss_flexbound.verifier.envelope_verdict import EnvelopeVerdict
 from dss_flexbound.verifier.readings import OwnReadings
 from dss_flexbound.verifier.verdict import Verdict
 
 
+@overload
 def verify(
     feeder: str | PathLike[str] | Any,
-    result: Result | str | PathLike[str],
+    result: Envelopes,
     engine: EngineName | None = None,
     *,
     prove: bool = False,
-) -> Verdict:
-    """Search for a split of the result's range that breaks its promise in OpenDSS.
+    progress: Callable[[int, int], object] | None = None,
+) -> EnvelopeVerdict: ...
+@overload
+def verify(
+    feeder: str | PathLike[str] | Any,
+    result: Result,
+    engine: EngineName | None = None,
+    *,
+    prove: bool = False,
+    progress: Callable[[int, int], object] | None = None,
+) -> Verdict: ...
+@overload
+def verify(
+    feeder: str | PathLike[str] | Any,
+    result: str | PathLike[str],
+    engine: EngineName | None = None,
+    *,
+    prove: bool = False,
+    progress: Callable[[int, int], object] | None = None,
+) -> Any: ...
+def verify(
+    feeder: str | PathLike[str] | Any,
+    result: Result | Envelopes | str | PathLike[str],
+    engine: EngineName | None = None,
+    *,
+    prove: bool = False,
+    progress: Callable[[int, int], object] | None = None,
+) -> Verdict | EnvelopeVerdict:
+    """Search for a split of a range, or a use of envelopes, that breaks the promise in OpenDSS.
 
-    `feeder` is as in `solve`, and `result` is a `Result` or the path of its JSON. Nothing is
-    written to disk. Raises `InputError` if the result cannot be read, or is another feeder's.
+    `feeder` is as in `solve`. `result` is a `Result` or the path of its JSON, which give a
+    `Verdict`, or `Envelopes` or their folder or CSV file, which give an `EnvelopeVerdict`. Nothing
+    is written to disk. Raises `InputError` if the result cannot be read, or is another feeder's.
     A script runs on `engine`: by default the result's own, if that is installed.
-    With `prove`, the verdict's `answer` says whether the range is proved, broken or undecided.
+    With `prove`, the verdict's `answer` says whether a range is proved, broken or undecided.
+    `progress` is called with the intervals of envelopes that are done, and their number.
     """
-
+    if isinstance(result, Envelopes) or (
+        isinstance(result, str | PathLike) and is_envelope_path(result)
+    ):
+        if prove:
+            raise InputError(
+                "`prove` (--prove) is for a range, and not for envelopes. Leave it out."
+            )
+        return verify_envelopes(feeder, read_envelopes(result), engine, progress)
     result = read_result(result)
     options = options_of(result)
     opened = Feeder.reopen(feeder, options, engine)

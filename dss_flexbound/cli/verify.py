@@ -1,9 +1,10 @@
-"""`dss-flexbound verify`: try to break a result's range."""
+"""`dss-flexbound verify`: try to break a result's range, or envelopes."""
 
 import json
 import sys
 import tempfile
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from dss_flexbound.core.settings.keywords import EngineName
 
 @click.command()
 @feeder_argument
-@click.argument("result", metavar="RESULT.json", type=FILE)
+@click.argument("result", metavar="RESULT.json|DIR", type=FILE)
 @click.option(
     "--script",
     metavar="FILE",
@@ -38,33 +39,51 @@ def verify(
     prove: bool,
     as_json: bool,
 ) -> None:
-    """Search for a split that breaks a result's range.
+    """Search for a split that breaks a result's range, or a use that breaks envelopes.
 
     The search is independent of the solver, and every voltage comes from OpenDSS. RESULT.json is
-    the output of `solve --json`, edited or not. The exit status is 1 if the range fails,
-    or if --prove leaves it undecided.
+    the output of `solve --json`, and DIR that of `envelopes`, or its CSV file; edited or not.
+    The exit status is 1 if the promise is broken, or if --prove leaves a range undecided.
     """
-    from rich.console import Console
-
     import dss_flexbound
-    from dss_flexbound.cli.verdict_text import describe
+    from dss_flexbound.cli import envelope_verdict_text, verdict_text
+    from dss_flexbound.verifier.verdict import Verdict
 
     if script and script.exists():
         raise InputError(f"{script} exists already. Give --script the name of a new file.")
     if script and not script.parent.is_dir():
         raise InputError(f"There is no folder {script.parent} for --script. Make it first.")
-    with Console(stderr=True).status("Verifying"):
-        verdict = dss_flexbound.verify(feeder, result, engine, prove=prove)
+    with _progress_bar() as progress:
+        verdict = dss_flexbound.verify(feeder, result, engine, prove=prove, progress=progress)
+    is_range = isinstance(verdict, Verdict)
     saved = _save(verdict.script, script, feeder) if verdict.script else None
     if as_json:
         report = verdict.model_dump() | {"script_path": saved and str(saved.absolute())}
         click.echo(json.dumps(report, indent=2))
     else:
+        describe = verdict_text.describe if is_range else envelope_verdict_text.describe
         click.echo("\n".join(describe(verdict, saved)))
     for note in verdict.notes:
         click.echo(f"Warning: {note}", err=True)
-    if not verdict.passed or verdict.answer == "undecided":
+    if not verdict.passed or (is_range and verdict.answer == "undecided"):
         sys.exit(1)
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[int, int], object]]:
+    """On a terminal. It only pulses until it is told of intervals."""
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    columns = progress.BarColumn(), "{task.description}", progress.TimeElapsedColumn()
+    with progress.Progress(
+        "Verifying", *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda done, total: bar.update(
+            task, completed=done, total=total, description=f"{done}/{total} intervals"
+        )
 
 
 def _save(text: str, wanted: Path | None, feeder: Path) -> Path | None:

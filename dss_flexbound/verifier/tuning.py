@@ -26,6 +26,17 @@ TRIP_SPLITS = (280_000, 24, 1200)  # Along paths to a control's step. Each costs
 TRIP_ROWS = (10_000, 16, 64)  # Not flows: the rows ranked for one path, as rows × resources.
 ERROR_FLOWS = (400_000, 32, 400)  # With errors and no dispatch.
 
+# For envelopes, in each interval.
+BOX_FLOWS = (110_000, 16, 64)  # To the worst corners of the rows, for each bound.
+CORNER_FLOWS = (3_000_000, 64, 1300)  # If the box has no more corners than this, all are tried.
+FLIP_FLOWS = (45_000, 8, 64)  # Of one site at a time, from the worst corner of a bound.
+RANDOM_CORNERS = 4  # For what slopes cannot foresee.
+MOST_CLIMBS = 6  # For each bound. A step of one costs a factorisation.
+ALIKE = 0.1  # Corners that differ by less than this share of the box get one climb between them.
+CORNER_FACTOR = 1.5  # A row may gain this much more on the way to its corner than slopes say.
+OVERSHOOT = 0.01  # Of the source's voltage: where the way to a second solution starts.
+AT_RISK_SLACK_PU = 1e-3  # How far `at_risk` may go beyond what the smallest box is seen to reach.
+
 
 def flow_count(effort: tuple[int, int, int], nodes: int) -> int:
     """The number of power flows that one of the settings above allows."""

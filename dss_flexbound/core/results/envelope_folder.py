@@ -35,7 +35,14 @@ def is_envelope_path(path: str | PathLike[str]) -> bool:
     path = Path(path)
     if path.is_dir():
         return (path / TABLE).exists() or (path / TERMS).exists()
-    return path.name == TERMS or path.suffix.lower() in (".csv", ".tsv", ".txt", *WORKBOOKS)
+    if path.name == TERMS:
+        return True
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt", *WORKBOOKS):
+        return False
+    try:  # A result may have been saved under any name.
+        return not read_text(path).lstrip().startswith("{")
+    except InputError:
+        return True
 
 
 def check_folder(folder: str | PathLike[str]) -> None:

@@ -1,0 +1,251 @@
+"""The search for the worst use of one interval's envelopes. Every value comes from OpenDSS."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice, product
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.errors import ConvergenceError
+from dss_flexbound.core.model.plant import Plant
+from dss_flexbound.verifier import tuning
+from dss_flexbound.verifier.box import Box
+from dss_flexbound.verifier.box_errors import BoxErrors
+from dss_flexbound.verifier.slopes import Circuit, Slopes, blocks
+from dss_flexbound.verifier.trials import Bound, NoSolution, Trial, flow_of
+from dss_flexbound.verifier.tuning import NEAR_PU, NEGLIGIBLE_PU, flow_count
+from dss_flexbound.verifier.uncertainty_set import Errors
+
+_OUTWARD = np.array([[1.0], [-1.0]])
+
+
+class Uses:
+    """Solves uses of a box, and keeps for each row those that take it highest and lowest."""
+
+    def __init__(self, plant: Plant, setpoints: Floats, box: Box) -> None:
+        self._plant, self._setpoints, self.box = plant, setpoints, box
+        self._circuit = Circuit(plant.point, setpoints)
+        self.uncertainty, self.nodes = BoxErrors(plant.point), len(plant.point.network.volts)
+        self.reached = np.full((2, len(plant.point.monitored.names)), -np.inf)
+        """(upper or lower edge, row). The lowest values are negated."""
+        self.leaders = np.full(self.reached.shape, None)
+        self.can_reverse, self.count = plant.point.monitored.can_reverse, 0
+
+    def run(self, dp_kw: Floats, errors: Errors | None = None, near: Trial | None = None) -> Trial:
+        """Raises `NoSolution`."""
+        errors = errors or self.uncertainty.none
+        self.count += 1
+        # The second attempt starts afresh, so that a poor start is not taken for a collapse.
+        for guess_kvar in (near.flow.q_kvar if near else None, None):
+            with suppress(ConvergenceError):
+                flow = flow_of(self._plant, self._setpoints, dp_kw, errors, guess_kvar)
+                break
+        else:
+            raise NoSolution(dp_kw, errors)
+        trial = Trial("up" if dp_kw.sum() > 0 else "down", dp_kw, errors, flow)
+        further = _OUTWARD * flow.values > self.reached
+        self.reached[further], self.leaders[further] = (_OUTWARD * flow.values)[further], trial
+        return trial
+
+    def run_from_outside(self, trial: Trial) -> None:
+        """Where a load's response jumps, a use can have two solutions, and the start decides."""
+        sources = sorted({trial.errors.source, -trial.errors.source})
+        for source, overshoot in product(sources, (tuning.OVERSHOOT, -tuning.OVERSHOOT)):
+            beyond = replace(trial.errors, source=source + overshoot)
+            with suppress(ConvergenceError):
+                flow_of(self._plant, self._setpoints, trial.dp_kw, beyond, trial.flow.q_kvar)
+            self.run(trial.dp_kw, replace(trial.errors, source=source), trial)
+
+    def slopes(self, trial: Trial) -> Slopes:
+        return Slopes(self._circuit, trial.change_kw, trial.flow, trial.errors.source)
+
+    def excess(self, bound: Bound) -> Floats:
+        """How far each row has been past its limit."""
+        return self.reached[int(bound.sign < 0)] - bound.sign * bound.limit
+
+    def worst(self, bound: Bound) -> tuple[int, Trial]:
+        row = int(self.excess(bound).argmax())
+        return row, self.leaders[int(bound.sign < 0), row]
+
+
+class Aims:
+    """Rows that are to be pushed outwards, each with its worst corner under one set of slopes.
+
+    A row's estimate starts from the flow that came nearest to that corner.
+    """
+
+    def __init__(
+        self, uses: Uses, start: Trial, rows: Ints, sign: Floats, by_kw: Floats, by_source: Floats
+    ) -> None:
+        """`sign` takes a row's value to that which is pushed up, and whose slopes are given.
+
+        For the projection of a phasor it is the cosine, and the magnitude serves from then on.
+        """
+        self._uses, self._start, self.rows = uses, start, rows
+        self._outward = np.where(uses.can_reverse[rows], 1.0, sign)
+        self._by_kw, self._by_source = by_kw, by_source
+        box, errors = uses.box, uses.uncertainty
+        self._top = np.concatenate(
+            [
+                (by_kw[each] * box.best(by_kw[each])).sum(axis=1)
+                + errors.gain(by_kw[each], by_source[each], errors.none)
+                for each in blocks(len(rows))
+            ]
+        )
+        self._value, self.left = sign * start.flow.values[rows], self._left_from(start)
+
+    def estimate(self, factor: float) -> Floats:
+        """`factor` is on the part that only the slopes predict."""
+        return self._value + factor * self.left
+
+    def run(self, aim: int) -> None:
+        uses, by_kw = self._uses, self._by_kw[aim].astype(float)
+        corner = uses.uncertainty.corner(uses.box, by_kw, self._by_source[aim])
+        trial = uses.run(*corner, self._start)
+        left = self._left_from(trial)
+        left[aim] = 0.0
+        values = self._outward * trial.flow.values[self.rows]
+        self._value = np.where(left <= self.left, values, self._value)
+        self.left = np.minimum(left, self.left)
+
+    def _left_from(self, trial: Trial) -> Floats:
+        done = self._by_kw @ trial.change_kw + self._by_source * trial.errors.source
+        return np.maximum(self._top - done, 0.0)
+
+
+def search(uses: Uses, bounds: Sequence[Bound], hints: Sequence[Floats]) -> list[Floats]:
+    """`hints` are priorities whose corners are worth a try. Returns those for the next interval."""
+    box, rng = uses.box, np.random.default_rng(tuning.SEED)
+    centre = uses.run(box.centre)
+    slopes, ones = uses.slopes(centre), np.ones_like(box.centre)
+    for priority in (ones, -ones, *hints):
+        uses.run(box.best(priority), near=centre)
+    for priority in rng.normal(size=(tuning.RANDOM_CORNERS, len(ones))):
+        uses.run(box.best(priority), uses.uncertainty.random(rng), centre)
+    table = np.concatenate(list(slopes.all_rows()))
+    for bound in bounds:
+        _try_corners(uses, bound, _aims_of(uses, bound, centre, slopes, table))
+    most = flow_count(tuning.CORNER_FLOWS, uses.nodes)
+    tightest_first = sorted(bounds, key=lambda bound: -uses.excess(bound).max())
+    # The errors differ by bound. The tightest has the first call on the flows.
+    for rank, bound in enumerate(tightest_first[: None if uses.uncertainty.exists else 1]):
+        row, worst = uses.worst(bound)
+        by_kw = bound.sign * uses.slopes(worst).rows([row])[0]
+        source = worst.errors.source  # Only for a voltage is its worse sign sure.
+        sources = sorted({source, source if bound in bounds[:2] else -source})
+        for corner, source in product(box.corners(most // (1 + 3 * rank), by_kw, rng), sources):
+            uses.run(corner, uses.uncertainty.on_top(corner, by_kw, source), centre)
+    return [_refine(uses, bound) for bound in bounds]
+
+
+def reach(uses: Uses, wanted: Floats) -> Floats:
+    """How far the box takes each row, looked for only up to what is `wanted`; both as `reached`.
+
+    A bounded number of rows get a flow at their own corner, and slopes bridge to the others.
+    """
+    centre = uses.run(uses.box.centre)
+    edges, rows = np.nonzero(wanted > uses.reached)
+    if not rows.size:
+        return uses.reached
+    slopes, sign = uses.slopes(centre), _OUTWARD[edges, 0]
+    by_kw = sign[:, None] * np.concatenate(list(slopes.all_rows()))[rows]
+    aims = Aims(uses, centre, rows, sign, by_kw, sign * slopes.by_source[rows])
+    for _ in range(flow_count(tuning.ERROR_FLOWS, uses.nodes)):
+        short = (wanted - uses.reached)[edges, rows] * (aims.left > 0)
+        if short.max() <= 0:
+            break
+        aims.run(int(short.argmax()))
+    # Slopes at the centre can mislead, above all for a phasor that is near zero there.
+    for _ in range(tuning.MOST_CLIMBS):
+        reached = uses.reached.copy()
+        np.maximum.at(reached, (edges, rows), aims.estimate(1.0))
+        edge, row = np.unravel_index((wanted - reached).argmax(), wanted.shape)
+        if wanted[edge, row] <= reached[edge, row]:
+            break
+        rng = np.random.default_rng(uses.count)
+        for priority in rng.normal(size=(tuning.RANDOM_CORNERS, by_kw.shape[1])):
+            uses.run(uses.box.best(priority), uses.uncertainty.random(rng), centre)
+        _climb(uses, int(row), 1 - 2 * int(edge), uses.leaders[int(edge), int(row)])
+    return np.maximum(reached, uses.reached)
+
+
+def _aims_of(uses: Uses, bound: Bound, centre: Trial, slopes: Slopes, table: Floats) -> Aims:
+    rows = np.array(bound.rows)
+    if not bound.quantity.can_reverse:
+        sign = np.full(len(rows), float(bound.sign))
+        by_kw = bound.sign * table[rows]
+        return Aims(uses, centre, rows, sign, by_kw, sign * slopes.by_source[rows])
+    # A phasor may be largest in any direction, so each of several projections is an aim.
+    swing = slopes.sizes(uses.box.width_kw / 2, uses.uncertainty.stated.largest_kva)[1:].sum(0)
+    count = flow_count((tuning.MOST_STORED // 1000, *tuning.REVERSIBLE_ROWS), table.shape[1])
+    rows = rows[np.argsort(-(bound.excess(centre) + swing)[rows])[:count]]
+    across = np.concatenate([slopes.rows(rows[each].tolist(), -1j) for each in blocks(len(rows))])
+    angles = 2 * np.pi * np.arange(tuning.ANGLES) / tuning.ANGLES
+    by_kw = np.concatenate([np.cos(x) * table[rows] + np.sin(x) * across for x in angles])
+    sign, rows = np.cos(angles).repeat(len(rows)), np.tile(rows, tuning.ANGLES)
+    return Aims(uses, centre, rows, sign, by_kw, sign * slopes.by_source[rows])
+
+
+def _try_corners(uses: Uses, bound: Bound, aims: Aims) -> None:
+    """Go to the corner of whichever row could still be the worst, for as long as there is one."""
+    limit = bound.sign * bound.limit[aims.rows]
+    for _ in range(flow_count(tuning.BOX_FLOWS, uses.nodes)):
+        hope = np.where(aims.left > NEGLIGIBLE_PU, aims.estimate(tuning.CORNER_FACTOR), -np.inf)
+        if (hope - limit).max() < uses.excess(bound).max() - tuning.DOUBT_PU:
+            return
+        aims.run(int((hope - limit).argmax()))
+
+
+def _refine(uses: Uses, bound: Bound) -> Floats:
+    """Climb from the worst corners that differ, and flip sites. Returns the worst one's slopes."""
+    leaders, is_near = uses.leaders[int(bound.sign < 0)], uses.excess(bound).max() > -NEAR_PU
+    excess, alike_kw = uses.excess(bound), tuning.ALIKE * uses.box.width_kw.sum()
+    starts: dict[int, tuple[int, Trial]] = {}
+    for row in np.argsort(-excess)[: np.count_nonzero(excess > excess.max() - tuning.DOUBT_PU)]:
+        starts.setdefault(id(leaders[row]), (int(row), leaders[row]))
+    chosen: list[tuple[int, Trial]] = []
+    for row, start in starts.values():
+        if all(np.abs(start.dp_kw - other.dp_kw).sum() > alike_kw for _, other in chosen):
+            chosen.append((row, start))
+    for row, start in chosen[: tuning.MOST_CLIMBS if is_near else 1]:
+        _climb(uses, row, bound.sign, start)
+    for _ in range(tuning.MOST_STEPS):
+        row, start = uses.worst(bound)
+        priority = _climb(uses, row, bound.sign, start)
+        (_, worst), peak = uses.worst(bound), uses.excess(bound).max()
+        most, source = flow_count(tuning.FLIP_FLOWS, uses.nodes) * is_near, worst.errors.source
+        for flipped in islice(uses.box.flips(worst.dp_kw, priority), most):
+            uses.run(flipped, uses.uncertainty.on_top(flipped, priority, source), worst)
+        if uses.excess(bound).max() < peak + NEGLIGIBLE_PU:
+            break
+    uses.run_from_outside(uses.worst(bound)[1])
+    return priority
+
+
+def _climb(uses: Uses, row: int, sign: int, trial: Trial) -> Floats:
+    """Frank–Wolfe steps for one row, which may end inside the box. Returns the last slopes."""
+    uncertainty = uses.uncertainty
+    for _ in range(tuning.MOST_STEPS):
+        slopes = uses.slopes(trial)
+        by_kw = sign * slopes.rows([row])[0]
+        by_source = sign * slopes.by_source[row] if uncertainty.exists else 0.0
+        end_kw, errors = uncertainty.corner(uses.box, by_kw, by_source)
+        step_kw = end_kw - trial.dp_kw
+        gain = by_kw @ (step_kw + errors.effect_kw - trial.errors.effect_kw)
+        gain += by_source * (errors.source - trial.errors.source)
+        start, share = trial, 1.0
+        for _ in range(tuning.MOST_STEPS):
+            if share * gain < NEGLIGIBLE_PU:
+                break
+            dp_kw = start.dp_kw + share * step_kw
+            moved = uses.run(dp_kw, start.errors.toward(errors, share), start)
+            trial = max(trial, moved, key=lambda each: sign * each.flow.values[row])
+            kept = sign * (moved.flow.values[row] - start.flow.values[row]) / (share * gain)
+            if kept > 0.4:
+                break
+            share *= max(0.5 / (1 - kept), 0.1)  # To the top of the parabola through both ends.
+        if sign * (trial.flow.values[row] - start.flow.values[row]) < NEGLIGIBLE_PU:
+            break
+    return by_kw

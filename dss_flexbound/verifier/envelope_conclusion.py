@@ -1,0 +1,184 @@
+"""Search one interval of the envelopes after another, and gather the worst uses in a verdict."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.errors import ConvergenceError, InputError
+from dss_flexbound.core.model.controls import steps_of
+from dss_flexbound.core.model.monitored import TOLERANCE_PU, Monitored
+from dss_flexbound.core.model.plant import OperatingPoint, Plant, plant_for
+from dss_flexbound.core.results.envelope_promise import envelope_promise
+from dss_flexbound.core.results.envelopes import Envelopes, Interval
+from dss_flexbound.core.results.matching import some
+from dss_flexbound.opendss.export.replay_script import Replay
+from dss_flexbound.verifier.box_search import Uses, reach, search
+from dss_flexbound.verifier.envelope_claim import EnvelopeClaim
+from dss_flexbound.verifier.envelope_verdict import (
+    EnvelopeFinding,
+    EnvelopeVerdict,
+    IntervalVerdict,
+    Use,
+)
+from dss_flexbound.verifier.trials import Bound, NoSolution, Trial, bounds_of, flow_of
+from dss_flexbound.verifier.tuning import AT_RISK_SLACK_PU
+
+_OUTWARD = np.array([[1.0], [-1.0]])
+_VOID = "`at_risk` was ignored, because the interval is called secure or the limits are strict"
+_CUT_BACK = "`at_risk` goes further than with every site held at zero, and was cut back"
+
+
+class Conclusion:
+    """Give it each interval that promises something, in turn."""
+
+    def __init__(self, envelopes: Envelopes) -> None:
+        self._envelopes, self._circuit, self._count = envelopes, "", 0
+        self._intervals: list[IntervalVerdict] = []
+        self._hints: list[Floats] = []
+        self._worst: dict[str, tuple[float, EnvelopeFinding]] = {}
+        """By limit, with the excess in the rows' common scale."""
+        self._unsolved: Use | None = None
+        self._script: tuple[float, str | None] = TOLERANCE_PU, None
+        self._remarks: dict[str, dict[int, list[str]]] = {}
+        """By remark and time, the names that it is about."""
+
+    def check(self, plant: Plant, interval: Interval, replay: Replay) -> None:
+        point, self._circuit = plant.point, plant.point.circuit
+        claim = EnvelopeClaim.of(self._envelopes, interval, point)
+        promise, remarks = _promise(plant, interval, claim)
+        for remark, names in (claim.remarks | remarks).items():
+            if names:
+                self._remarks.setdefault(remark, {})[interval.time_s] = names
+        held = _at_positions(plant, interval)
+        bounds = [bound for bound in bounds_of(promise) if bound.quantity.is_promised]
+        uses, unsolved = Uses(held, claim.setpoints, claim.box), None
+        try:
+            self._hints = search(uses, bounds, self._hints)
+        except NoSolution as failure:
+            unsolved = failure
+        self._count += uses.count
+
+        def write(excess: float, case: Trial | NoSolution, outcome: str, row: int | None) -> None:
+            if excess > self._script[0]:
+                q_kvar = case.flow.q_kvar if isinstance(case, Trial) else None
+                with suppress(ConvergenceError):  # It leaves the use in the engine either way.
+                    flow_of(held, claim.setpoints, case.dp_kw, case.errors, q_kvar)
+                title = f"At {interval.time_s} s, a use of the envelopes {outcome}."
+                self._script = excess, replay.script(title, q_kvar, row=row)
+
+        margins, solved = {}, np.isfinite(uses.reached).all()
+        for bound in bounds if solved else ():
+            row, trial = uses.worst(bound)
+            use, excess = _use(point, claim, interval, trial), bound.peak(trial)
+            found = _finding(point, bound, row, trial, use)
+            margins[found.limit] = found.margin
+            if excess > self._worst.get(found.limit, (-np.inf,))[0]:
+                self._worst[found.limit] = excess, found
+            spell = partial(bound.quantity.format, more_digits=1, with_unit=True)
+            outcome = f"takes {found.name} to {spell(found.worst)}"
+            outcome += f". The promised {found.limit} is {spell(found.promised)}"
+            write(excess, trial, outcome, row)
+        if unsolved:
+            self._unsolved = self._unsolved or _use(point, claim, interval, unsolved)
+            write(2 * TOLERANCE_PU, unsolved, "has no steady state", None)
+        values = (_OUTWARD * uses.reached)[: 2 * solved]
+        self._intervals.append(
+            IntervalVerdict(
+                time_s=interval.time_s,
+                passed=not (unsolved or promise.violations(values)),
+                violations=promise.violations(values),
+                out_of_limits=promise.out_of_limits(values),
+                margins=margins,
+            )
+        )
+
+    def verdict(self) -> EnvelopeVerdict:
+        envelopes = self._envelopes
+        notes = [] if envelopes.circuit else list(envelopes.notes)
+        if skipped := [f"{each.time_s} s" for each in envelopes.intervals if not each.passed]:
+            notes.append(f"Neither secure nor degraded, and so not checked: {some(skipped)}.")
+        for remark, by_time in self._remarks.items():
+            names = list(dict.fromkeys(name for each in by_time.values() for name in each))
+            notes.append(f"{remark}: {some(names)}, at {some([f'{t} s' for t in by_time])}.")
+        tightest_first = sorted(self._worst.values(), key=lambda each: -each[0])
+        return EnvelopeVerdict(
+            passed=all(each.passed for each in self._intervals),
+            circuit=self._circuit,
+            findings=tuple(found for _, found in tightest_first),
+            unsolved=self._unsolved,
+            intervals=tuple(self._intervals),
+            uses_tried=self._count,
+            notes=tuple(notes),
+            script=self._script[1],
+        )
+
+
+def _promise(
+    plant: Plant, interval: Interval, claim: EnvelopeClaim
+) -> tuple[Monitored, dict[str, list[str]]]:
+    """The limits give way as `at_risk` says, but only as far as the smallest box takes them."""
+    monitored = envelope_promise(plant.point.monitored)
+    if not interval.at_risk or interval.status == "secure" or monitored.strict:
+        return monitored, {_VOID: [each.name for each in interval.at_risk]}
+    stated = envelope_promise(monitored, interval.at_risk)
+    base, asked = (_OUTWARD * [each.upper, each.lower] for each in (monitored, stated))
+    uses = Uses(plant, plant.point.law.present(), claim.smallest)
+    is_voltage = np.arange(len(monitored.names)) < monitored.voltage_count
+    slack = AT_RISK_SLACK_PU + plant.point.options.allowance * is_voltage
+    try:
+        reached = reach(uses, np.where(asked > base, asked - slack, -np.inf))
+    except NoSolution:
+        reached = uses.reached
+    limits = np.clip(reached + slack, base, asked)
+    cut = np.flatnonzero((asked - limits > TOLERANCE_PU).any(axis=0))
+    promise = replace(monitored, undispatched=_OUTWARD * limits)
+    return promise, {_CUT_BACK: [monitored.names[row] for row in cut]}
+
+
+def _at_positions(plant: Plant, interval: Interval) -> Plant:
+    options, positions = plant.point.options, interval.control_positions or ()
+    if bool(positions) != (options.controls == "optimal" and bool(plant.point.controls)):
+        raise InputError(
+            f"The envelopes have controls={options.controls}, and {'' if positions else 'no '}"
+            f"control_positions at {interval.time_s} s. Those belong to controls=optimal, on a "
+            "feeder with regulators or switched capacitors."
+        )
+    controls, most = plant.point.controls, options.max_tap_steps
+    for control, steps in zip(controls, steps_of(controls, positions).tolist(), strict=True):
+        if control.tap_step and most is not None and abs(steps - control.held) > most:
+            raise InputError(
+                f"At {interval.time_s} s the envelopes move {control.present.name} by more than "
+                f"their max_tap_steps, {most}. Give a nearer tap, or raise max_tap_steps."
+            )
+    return plant_for(plant, options, positions)
+
+
+def _use(
+    point: OperatingPoint, claim: EnvelopeClaim, interval: Interval, case: Trial | NoSolution
+) -> Use:
+    names, p_kw = point.resources.names, point.resources.p_kw + case.dp_kw
+    return Use(
+        time_s=interval.time_s,
+        site_kw=dict(zip(claim.sites.names, claim.sites.net_kw(p_kw).tolist(), strict=True)),
+        p_kw=dict(zip(names, p_kw.tolist(), strict=True)),
+        error_kw={name: kw for name, kw in zip(names, case.errors.kw.tolist(), strict=True) if kw},
+        source_error=case.errors.source,
+    )
+
+
+def _finding(
+    point: OperatingPoint, bound: Bound, row: int, trial: Trial, use: Use
+) -> EnvelopeFinding:
+    show = partial(point.monitored.show, row, int(bound.sign < 0))
+    (limit, worst), (_, promised) = show(trial.flow.values[row]), show(bound.limit[row])
+    return EnvelopeFinding(
+        **dict(use),
+        name=point.monitored.names[row],
+        limit=limit,
+        worst=worst,
+        promised=promised,
+        margin=bound.sign * (promised - worst),
+    )
