@@ -1,6 +1,7 @@
 """`verify` on envelopes that are made by hand."""
 
 import json
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -334,9 +335,8 @@ def corners_of(sites, limits_kw):
     return [others_kw + np.sum(parts, axis=0) for parts in product(*by_site)]
 
 
-def shortfall(seed, write_script):
+def shortfall(feeder, options, seed, write_script):
     """How much further brute force in plain OpenDSS gets past a true limit than the verifier."""
-    feeder, options = draw(seed)
     for key in ("controls", "temporary_limits", "max_tap_steps", "max_boundary_kvar"):
         options.pop(key, None)
     path, rng = write_script(feeder.script()), np.random.default_rng(seed)
@@ -379,4 +379,11 @@ def shortfall(seed, write_script):
 def test_brute_force_finds_nothing_worse(seed, write_script, monkeypatch):
     if seed % 2:  # As on a feeder with too many corners to try.
         monkeypatch.setattr(tuning, "CORNER_FLOWS", (0, 0, 0))
-    assert shortfall(seed, write_script) < 1e-4
+    feeder, options = draw(seed)
+    # Where these models jump, a use has two solutions, and chance may decide which is reached.
+    loads = tuple(replace(each, wide=each.wide or each.model in (3, 4)) for each in feeder.loads)
+    assert shortfall(replace(feeder, loads=loads), options, seed, write_script) < 1e-4
+
+
+def test_a_second_solution_beyond_a_loads_jump_is_found(write_script):
+    assert shortfall(*draw(27), 27, write_script) < 1e-4
