@@ -21,7 +21,7 @@ _WHOLE = 10_000
 _SET_MAX_W, _SET_MAX_VAR = 1, 2
 _VOLT_VAR, _VOLT_WATT = 11, 12
 _MOST_POINTS = 10
-_NOISE = 1e-3
+_NOISE = 1e-5
 """Of a step. A value this close to an integer is that integer."""
 
 

@@ -14,8 +14,8 @@ from click.testing import CliRunner
 from envoy_schema.server.schema.sep2.der import DERControlListResponse, DERProgramListResponse
 from lxml import etree
 from py20305.models.sep.sep import DercurveList
+from py20305.xml.serialization import from_xml
 from small_feeders import MIXED, two_bus
-from xsdata_pydantic.bindings import XmlParser
 
 from dss_flexbound import export_setpoints, solve, verify
 from dss_flexbound.api.envelopes import envelopes
@@ -68,15 +68,16 @@ def read(folder):
         entry, curves = entries.pop(program.mRID), {}
         controls = DERControlListResponse.from_xml(valid(program.DERControlListLink.href))
         assert controls.all_ == program.DERControlListLink.all_ == len(controls.DERControl)
+        assert (folder / entry["controls"]).read_bytes() == valid(controls.href)
         if link := program.DERCurveListLink:
-            listed = XmlParser().from_bytes(valid(link.href), DercurveList).dercurve
+            listed = from_xml(valid(link.href), DercurveList).dercurve
             curves = {each.href: each for each in listed}
         found[entry["name"]] = SimpleNamespace(
             program=program,
             controls=controls.DERControl,
             base=controls.DERControl[0].DERControlBase_,
             curves=curves,
-            **entry,
+            settings=entry.get("settings"),
         )
     assert not entries
     return found
@@ -272,20 +273,15 @@ def test_envelopes_come_back_and_names_stay_text(day):
 
 def test_only_a_changed_control_gets_a_new_mrid(day):
     feeder, limits = day
-    before, after = (
-        [each.mRID for each in (own.program, *own.controls)]
-        for last in (
-            limits.intervals[2],
-            limits.intervals[2].model_copy(update={"limits": halved(limits.intervals[2].limits)}),
-        )
-        for changed in [limits.model_copy(update={"intervals": (*limits.intervals[:2], last)})]
-        for own in [exported(feeder, changed, start=NOON)[NAMES[0]]]
-    )
-    assert before[:3] == after[:3] and before[3] != after[3]
-
-
-def halved(limits):
-    return limits.model_copy(update={"export_kw": {k: v / 2 for k, v in limits.export_kw.items()}})
+    *earlier, last = limits.intervals
+    halved = last.limits.model_dump()
+    halved["export_kw"][NAMES[0]] /= 2
+    changed = last.model_copy(update={"limits": last.limits.model_validate(halved)})
+    mrids = []
+    for each in (limits, limits.model_copy(update={"intervals": (*earlier, changed)})):
+        site = exported(feeder, each, start=NOON)[NAMES[0]]
+        mrids.append(np.array([item.mRID for item in (site.program, *site.controls)]))
+    assert (mrids[0] == mrids[1]).tolist() == [True, True, True, False]
 
 
 def test_an_interval_that_did_not_pass_gets_no_control(day, tmp_path):
@@ -345,7 +341,7 @@ def test_control_positions_stand_beside_and_leave_with_their_export(tmp_path):
     kept = {"index.json", "derp.xml", "derp_1_derc.xml", "mine.xml"}
     assert {each.name for each in out.iterdir()} == kept and feeder.exists()
     (out / "derp_1_dc.xml").write_text("mine")
-    with pytest.raises(InputError, match="derp_1_dc.xml is not from the earlier export"):
+    with pytest.raises(InputError, match=r"derp_1_dc.xml is not from the earlier export"):
         exported(feeder, solve(feeder, mode="voltvar"))
     assert (out / "derp_1_dc.xml").read_text() == "mine" and read(out)
 
