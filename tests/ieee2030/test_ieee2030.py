@@ -401,3 +401,17 @@ def test_a_format_needs_no_ending(saved):
 def test_the_first_start(start, time_of_day, expected):
     terms = Terms() if start is None else Terms(start=start)
     assert terms.first_start(time_of_day, datetime(2027, 3, 1, 9, 30)) == expected.astimezone()
+
+
+def test_an_export_that_was_cut_short_can_be_replaced(saved, tmp_path, monkeypatch):
+    def disk_full(path, data):
+        path.touch()
+        raise OSError(28, "No space left on device")
+
+    arguments = saved, saved.with_name("result.txt"), tmp_path, FORMAT
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="No space left"):
+        patch.setattr(type(tmp_path), "write_bytes", disk_full)
+        export_setpoints(*arguments)
+    assert json.loads((tmp_path / "index.json").read_text())["complete"] is False
+    export_setpoints(*arguments)
+    assert [*read(tmp_path)] == ["PVSystem.roof"]
