@@ -39,7 +39,10 @@ def export_ieee2030(
     duration_s = _duration_s(source, terms)
     roundings = dict(_roundings(feeder, source))
     if isinstance(source, Result) and not roundings[0].inverters:
-        raise InputError("No inverter takes part in this result, so it has no control to export.")
+        raise InputError(
+            "The result has no control to export: no inverter takes part, or all follow the "
+            "model's own InvControl."
+        )
     setpoints = passing_setpoints(feeder, source, roundings)
 
     now, time_of_day = datetime.now().replace(microsecond=0), _time_of_day(source)
@@ -145,7 +148,7 @@ def _roundings(feeder: str | PathLike[str] | Any, source: Source) -> Iterator[tu
 
 
 def _inverters(plant: HeldCircuit) -> Iterator[tuple[int, Inverter]]:
-    """Those that take part, each with its place among the inverters."""
+    """Those that take part and have a setpoint, each with its place among the inverters."""
     point, inverters = plant.point, plant.point.inverters
     # The operating point's limits are zero while an inverter is off; the nameplate's are not.
     limits_kvar = np.array([inverters.inject_max_kvar, inverters.absorb_max_kvar])
@@ -156,9 +159,10 @@ def _inverters(plant: HeldCircuit) -> Iterator[tuple[int, Inverter]]:
     branches, takes_part = point.network.branches, point.options.participation()
     volts = dict(zip(branches.device.tolist(), branches.rated_volts.tolist(), strict=True))
     for k, index in enumerate(inverters.index.tolist()):
-        if takes_part(name := point.resources.names[index]):
+        name, mode = point.resources.names[index], MODES[inverters.modes[k]]
+        if takes_part(name) and (mode.per_kw or mode.constant or mode.curve(point.options)):
             inject_kvar, absorb_kvar = limits_kvar[:, k].tolist()
-            nominal = MODES[inverters.modes[k]].nominal_volts(volts[index])
+            nominal = mode.nominal_volts(volts[index])
             can_charge, kva = name.lower().startswith("storage."), float(inverters.kva[k])
             yield k, Inverter(name, kva, inject_kvar, absorb_kvar, nominal, can_charge)
 

@@ -1,10 +1,8 @@
 """What is to be exported: a result or envelopes that passed their check."""
 
 from os import PathLike
-from pathlib import Path
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.io.text import read_text
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.results import matching
 from dss_flexbound.core.results.envelope_folder import is_envelope_path, read_envelopes
@@ -15,7 +13,9 @@ Source = Result | Envelopes
 
 
 def read_source(source: Source | str | PathLike[str]) -> Source:
-    if isinstance(source, Envelopes) or (not isinstance(source, Result) and _is_envelopes(source)):
+    if isinstance(source, Envelopes) or (
+        not isinstance(source, Result) and is_envelope_path(source)
+    ):
         envelopes = read_envelopes(source)
         if not any(each.passed for each in envelopes.intervals):
             raise InputError("No interval is secure or degraded, so the limits promise nothing.")
@@ -38,9 +38,3 @@ def stated_for(point: OperatingPoint, result: Result) -> list[ResourceRange]:
             "so the setpoints are ambiguous. Solve again in the mode that you want."
         )
     return stated
-
-
-def _is_envelopes(path: str | PathLike[str]) -> bool:
-    """A result may have been saved as .txt, like a table of limits."""
-    is_json = Path(path).suffix.lower() == ".txt" and read_text(path).lstrip().startswith("{")
-    return not is_json and is_envelope_path(path)

@@ -242,7 +242,7 @@ def day(tmp_path_factory):
     feeder = script(tmp_path_factory.mktemp("day"), MIXED + DAY)
     devices = ["PVSystem.field", "PVSystem.barn", "PVSystem.shed", "Load.mill"]
     rows = [{"name": name, "site": site} for name, site in zip(devices, NAMES, strict=True)]
-    return feeder, envelopes(feeder, hours=(1, 4), step_s=3600, resources=rows)
+    return feeder, envelopes(feeder, hours=(1, 4), step_s=3600, resources=rows, v_min_pu=0.9)
 
 
 def test_envelopes_come_back_and_names_stay_text(day):
@@ -317,7 +317,7 @@ def test_envelopes_are_checked_and_may_have_the_older_namespace(day, tmp_path):
     with pytest.raises(InputError, match=r"interval at \d+ s fails even before rounding"):
         exported(feeder, limits.model_copy(update={"intervals": unlimited}))
     with pytest.raises(InputError, match="another feeder"):
-        exported(script(tmp_path, two_bus()), limits)
+        exported(script(tmp_path, MIXED + DAY.replace("0.3 1", "0.3 0.7")), limits)
     with pytest.raises(InputError, match="--duration is for a result"):
         exported(feeder, limits, duration_s=60)
 
