@@ -16,12 +16,15 @@ from itertools import product
 import numpy as np
 from corners import Corner, Flow, error_corners, just_tripping, split_corners
 from plain_circuit import RATED, Circuit, NoSteadyState, positions_of
+from standard_curves import STANDARDS, standard_powers
 from tiny_feeders import draw
 
 import dss_flexbound
 
 TOLERANCE = 1e-4
 CLEARLY = 1e-3
+TAKEN_SHARE = 2.5e-3
+"""What the steepest volt-watt curve takes back within `TOLERANCE`."""
 _JUST_PAST = 1e-7
 _OVERSHOOT = 0.01
 
@@ -40,9 +43,11 @@ class Excess:
 class Judge:
     """One feeder under one set of `Options`. The devices are loads, then PV, then generators."""
 
-    def __init__(self, feeder, options):
+    def __init__(self, feeder, options, rest_kw=()):
         self.feeder, self.options = feeder, options
-        self.circuit = circuit = Circuit(feeder, options)
+        self.circuit = circuit = Circuit(feeder, options, rest_kw)
+        self.taken_share, self._is_rising = 0.0, False
+        """The most of its kVA that an inverter's curves have taken back, other than in a fall."""
         self.devices = [each.name for each in (*feeder.loads, *feeder.pvs, *feeder.generators)]
         self._first_pv = len(feeder.loads)
         self.own_settings = [
@@ -186,16 +191,19 @@ class Judge:
         p_kw = [self._power_kw(k, dp_kw, error, own) for k, (dp_kw, error) in moves]
         pv_kw = p_kw[self._first_pv :]
         circuit.set_loads(p_kw)
+        self._is_rising = False
         if overshoot := overshoot or self._overshoot:
             circuit.set_source(corner.source_error + overshoot)
             with suppress(NoSteadyState):
                 self._settle(pv_kw, settings)
         circuit.set_source(corner.source_error)
+        self._is_rising = sum(corner.dp_kw) >= 0
         self._settle(pv_kw, settings)
         before = circuit.watched()
         circuit.set_stepwise(False)
         if not (react and circuit.step_controls()):
             return Flow(corner, before, np.array([before, before]))
+        self._is_rising = False  # Only the state in which the controls come to rest counts.
         static = self._after_controls(pv_kw, settings)
         circuit.set_stepwise(True)
         after, reached = zip(static, self._after_controls(pv_kw, settings), strict=True)
@@ -213,6 +221,8 @@ class Judge:
             self.circuit.put_controls_back()
 
     def _settle(self, pv_kw, settings):
+        if any(mode in STANDARDS for mode, _ in settings):
+            return self._follow_standard(pv_kw, settings)
         q_kvar = [
             {"pf": setpoint * p, "q": setpoint, "voltvar": 0.0}[mode]
             for p, (mode, setpoint) in zip(pv_kw, settings, strict=True)
@@ -246,6 +256,46 @@ class Judge:
             step = np.linalg.solve(unit + droop[:, None] * self._pu_per_kvar, lacking)
             kvar = kvar + step * (1 if attempt < 6 else 0.4)
         raise NoSteadyState("the volt-var curves do not settle")
+
+    def _follow_standard(self, pv_kw, settings):
+        """Newton's method on the inverters' voltages. Generators keep their power factor."""
+        devices = (*self.feeder.pvs, *self.feeder.generators)
+
+        def powers(v_pu):
+            rows = zip(devices, pv_kw, settings, v_pu, strict=True)
+            return np.transpose(
+                [
+                    standard_powers(
+                        mode,
+                        setpoint,
+                        v,
+                        kw,
+                        pv.kva,
+                        1e3 * pv.at.branch_kv(self.feeder.kv),
+                        self.options,
+                    )
+                    if mode in STANDARDS
+                    else (kw, setpoint * (kw if mode == "pf" else 1))
+                    for pv, kw, (mode, setpoint), v in rows
+                ]
+            )
+
+        def lacking(v_pu):
+            self.circuit.set_pvs(*powers(v_pu).tolist())
+            self.circuit.solve()
+            return self.circuit.inverter_pu() - v_pu
+
+        v_pu, unit = self.circuit.inverter_pu(), 1e-5 * np.eye(len(devices))
+        for attempt in range(100):
+            if np.abs(miss := lacking(v_pu)).max() < 1e-6:
+                for pv, asked, given in zip(self.feeder.pvs, pv_kw, powers(v_pu)[0], strict=False):
+                    taken = self._is_rising * (min(asked, pv.kva) - given) / pv.kva
+                    self.taken_share = max(self.taken_share, taken)
+                return
+            if attempt % 3 == 0:
+                slopes = np.transpose([(lacking(v_pu + row) - miss) / 1e-5 for row in unit])
+            v_pu = v_pu - np.linalg.solve(slopes, miss) * (1 if attempt < 4 else 0.4)
+        raise NoSteadyState("the standard's curves do not settle")
 
     def _resources(self, result):
         by_name = {each.name.lower(): each for each in result.resources}
@@ -388,7 +438,9 @@ def try_seed(seed, folder, *, with_verify=True, draw=draw):
         trial.status = result.status
         if result.passed:
             trial.share = result.width_kw / (result.available_plus_kw - result.available_minus_kw)
-            judge = Judge(feeder, result.options)
+            left = {each.name.lower(): each.p_kw for each in result.resources}
+            rest_kw = [left[pv.name.lower()] for pv in feeder.pvs if result.mode in STANDARDS]
+            judge = Judge(feeder, result.options, rest_kw)
             trial.failures += _faults(judge, result)
             if with_verify:
                 _try_verify(trial, judge, path, result)
@@ -405,6 +457,7 @@ def _faults(judge, result):
             yield "boundary_kvar too wide", f"{result.boundary_kvar} by {amount:.5f}"
         judge = judge.held_to(result)
     promised, true = judge.excesses(result)
+    taken = judge.taken_share
     if promised.amount > TOLERANCE:
         yield "broken", str(promised)
     elif result.status == "secure" and true.amount > TOLERANCE:
@@ -413,6 +466,8 @@ def _faults(judge, result):
         reacted, _ = judge.excesses(result, react=True)
         if reacted.amount > TOLERANCE:
             yield "does not hold after controls", str(reacted)
+    if taken > TAKEN_SHARE:
+        yield "not delivered", f"{taken:.2%} of an inverter's kVA"
     steps, most = judge.steps(result), result.options.max_tap_steps
     if steps != {each.name.lower(): each.steps for each in result.control_positions or ()}:
         yield "steps miscounted", f"{steps}, not {result.control_positions}"
@@ -437,7 +492,7 @@ def _try_verify(trial, judge, path, result):
         except NoSteadyState:
             # Nothing was promised out there, and the judge has no figure to hold `verify` to.
             return
-        if excess.amount > CLEARLY:
+        if excess.amount > CLEARLY or judge.taken_share > 10 * TAKEN_SHARE:
             trial.widened = True
             if dss_flexbound.verify(path, wide).passed:
                 span = f"{wide.dp_minus_kw:.3f} to {wide.dp_plus_kw:.3f} kW"

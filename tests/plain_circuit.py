@@ -27,11 +27,12 @@ class NoSteadyState(Exception):
 class Circuit:
     """A feeder at its operating point, whose powers can be set. Only the latest one works."""
 
-    def __init__(self, feeder, options):
+    def __init__(self, feeder, options, rest_kw=()):
+        """`rest_kw` is what a standard's curves leave each PV system with no dispatch."""
         self.feeder, self.options, self.dss = feeder, options, _engine()
         for command in feeder.script().splitlines():
             self.dss.Text.Command(command)
-        self._find_operating_point()
+        self._find_operating_point(rest_kw)
         self.base_kvar = sum(each.kw for each in (*feeder.loads, *feeder.generators))
         self.base_kvar += sum(pv.kva for pv in feeder.pvs)
         # From here on, a PV system's irradiance is the kW asked of it. OpenDSS applies the kVA.
@@ -46,7 +47,7 @@ class Circuit:
     def _pv_kw(self):
         return [self.dss.PVsystems.kW() for _ in self.dss.PVsystems]
 
-    def _find_operating_point(self):
+    def _find_operating_point(self, rest_kw):
         pvs, reserve = self.feeder.pvs, self.options.reactive_reserve
         self.ceiling_kw = [pv.kva * math.sqrt(1 - reserve**2) if reserve else np.inf for pv in pvs]
         self.cap_kw = [pv.cap_kw for pv in pvs]
@@ -62,6 +63,12 @@ class Circuit:
             self.dss.Text.Command(f"Edit {each.name} kW={kw}")
             generator_kw.append(kw)
         self.dss.Solution.Solve()
+        for k, (pv, kw, left_kw) in enumerate(zip(pvs, self._pv_kw(), rest_kw, strict=False)):
+            if left_kw < kw - 1e-6:
+                self.cap_kw[k] = left_kw
+                self.dss.Text.Command(f"Edit {pv.name} %Pmpp={100 * left_kw / pv.pmpp_kw}")
+        if rest_kw:
+            self.dss.Solution.Solve()
         self.p_kw = [-load.kw for load in self.feeder.loads] + self._pv_kw() + generator_kw
 
     def _across(self, bus, one, other):

@@ -16,6 +16,7 @@ from tiny_feeders import (
     Load,
     Regulator,
     draw_with_boundary,
+    draw_with_curves,
 )
 
 from dss_flexbound import Options, solve
@@ -36,6 +37,12 @@ def test_a_range_holds_at_every_corner_and_verify_fails_a_wider_one(seed, tmp_pa
 @pytest.mark.parametrize("seed", seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:6")))
 def test_so_does_one_with_a_limit_on_the_boundary(seed, tmp_path):
     failures = try_seed(seed, tmp_path, draw=draw_with_boundary).lines()
+    assert not failures, "\n".join(failures)
+
+
+@pytest.mark.parametrize("seed", seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:8")))
+def test_so_does_one_under_a_standard_and_all_of_it_is_delivered(seed, tmp_path):
+    failures = try_seed(seed, tmp_path, draw=draw_with_curves).lines()
     assert not failures, "\n".join(failures)
 
 

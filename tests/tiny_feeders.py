@@ -251,6 +251,23 @@ def draw_with_boundary(seed):
     return feeder, options | {"max_boundary_kvar": share * size_kw}
 
 
+def draw_with_curves(seed):
+    """The same in a standard's mode, and often with limits that reach into volt-watt."""
+    rng = random.Random(f"curves {seed}")
+    feeder, options = (draw_with_boundary if rng.random() < 0.15 else draw)(seed)
+    options["mode"] = rng.choice(["ieee1547a", "ieee1547b", "as4777a"])
+    options["volt_watt"] = rng.choice(["standard", "on", "on", "off"])
+    if rng.random() < 0.2:
+        options["volt_var_points"] = ((0.95, 0.3), (0.99, 0.0), (1.01, -0.05), (1.05, -0.5))
+    if rng.random() < 0.3 and options["volt_watt"] != "off":
+        options["volt_watt_points"] = ((1.02, 1.0), (1.04, 0.7), (1.06, 0.2))
+    if rng.random() < 0.5 and "temporary_limits" not in options:
+        options["v_max_pu"] = 1.1
+    if rng.random() < 0.25:
+        options["setpoints"] = "model"
+    return feeder, options
+
+
 def _levers(rng, feeder, options):
     levers = {}
     if rng.random() < 0.25 and "strict" not in options:

@@ -60,6 +60,8 @@ def _why_little(result: Result, plant: Plant) -> str:
     quantity = quantity_of(entry.limit)
     if not quantity.is_promised:
         return f"A wider range would make {entry.name} take a step that breaks a limit."
+    if quantity.is_delivery:
+        return f"In a wider range, the curves of {entry.name} would take back some of its power."
     if any((each.name, each.limit) == (entry.name, entry.limit) for each in result.at_risk):
         return f"Uncertainty alone can take {entry.name} past its limit, before any dispatch."
     if quantity is BOUNDARY_KVAR:

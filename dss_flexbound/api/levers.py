@@ -6,10 +6,10 @@ from typing import Any, Unpack, get_args
 
 from dss_flexbound.api.solve import solve
 from dss_flexbound.core.errors import FlexboundError, InputError
-from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.modes import MODES, Mode, StandardMode
 from dss_flexbound.core.results.lever import Lever, available_kw, costs_of, worth_kw
 from dss_flexbound.core.results.result import Result
-from dss_flexbound.core.settings.keywords import OptionKeywords
+from dss_flexbound.core.settings.keywords import NO_CURVES, OptionKeywords
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.places import CUSTOMERS
 from dss_flexbound.report.wording import meaning_of
@@ -22,6 +22,7 @@ _RANGE_B_PU = (0.917, 1.058)
 _AS_GOOD = 0.99
 """A lever is not worth its cost if the range keeps this share of its worth without it."""
 _ROUNDING_KW = 0.05
+_FIXED = "The setpoints are fixed."
 
 
 def levers(
@@ -52,14 +53,17 @@ def _offered(base: Result) -> Iterator[Lever]:
     if not any(each.setpoint is not None and takes_part(each.name) for each in base.resources):
         fixed = "No inverter takes part."
     elif options.setpoints != "optimal":
-        fixed = "The setpoints are fixed."
+        fixed = _FIXED
 
     def lever(name: str, in_use: object, reason: str = "", **changes: Any) -> Lever:
         return Lever(name=name, changes=changes, reason="Already in use." if in_use else reason)
 
+    # No utility chooses its standard, so only the other modes are levers.
     for mode in get_args(Mode):
-        if mode != options.mode:
-            yield lever(f"{mode} mode", False, fixed, mode=mode)
+        if mode != options.mode and not isinstance(MODES[mode], StandardMode):
+            plain = NO_CURVES if options.standard_modes == [options.mode] else {}
+            unset = {key: value for key, value in plain.items() if getattr(options, key) != value}
+            yield lever(f"{mode} mode", False, fixed, mode=mode, **unset)
     held: dict[str, Any] = {"temporary_limits": None} if options.temporary_limits else {}
     yield lever("chosen controls", options.controls == "optimal", controls="optimal", **held)
     if options.controls == "live":
@@ -70,6 +74,8 @@ def _offered(base: Result) -> Iterator[Lever]:
     yield lever("allowance", options.allowance >= _ALLOWANCE_PU, allowance=_ALLOWANCE_PU)
     yield lever("device limits", options.min_device_share == 0, min_device_share=0.0)
     has_reserve = options.reactive_reserve >= _RESERVE
+    # Under a standard's curve, fixed or not, a reserve keeps the kVA from taking back power.
+    fixed = "" if options.standard_modes and fixed == _FIXED else fixed
     yield lever("reactive reserve", has_reserve, fixed, reactive_reserve=_RESERVE)
 
 

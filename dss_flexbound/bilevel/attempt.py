@@ -105,7 +105,8 @@ class Attempt:
         still_kw = 0 * point.resources.p_kw
         if risk:  # It includes second solutions, which the flows below may not reach.
             excess = monitored.excess(np.array([risk.highest, risk.lowest]))
-            if monitored.strict and excess[:, monitored.is_promised].max() > 3 * tuning.ACCURACY_PU:
+            limits = monitored.is_promised & ~monitored.is_delivery
+            if monitored.strict and excess[:, limits].max() > 3 * tuning.ACCURACY_PU:
                 return
         reactions = (False, True) if point.options.controls == "live" else (False,)
         with suppress(ConvergenceError):

@@ -152,12 +152,14 @@ class Problem:
             # Live controls may step, but not change their rules, as a reversing regulator would.
             if band.is_step or point.options.controls != "live":
                 self.limit[row] += _NO_LIMIT_PU
+        self.limit[monitored.is_waived] += _NO_LIMIT_PU
         self.step_effect: Floats = np.zeros((0, len(monitored.names)))
         """(control, monitored row), for decisions that have steps."""
         self.step_bounds: Floats = np.zeros((2, 0))
         slack = self.limit - (monitored.worst_undispatched.T * SIGN)[:, None]
         # A quantity that stands on its limit has no margin to give, and may pass it by rounding.
         margin = np.where(slack < 0, margin_pu, np.minimum(slack - tuning.ROUNDING_PU, margin_pu))
+        margin[monitored.is_delivery] = margin_pu
         self.aim = self.limit - margin
         self.target = self.aim.copy()
         """The aim, lowered wherever OpenDSS shows more than the solver's own model."""

@@ -75,7 +75,7 @@ class FastSolver:
         self._step_effects = earlier if logic.measured is None else logic.measured
         if attempt.best.status == "infeasible" and options.setpoints != "unity":
             own = attempt
-            if options.setpoints != "model":
+            if options.setpoints != "model" and not options.standard_modes:
                 own = Attempt(
                     attempt.plant.with_own_settings(), setting, attempt.working.model.reduced
                 ).run()

@@ -1,5 +1,7 @@
 """The iterations of a few blocks of dispatches, forwards and backwards, on one Jacobian."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats
@@ -17,6 +19,8 @@ _ADJOINT_TOLERANCE = 300.0
 """Relative error of the derivatives that goes with an error of 1 pu in the voltages."""
 _STALLED_PU = 2e-4
 """Some load models jump at the edge of their band, so the iteration can cycle by this much."""
+_DAMPINGS = (0.3, 0.1, 0.03)
+"""Volt-watt is steep, and is not in the Jacobian until it acts with no dispatch."""
 
 
 class Batch:
@@ -66,7 +70,7 @@ class Batch:
             x.fill(0)
             respond(jacobian.factors, jacobian.slope, self._ends, amps, state, x, image)
 
-        self.du, error = iterate(step, self.du, devices.per_volt, tolerance)
+        self.du, error = self._iterate(step, self.du, tolerance)
         if self._is_raised:
             self.du += raised
         return error <= max(tolerance, _STALLED_PU)
@@ -91,9 +95,31 @@ class Batch:
             self._amps.fill(0)
             solve(self._amps, self._amps, start)
             sizes = largest(start, weight)
-        return iterate(step, start, weight, tolerance * _ADJOINT_TOLERANCE, 1 / (sizes + 1e-30))[0]
+        return self._iterate(step, start, tolerance * _ADJOINT_TOLERANCE, 1 / (sizes + 1e-30))[0]
 
     def pull_back(self, at: Loading, adjoint: Floats) -> Floats:
         """Dᵀ·adjoint, which holds until the next call."""
         currents.pull_back(self._devices.tables, self.du, at, adjoint, self._amps)
         return self._amps
+
+    def _iterate(
+        self,
+        step: Callable[[Floats, Floats], None],
+        state: Floats,
+        tolerance: float,
+        scale: Floats | None = None,
+    ) -> tuple[Floats, Floats]:
+        """Where curves may take back power, a cycle is tried again with shorter steps."""
+        weight = self._devices.per_volt
+        state, error = iterate(step, state, weight, tolerance, scale)
+        for share in _DAMPINGS if self._devices.law.may_take_back.any() else ():
+            if not (error > tolerance).any():
+                break
+
+            def damped(old: Floats, image: Floats, share: float = share) -> None:
+                step(old, image)
+                image += (1 - share) * (old - image)
+
+            state, error = iterate(damped, state, weight, share * tolerance, scale)
+            error /= share
+        return state, error

@@ -4,13 +4,17 @@ A pair of terminals with voltage u and power S injects i = conj(S / u). Units ar
 and kVA. A block over pairs has each pair's real part and then its imaginary part.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.compiled import kernel
+from dss_flexbound.core.model.curves import Priority
 from dss_flexbound.powerflow.lanes import Indices, any_lane, full, get, put, sqrt, where
 
 VA_PER_KVA = 1e3
+CURVE_ROWS = 5
+_NONE, _REACTIVE = Priority.NONE.value, Priority.REACTIVE.value
+_AVAILABLE = Priority.AVAILABLE.value
 
 
 class DeviceTables(NamedTuple):
@@ -31,9 +35,10 @@ class DeviceTables(NamedTuple):
     pieces: Floats
     """(piece, branch, 6): a₀, a₁, a₂ for p and then for q, times the branch's share."""
     law: Floats
-    """(inverters, 2): ∂q/∂setpoint for each kW, and its constant part."""
+    """(inverters, 7): the law's per_kw, constant, shift and priority; then the kVA, and the most
+    kvar to inject and to absorb."""
     curve: Indices
-    """(inverters, 2): where its corners start and stop."""
+    """(inverters, 3): where the corners of volt-var start, those of volt-watt, and the end."""
     corners: Floats
     """(corners, 3): voltage, value, and the slope from there on."""
 
@@ -51,7 +56,66 @@ class Loading(NamedTuple):
     factors: Floats
     """For p and for q, of each branch."""
     curves: Floats
-    """The measured voltage and ∂q/∂v of each inverter; zero without a curve."""
+    """Of each inverter: the measured voltage, ∂q/∂v, ∂p/∂v, and ∂p and ∂q by the power asked."""
+
+
+@kernel
+def _on_curve(corners: Floats, start: int, stop: int, v_pu: Any) -> tuple[Any, Any]:
+    """The value and the slope."""
+    slope = 0 * v_pu
+    value = slope + corners[start, 1]
+    for e in range(start, stop):
+        past = v_pu > corners[e, 0]
+        value = where(past, corners[e, 1] + corners[e, 2] * (v_pu - corners[e, 0]), value)
+        slope = where(past, corners[e, 2], slope)
+    return value, slope
+
+
+@kernel
+def _room(kva: float, power: Any) -> tuple[Any, Any]:
+    """What one power leaves for the other, and its slope, which is kept finite."""
+    square = kva * kva - power * power
+    room, least = sqrt(where(square > 0, square, 0)), 0.02 * kva + 1e-9
+    return room, (0 - power) / where(room > least, room, least)
+
+
+@kernel
+def _inverter(
+    tables: DeviceTables, own: int, setpoint: float, p: Any, v_pu: Any
+) -> tuple[Any, Any, Any, Any, Any, Any, Any]:
+    """`ReactiveLaw.powers`: p, q, ∂q/∂setpoint, and the last four rows of `Loading.curves`."""
+    law, corners, curve = tables.law, tables.corners, tables.curve
+    start, middle, stop = curve[own, 0], curve[own, 1], curve[own, 2]
+    priority, kva = law[own, 3], law[own, 4]
+    shape = slope = p_by_v = zero = 0 * p
+    p_by_p = zero + 1
+    if middle < stop:
+        most, fall = _on_curve(corners, middle, stop, v_pu)
+        cut = p > most
+        p, p_by_v, p_by_p = where(cut, most, p), where(cut, fall, zero), where(cut, zero, p_by_p)
+    if start < middle:
+        shape, slope = _on_curve(corners, start, middle, v_pu - law[own, 2] * (setpoint - 1))
+    if priority == _NONE:
+        response = shape + law[own, 0] * p + law[own, 1]
+        q, q_by_v, q_by_p = setpoint * response, setpoint * slope, zero + setpoint * law[own, 0]
+    else:
+        response, q, q_by_v, q_by_p = zero - law[own, 2] * slope, shape, slope, zero
+    if priority == _REACTIVE:
+        room, turn = _room(kva, q)
+        sign = where(p > 0, zero + 1, zero - 1)
+        cut = sign * p > room
+        p, p_by_v = where(cut, sign * room, p), where(cut, sign * turn * q_by_v, p_by_v)
+        p_by_p = where(cut, zero, p_by_p)
+    elif priority != _NONE:
+        room, turn = _room(kva, p)
+        sign = where(q > 0, zero + 1, zero - 1)
+        if priority == _AVAILABLE:
+            q, q_by_v, q_by_p = q * room / kva, q_by_v * room / kva, q * turn / kva
+            room, turn = where(q > 0, zero + law[own, 5], zero + law[own, 6]), zero
+        cut = sign * q > room
+        q, q_by_v = where(cut, sign * room, q), where(cut, zero, q_by_v)
+        q_by_p = where(cut, sign * turn, q_by_p)
+    return p, q, response, q_by_v + q_by_p * p_by_v, p_by_v, p_by_p, q_by_p * p_by_p
 
 
 @kernel
@@ -62,7 +126,7 @@ def load(
 
     `dp_kw` is (blocks, resources, 1 or 2, lanes); a second part is reactive power on top.
     """
-    u0, follow, nominal, inverter, starts, pair, per_volt, pieces, law, curve, corners = tables
+    u0, follow, nominal, inverter, starts, pair, per_volt, pieces, law, curve, _ = tables
     pairs, q_kvar, response, slopes, factors, curves = at
     reports, derives, zero = len(q_kvar) > 0, len(slopes) > 0, full(du, 0)
     count, resources, parts = len(u0) // 2, dp_kw.shape[1], dp_kw.shape[2]
@@ -83,9 +147,10 @@ def load(
             change = get(dp_kw, row) if device < resources else zero
             p, q = nominal[device, 0] + change, nominal[device, 1] + nominal[device, 2] * change
             own = inverter[device]
-            per_unit = measured = droop = zero
+            per_unit = measured = q_by_v = p_by_v = q_by_p = zero
+            p_by_p = zero + 1
             if own >= 0 and len(setpoints):
-                if curve[own, 0] < curve[own, 1]:
+                if curve[own, 0] < curve[own, 2]:
                     for e in range(starts[device], starts[device + 1]):
                         size = get(pairs, 3 * (first + pair[e]))
                         if not follow:
@@ -93,14 +158,15 @@ def load(
                             along += u0[2 * pair[e] + 1] * get(du, 2 * (first + pair[e]) + 1)
                             size += along / size
                         measured += per_volt[e, 1] * size
-                    per_unit += corners[curve[own, 0], 1]
-                    for e in range(curve[own, 0], curve[own, 1]):
-                        past = measured > corners[e, 0]
-                        line = corners[e, 1] + corners[e, 2] * (measured - corners[e, 0])
-                        per_unit = where(past, line, per_unit)
-                        droop = where(past, corners[e, 2] * setpoints[own], droop)
-                per_unit += law[own, 0] * p + law[own, 1]
-                q = setpoints[own] * per_unit
+                    p, q, per_unit, q_by_v, p_by_v, p_by_p, q_by_p = _inverter(
+                        tables, own, setpoints[own], p, measured
+                    )
+                else:
+                    per_unit, q_by_p = (
+                        law[own, 0] * p + law[own, 1],
+                        zero + law[own, 0] * setpoints[own],
+                    )
+                    q = setpoints[own] * per_unit
             if parts == 2 and device < resources:
                 q += get(dp_kw, row + 1)
             if own >= 0 and reports:
@@ -108,8 +174,8 @@ def load(
                 put(q_kvar, row, q)
                 put(response, row, per_unit)
                 if derives:
-                    put(curves, 2 * row, measured)
-                    put(curves, 2 * row + 1, droop)
+                    for k, each in enumerate((measured, q_by_v, p_by_v, p_by_p, q_by_p)):
+                        put(curves, CURVE_ROWS * row + k, each)
             for e in range(starts[device], starts[device + 1]):
                 row = first + pair[e]
                 v = get(pairs, 3 * row) * per_volt[e, 0]
@@ -154,14 +220,14 @@ def pull_back(tables: DeviceTables, du: Floats, at: Loading, adjoint: Floats, ou
     count = len(u0) // 2
     for block in range(len(du)):
         first = block * count
-        # First `out` gathers what the volt-var loops add to the derivative by each |u|.
+        # First `out` gathers what the inverters' curves add to the derivative by each |u|.
         for k in range(count):
             put(out, 2 * (first + k), 0)
         for device in range(len(inverter) if len(corners) else 0):
             own = inverter[device]
-            if own < 0 or curve[own, 0] == curve[own, 1]:
+            if own < 0 or curve[own, 0] == curve[own, 2]:
                 continue
-            by_kvar = full(du, 0)
+            by_kw = by_kvar = full(du, 0)
             for e in range(starts[device], starts[device + 1]):
                 row = first + pair[e]
                 re = u0[2 * pair[e]] + follow * get(du, 2 * row)
@@ -169,10 +235,13 @@ def pull_back(tables: DeviceTables, du: Floats, at: Loading, adjoint: Floats, ou
                 scale = VA_PER_KVA / (get(pairs, 3 * row) * get(pairs, 3 * row))
                 by_q = (get(adjoint, 2 * row) * im - get(adjoint, 2 * row + 1) * re) * scale
                 by_kvar += by_q * get(factors, 2 * (block * len(pair) + e) + 1)
-            by_kvar *= get(curves, 2 * (block * len(curve) + own) + 1)
+                by_p = (get(adjoint, 2 * row) * re + get(adjoint, 2 * row + 1) * im) * scale
+                by_kw += by_p * get(factors, 2 * (block * len(pair) + e))
+            row = CURVE_ROWS * (block * len(curve) + own)
+            by_v = by_kvar * get(curves, row + 1) + by_kw * get(curves, row + 2)
             for e in range(starts[device], starts[device + 1]):
                 row = first + pair[e]
-                put(out, 2 * row, get(out, 2 * row) + per_volt[e, 1] * by_kvar)
+                put(out, 2 * row, get(out, 2 * row) + per_volt[e, 1] * by_v)
         for k in range(count):
             row = first + k
             re = u0[2 * k] + follow * get(du, 2 * row)
@@ -201,7 +270,7 @@ def by_nominal_power(
 ) -> None:
     """Turn derivatives by current into those by each resource's kW and each inverter's kvar."""
     u0, follow, _, inverter, starts, pair, _, _, law, _, _ = tables
-    pairs, _, _, _, factors, _ = at
+    pairs, _, _, _, factors, curves = at
     for block in range(len(du)):
         for device in range(len(kvar_per_kw)):
             by_p = by_q = full(du, 0)
@@ -213,6 +282,11 @@ def by_nominal_power(
                 a, b = get(adjoint, 2 * row) * scale, get(adjoint, 2 * row + 1) * scale
                 by_p += (a * re + b * im) * get(factors, 2 * branch)
                 by_q += (a * im - b * re) * get(factors, 2 * branch + 1)
-            put(by_kw, block * len(kvar_per_kw) + device, by_p + kvar_per_kw[device] * by_q)
-            if inverter[device] >= 0:
-                put(by_kvar, block * len(law) + inverter[device], by_q)
+            if inverter[device] < 0:
+                by_p += kvar_per_kw[device] * by_q
+            else:
+                row = block * len(law) + inverter[device]
+                put(by_kvar, row, by_q)
+                by_p *= get(curves, CURVE_ROWS * row + 3)
+                by_p += by_q * get(curves, CURVE_ROWS * row + 4)
+            put(by_kw, block * len(kvar_per_kw) + device, by_p)

@@ -12,7 +12,7 @@ from dss_flexbound.core.model.reactive import ReactiveLaw
 from dss_flexbound.core.modes import MODES
 from dss_flexbound.powerflow import currents
 from dss_flexbound.powerflow.blocks import new_blocks, pack
-from dss_flexbound.powerflow.currents import VA_PER_KVA, DeviceTables, Loading
+from dss_flexbound.powerflow.currents import CURVE_ROWS, VA_PER_KVA, DeviceTables, Loading
 from dss_flexbound.powerflow.discontinuities import Jumps
 from dss_flexbound.powerflow.lanes import LANES
 from dss_flexbound.powerflow.reduction import ReducedNetwork
@@ -59,6 +59,8 @@ class Devices:
         pieces = np.concatenate([branches.p_factor, branches.q_factor], axis=2)[order]
         curve, corners = _curves(law)
         constant = [MODES[name].constant for name in point.inverters.modes]
+        per_kw, own = law.by_power(np.ones(len(curve))), point.inverters
+        ratings = own.kva, own.inject_max_kvar, own.absorb_max_kvar
         self.tables = DeviceTables(
             u0=self.u0,
             follow=float(not frozen),
@@ -68,12 +70,12 @@ class Devices:
             pair=pair.astype(np.uint32),
             per_volt=table(np.c_[np.ones(len(pair)), share] / branches.rated_volts[order, None]),
             pieces=table(pieces.transpose(1, 0, 2) * share),
-            law=table(np.c_[law.by_power(np.ones(len(curve))), constant]),
+            law=table(np.c_[per_kw, constant, law.shift, law.priority, *ratings]),
             curve=curve.astype(np.uint32),
             corners=table(corners),
         )
         self._rows = [3 * len(across), len(curve), len(curve)]
-        self._rows += [len(self.u0), 2 * len(pair), 2 * len(curve)]
+        self._rows += [len(self.u0), 2 * len(pair), CURVE_ROWS * len(curve)]
         self._nothing = new_blocks(0, 0, precision)
         self.no_setpoints = table(np.zeros(0))
         self.no_dispatch = self.dispatch(np.zeros((1, self.resource_count)))
@@ -140,9 +142,11 @@ class Devices:
         by_conjugate = -tables.follow * per_kva * (pairs[1::3] - 1j * pairs[2::3]) * unit / size
 
         rows, columns, moved, measuring, place = self._couplings
-        by_kvar = -1j * per_kva[tables.pair[moved]] * at.factors[0, 2 * moved + 1, 0]
-        by_kvar *= droop[tables.inverter[self._device[moved]]] * tables.per_volt[measuring, 1]
-        by_size = np.concatenate([by_size, by_kvar])
+        own, factors = tables.inverter[self._device[moved]], at.factors[0, :, 0]
+        by_v = factors[2 * moved] * at.curves[0, CURVE_ROWS * own + 2, 0]
+        by_v = by_v - 1j * factors[2 * moved + 1] * droop[own]
+        by_v *= per_kva[tables.pair[moved]] * tables.per_volt[measuring, 1]
+        by_size = np.concatenate([by_size, by_v])
         by_size = np.bincount(place, by_size.real) + 1j * np.bincount(place, by_size.imag)
         by_re, by_im = by_size * unit.real[columns], by_size * unit.imag[columns]
         by_re[place[: len(u)]] += by_conjugate
@@ -166,7 +170,7 @@ class Devices:
         The last array is the entry of each pair's own term, and then of each two tied branches.
         """
         tables, count = self.tables, len(self.u0) // 2
-        has_curve = np.r_[tables.curve[:, 0] < tables.curve[:, 1], False]
+        has_curve = np.r_[tables.curve[:, 0] < tables.curve[:, 2], False]
         tied = np.flatnonzero(has_curve[tables.inverter[self._device]])
         shape = len(self._device), len(tables.nominal)
         owner = csr_array((np.ones(len(tied)), (tied, self._device[tied])), shape)
@@ -177,10 +181,10 @@ class Devices:
 
 
 def _curves(law: ReactiveLaw) -> tuple[Ints, Floats]:
-    """Where each inverter's corners start and stop, and the corners of all curves."""
-    spans, corners = np.zeros((len(law.upper), 2), np.int64), np.zeros((0, 3))
-    for chosen, corners_pu, values in law.curves:
-        spans[chosen] = len(corners), len(corners) + len(values)
-        slopes = np.r_[np.diff(values) / np.diff(corners_pu), 0]
-        corners = np.r_[corners, np.c_[corners_pu, values, slopes]]
-    return spans, corners
+    """Where each inverter's corners lie, and the corners of all curves."""
+    both = law.var, law.watt
+    counts = np.c_[law.var.counts, law.watt.counts]
+    stops = counts.cumsum().reshape(-1, 2)
+    corners = np.hstack([np.stack([each.v_pu, each.values, each.slopes], 2) for each in both])
+    used = np.hstack([np.arange(each.v_pu.shape[1]) < each.counts[:, None] for each in both])
+    return np.c_[stops[:, 0] - counts[:, 0], stops], corners[used]

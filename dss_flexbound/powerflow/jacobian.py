@@ -5,6 +5,7 @@ from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.powerflow.blocks import check_shape, new_blocks, pack, runs, unpack
+from dss_flexbound.powerflow.currents import CURVE_ROWS
 from dss_flexbound.powerflow.injections import DERIVATIVES, Devices
 from dss_flexbound.powerflow.readings import Readings, complex_rows
 from dss_flexbound.powerflow.reduction import ReducedNetwork
@@ -35,7 +36,11 @@ class Jacobian:
         self.setpoints = 0 * devices.law.upper if setpoints is None else setpoints
         held = devices.no_setpoints if setpoints is None else setpoints.astype(precision)
         at = devices.load(devices.no_dispatch, du, held, DERIVATIVES)
-        droop = devices.law.by_voltage(self.setpoints, at.curves[0, ::2, 0], _DROOP_REACH_PU)
+        law, (v_pu, own_droop) = devices.law, at.curves[0, :, 0].reshape(-1, CURVE_ROWS).T[:2]
+        droop = law.by_voltage(self.setpoints, v_pu, _DROOP_REACH_PU)
+        # With half of its steepest slope, the iteration is stable in a deadband and beyond it.
+        halfway = np.minimum(own_droop, -law.var.steepest / 2) * (setpoints is not None)
+        droop = np.where(law.is_unscaled, halfway, droop)
         self.slope, self.slope_transposed = devices.current_by_voltage(du, at, droop)
         self.factors, self.transposed = reduced.factorise(self.slope, precision)
         self._injections = devices.current_by_power(du, at)

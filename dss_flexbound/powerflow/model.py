@@ -14,7 +14,7 @@ from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.powerflow.batch import Batch
 from dss_flexbound.powerflow.blocks import check_shape, new_blocks, pack, runs, unpack, unpack_into
-from dss_flexbound.powerflow.currents import by_nominal_power
+from dss_flexbound.powerflow.currents import CURVE_ROWS, by_nominal_power
 from dss_flexbound.powerflow.injections import DERIVATIVES, INVERTERS, Devices
 from dss_flexbound.powerflow.jacobian import Jacobian
 from dss_flexbound.powerflow.readings import Readings
@@ -81,7 +81,7 @@ class AcModel:
     def set_setpoints(self, setpoints: Floats) -> None:
         law = self.point.law
         self._hold(setpoints)
-        moved = np.abs(setpoints - self.jacobian.setpoints) > 0.25 * law.upper
+        moved = np.abs(setpoints - self.jacobian.setpoints) > 0.25 * (law.upper - law.neutral)
         if (law.follows_voltage & moved).sum() > 0.02 * len(moved):
             self._factorise(self._idle_du, self._readings.at_rest)
 
@@ -93,7 +93,9 @@ class AcModel:
 
     def sensitivities(self, rows: Ints) -> tuple[Floats, Floats]:
         """By the resources' kW and the inverters' kvar, at the last linearisation."""
-        return self.jacobian.sensitivities(rows, self._kvar_per_kw)
+        by_kw, by_kvar = self.jacobian.sensitivities(rows, self._kvar_per_kw)
+        self._add_own_power(rows, by_kw)
+        return by_kw, by_kvar
 
     def sensitivities_of(self, matrix: csr_array) -> tuple[Floats, Floats]:
         """Of the real part of a matrix times the kept nodes' voltages."""
@@ -108,7 +110,10 @@ class AcModel:
 
         An imaginary part is an inverter's kvar. Those of other resources are left out.
         """
-        return self.jacobian.linear_change(dp_kw, self._kvar_per_kw)
+        change = self.jacobian.linear_change(dp_kw, self._kvar_per_kw)
+        for delivery, rows in self.point.monitored.deliveries:
+            change[:, rows] += delivery.by_kw * dp_kw.real[:, delivery.resource]
+        return change
 
     def idle_phasors(self) -> Complexes:
         """Of the monitored quantities, under the present setpoints and no dispatch."""
@@ -124,7 +129,8 @@ class AcModel:
         devices, count = self.devices, len(raised_pu)
         self._forward(idle := self._idle(), 1e-5)
         kva = np.zeros((count + 1, devices.resource_count), dtype=complex)
-        kva[1:, devices.inverters] = 1j * raised_pu * idle.load(DERIVATIVES).curves[0, 1::2, 0]
+        droop = idle.load(DERIVATIVES).curves[0, 1::CURVE_ROWS, 0]
+        kva[1:, devices.inverters] = 1j * raised_pu * droop
         du = np.tile(unpack(idle.du, 1), (count + 1, 1))
         values = self.solve(kva, np.zeros(count + 1, int), du, None, 1e-6).values
         return np.nan_to_num(values[1:] - values[0])
@@ -183,6 +189,10 @@ class AcModel:
             if source is not None:
                 through = devices.u0 @ batch.pull_back(at, found) - devices.i0 @ found
                 flows.by_source[run] = direct + through.ravel()[: len(direct)]
+        for delivery, own in self.point.monitored.deliveries:
+            flows.values[:, own] += delivery.terms(dp_kw.real[:, delivery.resource], self.setpoints)
+        if adjoint is not None:
+            self._add_own_power(rows, flows.by_kw)
         return flows
 
     def jump_margin_pu(
@@ -214,6 +224,13 @@ class AcModel:
             over = over[still_past(over, inwards_pu, 2e-5)]
             margin_pu[over] += step_pu
         return margin_pu
+
+    def _add_own_power(self, rows: Ints, by_kw: Floats) -> None:
+        """A row of delivery also depends on its inverter's power directly."""
+        for delivery, span in self.point.monitored.deliveries:
+            among = np.flatnonzero((span.start <= rows) & (rows < span.stop))
+            place = rows[among] - span.start
+            by_kw[among, delivery.resource[place]] += delivery.by_kw[place]
 
     def _rounding_pu(self) -> float:
         """How much two solves of one dispatch differ; a part without ground can magnify it."""

@@ -23,6 +23,7 @@ class ZonalSensitivities:
     def __init__(self, model: AcModel, zones: Zones) -> None:
         self._model, reduced, point = model, model.reduced, model.point
         self.zone_of_row = zones.of(reduced.watched)[: len(point.monitored.names)]
+        self.zone_of_row[point.monitored.is_delivery] = NO_ZONE  # They are no voltages alone.
         self.zone_of_resource = zones.of(reduced.terminals[: len(point.resources.names)])
         self.resources, self.inverters = (
             [np.flatnonzero(each == zone) for zone in range(zones.count)]

@@ -152,13 +152,12 @@ class Powers:
         v = (of.m * self._v).summed(pairs.mean)
         low, high = v.low.real, v.high.real
         change, psi = np.zeros((2, 2, len(low)))
-        for chosen, corners, values in pairs.point.law.curves:
-            own = pairs.point.inverters.index[chosen]
-            at = np.vstack([low[own], high[own], corners[:, None].clip(low[own], high[own])])
-            kvar = np.interp(at, corners, values) - np.interp(at_centre[own], corners, values)
-            kvar *= self._setpoints[own]
-            off = kvar - self._droop[own] * (at - at_centre[own])
-            change[:, own], psi[:, own] = (kvar.min(0), kvar.max(0)), (off.min(0), off.max(0))
+        law, own = pairs.point.law, pairs.point.inverters.index
+        setpoints, still_kw = self._setpoints[own], np.zeros(len(own))
+        at = np.vstack([low[own], high[own], law.corners(setpoints)[0].T.clip(low[own], high[own])])
+        kvar = law.kvar(setpoints, still_kw, at) - law.kvar(setpoints, still_kw, at_centre[own])
+        off = kvar - self._droop[own] * (at - at_centre[own])
+        change[:, own], psi[:, own] = (kvar.min(0), kvar.max(0)), (off.min(0), off.max(0))
         own_factor, per_kvar = self._value[1], 1j * pairs.share
         by_eta = self._droop * (of.eta * self._v).summed(pairs.mean)
         divided = fq * of.inverse + -own_factor

@@ -18,11 +18,16 @@ def obstacles(point: OperatingPoint, setpoints: Floats, headroom_kw: Floats) -> 
     if point.inexact:
         yield f"The proof has no exact model of {some(list(point.inexact))}."
     for group in monitored.groups:
-        if group.quantity.is_promised and group.exact:
+        if group.quantity.is_promised and group.exact and not group.delivery:
             names = list(group.names)
             yield f"The proof does not cover the {group.quantity.name} of {some(names)}."
     if monitored.is_boundary.any():
         yield "The proof does not cover max_boundary_kvar."
+    if names := [resources.names[k] for k in point.inverters.index[law.couples_powers()]]:
+        yield (
+            "The proof does not cover volt-watt, or a curve that can reach its inverter's kVA or "
+            f"is scaled by what is left of it, at {some(names)}."
+        )
     bounds = law.bounds_within(resources.narrowed_to(headroom_kw))
     beyond = np.abs(setpoints - np.clip(setpoints, *bounds)) > 1e-6 + 1e-6 * np.abs(setpoints)
     if names := [resources.names[k] for k in point.inverters.index[beyond]]:

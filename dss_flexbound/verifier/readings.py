@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
+from dss_flexbound.core.model.monitored import WAIVED_PU, Group
 from dss_flexbound.core.model.plant import Flow, Plant
 
 
@@ -18,6 +19,22 @@ def unbalance_of(phases: Complexes) -> Floats:
     beta = (squares**2).sum(axis=1) / squares.sum(axis=1) ** 2
     root = np.sqrt(np.clip(3 - 6 * beta, 0, 1))
     return np.sqrt((1 - root) / (1 + root))
+
+
+def _by_power_taken(group: Group, values: Floats, taken_kw: Floats) -> Floats:
+    """Rows of delivery are past their limit if the inverter gave less than it was asked for.
+
+    One that is waived in this direction lies far inside, and stays there.
+    """
+    assert group.delivery
+    delivery, past_pu = group.delivery, (values - group.zero) * group.unit
+    taken_pu = (delivery.sense * taken_kw[delivery.inverter] * np.abs(delivery.by_kw)).clip(0)
+    closest_pu = np.full(len(taken_kw), -np.inf)
+    np.maximum.at(closest_pu, delivery.inverter, past_pu)
+    is_closest = (past_pu == closest_pu[delivery.inverter]) & (past_pu > -WAIVED_PU / 2)
+    is_short = is_closest & (taken_pu > 0)
+    past_pu = np.where(is_short, np.maximum(past_pu, taken_pu), past_pu.clip(max=0))
+    return np.asarray(group.zero + past_pu * group.unit)
 
 
 class OwnReadings:
@@ -39,6 +56,9 @@ class OwnReadings:
         values = self._reread(flow.values, flow.volts)
         for rows, group in self._boundaries:
             values[rows] = group.zero + flow.load_va.imag / 1e3 / group.unit
+        for group, rows in self.point.monitored.spans():
+            if group.delivery:
+                values[rows] = _by_power_taken(group, values[rows], np.asarray(flow.taken_kw))
         return replace(flow, values=values)
 
     def with_own_settings(self) -> Plant:

@@ -41,6 +41,11 @@ class Circuit:
         # The leak keeps J regular where a node has no path to ground.
         y = network.admittance + diags_array(1e-13 * np.abs(network.admittance.diagonal()) + 1e-9)
         self.admittance = block_array([[y.real, -y.imag], [y.imag, y.real]], format="csr")
+        self.direct = csr_array((len(point.monitored.names), len(point.resources.names)))
+        """What a resource's power does to a row, other than through the voltages."""
+        for delivery, rows in point.monitored.deliveries:
+            places = np.arange(rows.start, rows.stop), delivery.resource
+            self.direct = csr_array((delivery.by_kw, places), self.direct.shape)
 
 
 class Slopes:
@@ -49,7 +54,7 @@ class Slopes:
     def __init__(
         self, circuit: Circuit, dp_kw: Floats, flow: Flow, source_error: float = 0.0
     ) -> None:
-        point, setpoints, parts = circuit.point, circuit.setpoints, circuit.across_parts
+        point, parts = circuit.point, circuit.across_parts
         network, resources, inverter = point.network, point.resources, point.inverters.index
         branches, device = network.branches, network.branches.device
         u = circuit.across @ flow.volts
@@ -61,12 +66,15 @@ class Slopes:
 
         q_by_p = resources.q_kvar / np.where(resources.p_kw != 0, resources.p_kw, np.inf)
         kva = resources.p_kw + dp_kw + 1j * (resources.q_kvar + q_by_p * dp_kw)
-        kva[inverter] = kva[inverter].real + 1j * flow.q_kvar
+        asked_kw, metered_pu = kva[inverter].real, (circuit.device_mean @ v_pu)[inverter]
+        kva[inverter] = asked_kw - flow.taken_kw + 1j * flow.q_kvar
         kva = np.r_[kva, network.fixed_kva][device]
-        q_by_p = np.r_[q_by_p, np.zeros(len(network.fixed_kva))]
-        q_by_p[inverter] = point.law.by_power(setpoints)
-        droop = np.zeros_like(q_by_p)
-        droop[inverter] = point.law.by_voltage(setpoints, (circuit.device_mean @ v_pu)[inverter])
+        by_asked = 1 + 1j * np.r_[q_by_p, np.zeros(len(network.fixed_kva))]
+        droop = np.zeros_like(by_asked)
+        by_asked[inverter], droop[inverter] = _inverter_slopes(circuit, asked_kw, metered_pu)
+
+        def weighted(change: Complexes) -> Complexes:
+            return np.asarray(p_factor * change.real[device] + 1j * q_factor * change.imag[device])
 
         def current(branch_kva: Complexes) -> Complexes:
             return np.conj(1e3 * circuit.share * branch_kva / u)
@@ -77,14 +85,14 @@ class Slopes:
         turn = -injected / u.conj()
         by_u = _diagonals(by_v * unit.real + turn, by_v * unit.imag - 1j * turn)
         if droop.any():
-            by_mean = _diagonals(current(1j * q_factor * droop[device]))
+            by_mean = _diagonals(current(weighted(droop)))
             by_u += by_mean @ circuit.sibling_mean @ _diagonals(unit).T
         jacobian = (circuit.admittance - circuit.into_nodes @ by_u @ parts).tocsc()
         self._j = splu(jacobian, relax=1, panel_size=1)  # A radial network has few dense parts.
-        by_p = _diagonals(current(p_factor + 1j * q_factor * q_by_p[device]))
+        by_p = _diagonals(current(weighted(by_asked)))
         self._b = circuit.into_nodes @ by_p @ circuit.resource_of
         self._phase, self._matrix = _linearised(point.monitored, flow.volts, source_error)
-        self._source_error = source_error
+        self._source_error, self._direct = source_error, circuit.direct
         self._circuit, self._volts, self._injected = circuit, flow.volts, injected
 
     @cached_property
@@ -112,12 +120,13 @@ class Slopes:
 
     def change(self, dp_kw: Floats) -> Floats:
         """The first-order change of every row for a further move."""
-        return self._respond((self._b @ dp_kw)[:, None])[:, 0]
+        return self._respond((self._b @ dp_kw)[:, None])[:, 0] + self._direct @ dp_kw
 
     def rows(self, rows: list[int] | slice, turn: complex = 1) -> Floats:
         """(row, resource): the slopes along each phasor, or across it with a `turn` of −j."""
         c = turn * self._phase[rows] * self._matrix[rows].toarray().T
-        return (self._b.T @ self._j.solve(np.vstack([c.real, -c.imag]), trans="T")).T
+        slopes = (self._b.T @ self._j.solve(np.vstack([c.real, -c.imag]), trans="T")).T
+        return slopes + self._direct[rows] if turn == 1 and self._direct.nnz else slopes
 
     def some_rows(self, rows: list[int]) -> Iterator[Floats]:
         return (self.rows(rows[block]) for block in blocks(len(rows)))
@@ -131,11 +140,23 @@ class Slopes:
         table = np.empty((rows, resources), dtype=np.float32)
         for block in blocks(resources):
             table[:, block] = self._respond(self._b[:, block].toarray())
+        table[self._direct.nonzero()] += self._direct.data
         yield from (table[block] for block in blocks(rows))
 
     def _respond(self, currents: Floats) -> Floats:
         real, imag = np.split(self._j.solve(currents), 2)
         return (self._phase[:, None] * (self._matrix @ (real + 1j * imag))).real
+
+
+def _inverter_slopes(circuit: Circuit, p_kw: Floats, v_pu: Floats) -> tuple[Complexes, Complexes]:
+    """Of p + jq, by the power that is asked and by the voltage, from differences."""
+    point, step = circuit.point, 1e-7
+    step_kw = step * point.inverters.kva.clip(1.0)
+    here, less, lower = (
+        np.dot([1, 1j], point.law.powers(circuit.setpoints, *at))
+        for at in ((p_kw, v_pu), (p_kw - step_kw, v_pu), (p_kw, v_pu - step))
+    )
+    return (here - less) / step_kw, (here - lower) / step
 
 
 def _linearised(

@@ -47,7 +47,7 @@ def test_a_mode_with_a_deadband_works_in_every_command(tmp_path):
     (package / "core/modes/deadband.py").write_text(MODE)
     listing = package / "core/modes/__init__.py"
     text = listing.read_text().replace('"voltvar"', '"voltvar", "deadband"')
-    text = text.replace("VoltVar, ", "VoltVar, Deadband, ")
+    text = text.replace("_ALL = ", "_ALL = Deadband, ")
     listing.write_text(f"from .deadband import Deadband\n{text}")
     (tmp_path / "f.dss").write_text(FEEDER)
 

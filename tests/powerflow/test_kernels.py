@@ -6,6 +6,7 @@ from plain_model import PlainModel
 from scipy.sparse import csr_array
 
 from dss_flexbound import Options
+from dss_flexbound.core.model.curves import CurveTable
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.powerflow.blocks import pack, unpack
 from dss_flexbound.powerflow.elimination import Elimination, bus_graph
@@ -83,15 +84,8 @@ def test_a_quotient(ring):
 
 def test_a_curve_with_a_dead_band(ring):
     point = ring(mode="voltvar")
-    chosen = point.law.curves[0][0]
-    point.law.curves = [
-        (
-            chosen & (np.arange(3) > 0),
-            np.array([0.96, 0.995, 1.005, 1.05]),
-            np.array([1, 0, 0, -1]),
-        ),
-        (chosen & (np.arange(3) == 0), np.array([0.99, 1.02]), np.array([0.5, -1])),
-    ]
+    with_band = ((0.96, 1), (0.995, 0), (1.005, 0), (1.05, -1))
+    point.law.var = CurveTable([((0.99, 0.5), (1.02, -1)), with_band, with_band])
     assert_solves_alike(*both_models(point), 9)
 
 

@@ -15,6 +15,7 @@ from dss_flexbound.bilevel.lower.working_set import WorkingSet
 from dss_flexbound.bilevel.objective import Deadline, Objective
 from dss_flexbound.bilevel.problem import SIGN, Decision, Problem
 from dss_flexbound.core.arrays import Bools, Floats
+from dss_flexbound.core.model.delivery import DELIVERY
 from dss_flexbound.core.model.direction import DIRECTIONS
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
@@ -63,7 +64,7 @@ def result_of(
     options, already_out = point.options, point.monitored.already_out()
     at_risk = () if options.strict else _at_risk(point.monitored)
     overloaded = (point.monitored.true_excess(point.monitored.baseline) > 0)[
-        point.monitored.is_promised & ~point.monitored.is_boundary
+        point.monitored.is_promised & ~point.monitored.is_boundary & ~point.monitored.is_delivery
     ].any()
     allowed = _allowed(point.monitored)
     if status == "secure" and (allowed or at_risk or overloaded) and not options.strict:
@@ -185,6 +186,11 @@ def _unmet(outcome: Outcome) -> list[str]:
     if outcome.status != "infeasible" or not len(outcome.binding):
         return []
     worst = _bindings(outcome.binding[:1], outcome.problem)[0]
+    if worst.limit in DELIVERY.limits:
+        return [
+            f"No setpoints were found under which {worst.name} gives its present power with no "
+            "dispatch, as its curves take some back. --reactive-reserve may help."
+        ]
     return [
         f"No setpoints were found that keep {worst.name} within its {worst.limit}; the closest "
         f"leave it at {worst.worst:.4f} with no dispatch. The search is no proof that none exist."
@@ -202,6 +208,7 @@ def _notes(point: OperatingPoint) -> list[str]:
     inverters, resources = point.inverters, point.resources
     full = inverters.index[resources.p_max_kw[inverters.index] >= inverters.kva * (1 - 1e-9)]
     full = full[resources.p_max_kw[full] > resources.p_min_kw[full]]
+    full = np.setdiff1d(full, inverters.index[point.law.is_unscaled])
     if not len(full):
         return []
     return [

@@ -69,8 +69,9 @@ class Reactions:
         self._problem, self.logic, monitored = problem, logic, problem.monitored
         self.limit = np.repeat(np.c_[monitored.upper, -monitored.lower][:, None], 2, axis=1)
         self.limit[~monitored.is_promised] = np.inf
+        self.limit[monitored.is_waived] = np.inf
         self._is_phasor = np.arange(len(self.limit)) >= monitored.voltage_count
-        self._is_phasor &= ~monitored.is_boundary
+        self._is_phasor &= ~monitored.is_boundary & ~monitored.is_delivery
         self.correction = np.zeros(self.limit.shape)
         """For all followers: how much more than this model OpenDSS has shown."""
         self._joint = FollowerIds.none()

@@ -78,7 +78,13 @@ def slopes_by_variable(
     """Append the slopes by each device's share of its headroom, and by each control's steps.
 
     `beyond` is gain − λ. A share is worth that, where it is positive, times the headroom.
+    `by_setpoint` is through the reactive power. What rows of delivery have beside is added to it.
     """
+    for delivery, span in problem.monitored.deliveries:
+        among = np.flatnonzero((span.start <= ids.row) & (ids.row < span.stop))
+        place = ids.row[among] - span.start
+        direct = SIGN[ids.bound[among]] * delivery.by_setpoint[place]
+        by_setpoint[among, delivery.inverter[place]] += direct
     parts = [by_setpoint]
     if decision.shares is not None:
         headroom_kw = problem.headroom_kw

@@ -274,6 +274,7 @@ class WorkingSet:
         kvar = np.abs(new.setpoints - old.setpoints) * problem.point.law.kvar_per_unit
         wider = (problem.headroom_under(new) > problem.headroom_under(old)).any()
         wider |= (new.range_kw > old.range_kw).any() or new.steps is not None
+        wider |= bool(problem.monitored.deliveries) and (new.setpoints != old.setpoints).any()
         if wider or np.count_nonzero(kvar) > tuning.FEW_SETPOINTS:
             self._at_most[:], self._is_thorough = np.inf, False
         elif kvar.any() and np.isfinite(self._at_most).any():

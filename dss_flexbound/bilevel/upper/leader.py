@@ -75,7 +75,8 @@ class Leader:
         self._free = free = np.flatnonzero(upper > lower)
         kind = np.repeat(np.arange(3), [len(law.lower), len(sizes), steps.shape[1]])[free]
         self._lower, self._upper, self._is_share = lower[free], upper[free], kind == 1
-        self._unit = np.maximum(-self._lower, self._upper).clip(
+        self._neutral = np.r_[law.neutral, 0 * sizes, 0 * steps[0]][free]
+        self._unit = np.maximum(self._neutral - self._lower, self._upper - self._neutral).clip(
             max=np.where(kind == 2, tuning.STEP_UNIT, np.inf)
         )
         kvar = self._unit * np.r_[law.kvar_per_unit, 0 * sizes, 0 * steps[0]][free]
@@ -212,7 +213,8 @@ class Leader:
         down, up = np.where(now > self._upper, up, down), np.where(now < self._lower, down, up)
         lower = np.r_[down, least_kw / self._unit_kw - range_now, 0.0]
         upper = np.r_[up, most_kw / self._unit_kw - range_now, np.inf]
-        value = tuning.HEADROOM_VALUE * self._headroom.sum(axis=0) - self._thrift * now / self._unit
+        thrift = self._thrift * (now - self._neutral) / self._unit
+        value = tuning.HEADROOM_VALUE * self._headroom.sum(axis=0) - thrift
         cost = np.r_[value, self.objective.weights, -tuning.PENALTY]
         return self._lp.solve(cost, lower, upper, matrix, bounds, names)
 

@@ -94,7 +94,7 @@ class Multistart:
 
     def _search_cold(self) -> None:
         law, objective, available_kw = self._point.law, self._objective, self._problem.available_kw
-        setpoints = np.where(law.follows_voltage, law.upper, law.present())
+        setpoints = np.where(law.follows_voltage & ~law.is_unscaled, law.upper, law.present())
         # In a town, the whole range may fall on one feeder.
         first_kw = tuning.FIRST_SHARE * available_kw / max(1, self._problem.breadth / 2)
         start = Decision(setpoints, objective.fit(first_kw))
@@ -124,7 +124,8 @@ class Multistart:
             ray = np.array([share, 1 - share])
             range_kw = ray * 1.2 * max(best_kw, 0.01 * self._whole_kw) / objective.value(ray)
             # Absorbing makes room above the present voltages, and injecting makes room below.
-            leaning = 0.4 * (law.lower if share > 0.5 else law.upper * law.is_constant)
+            inject = (law.upper - law.neutral) * (law.is_constant | law.is_unscaled)
+            leaning = 0.4 * (law.lower - law.neutral if share > 0.5 else inject)
             leant = np.clip(setpoints + leaning, law.lower, law.upper)
             self._search_from_beyond(
                 Decision(leant, np.minimum(range_kw, available_kw), steps=self._steps)

@@ -9,12 +9,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dss_flexbound.core.arrays import Bools, Complexes, Floats
+from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.core.model.boundary import Boundary
 from dss_flexbound.core.settings.options import Options
 
 TOLERANCE_PU = 1e-4
 """How far past its limit a quantity must be to count as a violation."""
+WAIVED_PU = 0.5
+"""How far inside its limit a plant shows a row of delivery that the dispatch does not rely on."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Quantity:
     """Whether its phasor can point anywhere, as a current's can. It then has no lower limit."""
     is_promised: bool = True
     """False for a control's deadband: leaving that breaks no promise, but moves the control."""
+    is_delivery: bool = False
+    """True if it is no limit of the network: past it, an inverter gives less than it is asked."""
 
     @property
     def run_columns(self) -> tuple[str, str]:
@@ -56,6 +60,23 @@ class Quantity:
         if self.unit == "%":
             return f"{value:z.{self.digits + more_digits}%}"
         return f"{value:z.{self.digits + more_digits}f} {self.unit if with_unit else ''}".rstrip()
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What rows of delivery have beside their inverter's voltage. Arrays have an entry a row."""
+
+    inverter: Ints
+    resource: Ints
+    sense: Ints
+    """1 for output, which a rise relies on; −1 for charging, which a fall relies on."""
+    p_kw: Floats
+    by_kw: Floats
+    by_setpoint: Floats
+
+    def terms(self, dp_kw: Floats, setpoints: Floats) -> Floats:
+        """`dp_kw` is by row here, and `setpoints` by inverter."""
+        return self.by_kw * dp_kw + self.by_setpoint * (setpoints[self.inverter] - 1)
 
 
 @dataclass(frozen=True)
@@ -83,6 +104,8 @@ class Group:
     """The values while taps stand elsewhere, where `matrix` depends on them."""
     boundary: Boundary | None = None
     """If given, the one row is `zero` plus its reactive power, and `matrix` is only the slope."""
+    delivery: Delivery | None = None
+    """If given, a power flow adds its terms to what `measure` gives."""
     details: tuple[Any, ...] = ()
     """What the engine adapter knows of each row."""
     question: Callable[[int], tuple[str, list[str]]] = lambda place: ("", [])
@@ -168,6 +191,21 @@ class Monitored:
         return self._column(lambda group: group.boundary is not None)
 
     @cached_property
+    def is_delivery(self) -> Bools:
+        return self._column(lambda group: group.quantity.is_delivery)
+
+    @cached_property
+    def deliveries(self) -> list[tuple[Delivery, slice]]:
+        """The terms of the rows of delivery, if there are any, and where those rows are."""
+        return [(group.delivery, rows) for group, rows in self.spans() if group.delivery]
+
+    @cached_property
+    def is_waived(self) -> Bools:
+        """(row, direction): output that is taken back does not keep the power from falling."""
+        sense = self._column(lambda group: group.delivery.sense if group.delivery else 0)
+        return np.c_[sense < 0, sense > 0]
+
+    @cached_property
     def true_lower(self) -> Floats:
         return self._column(lambda group: group.lower)
 
@@ -188,12 +226,12 @@ class Monitored:
     def lower(self) -> Floats:
         """The promised limit: what is outside with no dispatch gets no worse, bar an allowance."""
         lowest = np.minimum(self.worst_undispatched[1], self.baseline - self._allowance)
-        return self.true_lower if self.strict else np.minimum(self.true_lower, lowest)
+        return np.where(self._is_firm, self.true_lower, np.minimum(self.true_lower, lowest))
 
     @cached_property
     def upper(self) -> Floats:
         highest = np.maximum(self.worst_undispatched[0], self.baseline + self._allowance)
-        return self.true_upper if self.strict else np.maximum(self.true_upper, highest)
+        return np.where(self._is_firm, self.true_upper, np.maximum(self.true_upper, highest))
 
     @cached_property
     def temporary(self) -> "Monitored":
@@ -205,6 +243,10 @@ class Monitored:
             voltages, lower=voltages.lower.clip(max=low), upper=voltages.upper.clip(high)
         )
         return replace(self, groups=(wider, *self.groups[1:]), temporary_pu=None)
+
+    @property
+    def _is_firm(self) -> Bools:
+        return self.is_delivery | self.strict
 
     @property
     def _allowance(self) -> Floats:

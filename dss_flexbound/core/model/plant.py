@@ -52,6 +52,8 @@ class Flow:
     """Drawn from the sources."""
     control_moves: int
     """Tap steps and capacitor switchings since the operating point."""
+    taken_kw: Floats | float = 0.0
+    """What each inverter was asked for, less what volt-watt and its kVA let it give."""
 
 
 class Plant(Protocol):
@@ -83,7 +85,10 @@ class Plant(Protocol):
         ...
 
     def with_own_settings(self) -> "Plant":
-        """The same feeder as `setpoints="model"` shows it: each inverter fixed as it is set."""
+        """The same feeder as `setpoints="model"` shows it: each inverter fixed as it is set.
+
+        None follows a standard's curve, whatever the mode.
+        """
         ...
 
     def with_steps(self, steps: Ints) -> "Plant":

@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
-from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.model.curves import OwnCurves
+from dss_flexbound.core.modes import HeldMode
 
 Driver = Literal["load", "sun", "schedule", ""]
 """What changes a device's power between dispatches. Errors in load and sun go by this."""
@@ -45,7 +46,7 @@ class Inverters:
 
     index: Ints
     """Position among the resources, ascending."""
-    modes: tuple[Mode, ...]
+    modes: tuple[HeldMode, ...]
     kva: Floats
     inject_max_kvar: Floats
     absorb_max_kvar: Floats
@@ -54,6 +55,10 @@ class Inverters:
     """Where they are not to be optimised; NaN for an inverter whose setpoint is."""
     sun_error_kw: Floats | float = 0.0
     """How far more sun may take each beyond its active range."""
+    rated_volts: tuple[float, ...] = ()
+    """Across each one's phases. A curve in volts needs them."""
+    own_curves: tuple[tuple[int, OwnCurves], ...] = ()
+    """Those that keep following the model's own controls, by their position here."""
 
     @staticmethod
     def none() -> "Inverters":

@@ -93,7 +93,8 @@ class InverterMode:
 
         A standard's curves need the inverter's `kva`. Their voltages refer to `nominal_volts`.
         """
-        curves, columns = self.curves(setpoint, kva, rules), {}
+        curves = self.curves(setpoint, kva, rules)
+        columns: dict[str, float] = {}
         for k, (v_pu, share) in enumerate(curves.volt_var or (), 1):
             columns |= {f"v{k}_pu": v_pu, f"q{k}_kvar": share * kva}
         for k, (v_pu, share) in enumerate(curves.volt_watt or (), 1):

@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from dss_flexbound.core.model.direction import Direction
-from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.modes import HeldMode
 from dss_flexbound.core.validation import OpenRecord
 
 
@@ -39,7 +39,7 @@ class ResourceRange(OpenRecord):
     p_min_kw: float
     p_max_kw: float
     setpoint: float | None
-    mode: Mode | None = None
+    mode: HeldMode | None = None
     """What the setpoint means. A resource table or the model's own settings can mix modes."""
     own_p_min_kw: float | None = None
     own_p_max_kw: float | None = None

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import Field
 
 from dss_flexbound.core.model.direction import DIRECTIONS
-from dss_flexbound.core.modes import MODES
+from dss_flexbound.core.modes import MODES, StandardMode
 from dss_flexbound.core.results.result import LEAST_CUT_KW, Result
 from dss_flexbound.core.validation import Record
 
@@ -87,6 +87,9 @@ def _most_kvar(result: Result) -> float:
         if each.setpoint:
             mode = MODES[each.mode or result.mode]
             peak_kw = max(abs(each.p_min_kw), abs(each.p_max_kw))
+            if isinstance(mode, StandardMode):  # A result has no kVA, which is at least the peak.
+                total_kvar += peak_kw * max(map(abs, mode.curve(result.options)[1]))
+                continue
             _, curve = mode.curve(result.options) or ((), (0.0,))
             most = mode.per_kw * peak_kw + max(abs(mode.constant + value) for value in curve)
             total_kvar += abs(each.setpoint) * most

@@ -17,7 +17,7 @@ _LEAST_PU = 1e-6
 def at_risk_of(monitored: Monitored, highest: Floats, lowest: Floats) -> tuple[AtRisk, ...]:
     """An entry for each limit that these values pass, the one furthest out first."""
     excess = np.stack([highest - monitored.upper, monitored.lower - lowest], axis=1)
-    excess[~monitored.is_promised] = 0.0
+    excess[~monitored.is_promised | monitored.is_delivery] = 0.0
     conductors, found = _conductors(monitored), []
     for place in np.argsort(-excess, axis=None)[: np.count_nonzero(excess > _LEAST_PU)].tolist():
         row, bound = divmod(place, 2)

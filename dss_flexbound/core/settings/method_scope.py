@@ -2,6 +2,8 @@
 
 from pydantic import BaseModel
 
+from dss_flexbound.core.modes import MODES, StandardMode
+
 _HONOURED = {
     # They choose the operating point, the devices' bounds and the voltage limits.
     *("engine", "hour", "add_pv", "pv_seed", "resources", "generators", "load_flex", "duration_s"),
@@ -38,6 +40,8 @@ def refusal(options: BaseModel, who: str | None = None) -> str | None:
         for name, field in type(options).model_fields.items()
         if name not in _HONOURED and not idle.get(name) and values[name] != field.default
     ]
+    modes = [values["mode"], *(row.mode for row in values["resources"] or () if row.takes_part)]
+    refused += [f"mode={m}" for m in dict.fromkeys(modes) if isinstance(MODES.get(m), StandardMode)]
     if not (who and refused):
         return None
     return (

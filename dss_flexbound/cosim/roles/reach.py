@@ -21,8 +21,14 @@ def reach_of(plant: Plant, load_va: complex) -> Reach:
     changes_kva = np.array([0j, *_corners_va(plant, load_va)]) / 1e3
     either_kw = point.uncertainty.largest_kva.sum() if point.uncertainty else 0.0
     # A curve can go to either end, wherever the flows found it.
-    either_kvar = either_kw + (law.upper * law.follows_voltage).sum()
-    p_kw = np.array([changes_kva.real.min() - either_kw, changes_kva.real.max() + either_kw])
+    ends_kvar = law.corners(law.upper)[1]
+    spans_kvar = np.where(law.is_unscaled, np.ptp(ends_kvar, axis=1), np.abs(ends_kvar).max(axis=1))
+    either_kvar = either_kw + spans_kvar[law.follows_voltage].sum()
+    # The flows may have had power taken back that other setpoints leave, or the reverse.
+    powers_kw = np.array([point.resources.p_max_kw, -point.resources.p_min_kw])
+    taken_kw = law.most_taken_kw(powers_kw[:, point.inverters.index].clip(0)).sum(axis=1)
+    p_kw = np.array([changes_kva.real.min(), changes_kva.real.max()])
+    p_kw += np.array([-1, 1]) * (either_kw + taken_kw.max())
     q_kvar = np.array([changes_kva.imag.min() - either_kvar, changes_kva.imag.max() + either_kvar])
     q_kvar += _capacitors_kvar(plant, load_va)
     if (most_kvar := point.options.max_boundary_kvar) is not None:
@@ -35,9 +41,10 @@ def _corners_va(plant: Plant, load_va: complex) -> Iterator[complex]:
     resources, law = plant.point.resources, plant.point.law
     is_inverter = np.isin(np.arange(len(resources.names)), plant.point.inverters.index)
     rooms_kw = (resources.room_up_kw, -resources.room_down_kw)
+    is_scaled_curve = law.follows_voltage & ~law.is_unscaled
     for setpoints, inverters_kw, others_kw in product((law.lower, law.upper), rooms_kw, rooms_kw):
         dp_kw = np.where(is_inverter, inverters_kw, others_kw)
-        yield _change_va(plant, load_va, dp_kw, setpoints * ~law.follows_voltage)
+        yield _change_va(plant, load_va, dp_kw, setpoints * ~is_scaled_curve)
 
 
 def _change_va(plant: Plant, load_va: complex, dp_kw: Floats, setpoints: Floats) -> complex:

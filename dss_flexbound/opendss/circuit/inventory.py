@@ -7,10 +7,12 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Complexes
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.model.curves import OwnCurves
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.opendss.circuit.fingerprint import UNMODELLED_KINDS
+from dss_flexbound.opendss.controls.inverter import own_curves
 from dss_flexbound.opendss.controls.positions import Controls
 from dss_flexbound.opendss.devices.classes import CLASSES, class_of
 from dss_flexbound.opendss.devices.element import read_devices
@@ -76,6 +78,13 @@ class Inventory:
         np.maximum.at(peak, bus, self._volts)
         moved = np.abs(np.abs(volts[self.layout.live]) - self._volts) > _SAME_STATE * peak[bus]
         return not moved.any() and self._find_unfit() == self._unfit
+
+    def own_curves(self) -> dict[str, OwnCurves | str]:
+        """Of the PV systems under the model's inverter controls."""
+        if "curves" not in self.cache:
+            found = own_curves(self._engine, self.controls.inverter, self.layout.resources)
+            self.cache["curves"] = found
+        return dict(self.cache["curves"])
 
     def _find_unfit(self) -> list[str]:
         governed = zip(self._doubtful, self.controls.governs(self._doubtful), strict=True)

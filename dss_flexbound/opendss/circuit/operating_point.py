@@ -9,6 +9,7 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Complexes
 from dss_flexbound.core.errors import EngineError
+from dss_flexbound.core.model.delivery import delivery_rows
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.model.plant import OperatingPoint
@@ -18,6 +19,7 @@ from dss_flexbound.opendss.circuit.fingerprint import fingerprint
 from dss_flexbound.opendss.circuit.inventory import Inventory
 from dss_flexbound.opendss.circuit.misrated import without_misrated
 from dss_flexbound.opendss.circuit.plant import HeldCircuit
+from dss_flexbound.opendss.circuit.rest import at_rest
 from dss_flexbound.opendss.devices.classes import CLASSES
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS
 from dss_flexbound.opendss.devices.flexibility import flexibility
@@ -76,6 +78,7 @@ class OperatingPointReader:
             chargers=chargers,
             inverter_controls=controls.inverter,
             governs=controls.governs,
+            own_curves=inventory.own_curves(),
             takes_part=terms.takes_part,
             modes=terms.modes,
             drawn_kva=drawn_kva,
@@ -96,9 +99,37 @@ class OperatingPointReader:
         terms, misrated = without_misrated(engine, layout, network, terms, options, self.added)
         notes = [*notes, *(note for group in groups for note in group.notes), *misrated]
         controls.remember()
-        monitored, on_limits = inventory.monitored(network, options)
+        read = inventory.monitored(network, options)
         notes += controls.spare() if settled else []
         undo.callback(controls.restore)
+        plant_of = partial(self._plant, inventory, groups, terms, options, undo, solved_at)
+        plant = plant_of(notes, network, *read)
+
+        def as_it_stands(more_notes: list[str]) -> HeldCircuit:
+            now = layout.network(
+                engine, engine.admittance(), layout.read_primitives(engine), engine.volts()
+            )
+            controls.remember()
+            return plant_of([*notes, *more_notes], now, *inventory.monitored(now, options))
+
+        return at_rest(plant, as_it_stands, partial(engine.solve, controls=not settled))
+
+    def _plant(
+        self,
+        inventory: Inventory,
+        groups: list[DeviceGroup],
+        terms: Terms,
+        options: Options,
+        undo: ExitStack,
+        solved_at: float,
+        notes: list[str],
+        network: Network,
+        limits: Monitored,
+        on_limits: list[str],
+    ) -> HeldCircuit:
+        engine, layout, controls = self._engine, inventory.layout, inventory.controls
+        rated_volts = np.zeros(network.branches.device.max() + 1)
+        rated_volts[network.branches.device] = network.branches.rated_volts
         unreadable = set(map(controls.place_of, controls.unreadable))
         described = tuple(
             replace(each, is_readable=k not in unreadable)
@@ -107,6 +138,7 @@ class OperatingPointReader:
 
         def point_under(rules: Options) -> OperatingPoint:
             resources, inverters, uncertainty, remarks = flexibility(groups, terms, rules)
+            inverters = replace(inverters, rated_volts=tuple(rated_volts[inverters.index]))
             return OperatingPoint(
                 circuit=engine.circuit() or "",
                 options=rules,
@@ -114,7 +146,7 @@ class OperatingPointReader:
                 resources=resources,
                 inverters=inverters,
                 law=ReactiveLaw(resources, inverters, rules),
-                monitored=monitored,
+                monitored=limits,
                 curtailed_kw=sum(group.curtailed_kw for group in groups),
                 versions=dict(inventory.versions),
                 notes=(*notes, *inventory.notes, *on_limits, *remarks),
@@ -123,6 +155,13 @@ class OperatingPointReader:
                 controls=described if controls.mechanical or rules.controls == "optimal" else (),
                 inexact=inventory.inexact,
             )
+
+        point = point_under(options)
+        promised = terms.takes_part[point.inverters.index]
+        delivery = delivery_rows(network, point.resources, point.inverters, point.law, promised)
+        monitored = limits
+        if delivery:
+            monitored = Monitored.at(network.volts, (*limits.groups, *delivery), options)
 
         def read_again() -> tuple[Network, Monitored]:
             """After taps have moved. The rows are chosen as they were, and keep their limits."""
@@ -133,12 +172,14 @@ class OperatingPointReader:
             now = engine.volts()
             moved = layout.network(engine, engine.admittance(), layout.read_primitives(engine), now)
             rows = inventory.monitored(replace(moved, volts=network.volts), options)[0]
+            rows = replace(rows, groups=(*rows.groups, *delivery))
             return moved, replace(rows, present=rows.measure(moved.volts), own=monitored.present)
 
-        own = partial(point_under, options.model_copy(update={"setpoints": "model"}))
-        return HeldCircuit(
-            engine, point_under(options), own, read_again, layout, groups, controls, undo
-        )
+        def own() -> OperatingPoint:
+            return replace(point_under(options.as_modelled()), monitored=monitored)
+
+        point = replace(point, monitored=monitored)
+        return HeldCircuit(engine, point, own, read_again, layout, groups, controls, undo)
 
     def keep_reaction(self) -> None:
         if self._inventory:

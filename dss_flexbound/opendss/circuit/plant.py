@@ -12,7 +12,7 @@ import numpy as np
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.errors import ConvergenceError, EngineError, InputError
 from dss_flexbound.core.model.controls import ControlPosition
-from dss_flexbound.core.model.monitored import Group, Monitored
+from dss_flexbound.core.model.monitored import WAIVED_PU, Group, Monitored
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.model.plant import Flow, OperatingPoint
 from dss_flexbound.opendss.circuit.source import voltage_settings
@@ -90,14 +90,15 @@ class HeldCircuit:
             with ExitStack() as undo:
                 if mechanical and stepwise:
                     self._controls.limit_tap_changes(undo)
-                q_kvar = self._settle(p_kw, setpoints, guess_kvar, acting)
+                q_kvar, taken_kw = self._settle(p_kw, setpoints, guess_kvar, acting)
             load_va = self._engine.source_va()
             values = self.point.monitored.measure(self._volts, source_error, taps_moved=mechanical)
         finally:
             moves = self._controls.put_back() if acting else 0
             if inverter:
                 self._rewind_inverter_controls()
-        return Flow(values, self._volts, q_kvar, load_va, moves)
+        self._add_delivery(values, dp_kw, p_kw, setpoints)
+        return Flow(values, self._volts, q_kvar, load_va, moves, taken_kw)
 
     def with_own_settings(self) -> "HeldCircuit":
         twin = copy(self)
@@ -163,6 +164,18 @@ class HeldCircuit:
         metered = self._inverter_pu(volts) - self._inverter_pu(point.network.volts)
         return step * np.r_[effect, metered]
 
+    def _add_delivery(
+        self, values: Floats, dp_kw: Floats, p_kw: Floats, setpoints: Floats | None
+    ) -> None:
+        point = self.point
+        for group, rows in point.monitored.spans():
+            if delivery := group.delivery:
+                asked_kw = np.minimum(p_kw, point.inverters.kva)[delivery.inverter]
+                held = point.law.present() if setpoints is None else setpoints
+                values[rows] += delivery.terms(asked_kw - delivery.p_kw, held)
+                waived = delivery.sense * dp_kw.sum() < 0
+                values[rows] = np.where(waived, group.zero - WAIVED_PU * group.unit, values[rows])
+
     def _solve_at(self, steps: Ints) -> Complexes:
         """With no dispatch, and the inverters' reactive power as at the operating point."""
         if self._controls.restore():
@@ -211,58 +224,71 @@ class HeldCircuit:
 
     def _settle(
         self, p_kw: Floats, setpoints: Floats | None, guess_kvar: Floats | None, acting: bool
-    ) -> Floats:
-        """Solve, and return the inverters' reactive power."""
-        law = self.point.law
+    ) -> tuple[Floats, Floats]:
+        """Solve, and return the inverters' reactive power, and what was taken of `p_kw`."""
+        law, taken_kw = self.point.law, np.zeros_like(p_kw)
         if setpoints is None:
             self._set_kvar(None)
             self._solve(acting)
-            return self._delivered_kvar()
-        q_kvar = law.kvar(setpoints, p_kw, self._inverter_pu(self.point.network.volts))
-        if not np.any(setpoints[law.follows_voltage]):
+            return self._delivered_kvar(), taken_kw
+        q_kvar = law.powers(setpoints, p_kw, self._inverter_pu(self.point.network.volts))[1]
+        if not (law.steepest(setpoints).any() or law.may_take_back.any()):
             self._set_kvar(q_kvar)
             self._solve(acting)
         else:
             if guess_kvar is not None and np.isfinite(guess_kvar).all():
                 q_kvar = np.where(law.follows_voltage, guess_kvar, q_kvar)
-            q_kvar = self._follow_curves(p_kw, setpoints, q_kvar, acting)
+            q_kvar, taken_kw = self._follow_curves(p_kw, setpoints, q_kvar, acting)
         within = np.all((law.lower <= setpoints) & (setpoints <= law.upper))
         resources = self.point.resources
         peak_kw = np.maximum(resources.p_max_kw, -resources.p_min_kw)[: self._inverter_count]
         stopped = any(group.any_stopped for group in self._inverters)
         certain = within and not stopped and np.all(np.abs(p_kw) <= peak_kw)
-        return q_kvar if certain else self._delivered_kvar()
+        return q_kvar if certain else self._delivered_kvar(), taken_kw
 
     def _follow_curves(
         self, p_kw: Floats, setpoints: Floats, q_kvar: Floats, acting: bool
-    ) -> Floats:
-        """Inverters are far quicker than taps, so they settle before each control action."""
-        law, options = self.point.law, self.point.options
-        slope = np.abs(setpoints) * 2 / (options.v_max_pu - options.v_min_pu)
-        kvar_per_pu = np.maximum(slope, 1e-3 * slope.max())
+    ) -> tuple[Floats, Floats]:
+        """Inverters are far quicker than taps, so they settle before each control action.
+
+        The unknowns are each inverter's kvar, and then the kW taken from those that can lose any.
+        """
+        law, count, kva = self.point.law, len(p_kw), self.point.inverters.kva
+        losing, slope = np.flatnonzero(law.may_take_back), law.steepest(setpoints)
+        p_kw = np.where(law.may_take_back, np.minimum(p_kw, kva), p_kw)
+        slope = np.r_[slope, np.maximum(slope, law.watt.steepest)[losing]]
+        kvar_per_pu = np.maximum(slope, 1e-3 * slope.max() or 1.0)
         if not (self._settler and np.array_equal(self._settler.kvar_per_pu, kvar_per_pu)):
             self._settler = Settler(kvar_per_pu)
         engine, fine_pu = self._engine, self._engine.setting("Convergence")
+        taken_kw, wanted_kw = np.zeros((2, count))
 
-        def respond(trial_kvar: Floats, accuracy_pu: float) -> Floats:
-            self._set_kvar(trial_kvar)
+        def respond(trial: Floats, accuracy_pu: float) -> Floats:
+            if len(losing):
+                taken_kw[losing] = trial[count:]
+                given_kw = np.clip(p_kw - taken_kw, p_kw.clip(max=0), p_kw.clip(0))
+                for group in self._inverters:
+                    group.hold_down(np.where(given_kw != p_kw, given_kw, np.nan)[group.span])
+            self._set_kvar(trial[:count])
             engine.configure(Convergence=accuracy_pu)
             try:
                 volts = self._solve(False)
             finally:
                 engine.configure(Convergence=fine_pu)
-            return law.kvar(setpoints, p_kw, self._inverter_pu(volts))
+            left_kw, asked_kvar = law.powers(setpoints, p_kw, self._inverter_pu(volts))
+            wanted_kw[:] = p_kw - left_kw
+            return np.r_[asked_kvar, wanted_kw[losing]]
 
-        settle = partial(self._settler.settle, respond)
+        settle, state = partial(self._settler.settle, respond), np.r_[q_kvar, taken_kw[losing]]
         if not acting:
-            return settle(q_kvar, _VOLTVAR_TOLERANCE_PU, fine_pu)
+            return settle(state, _VOLTVAR_TOLERANCE_PU, fine_pu)[:count], wanted_kw
         for _ in range(engine.setting("MaxControlIterations")):
             # A rough state tells which tap moves next; only a fine one may say that none does.
-            q_kvar = settle(q_kvar, _ROUGH_VOLTVAR_PU, max(fine_pu, _ROUGH_FLOW_PU))
+            state = settle(state, _ROUGH_VOLTVAR_PU, max(fine_pu, _ROUGH_FLOW_PU))
             if engine.step_controls():
-                q_kvar = settle(q_kvar, _VOLTVAR_TOLERANCE_PU, fine_pu)
+                state = settle(state, _VOLTVAR_TOLERANCE_PU, fine_pu)
                 if engine.step_controls():
-                    return q_kvar
+                    return state[:count], wanted_kw
         raise ConvergenceError(
             "Regulators or capacitors hunt against the volt-var inverters. Widen their bands."
         )

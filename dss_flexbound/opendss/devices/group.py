@@ -2,16 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats
+from dss_flexbound.core.model.curves import OwnCurves
 from dss_flexbound.core.model.resources import Driver, Inverters, Resources
 from dss_flexbound.core.model.uncertainty import Extremes
-from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.modes import Mode, StandardMode
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.resource_rows import VEHICLE_COLUMNS, ResourceRow
 from dss_flexbound.opendss.devices.dependence import Dependence, source_dependence
@@ -38,6 +39,8 @@ class Hold:
     """The names of the model's own inverter controls, such as an InvControl."""
     governs: Callable[[list[str]], Bools]
     """For each of the named elements, whether one of those controls commands it."""
+    own_curves: Mapping[str, OwnCurves | str]
+    """Of the PV systems that they command: their curves, or what keeps us from following them."""
     takes_part: Bools
     modes: tuple[Mode, ...]
     drawn_kva: Complexes
@@ -201,13 +204,29 @@ class InverterGroup(DeviceGroup):
     @abstractmethod
     def delivered_kvar(self) -> Floats: ...
 
+    def hold_down(self, p_kw: Floats) -> None:
+        """Give this power in place of that of the last move, except where it is NaN."""
+        assert np.isnan(p_kw).all(), "only a class that follows curves loses power to them"
+
+    def rest_at(self, p_kw: Floats) -> None:
+        """The same for good."""
+        self.hold_down(p_kw)
+
+    def read_powers(self) -> None:
+        """Take what the inverters give now as the operating point."""
+
     def forget_kvar(self) -> None:
         """Called when the model's controls have written values of their own."""
+
+    def _on_standard(self, options: Options) -> Bools:
+        """Which are to follow a standard's curves, be the setpoints the model's or not."""
+        modes = options.standard_modes
+        return self._hold.takes_part[self.span] & np.isin(self._hold.modes[self.span], modes)
 
     def _inverters(self, options: Options, own: Bools, is_q: Bools, setpoints: Floats) -> Inverters:
         """Those marked `own` are fixed at `setpoints`: kvar where `is_q`, and else kvar per kW."""
         modes = np.where(own, np.where(is_q, "q", "pf"), np.array(self._hold.modes[self.span], str))
-        others = 0.0 if options.setpoints == "unity" else np.nan
+        others = {"unity": 0.0, "model": StandardMode.neutral}.get(options.setpoints, np.nan)
         return Inverters(
             index=np.arange(self.span.start, self.span.stop),
             modes=tuple(modes.tolist()),

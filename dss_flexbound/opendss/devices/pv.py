@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.core.model.curves import OwnCurves
 from dss_flexbound.core.model.resources import Inverters, Resources
 from dss_flexbound.core.model.uncertainty import Extremes
 from dss_flexbound.core.settings.options import Options
@@ -30,11 +31,11 @@ _OWN = np.inf
 """In place of a written value: the model's own setting."""
 _HAIR = 1e-9
 """The share of an error's bound that puts it surely on one side of a cut-out."""
-_GOVERNED = "Held at the kvar that the model's inverter control asks for now"
+_GOVERNED = "Held at the kvar that the model's inverter control asks for now, because of {}"
 _CUT_BACK = "Held at the kvar or power factor that the element's limits leave of its setting now"
 _NARROWED = "Kept to the active power at which the element can hold its own setting"
 _NO_VARS = "No reactive setpoint, because of %PminNoVars, %PminkvarMax or VarFollowInverter"
-_COMMANDED = "Held at the output that the model's InvControl allows now"
+_COMMANDED = "Kept from rising above the output that the model's InvControl allows now"
 
 
 class PVSystems(InverterGroup):
@@ -49,7 +50,9 @@ class PVSystems(InverterGroup):
         self._ratings = hold.cache[_KIND] = ratings
         # Pmpp has a fast setter and %Pmpp has none, but these settings refer to Pmpp itself.
         self._by_text = (ratings.percent_pmpp <= 0) | (ratings.full_vars_kw > 0) | controlled
-        self._cap_kw, self._kvar, self._resting_kw = np.full((3, len(positions)), _OWN)
+        self._cap_kw, self._kvar, self._resting_kw, self._asked_kw = np.full(
+            (4, len(positions)), _OWN
+        )
         self._stopped = np.zeros(len(positions), dtype=bool)
         self.p_kw, self.q_kvar = self._read("kW"), self._read("kvar")
         self._irradiance = ratings.irradiance
@@ -110,21 +113,37 @@ class PVSystems(InverterGroup):
 
     def read_output(self) -> None:
         self.curtailed_kw = float(np.maximum(self.p_kw - self._read("kW"), 0.0).sum())
+        self.read_powers()
+
+    def read_powers(self) -> None:
         self.p_kw, self.q_kvar = self._read("kW"), self._read("kvar")
         self.p_max_kw = np.maximum(self.p_max_kw, self.p_kw)
 
     def flexibility(self, resources: Resources, takes_part: Bools, options: Options) -> Flexibility:
         """One that keeps its own setting moves only over the range in which it can hold that."""
         p_kw, names, hold = self.p_kw, self.names, self._hold
-        own = ~takes_part | (options.setpoints == "model")
-        governed = hold.governs(names) if own.any() else own
+        on_standard = self._on_standard(options)
+        own = (~takes_part | (options.setpoints == "model")) & ~on_standard
+        curves, causes = self._own_curves(options)
+        has_var = np.array([k in curves and bool(curves[k].volt_var) for k in range(len(names))])
+        by_curve, governed = own & has_var, np.array([*map(bool, causes)])
         is_q = self._holds_kvar | governed
         asked = np.where(self._holds_kvar, self._own_kvar, [*map(kvar_per_kw, self._own_pf)])
         gamma = np.divide(self.q_kvar, p_kw, out=asked.copy(), where=p_kw > 0)
         delivered = np.where(is_q, self.q_kvar, gamma)
         as_asked = np.isclose(delivered, asked, rtol=1e-9, atol=1e-12) & ~governed
         setpoints = np.where(as_asked, asked, delivered)
+        setpoints = np.where(by_curve, 0.0, setpoints)
         inverters = self._inverters(options, own, is_q, setpoints)
+        # A setpoint replaces the model's volt-var curve, but not its volt-watt curve.
+        without_watt = on_standard & (options.volt_watt == "off")
+        kept = {
+            self.span.start + k: each if own[k] else OwnCurves(volt_watt=each.volt_watt)
+            for k, each in curves.items()
+            if not without_watt[k]
+        }
+        modes = np.where(by_curve, "invcontrol", np.array(inverters.modes, str)).tolist()
+        inverters = replace(inverters, modes=tuple(modes), own_curves=tuple(kept.items()))
 
         low, high = resources.p_min_kw, resources.p_max_kw
         least_kw = np.clip(self._ratings.full_vars_kw * (setpoints != 0), low, p_kw)
@@ -132,12 +151,17 @@ class PVSystems(InverterGroup):
         p_min_kw, p_max_kw = np.where(own, [least_kw, most_kw], [low, high])
         resources = replace(resources, p_min_kw=p_min_kw, p_max_kw=p_max_kw)
         notes = [
-            *note_where(_GOVERNED, names, own & governed),
-            *note_where(_CUT_BACK, names, own & ~as_asked & ~governed),
+            *(
+                each
+                for cause in filter(None, dict.fromkeys(causes))
+                for each in note_where(_GOVERNED.format(cause), names, own & np.isin(causes, cause))
+            ),
+            *note_where(_CUT_BACK, names, own & ~as_asked & ~governed & ~by_curve),
             *note_where(_NARROWED, names, own & ((most_kw < high) | (least_kw > low))),
         ]
         if not own.all():
-            notes += note("Overridden by the setpoints", hold.inverter_controls)
+            if (~own & (governed | has_var)).any():
+                notes += note("Overridden by the setpoints", hold.inverter_controls)
             notes += note_where(_NO_VARS, names, self._no_vars)
         notes += note_where(_COMMANDED, names, self._by_sun)
         if not options.is_uncertain:
@@ -171,8 +195,16 @@ class PVSystems(InverterGroup):
         self.any_stopped = bool(self._stopped.any())
         # Output that the model's own kvar holds down would rise under other setpoints.
         steady = own_settings | (self.p_kw >= self._unheld_kw * (1 - 1e-12))
-        self._cap(np.where((dp_kw == 0) & (error_kw == 0) & steady, self._resting_kw, p_kw))
+        self._asked_kw = np.where((dp_kw == 0) & (error_kw == 0) & steady, self._resting_kw, p_kw)
+        self._cap(self._asked_kw)
         return p_kw
+
+    def hold_down(self, p_kw: Floats) -> None:
+        self._cap(np.where(np.isnan(p_kw), self._asked_kw, p_kw))
+
+    def rest_at(self, p_kw: Floats) -> None:
+        self._resting_kw = np.where(np.isnan(p_kw), self._resting_kw, p_kw)
+        self._cap(self._resting_kw)
 
     def set_kvar(self, q_kvar: Floats | None) -> None:
         wanted = np.where(self._silent & ~self._started, _OWN, _OWN if q_kvar is None else q_kvar)
@@ -195,6 +227,20 @@ class PVSystems(InverterGroup):
         self._stopped[:] = False
         self._cap(np.full_like(self.p_kw, _OWN))
         self.set_kvar(None)
+
+    def _own_curves(self, options: Options) -> tuple[dict[int, OwnCurves], list[str]]:
+        """Those that can be followed, by position; and for each inverter, why its cannot."""
+        curves, causes = {}, [""] * len(self.names)
+        for k, each in enumerate(map(self._hold.own_curves.get, self.names)):
+            if isinstance(each, str):
+                causes[k] = each
+            elif each and (options.method != "fast" or options.linear):
+                causes[k] = "the linear model"
+            elif each and each.volt_var and self._ratings.full_vars_kw[k] > 0:
+                causes[k] = "%PminNoVars or %PminkvarMax"
+            elif each and not self._silent[k]:
+                curves[k] = each
+        return curves, causes
 
     def _available_kw(self) -> Floats:
         """What an error in the sun is a share of. A stopped inverter counts as if it ran."""
@@ -219,6 +265,7 @@ class PVSystems(InverterGroup):
         edge_kw = self._switching_error_kw()
         hair_kw, running = _HAIR * bound_kw, edge_kw <= 0
         setpoints = np.nan_to_num(np.asarray(inverters.fixed_setpoints))
+        setpoints = setpoints * ~self._on_standard(options)
         is_pf = np.array(inverters.modes, dtype=str) == "pf"
         full_kw = np.minimum(self._most_kw, self._most_kw_as_set(setpoints, ~is_pf))
 

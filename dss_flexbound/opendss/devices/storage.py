@@ -49,7 +49,7 @@ class Storages(InverterGroup):
         self.stored_kwh = stored_kwh(self._engine, positions)
         """During a hold, the engine's own figure for a moved element is a stand-in."""
         self._own = [self._engine.properties(name, *_DISPATCH) for name in self.names]
-        self._kw, self._kvar, self._resting_kw = np.full((3, len(positions)), _OWN)
+        self._kw, self._kvar, self._resting_kw, self._asked_kw = np.full((4, len(positions)), _OWN)
         self._setpoints, self._holds_kvar = self._probe(1e-3 * rated_kw)
 
         self._rated_kw = np.minimum(rated_kw * np.minimum(percent / 100, 1.0), self.kva)
@@ -91,11 +91,12 @@ class Storages(InverterGroup):
 
     def flexibility(self, resources: Resources, takes_part: Bools, options: Options) -> Flexibility:
         """Under the model's own setting, it moves only as far as the inverter can hold that."""
-        own = np.full(len(self.names), options.setpoints == "model")
+        own = (options.setpoints == "model") & ~self._on_standard(options)
         is_q, setpoints = self._holds_kvar, self._setpoints
         if own.any():
             limit_kvar = np.minimum(self.inject_max_kvar, self.absorb_max_kvar)
             most_kw = most_kw_as_set(setpoints, is_q, self.kva, limit_kvar).clip(np.abs(self.p_kw))
+            most_kw[~own] = np.inf
             low, high = np.clip([resources.p_min_kw, resources.p_max_kw], -most_kw, most_kw)
             resources = replace(resources, p_min_kw=low, p_max_kw=high)
         return Flexibility(resources, self._inverters(options, own, is_q, setpoints))
@@ -103,8 +104,19 @@ class Storages(InverterGroup):
     def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
         total_kw = dp_kw + error_kw
         p_kw = np.clip(self.p_kw + total_kw, -self._rated_kw, self._rated_kw)
-        self._set_kw(np.where(own_settings & (total_kw == 0), self._resting_kw, p_kw))
+        self._asked_kw = np.where(own_settings & (total_kw == 0), self._resting_kw, p_kw)
+        self._set_kw(self._asked_kw)
         return p_kw
+
+    def hold_down(self, p_kw: Floats) -> None:
+        self._set_kw(np.where(np.isnan(p_kw), self._asked_kw, p_kw))
+
+    def rest_at(self, p_kw: Floats) -> None:
+        kept = [self.p_kw, self._resting_kw]
+        self.p_kw, self._resting_kw = np.where(np.isnan(p_kw), kept, p_kw)
+        self._set_kw(self._resting_kw)
+        self._engine.refresh_powers()
+        self.q_kvar = np.where(np.isnan(p_kw), self.q_kvar, self.delivered_kvar())
 
     def set_kvar(self, q_kvar: Floats | None) -> None:
         wanted = np.full_like(self._kvar, _OWN if q_kvar is None else q_kvar)

@@ -1,4 +1,4 @@
-"""A mode's piecewise-linear curve as an `InvControl`, set so that its control loop converges."""
+"""An inverter's curves as an `InvControl`, set so that its control loop converges."""
 
 import math
 import re
@@ -8,15 +8,14 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, eigs
 
-from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.arrays import Bools, Complexes, Floats
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.network import GROUND, node_matrix
 from dss_flexbound.core.model.plant import OperatingPoint
-from dss_flexbound.core.modes import MODES
 from dss_flexbound.opendss.devices.element import Device, read_devices
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.layout import factorised
-from dss_flexbound.opendss.syntax import Settings, array, new_command
+from dss_flexbound.opendss.syntax import Settings, array, edit_command, new_command
 
 _STEM = "flexbound"
 _VOLTAGE_TOLERANCE_PU = 1e-6
@@ -26,49 +25,64 @@ _ROUNDS_PER_STEP = 100
 _EIGENVALUES = 12
 
 
-def voltvar_controls(engine: Engine, point: OperatingPoint, peak_kvar: Floats) -> list[str]:
-    """A curve and a control for each inverter whose setpoint, in `peak_kvar`, is not zero."""
-    if not peak_kvar.any():
-        return []
-    corners = {k: _corners(point, k, peak_kvar[k]) for k in np.flatnonzero(peak_kvar).tolist()}
-    slopes = np.zeros(len(peak_kvar))
-    for k, (v_pu, q_kvar) in corners.items():
-        slopes[k] = np.abs(np.diff(q_kvar) / np.diff(v_pu)).max()
-    step = _step(point, slopes)
+def settling(engine: Engine, point: OperatingPoint, setpoints: Floats) -> Settings:
+    """The settings with which every `InvControl` of the circuit reaches its curves."""
+    law = point.law
+    if not ((slopes := law.steepest(setpoints)).any() or law.watt.given.any()):
+        return {}
+    step = _step(point, slopes, law.watt.steepest)
     # Below the noise of the power flow, the controls would never come to rest.
     tolerance_pu = max(_VOLTAGE_TOLERANCE_PU, 10 * engine.setting("Convergence"))
+    settings: Settings = {"DeltaQ_Factor": step, "VoltageChangeTolerance": tolerance_pu}
+    settings["VarChangeTolerance"] = 10 * tolerance_pu
+    if law.watt.given.any():
+        settings |= {"DeltaP_Factor": step, "ActivePChangeTolerance": 10 * tolerance_pu}
+    return settings
+
+
+def curve_controls(
+    engine: Engine, point: OperatingPoint, setpoints: Floats, wanted: Bools, steps: Settings
+) -> list[str]:
+    """A control and its curves for each `wanted` inverter with any. `steps` is `settling`'s."""
+    if not steps:
+        return []
+    law, kva, slopes = point.law, point.inverters.kva, point.law.steepest(setpoints)
+    if (law.follows_power & law.follows_voltage).any():
+        raise InputError("No InvControl follows both power and voltage, as this mode does.")
+    corners_pu, corners_kvar = law.corners(setpoints)
+    chosen = np.flatnonzero(wanted & ((slopes > 0) | law.watt.given))
     devices = {device.name: device for device in read_devices(engine)}
     places, prefix = _places(engine.node_names()), _unused_prefix(engine)
     commands = []
-    for number, k in enumerate(corners, start=1):
+    for number, k in enumerate(chosen.tolist(), start=1):
         device, name = devices[point.resources.names[point.inverters.index[k]]], f"{prefix}{number}"
+        functions: Settings = {"Mode": "voltvar" if slopes[k] else "voltwatt"}
+        if slopes[k] and law.watt.given[k]:
+            functions = {"CombiMode": "VV_VW"}
+        if slopes[k]:
+            own = k, slice(law.var.counts[k])
+            curve = _curve(engine, device.name, corners_pu[own], corners_kvar[own])
+            commands.append(new_command(f"XYCurve.{name}", curve))
+            functions |= {"VVC_Curve1": name, "RefReactivePower": "VARMAX"}
+        if law.watt.given[k]:
+            v_pu, most_kw = law.watt.points(k)
+            curve = _xy(_flat_beyond(v_pu, most_kw / kva[k]))
+            commands.append(new_command(f"XYCurve.{name}_watt", curve))
+            functions |= {"VoltWatt_Curve": f"{name}_watt", "VoltWattYAxis": "KVARatingPU"}
+        if law.is_unscaled[k]:
+            commands.append(edit_command(device.name, {"WattPriority": "no", "PFPriority": "no"}))
         settings: Settings = {
             "DERList": array([device.name]),
-            "Mode": "voltvar",
-            "VVC_Curve1": name,
-            "RefReactivePower": "VARMAX",
+            **functions,
             **_metering(device, places),
-            "DeltaQ_Factor": step,
-            "VoltageChangeTolerance": tolerance_pu,
-            "VarChangeTolerance": 10 * tolerance_pu,
+            **steps,
             "EventLog": "no",
         }
-        commands += [
-            new_command(f"XYCurve.{name}", _curve(engine, device.name, *corners[k])),
-            new_command(f"InvControl.{name}", settings),
-        ]
-    if (rounds := math.ceil(_ROUNDS_PER_STEP / step)) > engine.setting("MaxControlIterations"):
+        commands.append(new_command(f"InvControl.{name}", settings))
+    rounds = math.ceil(_ROUNDS_PER_STEP / float(steps["DeltaQ_Factor"]))
+    if rounds > engine.setting("MaxControlIterations"):
         commands.append(f"Set MaxControlIter={rounds}")
     return commands
-
-
-def _corners(point: OperatingPoint, inverter: int, setpoint: float) -> tuple[Floats, Floats]:
-    """The voltages [pu] and reactive powers [kvar] at the corners of an inverter's curve."""
-    mode = MODES[point.inverters.modes[inverter]]
-    if mode.per_kw:
-        raise InputError(f"No InvControl follows both power and voltage, as {mode.name} mode does.")
-    v_pu, values = np.array(mode.curve(point.options))
-    return v_pu, setpoint * (mode.constant + values)
 
 
 def _curve(engine: Engine, inverter: str, v_pu: Floats, q_kvar: Floats) -> Settings:
@@ -78,17 +92,21 @@ def _curve(engine: Engine, inverter: str, v_pu: Floats, q_kvar: Floats) -> Setti
     """
     limits = engine.properties(inverter, "kvarMax", "kvarMaxAbs")
     inject, absorb = (abs(float(text)) or math.inf for text in limits)
-    # OpenDSS continues the outer segments, so they must be flat.
-    points = [(0, q_kvar[0]), *zip(v_pu, q_kvar, strict=True), (2, q_kvar[-1])]
+    points = _flat_beyond(v_pu, q_kvar)
     for (v0, q0), (v1, q1) in pairwise(points.copy()):
         if q0 * q1 < 0:
             points.append((v0 + (v1 - v0) * q0 / (q0 - q1), 0))
-    points.sort()
-    return {
-        "NPts": len(points),
-        "XArray": array([v for v, _ in points]),
-        "YArray": array([q / (inject if q > 0 else absorb) for _, q in points]),
-    }
+    return _xy([(v, q / (inject if q > 0 else absorb)) for v, q in sorted(points)])
+
+
+def _flat_beyond(v_pu: Floats, values: Floats) -> list[tuple[float, float]]:
+    """OpenDSS continues the outer segments."""
+    return [(0, values[0]), *zip(v_pu, values, strict=True), (2, values[-1])]
+
+
+def _xy(points: list[tuple[float, float]]) -> Settings:
+    x, y = zip(*points, strict=True)
+    return {"NPts": len(points), "XArray": array(x), "YArray": array(y)}
 
 
 def _metering(device: Device, places: list[tuple[str, int]]) -> Settings:
@@ -120,19 +138,19 @@ def _unused_prefix(engine: Engine) -> str:
     return f"{_STEM}{1 + max((int(match[1]) for match in found if match), default=0)}_"
 
 
-def _step(point: OperatingPoint, slopes: Floats) -> float:
+def _step(point: OperatingPoint, slopes: Floats, watt_slopes: Floats) -> float:
     """The share of the way to its curve that each inverter goes in one control iteration.
 
     A round multiplies a mode of the error by 1 − step·λ, where λ − 1 is an eigenvalue of the
     loop gain. That is smallest at step = Re λ/|λ|², and grows from twice as much on.
     """
-    modes = 1 + _loop_gains(point, slopes)
+    modes = 1 + _loop_gains(point, slopes, watt_slopes)
     steps = np.maximum(modes.real, 1.0) / np.abs(modes) ** 2
     return float(f"{min(steps.min(), _LONGEST_STEP):.2g}")
 
 
-def _loop_gains(point: OperatingPoint, slopes: Floats) -> Complexes:
-    """The largest eigenvalues of diag(slopes)·∂v/∂q, with each curve's steepest slope [kvar/pu]."""
+def _loop_gains(point: OperatingPoint, slopes: Floats, watt_slopes: Floats) -> Complexes:
+    """The largest eigenvalues of the loop in the voltages, at each curve's steepest slope."""
     network, count = point.network, len(slopes)
     branches = network.branches
     own = np.flatnonzero(branches.device < count)
@@ -140,17 +158,18 @@ def _loop_gains(point: OperatingPoint, slopes: Floats) -> Complexes:
     across = node_matrix(branches.nodes[own], np.array([1.0, -1.0]), len(network.volts))
     mean = csr_array((1 / np.bincount(device)[device], (device, np.arange(len(own)))))
     u = across @ network.volts
-    amps_by_kvar = across.T @ diags_array(-1e3j / u.conj()) @ mean.T
+    amps_by_kw = across.T @ diags_array(1e3 / u.conj()) @ mean.T
+    kva_by_pu = watt_slopes - 1j * slopes
     pu_by_volts = mean @ diags_array(u.conj() / np.abs(u) / branches.rated_volts[own]) @ across
     factors = factorised(network.admittance)
 
-    def loop(q_kvar: Floats) -> Floats:
-        return slopes * (pu_by_volts @ factors.solve(amps_by_kvar @ q_kvar)).real
+    def loop(v_pu: Floats) -> Floats:
+        return np.asarray(pu_by_volts @ factors.solve(amps_by_kw @ (kva_by_pu * v_pu))).real
 
-    if np.count_nonzero(slopes) <= 4 * _EIGENVALUES:
-        acting = np.flatnonzero(slopes)
+    if np.count_nonzero(kva_by_pu) <= 4 * _EIGENVALUES:
+        acting = np.flatnonzero(kva_by_pu)
         columns = [loop(1.0 * (np.arange(count) == k))[acting] for k in acting]
         return np.linalg.eigvals(columns).astype(complex)
     operator = LinearOperator((count, count), loop, dtype=float)
-    start = slopes * np.random.default_rng(0).random(count)
+    start = np.abs(kva_by_pu) * np.random.default_rng(0).random(count)
     return eigs(operator, _EIGENVALUES, v0=start, tol=1e-3, return_eigenvectors=False)

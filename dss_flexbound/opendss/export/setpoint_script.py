@@ -1,13 +1,14 @@
 """Setpoints as the inverters' own settings, in a script for plain OpenDSS."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.arrays import Bools, Floats
 from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.core.model.plant import OperatingPoint, Plant, plant_for
-from dss_flexbound.core.modes import MODES
+from dss_flexbound.core.modes import MODES, StandardMode
 from dss_flexbound.opendss.controls.positions import (
     INVERTER_KINDS,
     OFF,
@@ -18,9 +19,9 @@ from dss_flexbound.opendss.controls.positions import (
 )
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.export.edits import Edits
-from dss_flexbound.opendss.export.invcontrol import voltvar_controls
+from dss_flexbound.opendss.export.invcontrol import curve_controls, settling
 from dss_flexbound.opendss.export.opening import Opening, section
-from dss_flexbound.opendss.syntax import array, edit_command
+from dss_flexbound.opendss.syntax import Settings, array, edit_command
 
 
 def setpoint_commands(
@@ -41,13 +42,20 @@ def setpoint_commands(
     frozen = [edit_command(name, {"MaxTapChange": 0}) for name in regulators]
     frozen += _disabled(enabled_controls(engine, ("CapControl",)))
     plant = plant_for(plant, point.options, positions)
-    curves = voltvar_controls(engine, plant.point, setpoints * point.law.follows_voltage)
     inverters = opening.inverters
+    is_kept = _keeps_own_control(point)
+    kept = {name.lower() for name in compress(inverters, is_kept)}
+    steps = settling(engine, plant.point, setpoints)
+    curves = curve_controls(engine, plant.point, setpoints, ~is_kept, steps)
+    inverter_edits = list(_restricted(engine, inverter_controls, kept, steps))
     plant.flow(np.zeros_like(point.resources.p_kw), setpoints)
-    powers = dict.fromkeys([*edits.fleet_commands(), *edits.commands(inverters)])
+    powers = dict.fromkeys(
+        [*edits.fleet_commands(), *edits.commands(compress(inverters, ~is_kept))]
+    )
     settings = [
         edits.setpoint_command(name, {**MODES[mode].opendss_settings(float(setpoint))})
         for name, mode, setpoint in zip(inverters, point.inverters.modes, setpoints, strict=True)
+        if name.lower() not in kept
     ]
     return [
         *opening.preparation(),
@@ -55,7 +63,9 @@ def setpoint_commands(
         *(opening.solves() if own_mode != OFF and (inverter_controls or others) else ()),
         *section("Regulators and capacitors are frozen. To free them, delete these lines.", frozen),
         *section("The range holds with these controls at rest.", _disabled(others)),
-        *section("The setpoints replace these controls.", _disabled(inverter_controls)),
+        *section(
+            "The setpoints replace these controls, except on any inverters listed.", inverter_edits
+        ),
         *section(
             "Controls act at once, and on no clock. A solve empties their queue.",
             [] if own_mode == STATIC else ["Set ControlMode=static", "Solve"],
@@ -64,14 +74,14 @@ def setpoint_commands(
         *section("Active power as at the operating point.", list(powers)),
         *section("The setpoints.", settings),
         *section(
-            "Volt-var. A curve is in shares of its inverter's kvarMax and kvarMaxAbs.\n"
+            "The curves. Volt-var is in shares of its inverter's kvarMax and kvarMaxAbs.\n"
             "MonBus counts a bus's nodes in the order in which the model first names them.",
             curves,
         ),
         *section(
-            "The range was checked with the inverters that take no part held at their kvar.\n"
+            "The range was checked with these inverters, which take no part, held at their kvar.\n"
             "To hand them back to their own controls, remove the ! below.",
-            list(_handing_back(engine, point, inverter_controls, inverters)),
+            list(_handing_back(engine, point, inverter_controls, inverters, kept)),
         ),
         *section(
             "Solve, and let the clock run again.",
@@ -84,11 +94,33 @@ def _disabled(controls: list[str]) -> list[str]:
     return [edit_command(name, {"Enabled": "no"}) for name in controls]
 
 
+def _keeps_own_control(point: OperatingPoint) -> Bools:
+    """The inverters that follow the model's own curves, and were given no setpoint."""
+    inverters, takes_part = point.inverters, point.options.participation()
+    keeps = np.zeros(len(inverters.index), dtype=bool)
+    for k, _ in inverters.own_curves:
+        is_own = point.options.setpoints == "model" or not takes_part(point.resources.names[k])
+        keeps[k] = is_own and not isinstance(MODES[inverters.modes[k]], StandardMode)
+    return keeps
+
+
+def _restricted(
+    engine: Engine, controls: list[str], kept: set[str], steps: Settings
+) -> Iterator[str]:
+    for control in controls:
+        followers = followers_of(engine, control)
+        if not (left := [name for name in followers if name.lower() in kept]):
+            yield from _disabled([control])
+        else:
+            yield edit_command(control, {"DERList": array(left), **steps})
+
+
 def _handing_back(
-    engine: Engine, point: OperatingPoint, controls: list[str], inverters: list[str]
+    engine: Engine, point: OperatingPoint, controls: list[str], inverters: list[str], kept: set[str]
 ) -> Iterator[str]:
     """As comments, because the voltages would then differ from those that were checked."""
     taken = {name.lower() for name in filter(point.options.participation(), inverters)}
     for control in controls:
-        if rest := [name for name in followers_of(engine, control) if name.lower() not in taken]:
+        rest = [name for name in followers_of(engine, control) if name.lower() not in taken]
+        if {name.lower() for name in rest} - kept:
             yield f"! {edit_command(control, {'Enabled': 'yes', 'DERList': array(rest)})}"

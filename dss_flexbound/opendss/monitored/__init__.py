@@ -1,5 +1,6 @@
 """The monitored quantities. A new one is a file here, and its reader in the list below."""
 
+from dss_flexbound.core.model.delivery import DELIVERY
 from dss_flexbound.core.model.monitored import Quantity
 from dss_flexbound.opendss.monitored.boundary import BoundaryKvar
 from dss_flexbound.opendss.monitored.current import Currents
@@ -10,6 +11,7 @@ from dss_flexbound.opendss.monitored.voltage import Voltages
 
 READERS: tuple[type[Reader], ...] = (Voltages, Deadbands, Currents, Unbalance, BoundaryKvar)
 QUANTITIES = tuple(quantity for reader in READERS for quantity in reader.quantities)
+QUANTITIES += (DELIVERY,)  # Its rows come from the inverters' curves, and not from a reader.
 
 
 def quantity_of(limit: str) -> Quantity:

@@ -65,16 +65,16 @@ def test_a_setting_that_the_kva_cuts_back_is_held_as_delivered():
 @pytest.mark.parametrize(
     ("members", "modes"),
     [
-        ("", ("q", "q")),
-        ("DERList=[PVSystem.Roof]", ("q", "pf")),
-        ("PVSystemList=[other]", ("pf", "q")),
+        ("", ("invcontrol", "invcontrol")),
+        ("DERList=[PVSystem.Roof]", ("invcontrol", "pf")),
+        ("PVSystemList=[other]", ("pf", "invcontrol")),
     ],
 )
-def test_only_inverters_under_a_control_are_held_at_their_kvar(members, modes):
+def test_only_inverters_under_a_control_follow_its_curve(members, modes):
     with Feeder.open(engine(VOLTVAR.format(members=members))).hold(OWN) as plant:
         point = plant.point
         assert point.inverters.modes == modes
-        assert "inverter control asks for now" in point.notes[0]
+        assert not point.notes
         flow = plant.flow(np.zeros(3), point.law.present())
         assert flow.values == pytest.approx(point.monitored.present, abs=1e-6)
 
@@ -82,6 +82,7 @@ def test_only_inverters_under_a_control_are_held_at_their_kvar(members, modes):
 def test_an_exp_control_governs_too():
     with Feeder.open(engine("New ExpControl.c PVSystemList=[roof] slope=5")).hold(OWN) as plant:
         assert plant.point.inverters.modes == ("q",)
+        assert "asks for now, because of an ExpControl" in plant.point.notes[0]
 
 
 @pytest.mark.parametrize("mode", ["pf", "q", "voltvar"])
