@@ -222,7 +222,8 @@ class Judge:
 
     def _settle(self, pv_kw, settings):
         if any(mode in STANDARDS for mode, _ in settings):
-            return self._follow_standard(pv_kw, settings)
+            self._follow_standard(pv_kw, settings)
+            return
         q_kvar = [
             {"pf": setpoint * p, "q": setpoint, "voltvar": 0.0}[mode]
             for p, (mode, setpoint) in zip(pv_kw, settings, strict=True)
@@ -288,8 +289,11 @@ class Judge:
         v_pu, unit = self.circuit.inverter_pu(), 1e-5 * np.eye(len(devices))
         for attempt in range(100):
             if np.abs(miss := lacking(v_pu)).max() < 1e-6:
-                for pv, asked, given in zip(self.feeder.pvs, pv_kw, powers(v_pu)[0], strict=False):
-                    taken = self._is_rising * (min(asked, pv.kva) - given) / pv.kva
+                for k, (pv, given) in enumerate(
+                    zip(self.feeder.pvs, powers(v_pu)[0], strict=False)
+                ):
+                    promised = min(pv_kw[k], self._available_kw(k))
+                    taken = self._is_rising * (promised - given) / pv.kva
                     self.taken_share = max(self.taken_share, taken)
                 return
             if attempt % 3 == 0:
@@ -466,7 +470,7 @@ def _faults(judge, result):
         reacted, _ = judge.excesses(result, react=True)
         if reacted.amount > TOLERANCE:
             yield "does not hold after controls", str(reacted)
-    if taken > TAKEN_SHARE:
+    if taken > TAKEN_SHARE and result.dp_plus_kw:
         yield "not delivered", f"{taken:.2%} of an inverter's kVA"
     steps, most = judge.steps(result), result.options.max_tap_steps
     if steps != {each.name.lower(): each.steps for each in result.control_positions or ()}:
@@ -492,7 +496,7 @@ def _try_verify(trial, judge, path, result):
         except NoSteadyState:
             # Nothing was promised out there, and the judge has no figure to hold `verify` to.
             return
-        if excess.amount > CLEARLY or judge.taken_share > 10 * TAKEN_SHARE:
+        if excess.amount > CLEARLY or (wide.dp_plus_kw and judge.taken_share > 10 * TAKEN_SHARE):
             trial.widened = True
             if dss_flexbound.verify(path, wide).passed:
                 span = f"{wide.dp_minus_kw:.3f} to {wide.dp_plus_kw:.3f} kW"

@@ -2,6 +2,9 @@
 
 import math
 from contextlib import suppress
+from copy import copy
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -24,6 +27,10 @@ from dss_flexbound.powerflow.reduction import ReducedNetwork
 _OWN_SETTINGS = (
     "No setpoints in the chosen mode were found that keep the limits. The model's own inverter "
     "settings do, so this is their range, as with `--setpoints model`."
+)
+_NO_RISE = (
+    "No rise can be promised: even with no dispatch, an inverter's curves may take back some of "
+    "its present power. --reactive-reserve may make room."
 )
 _NOTHING_TO_CHOOSE = "The model has no regulator or capacitor control at work, so none was chosen."
 
@@ -83,6 +90,8 @@ class FastSolver:
                 own.rest(risk)
             if own.best.passed:
                 attempt, notes = own, notes + [_OWN_SETTINGS] * (own is not attempt)
+        if attempt.best.status == "infeasible" and (falling := _only_falling(attempt, setting)):
+            attempt, notes = falling, [*notes, _NO_RISE]
         proof = None
         if options.prove:
             from dss_flexbound.bilevel.proving import prove
@@ -98,3 +107,18 @@ class FastSolver:
             update={"notes": (*notes, *result.notes), "control_positions": positions}
             | {"proof": proof, "proved": None if proof is None else not proof.obstacles}
         )
+
+
+def _only_falling(attempt: Attempt, setting: Setting) -> Attempt | None:
+    """A range without a rise, if it is delivery that leaves no other, and one passes the check."""
+    point = attempt.plant.point
+    if not point.monitored.deliveries:
+        return None
+    plant: Any = copy(attempt.plant)
+    plant.point = replace(point, monitored=point.monitored.without_rise())
+    ray, reduced = setting.objective.ray, attempt.working.model.reduced
+    if ray is not None and ray[0]:  # Its fall is tied to its rise.
+        return None
+    down = replace(setting.objective, ray=np.array([0.0, 1.0]))
+    falling = Attempt(plant, replace(setting, objective=down), reduced).run()
+    return falling if falling.best.passed else None

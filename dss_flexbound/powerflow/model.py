@@ -192,7 +192,7 @@ class AcModel:
         for delivery, own in self.point.monitored.deliveries:
             flows.values[:, own] += delivery.terms(dp_kw.real[:, delivery.resource], self.setpoints)
         if adjoint is not None:
-            self._add_own_power(rows, flows.by_kw)
+            self._add_own_power(rows, flows.by_kw, dp_kw.real)
         return flows
 
     def jump_margin_pu(
@@ -225,12 +225,14 @@ class AcModel:
             margin_pu[over] += step_pu
         return margin_pu
 
-    def _add_own_power(self, rows: Ints, by_kw: Floats) -> None:
+    def _add_own_power(self, rows: Ints, by_kw: Floats, dp_kw: Floats | None = None) -> None:
         """A row of delivery also depends on its inverter's power directly."""
         for delivery, span in self.point.monitored.deliveries:
             among = np.flatnonzero((span.start <= rows) & (rows < span.stop))
             place = rows[among] - span.start
-            by_kw[among, delivery.resource[place]] += delivery.by_kw[place]
+            own = among, delivery.resource[place]
+            counts = dp_kw is None or dp_kw[own] <= delivery.room_kw[place] * (1 + 1e-6) + 1e-9
+            by_kw[own] += delivery.by_kw[place] * counts
 
     def _rounding_pu(self) -> float:
         """How much two solves of one dispatch differ; a part without ground can magnify it."""

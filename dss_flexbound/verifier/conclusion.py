@@ -41,6 +41,7 @@ def conclude(plant: Plant, claim: Claim, replays: list[Replay]) -> tuple[Verdict
     for _ in range(MOST_SEARCHES):
         promise, notes = relaxation.promise()
         promise = within_stated(promise, claim.result.boundary_kvar)
+        promise = promise if claim.result.dp_plus_kw else promise.without_rise()
         verdict, worst_errors = _search_once(held, claim, replays, promise, notes)
         if verdict.passed or not relaxation.consider(map(uncertainty.clip, worst_errors)):
             break

@@ -67,7 +67,8 @@ class Slopes:
         q_by_p = resources.q_kvar / np.where(resources.p_kw != 0, resources.p_kw, np.inf)
         kva = resources.p_kw + dp_kw + 1j * (resources.q_kvar + q_by_p * dp_kw)
         asked_kw, metered_pu = kva[inverter].real, (circuit.device_mean @ v_pu)[inverter]
-        kva[inverter] = asked_kw - flow.taken_kw + 1j * flow.q_kvar
+        given_kw = point.law.powers(circuit.setpoints, asked_kw, metered_pu)[0]
+        kva[inverter] = given_kw + 1j * flow.q_kvar
         kva = np.r_[kva, network.fixed_kva][device]
         by_asked = 1 + 1j * np.r_[q_by_p, np.zeros(len(network.fixed_kva))]
         droop = np.zeros_like(by_asked)

@@ -306,14 +306,16 @@ def test_the_comments_tell_how_to_free_the_controls(write_script, tmp_path):
         dss = plain("opendssdirect", feeder, script)
 
         def state():
-            kvars = [total_kva(dss, f"PVSystem.{name}")[1] for name in ("field", "shed")]
+            kvars = [total_kva(dss, f"PVSystem.{name}")[1] for name in ("field", "barn")]
             return np.array([100 * float(ask(dss, "? Transformer.reg.tap")), *kvars])
 
         before = state()
         send(dss, "Edit Vsource.source pu=0.98\nSolve")
         return (np.abs(state() - before) > 0.1).tolist()
 
-    assert changes(out) == [False, False, False]
+    # The barn takes no part, and follows the model's own curve. The shed's is not modelled.
+    assert "PVSystem.shed" in next(line for line in text.splitlines() if line.startswith("! Edit"))
+    assert changes(out) == [False, False, True]
     assert changes(freed) == [True, False, True]
 
 

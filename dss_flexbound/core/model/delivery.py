@@ -57,7 +57,7 @@ def delivery_rows(
 ) -> tuple[Group, ...]:
     """For the inverters marked in `takes_part`; none where no curve can reach their power."""
     peaks_kw = np.array([resources.p_max_kw, -resources.p_min_kw])[:, inverters.index]
-    peaks_kw = np.minimum(peaks_kw + np.c_[[1, 0]] * inverters.sun_error_kw, inverters.kva)
+    peaks_kw = np.minimum(peaks_kw, inverters.kva)
     p_kw = resources.p_kw[inverters.index]
     found = [
         (k, sense, *line)
@@ -83,13 +83,17 @@ def delivery_rows(
     def measured(volts: Complexes) -> Floats:
         return np.asarray(mean @ np.abs(across @ volts))
 
-    terms = Delivery(own, resource, sense, p_kw[own], -pu_per_kw * sense, -law.shift[own] * moves)
+    far_pu = _NO_LIMIT_PU + 2 * np.abs(pu_per_kw) * inverters.kva[own]
+    room_kw = resources.room_up_kw[resource]
+    terms = Delivery(
+        own, resource, sense, p_kw[own], room_kw, -pu_per_kw * sense, -law.shift[own] * moves
+    )
     group = Group(
         quantity=DELIVERY,
         names=tuple(resources.names[k] for k in resource),
         matrix=csr_array(mean @ turned),
-        lower=np.where(side < 0, limit, limit - _NO_LIMIT_PU),
-        upper=np.where(side > 0, limit, limit + _NO_LIMIT_PU),
+        lower=np.where(side < 0, limit, limit - far_pu),
+        upper=np.where(side > 0, limit, limit + far_pu),
         zero=limit,
         unit=1.0 * side,
         exact=measured,

@@ -71,12 +71,15 @@ class Delivery:
     sense: Ints
     """1 for output, which a rise relies on; −1 for charging, which a fall relies on."""
     p_kw: Floats
+    room_kw: Floats
+    """How far it may rise. What more sun adds beyond that was not promised."""
     by_kw: Floats
     by_setpoint: Floats
 
     def terms(self, dp_kw: Floats, setpoints: Floats) -> Floats:
         """`dp_kw` is by row here, and `setpoints` by inverter."""
-        return self.by_kw * dp_kw + self.by_setpoint * (setpoints[self.inverter] - 1)
+        moved_pu = self.by_setpoint * (setpoints[self.inverter] - 1)
+        return self.by_kw * np.minimum(dp_kw, self.room_kw) + moved_pu
 
 
 @dataclass(frozen=True)
@@ -243,6 +246,17 @@ class Monitored:
             voltages, lower=voltages.lower.clip(max=low), upper=voltages.upper.clip(high)
         )
         return replace(self, groups=(wider, *self.groups[1:]), temporary_pu=None)
+
+    def without_rise(self) -> "Monitored":
+        """A range that does not rise relies on no inverter's output."""
+
+        def waived(group: Group) -> Group:
+            if not group.delivery:
+                return group
+            far_pu = 2 * (group.upper - group.lower) * (group.delivery.sense > 0)
+            return replace(group, lower=group.lower - far_pu, upper=group.upper + far_pu)
+
+        return replace(self, groups=tuple(map(waived, self.groups)))
 
     @property
     def _is_firm(self) -> Bools:

@@ -53,7 +53,7 @@ class Flow:
     control_moves: int
     """Tap steps and capacitor switchings since the operating point."""
     taken_kw: Floats | float = 0.0
-    """What each inverter was asked for, less what volt-watt and its kVA let it give."""
+    """What volt-watt and the kVA took back from each inverter, of the power within its range."""
 
 
 class Plant(Protocol):

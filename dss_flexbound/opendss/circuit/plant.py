@@ -170,9 +170,8 @@ class HeldCircuit:
         point = self.point
         for group, rows in point.monitored.spans():
             if delivery := group.delivery:
-                asked_kw = np.minimum(p_kw, point.inverters.kva)[delivery.inverter]
                 held = point.law.present() if setpoints is None else setpoints
-                values[rows] += delivery.terms(asked_kw - delivery.p_kw, held)
+                values[rows] += delivery.terms(p_kw[delivery.inverter] - delivery.p_kw, held)
                 waived = delivery.sense * dp_kw.sum() < 0
                 values[rows] = np.where(waived, group.zero - WAIVED_PU * group.unit, values[rows])
 
@@ -244,6 +243,8 @@ class HeldCircuit:
         peak_kw = np.maximum(resources.p_max_kw, -resources.p_min_kw)[: self._inverter_count]
         stopped = any(group.any_stopped for group in self._inverters)
         certain = within and not stopped and np.all(np.abs(p_kw) <= peak_kw)
+        beyond_kw = np.minimum(p_kw, self.point.inverters.kva) - resources.p_max_kw[: len(p_kw)]
+        taken_kw = taken_kw - np.minimum(beyond_kw, taken_kw).clip(0)
         return q_kvar if certain else self._delivered_kvar(), taken_kw
 
     def _follow_curves(
