@@ -47,6 +47,9 @@ def test_one_site_may_export_what_ohms_law_allows(write_script, tmp_path):
     assert outcome.stdout.startswith("two_bus: secure\n")
     assert f"{allowed} kW" in (tmp_path / "out" / "report.html").read_text()
 
+    commands = re.findall(r"^  dss-flexbound (.*)", outcome.stdout, re.M)
+    assert [CliRunner().invoke(main, shlex.split(each)).exit_code for each in commands] == [0, 0]
+
 
 def test_hours_step_and_rule_reach_the_solver_and_a_terminal_gets_a_bar(tmp_path, no_figures):
     flags = "--hours", "10.5:12", "--step", 1800, "--fairness", "max-min", "--out", tmp_path
