@@ -44,6 +44,17 @@ REGULATED = """
     New RegControl.reg transformer=reg winding=2 ptratio=20 vreg=123 band=1
     CalcVoltageBases
 """
+HOUSE = """
+    New Circuit.house phases=1 basekV=0.24 bus1=source.1 R1=0.01 X1=0.01 R0=0.01 X0=0.01
+    New Line.drop phases=1 bus1=source.1 bus2=home.1 R1=0.05 R0=0.05 X1=0.02 X0=0.02 length=1
+    New PVSystem.roof phases=1 bus1=home.1 kV=0.24 Pmpp=8 kVA=10 %Pmpp=50 %CutIn=0 %CutOut=0
+    Set VoltageBases=[0.4157]
+    CalcVoltageBases
+"""
+OWN_CURVE = """
+    New XYCurve.droop npts=4 Xarray=[0.5 0.95 1.05 1.5] Yarray=[1 1 -1 -1]
+    New InvControl.own DERList=[PVSystem.field] mode=voltvar vvc_curve1=droop deltaQ_factor=0.2
+"""
 NAMES = ["<b>Smith & Sons</b>", "../../a/b", "a" + "é" * 20 + "1", "a" + "é" * 20 + "2"]
 
 
@@ -154,6 +165,51 @@ def test_setpoints_come_back(tmp_path, mode):
         assert found["PVSystem.field"].settings == pytest.approx(
             {"setMaxVar": 1e5, "setMaxVarNeg": -1.6e5, "setVRef": 4160 / 3**0.5, "setVRefOfs": 0}
         )
+
+
+@pytest.mark.parametrize(
+    ("mode", "base_v", "volt_var", "volt_watt"),
+    [
+        ("ieee1547a", 240, {0.9: 2.5, 1.0: 0, 1.1: -2.5}, None),
+        ("ieee1547b", 240, {0.92: 4.4, 0.98: 0, 1.02: 0, 1.08: -4.4}, {1.06: 10, 1.1: 0}),
+        (
+            "as4777a",
+            230,
+            {207 / 230: 4.4, 220 / 230: 0, 240 / 230: 0, 258 / 230: -6},
+            {253 / 230: 10, 260 / 230: 2},
+        ),
+    ],
+)
+def test_a_standards_curves_come_back(tmp_path, mode, base_v, volt_var, volt_watt):
+    """In kvar and kW, for 10 kVA. The reference voltage moves only the volt-var curve."""
+    feeder = script(tmp_path, HOUSE)
+    result = solve(feeder, mode=mode, volt_watt="on" if volt_watt else "off")
+    result = setting(result, {"PVSystem.roof": 0.99})
+    own = exported(feeder, result)["PVSystem.roof"]
+    export_setpoints(feeder, result, tmp_path / "table.csv")
+    [row] = csv.DictReader((tmp_path / "table.csv").read_text().splitlines())
+    assert own.settings["setVRef"] == float(row["v_base_v"]) == base_v
+
+    def columns(x, y):
+        counts = [k for k in range(1, 5) if row.get(x.format(k))]
+        return [[float(row[name.format(k)]) for k in counts] for name in (x, y)]
+
+    v_pu = np.linspace(0.85, 1.2, 200)
+    expected = np.interp(v_pu + 0.01, [*volt_var], [*volt_var.values()])
+    for curve in points(own, own.base.opModVoltVar, 11, 2), columns("v{}_pu", "q{}_kvar"):
+        assert np.interp(v_pu, *curve) == pytest.approx(expected, abs=1e-6)
+    if volt_watt is None:
+        assert own.base.opModVoltWatt is None and "vw1_pu" not in row
+        return
+    expected = np.interp(v_pu, [*volt_watt], [*volt_watt.values()])
+    for curve in points(own, own.base.opModVoltWatt, 12, 1), columns("vw{}_pu", "p{}_kw"):
+        assert np.interp(v_pu, *curve) == pytest.approx(expected, abs=1e-6)
+
+
+def test_an_inverter_on_the_models_own_curve_gets_no_control(tmp_path):
+    feeder = script(tmp_path, MIXED + OWN_CURVE)
+    found = exported(feeder, solve(feeder, setpoints="model"))
+    assert [*found] == ["PVSystem.barn", "PVSystem.shed", "PVSystem.hall"]
 
 
 @pytest.mark.parametrize("setpoint", [-7 / 24, 7 / 24])  # A power factor of 24/25.
