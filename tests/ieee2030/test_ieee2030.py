@@ -254,6 +254,22 @@ def test_a_range_that_no_rounding_keeps_is_refused(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+def test_each_interval_gets_its_own_rounding(tmp_path):
+    """Only the sunny hour is at its limit, so only there does the nearest value fail."""
+    feeder = script(tmp_path, two_bus(x_ohm=20, kva=1200) + DAY)
+    day = envelopes(feeder, hours=(1, 3), step_s=3600, v_min_pu=0.8, v_max_pu=1.2)
+    setpoints = {"setpoints": {"PVSystem.roof": -0.006}}
+    intervals = tuple(each.model_copy(update=setpoints) for each in day.intervals)
+    day = day.model_copy(update={"intervals": intervals})
+    highest_pu = max(each.worst for each in verify(feeder, day).findings)
+    options = day.options.model_copy(update={"v_max_pu": highest_pu})
+    controls = exported(feeder, day.model_copy(update={"options": options}))[
+        "PVSystem.roof"
+    ].controls
+    fixed = [each.DERControlBase_.opModFixedPFInjectW for each in controls]
+    assert [each.displacement for each in fixed] == [1000, 9999]
+
+
 def test_limits_round_down_by_less_than_a_step():
     assert site_limits(export_kw=32.7689, import_kw=1.23459) == {
         "csipaus:opModImpLimW": {"multiplier": -1, "value": 12345},
