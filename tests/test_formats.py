@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from dss_flexbound import InputError, Result, Run, run, run_sweep, verify
+from dss_flexbound.core.results.envelope_folder import read_envelopes
 
 V1 = Path(__file__).parent / "formats" / "v1"
 
@@ -32,6 +33,16 @@ def test_a_result_opens_whole_and_still_verifies():
     result = Result.read(V1 / "result.json")
     assert holds(json.loads(result.to_json()), json.loads((V1 / "result.json").read_text()))
     assert verify(V1 / "feeder.dss", result).passed
+
+
+def test_envelopes_open_whole_and_still_verify():
+    envelopes = read_envelopes(V1 / "envelopes")
+    terms = json.loads((V1 / "envelopes" / "envelopes.json").read_text())
+    del terms["csv_sha256"]
+    assert holds(envelopes.model_dump(mode="json"), terms)
+    rows = pd.read_csv(V1 / "envelopes" / "envelopes.csv").drop(columns="format_version")
+    pd.testing.assert_frame_equal(envelopes.to_pandas()[rows.columns], rows, atol=1e-4)
+    assert verify(V1 / "feeder.dss", V1 / "envelopes").passed
 
 
 @pytest.mark.parametrize(

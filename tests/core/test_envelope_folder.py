@@ -70,6 +70,13 @@ def test_names_stay_text(tmp_path):
     assert read_envelopes(tmp_path) == envelopes
 
 
+def test_a_name_is_matched_however_its_letters_are_encoded(tmp_path):
+    write_envelopes(made(["M\u00fcller 7"]), tmp_path)
+    table = tmp_path / "envelopes.csv"
+    table.write_text(table.read_text("utf-8").replace("\u00fcller ", "U\u0308LLER\u00a0"), "utf-8")
+    assert read_envelopes(table) == made(["M\u00fcller 7"])
+
+
 @pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ",", "encoding": "utf-16"}])
 def test_a_copy_edited_with_pandas_is_read(table, style):
     frame = pd.read_csv(table)  # This makes numbers of the names.

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from decimal import ROUND_FLOOR, Context, Decimal
@@ -97,10 +98,10 @@ def site_finder(names: Iterable[str]) -> Callable[[str], list[str]]:
     by_text: dict[str, list[str]] = {}
     by_value: dict[float | None, list[str]] = {}
     for name in names:
-        by_text.setdefault(name.strip().casefold(), []).append(name)
+        by_text.setdefault(_plain(name), []).append(name)
         if (value := _as_number(name)) is not None:
             by_value.setdefault(value, []).append(name)
-    return lambda cell: by_text.get(cell.casefold()) or by_value.get(_as_number(cell), [])
+    return lambda cell: by_text.get(_plain(cell)) or by_value.get(_as_number(cell), [])
 
 
 def refuse(source: str, faults: list[str]) -> None:
@@ -147,6 +148,10 @@ def _number(row: dict[str, str], column: str, mark: str | None) -> float:
     except ValueError as error:
         raise ValueError(f"{column}: {error}") from None
     return value
+
+
+def _plain(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def _as_number(name: str) -> float | None:
