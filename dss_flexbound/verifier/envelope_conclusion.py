@@ -53,7 +53,9 @@ class Conclusion:
             if names:
                 self._remarks.setdefault(remark, {})[interval.time_s] = names
         held = _at_positions(plant, interval)
-        bounds = [bound for bound in bounds_of(promise) if bound.quantity.is_promised]
+        # An envelope is a permission, so no inverter owes the power that its curves take back.
+        counts = promise.is_promised & ~promise.is_delivery
+        bounds = [bound for bound in bounds_of(promise) if counts[bound.rows.start]]
         uses, unsolved = Uses(held, claim.setpoints, claim.box), None
         try:
             self._hints = search(uses, bounds, self._hints)
@@ -84,7 +86,7 @@ class Conclusion:
         if unsolved:
             self._unsolved = self._unsolved or _use(point, claim, interval, unsolved)
             write(2 * TOLERANCE_PU, unsolved, "has no steady state", None)
-        values = (_OUTWARD * uses.reached)[: 2 * solved]
+        values = np.where(counts & solved, _OUTWARD * uses.reached, np.nan)
         self._intervals.append(
             IntervalVerdict(
                 time_s=interval.time_s,

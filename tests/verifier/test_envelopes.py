@@ -177,6 +177,14 @@ def test_a_rating_counts_in_either_direction(write_script):
         assert worst(verdict, "rating").worst == pytest.approx(expected / 20, rel=1e-4)
 
 
+def test_power_that_volt_watt_takes_back_breaks_nothing(feeder):
+    """v·(v − 1)·10⁴ kW meets the curve, 1000 kW·(1.10 − v)/0.04, where v² + 1.5·v = 2.75."""
+    options = {"mode": "ieee1547b", "volt_watt_points": "1.06:1,1.1:0", "v_max_pu": 1.075}
+    verdict = verify(feeder, by_hand(feeder, 1000, 0, **options))
+    assert verdict.passed and {each.limit for each in verdict.findings} == {"v_max", "v_min"}
+    assert worst(verdict, "v_max").worst == pytest.approx(np.roots([1, 1.5, -2.75]).max(), abs=2e-4)
+
+
 def risky(promised, status="degraded"):
     at_risk = [{"name": f"end.{k}", "limit": "v_max", "promised": promised} for k in (1, 2, 3)]
     return {"status": status, "at_risk": at_risk}
