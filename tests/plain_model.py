@@ -33,12 +33,15 @@ class PlainModel:
         change = np.r_[dp_kw, np.zeros(len(self.kva) - len(dp_kw))]
         p = self.kva.real + change.real
         q = self.kva.imag * p / np.where(self.kva.real != 0, self.kva.real, np.inf)
+        asked_kw = p[inverters]
         for _ in range(200):
             u = self.across @ volts
             size = (u * self.u0.conj()).real / np.abs(self.u0) if self.frozen else np.abs(u)
             v_pu = np.bincount(branches.device, self.share * size / branches.rated_volts)
-            response = point.law.by_setpoint(p[inverters], v_pu[inverters])
-            q[inverters] = self.setpoints * response
+            law, metered = point.law, v_pu[inverters]
+            p[inverters], q[inverters] = law.powers(self.setpoints, asked_kw, metered)
+            moved = -law.shift * law.by_voltage(self.setpoints, metered)
+            response = np.where(law.is_unscaled, moved, law.by_setpoint(p[inverters], metered))
             amps = self.currents(self.u0 if self.frozen else u, p + 1j * (q + change.imag))
             new = point.network.volts * (1 + source)
             new += self.impedance @ (amps - self.i0 * (1 + source))
@@ -47,6 +50,10 @@ class PlainModel:
         if self.frozen:
             turn = np.exp(-1j * np.angle(point.monitored.phasors(point.network.volts)))
             values = (point.monitored.phasors(volts) * turn).real
+        for delivery, rows in point.monitored.deliveries:
+            values = values.copy()
+            values[rows] = np.abs(point.monitored.matrix @ volts)[rows]
+            values[rows] += delivery.terms(change.real[delivery.resource], self.setpoints)
         return values, (q + change.imag)[inverters], response
 
     def slopes(self, dp_kw, source, steps):

@@ -61,6 +61,7 @@ def _search_once(
     unsolved = _explore(point, claim, directions, bounds, reactions)
     unsettled, known = reactions.unsettled, reactions.known.values()
     cases = _worst_first([(b, each.worst[b]) for each in directions if each.worst for b in first])
+    cases = [(bound, trial) for bound, trial in cases if trial.direction in bound.directions]
     before = [case for case in cases if case[0].quantity.is_promised]
     after = _worst_first(list(reactions.worst.items()))
 

@@ -27,6 +27,8 @@ def search(circuit: Circuit, claim: Claim, directions: list[Trials], bounds: lis
     slopes = Slopes(circuit, rest.change_kw, rest.flow)
     for rows, (*of_group,) in groupby(bounds, lambda bound: bound.rows):
         followers = [_Follower(circuit, t, bound, flows) for t in moving for bound in of_group]
+        if not (followers := [each for each in followers if each.applies]):
+            continue
         if of_group[0].quantity.can_reverse:
             for follower in followers:
                 follower.try_angles(rest, slopes)
@@ -83,6 +85,7 @@ class _Follower:
         self._circuit, self._trials, self._bound, self._flows = circuit, trials, bound, flows
         self._splits, self._uncertainty = trials.splits, trials.uncertainty
         self._sign, self._excess = bound.sign, bound.excess
+        self.applies = trials.splits.direction in bound.directions
 
     @property
     def peak(self) -> float:

@@ -2,12 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.model.direction import Direction
+from dss_flexbound.core.model.direction import DIRECTIONS, Direction
 from dss_flexbound.core.model.monitored import Monitored, Quantity
 from dss_flexbound.core.model.plant import Flow, Plant
 from dss_flexbound.verifier.claim import Splits
@@ -50,6 +51,8 @@ class Bound:
     rows: range
     sign: int
     limit: Floats
+    directions: tuple[Direction, ...] = DIRECTIONS
+    """Those in which it holds."""
 
     def excess(self, trial: Trial) -> Floats:
         """How far each row is past its limit; negative inside it."""
@@ -66,8 +69,13 @@ def bounds_of(promise: Monitored) -> list[Bound]:
         for sign in (1,) if group.quantity.can_reverse else (1, -1):
             limit = np.full(len(promise.names), sign * np.inf)
             limit[rows] = (promise.upper if sign > 0 else promise.lower)[rows]
-            bounds.append(Bound(group.quantity, range(rows.start, rows.stop), sign, limit))
-    return [bound for bound in bounds if bound.rows]
+            directions = DIRECTIONS
+            if group.delivery:  # Each row has one limit, in one direction.
+                relied_on = ~promise.is_waived[rows][group.unit == sign]
+                directions = tuple(compress(DIRECTIONS, relied_on.any(axis=0)))
+            own = range(rows.start, rows.stop)
+            bounds.append(Bound(group.quantity, own, sign, limit, directions))
+    return [bound for bound in bounds if bound.rows and bound.directions]
 
 
 class NoSolution(Exception):

@@ -6,7 +6,7 @@ from plain_model import PlainModel
 from scipy.sparse import csr_array
 
 from dss_flexbound import Options
-from dss_flexbound.core.model.curves import CurveTable
+from dss_flexbound.core.model.curves import CurveTable, Priority
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.powerflow.blocks import pack, unpack
 from dss_flexbound.powerflow.elimination import Elimination, bus_graph
@@ -86,6 +86,17 @@ def test_a_curve_with_a_dead_band(ring):
     point = ring(mode="voltvar")
     with_band = ((0.96, 1), (0.995, 0), (1.005, 0), (1.05, -1))
     point.law.var = CurveTable([((0.99, 0.5), (1.02, -1)), with_band, with_band])
+    assert_solves_alike(*both_models(point), 9)
+
+
+@pytest.mark.parametrize("priority", list(Priority)[1:])
+@pytest.mark.parametrize("most_share", [1, 0.5])
+def test_curves_that_take_back_power(ring, priority, most_share):
+    steep = {"volt_var_points": "0.96:1,1.04:-1", "volt_watt_points": "0.9:1,1.1:0.2"}
+    point = ring(mode="ieee1547a", **steep)
+    point.law.priority[:] = priority
+    point.law.watt.values *= most_share
+    point.law.watt.slopes *= most_share
     assert_solves_alike(*both_models(point), 9)
 
 

@@ -44,11 +44,12 @@ def replays_agree(working: WorkingSet, plant: Plant) -> bool:
                 error_kw=error_kw[k],
                 source_error=source[k],
             ).values
-        error = values - splits.values[k]
+        error = (values - splits.values[k]) * ~problem.monitored.is_waived[
+            :, splits.ids.direction[k]
+        ]
         # Where loads jump, the model has taken the outer solution, and may rightly show more.
         unforeseen = error * np.sign(values - working.idle) if jumps.within.any() else abs(error)
-        counts = has_limit & ~problem.monitored.is_waived[:, splits.ids.direction[k]]
-        largest_pu = max(largest_pu, float(unforeseen[counts].max()))
+        largest_pu = max(largest_pu, float(unforeseen[has_limit].max()))
         for direction in [splits.ids.direction[k]] if dp_kw[k].any() else range(2):
             aim, target = problem.aim[:, direction], problem.target[:, direction]
             slack, needed = aim - SIGN * values[:, None], aim - SIGN * error[:, None]

@@ -32,7 +32,7 @@ DELIVERY = Quantity(
     is_delivery=True,
 )
 _NO_LIMIT_PU = 1.0
-_CHORD_SHARE = 0.25
+_CHORD_SHARE = 0.125
 """A chord spans at most this many kvar per kVA."""
 _SAMPLES = np.linspace(0, 1, 17)
 

@@ -16,7 +16,7 @@ from dss_flexbound.core.settings.options import Options
 TOLERANCE_PU = 1e-4
 """How far past its limit a quantity must be to count as a violation."""
 WAIVED_PU = 0.5
-"""How far inside its limit a plant shows a row of delivery that the dispatch does not rely on."""
+"""A plant shows a row of delivery at least this far inside, if the dispatch does not rely on it."""
 
 
 @dataclass(frozen=True)

@@ -173,7 +173,8 @@ class HeldCircuit:
                 held = point.law.present() if setpoints is None else setpoints
                 values[rows] += delivery.terms(p_kw[delivery.inverter] - delivery.p_kw, held)
                 waived = delivery.sense * dp_kw.sum() < 0
-                values[rows] = np.where(waived, group.zero - WAIVED_PU * group.unit, values[rows])
+                past_pu = (values[rows] - group.zero) * group.unit
+                values[rows] -= waived * (past_pu + WAIVED_PU).clip(0) * group.unit
 
     def _solve_at(self, steps: Ints) -> Complexes:
         """With no dispatch, and the inverters' reactive power as at the operating point."""

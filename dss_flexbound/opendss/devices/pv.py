@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.curves import OwnCurves
 from dss_flexbound.core.model.resources import Inverters, Resources
 from dss_flexbound.core.model.uncertainty import Extremes
@@ -19,7 +20,7 @@ from dss_flexbound.opendss.devices.group import (
 )
 from dss_flexbound.opendss.devices.ratings import Ratings
 from dss_flexbound.opendss.engines.engine import Engine
-from dss_flexbound.opendss.notes import note, note_where
+from dss_flexbound.opendss.notes import listed, note, note_where
 from dss_flexbound.opendss.syntax import Settings
 
 _KIND = "PVSystem"
@@ -35,6 +36,7 @@ _GOVERNED = "Held at the kvar that the model's inverter control asks for now, be
 _CUT_BACK = "Held at the kvar or power factor that the element's limits leave of its setting now"
 _NARROWED = "Kept to the active power at which the element can hold its own setting"
 _NO_VARS = "No reactive setpoint, because of %PminNoVars, %PminkvarMax or VarFollowInverter"
+_THRESHOLDS = "%PminNoVars or %PminkvarMax"
 _COMMANDED = "Kept from rising above the output that the model's InvControl allows now"
 
 
@@ -164,11 +166,13 @@ class PVSystems(InverterGroup):
                 notes += note("Overridden by the setpoints", hold.inverter_controls)
             notes += note_where(_NO_VARS, names, self._no_vars)
         notes += note_where(_COMMANDED, names, self._by_sun)
+        self._refuse_standard(on_standard & (self._ratings.full_vars_kw > 0), _THRESHOLDS)
         if not options.is_uncertain:
             return Flexibility(resources, inverters, notes)
         # The inverters keep to setpoints that they can hold under any sun.
         sun = self._extremes(inverters, options)
         mute = self._ratings.vars_need_inverter & sun.is_step.any(axis=0)
+        self._refuse_standard(on_standard & mute, "VarFollowInverter under this sun_uncertainty")
         inverters = replace(
             inverters,
             sun_error_kw=np.maximum(sun.effect_kva.real.max(axis=0), 0.0),
@@ -228,6 +232,13 @@ class PVSystems(InverterGroup):
         self._cap(np.full_like(self.p_kw, _OWN))
         self.set_kvar(None)
 
+    def _refuse_standard(self, unfit: Bools, cause: str) -> None:
+        if names := [self.names[k] for k in np.flatnonzero(unfit)]:
+            raise InputError(
+                f"A standard's curve needs reactive power at any output, and {listed(names)} may "
+                f"have none, because of {cause}. Give another mode there in a resource table."
+            )
+
     def _own_curves(self, options: Options) -> tuple[dict[int, OwnCurves], list[str]]:
         """Those that can be followed, by position; and for each inverter, why its cannot."""
         curves, causes = {}, [""] * len(self.names)
@@ -237,7 +248,7 @@ class PVSystems(InverterGroup):
             elif each and (options.method != "fast" or options.linear):
                 causes[k] = "the linear model"
             elif each and each.volt_var and self._ratings.full_vars_kw[k] > 0:
-                causes[k] = "%PminNoVars or %PminkvarMax"
+                causes[k] = _THRESHOLDS
             elif each and not self._silent[k]:
                 curves[k] = each
         return curves, causes
