@@ -94,15 +94,18 @@ class Allocation:
     def _secure(self) -> bool:
         """Check, and lower the limits for what the check finds, until it finds nothing."""
         search = self.search
-        for _ in range(tuning.CHECKS):
+        for count in range(tuning.CHECKS):
             before = search.decision
+            lost = 2.0 ** (count - tuning.CHECKS) * (count >= tuning.FREE_CHECKS)
             try:
                 if self._plant is None or passes(search, self._plant):
                     self._accept()
                     return True
             except Unsolvable:
-                smaller_kw = (self.sharing.low_kw + before.limits_kw) / 2
-                self.sharing = replace(self.sharing, high_kw=smaller_kw)
+                lost = 0.5
+            if lost:
+                high_kw = before.limits_kw - lost * (before.limits_kw - self.sharing.low_kw)
+                self.sharing = replace(self.sharing, high_kw=high_kw)
             # The setpoints may make up for what was found, so the limits need not end lower.
             if not search.widen(self.sharing, before, tuning.SETTLING_RADIUS):
                 break

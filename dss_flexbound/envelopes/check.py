@@ -96,7 +96,8 @@ def _keep_clear_of_jumps(search: Search) -> None:
     # Such a load jumps further the more it draws, as it can where its own site's PV feeds it.
     branches, favoured = search.problem.point.network.branches, near.gain.copy()
     jumping = branches.device[model.devices.jumps.beyond.any(axis=0)]
-    favoured[:, jumping[jumping < search.box.count]] *= 10
+    jumping = jumping[jumping < search.box.count]
+    favoured[:, jumping] *= np.where(favoured[:, jumping] < 0, 10, 0.1)
     needed_pu = np.zeros(len(near))
     for move in (near.move, search.lower.corners(favoured)):
         change, source = search.box.change(move)

@@ -14,6 +14,7 @@ from dss_flexbound.envelopes.sharing import Sharing
 
 _ROW_SCALE = 100.0
 """The programme's tolerance is absolute, and a pu is large."""
+_MOST_EXCESS = 1e5
 
 
 @dataclass(frozen=True)
@@ -26,16 +27,23 @@ class Proposal:
 
 
 class Leader:
-    """Each variable has its own radius, which halves when it turns back."""
+    """The variables are the sharing's, the setpoints and the steps, each a share of its range.
+
+    Each has its own radius, which halves when it turns back.
+    """
 
     def __init__(self, problem: Problem, sharing: Sharing, weights: Floats, radius: float) -> None:
         self._problem, self._sharing, self._lp = problem, sharing, WarmLp()
-        law = problem.point.law
+        law, (fewest, most) = problem.point.law, problem.step_bounds
         low, high = (sharing.variables(each) for each in (sharing.low_kw, sharing.high_kw))
-        self._low, self._high = np.r_[low, law.lower], np.r_[high, law.upper]
-        self._count, self._span = len(low), (self._high - self._low).clip(0)
+        self._low, self._high = np.r_[low, law.lower, fewest], np.r_[high, law.upper, most]
+        self._cuts = np.cumsum([len(low), len(law.lower)])
+        self._span = np.r_[
+            (self._high - self._low)[: self._cuts[1]].clip(1e-12), np.ones(len(most))
+        ]
         self._worth = np.repeat(weights, len(low) // 2)
         self._radius = np.full(len(self._low), radius)
+        self._radius[self._cuts[1] :] *= tuning.STEPS_PER_RADIUS
         self._last = np.zeros(len(self._low))
 
     def shrink(self, factor: float) -> None:
@@ -44,48 +52,43 @@ class Leader:
     def propose(
         self, here: Decision, rows: Followers, excess: Floats, *, grow: bool, whole: bool = False
     ) -> Proposal:
-        """Without `grow`, no limit rises. With `whole`, the controls take whole steps."""
-        count, span, sharing = self._count, self._span, self._sharing
-        now = np.r_[sharing.variables(here.limits_kw), here.setpoints]
-        up, down = (
-            np.minimum(room.clip(0) / span.clip(1e-12), self._radius)
-            for room in (self._high - now, now - self._low)
-        )
-        if not grow:  # Nor is there any need to fall slowly.
-            up[:count], down[:count] = 0.0, ((now - self._low) / span.clip(1e-12)).clip(0)[:count]
-        by_limit = sharing.slopes(rows.by_limit, here.limits_kw, excess > 0) * span[:count]
-        by_setpoint = rows.by_setpoint * span[count:]
-        steps, settings = len(here.steps), by_setpoint.shape[1]
-        by_step = SIGN[rows.bound, None] * self._problem.step_effect[:steps, rows.row].T
-        fewest, most = self._problem.step_bounds[:, :steps]
-        worth = self._worth * span[:count]
-        scale = max(worth.sum(), 1e-12)
+        """Without `grow`, no limit rises, and each may fall at once. With `whole`, so are steps."""
+        cuts, span, sharing = self._cuts, self._span, self._sharing
+        now = np.r_[sharing.variables(here.limits_kw), here.setpoints, here.steps]
+        rooms = (self._high - now).clip(0) / span, (now - self._low).clip(0) / span
+        up, down = (np.split(np.minimum(room, self._radius), cuts) for room in rooms)
+        if not grow:
+            up[0], down[0] = 0 * up[0], rooms[1][: cuts[0]]
+        span_kw, setpoint_span, _ = np.split(span, cuts)
+        by_limit = sharing.slopes(rows.by_limit, here.limits_kw, excess > 0) * span_kw
+        by_setpoint = rows.by_setpoint * setpoint_span
+        by_step = SIGN[rows.bound, None] * self._problem.step_effect[:, rows.row].T
+        fewest, most = here.steps - down[2], here.steps + up[2]
+        worth = self._worth * span_kw
+        steps, settings = len(here.steps), len(here.setpoints)
 
         # Steps and setpoints have a column each way, so that each can cost something.
-        columns = [by_step, -by_step, by_limit, by_setpoint, -by_setpoint, -np.ones((len(rows), 1))]
-        lower = np.r_[np.zeros(2 * steps), -down[:count], np.zeros(2 * settings + 1)]
-        upper = np.r_[most, -fewest, up, down[count:], 1e5]
+        columns = [by_step, -by_step, by_limit, by_setpoint, -by_setpoint]
+        matrix = np.c_[_ROW_SCALE * np.hstack(columns), -np.ones(len(rows))]
+        lower = np.r_[fewest.clip(0), (-most).clip(0), -down[0], np.zeros(2 * settings + 1)]
+        upper = np.r_[most.clip(0), (-fewest).clip(0), up[0], up[1], down[1], _MOST_EXCESS]
         cost = np.r_[
             np.full(2 * steps, -STEP_COST),
-            worth / scale,
+            worth / worth.sum(),
             np.full(2 * settings, -tuning.MOVE_COST / max(settings, 1)),
             -tuning.EXCESS_COST / _ROW_SCALE,
         ]
-        matrix = np.hstack(columns)
-        matrix[:, :-1] *= _ROW_SCALE
         programme = cost, lower, upper, matrix, _ROW_SCALE * (by_step @ here.steps - excess)
         x = integer_optimum(*programme, 2 * steps) if whole else None
         if x is None:
             x = self._lp.solve(*programme, rows.number).x
 
-        raised, lowered, limits, more, less = np.split(
-            x[:-1], np.cumsum([steps, steps, count, settings])
-        )
-        move = np.r_[limits, more - less]
-        self._adapt(move)
-        there = (now + move * span).clip(self._low, np.maximum(self._high, self._low))
-        decision = Decision(sharing.limits(there[:count]), there[count:], raised - lowered)
-        has = max(self._worth @ (now - self._low)[:count], 0.01 * scale)
+        ends = np.cumsum([steps, steps, cuts[0], settings])
+        raised, lowered, limits, more, less = np.split(x[:-1], ends)
+        self._adapt(move := np.r_[limits, more - less, raised - lowered - here.steps])
+        variables, *others = np.split((now + move * span).clip(self._low, self._high), cuts)
+        has = max(self._worth @ (now - self._low)[: cuts[0]], 0.01 * worth.sum(), 1e-6)
+        decision = Decision(sharing.limits(variables), *others)
         return Proposal(decision, worth @ limits / has, x[-1] / _ROW_SCALE)
 
     def _adapt(self, move: Floats) -> None:

@@ -64,7 +64,7 @@ class Search:
         if old is None:
             kept = samples[:0]
         else:
-            old = old[self.excess > -2 * tuning.IN_SIGHT_PU]
+            old = old[(self.excess > -2 * tuning.IN_SIGHT_PU) | (len(old) <= tuning.KEPT)]
             kept = lower.solve(old.number, lower.corners(old.gain), old) if len(old) else old
         number = np.setdiff1d(screen.numbers(self._surveyed), kept.number)
         excess = screen.possible_excess(number, Followers.join([samples, kept]))[0]
@@ -88,13 +88,15 @@ class Search:
         if not self._approach(start, replace(start, limits_kw=sharing.low_kw)):
             return False
         leader = Leader(self.problem, sharing, self.weights, radius)
+        least_excess = np.inf
         for _ in range(tuning.SEARCH_STEPS):
             excess = self.excess
             step = leader.propose(self.decision, self.followers, excess, grow=True)
             if step.excess > ACCURACY_PU:
                 step = leader.propose(self.decision, self.followers, excess, grow=False)
-            if step.excess > max(ACCURACY_PU, 0.97 * excess.max(initial=0)):
+            if step.excess > max(ACCURACY_PU, 0.97 * min(excess.max(initial=0), least_excess)):
                 return False
+            least_excess = step.excess if step.excess > ACCURACY_PU else np.inf
             is_close = step.excess <= ACCURACY_PU and abs(step.gain) < tuning.LEAST_GAIN
             if (is_close and self.holds) or self._stop.passed:
                 break

@@ -5,6 +5,8 @@ LEAST_GAIN = 1e-3
 """The search ends when a step promises less than this share of what it has."""
 COLD_RADIUS, WARM_RADIUS, SETTLING_RADIUS = 0.5, 0.15, 0.03
 """How far a variable may move in one step at first, as a share of its range."""
+STEPS_PER_RADIUS = 8
+"""A radius of one stands for so many steps of a control."""
 EXCESS_COST = 1e5
 """Of a pu over a target, where all that the sites could have is worth one."""
 MOVE_COST = 1e-5
@@ -12,6 +14,8 @@ MOVE_COST = 1e-5
 
 IN_SIGHT_PU = 0.008
 """A follower this close to its target is a row of the leader's programme."""
+KEPT = 256
+"""Up to so many followers stay when they leave sight, as they tend to come back."""
 JOINING = 64
 """The most followers that join in one step. Neighbours share a worst corner, so few serve all."""
 REGRET_FACTOR = 2.0
@@ -23,7 +27,8 @@ TURNS = 6
 PHASOR_FACTOR = 1.5
 """Covers the 30° between directions, low voltages, and the kvar that a curve adds."""
 
-CHECKS = 12
+CHECKS, FREE_CHECKS = 14, 4
+"""After the free ones, each check that fails takes twice as much off the limits as the last."""
 SHAKEN, FLIPS = 12, 128
 """So many of the tightest followers start again, each with up to so many devices flipped."""
 REPLAYS, MOST_REPLAYS = 8, 64
