@@ -1,5 +1,6 @@
 # The public names. Editors read them here, and so does __init__.py.
 from dss_flexbound.api.duality_model import duality_model as duality_model
+from dss_flexbound.api.envelopes import envelopes as envelopes
 from dss_flexbound.api.export import export_setpoints as export_setpoints
 from dss_flexbound.api.inspect import inspect as inspect
 from dss_flexbound.api.levers import levers as levers
@@ -10,6 +11,9 @@ from dss_flexbound.api.tradeoff import tradeoff as tradeoff
 from dss_flexbound.api.verify import verify as verify
 from dss_flexbound.core.errors import FlexboundError as FlexboundError
 from dss_flexbound.core.errors import InputError as InputError
+from dss_flexbound.core.results.envelope_folder import read_envelopes as read_envelopes
+from dss_flexbound.core.results.envelope_folder import write_envelopes as write_envelopes
+from dss_flexbound.core.results.envelopes import Envelopes as Envelopes
 from dss_flexbound.core.results.result import Result as Result
 from dss_flexbound.core.settings.options import Options as Options
 from dss_flexbound.cosim.results.run import Run as Run
@@ -17,6 +21,7 @@ from dss_flexbound.glm import import_glm as import_glm
 from dss_flexbound.report.boundary import plot_boundary_power as plot_boundary_power
 from dss_flexbound.report.boundary import plot_boundary_voltage as plot_boundary_voltage
 from dss_flexbound.report.comparison import plot_sweep as plot_sweep
+from dss_flexbound.report.envelope_day import plot_envelopes as plot_envelopes
 from dss_flexbound.report.feeder_map import plot_map as plot_map
 from dss_flexbound.report.levers import plot_levers as plot_levers
 from dss_flexbound.report.market import plot_prices as plot_prices
@@ -26,6 +31,7 @@ from dss_flexbound.report.pq_area import plot_pq_area as plot_pq_area
 from dss_flexbound.report.profile import plot_linearity as plot_linearity
 from dss_flexbound.report.profile import plot_profile as plot_profile
 from dss_flexbound.report.ranges import plot_range as plot_range
+from dss_flexbound.report.site_map import plot_sites as plot_sites
 from dss_flexbound.report.taps import plot_taps as plot_taps
 from dss_flexbound.report.tradeoff import plot_tradeoff as plot_tradeoff
 from dss_flexbound.report.voltages import plot_voltages as plot_voltages

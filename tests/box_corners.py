@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from brute_force import Judge
 from plain_circuit import RATED, positions_of
-from tiny_feeders import draw, draw_controlled
+from tiny_feeders import draw, draw_controlled, draw_with_curves
 
 from dss_flexbound.api.envelopes import envelopes
 from dss_flexbound.core.model.sites import Sites
@@ -21,7 +21,7 @@ _MOST_FLOWS = 3000
 
 def draw_envelopes(seed):
     """A tiny feeder, and its options without those that envelopes refuse."""
-    feeder, options = draw(seed)
+    feeder, options = (draw_with_curves if seed % 6 == 2 else draw)(seed)
     if seed % 6 == 5:
         feeder, options = draw_controlled(seed), options | {"controls": "optimal"}
         options.pop("generators", None)
@@ -57,7 +57,9 @@ class BoxJudge:
             names[k]: mode
             for k, mode in zip(point.inverters.index, point.inverters.modes, strict=True)
         }
-        self.judge = Judge(feeder, self.found.options.model_copy(update={"strict": True}))
+        p_kw, rules = dict(zip(names, point.resources.p_kw, strict=True)), self.found.options
+        rest_kw = [p_kw[pv.name.lower()] for pv in feeder.pvs if rules.standard_modes]
+        self.judge = Judge(feeder, rules.model_copy(update={"strict": True}), rest_kw)
         self._devices = [name.lower() for name in self.judge.devices]
 
     def splits(self, factor=1.0):

@@ -13,11 +13,11 @@ from dss_flexbound.core.results.envelopes import Envelopes, Interval, Site
 from dss_flexbound.core.settings.fairness import RULES, Fairness
 from dss_flexbound.core.settings.keywords import OptionKeywords
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.envelopes.solver import EnvelopeSolver
 from dss_flexbound.opendss.circuit import clock
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.circuit.intervals import held_in_turn
 from dss_flexbound.opendss.network.geography import read_geography
+from dss_flexbound.operating_envelopes.solver import EnvelopeSolver
 
 _MOST_INTERVALS = 110_000
 _REFUSED = {
@@ -34,9 +34,14 @@ _FROZEN = (
     "--controls optimal chooses their positions too."
 )
 _AT_RISK = (
-    "In {count} of {all} intervals, limits are passed even with every site held at zero net power, "
-    "such as {limit} at {name}. Those intervals are degraded: they promise no worse than that. "
-    "--controls optimal, --allowance or wider limits may help."
+    "In {count} of {all} intervals, {limit} is passed even with every site at zero net power, so "
+    "no envelope can keep it. They are degraded: {name} and others may go as far as present demand "
+    "takes them. --controls optimal, another --mode or wider limits may help."
+)
+_UNSERVED = (
+    "In {count} of {all} intervals, import limits lie below present demand, by up to {kw:,.1f} kW "
+    "in all. The network cannot serve that demand on some phases while others draw nothing, or "
+    "while PV gives nothing."
 )
 _INFEASIBLE = "In {count} of {all} intervals, no limits were found that keep the network's."
 
@@ -175,6 +180,8 @@ def _status_notes(intervals: list[Interval]) -> list[str]:
     if risky := [each.at_risk[0] for each in intervals if each.at_risk]:
         worst = risky[0].model_dump(include={"name", "limit"})
         notes.append(_AT_RISK.format(count=len(risky), all=len(intervals), **worst))
+    if short := [each.unserved_kw for each in intervals if each.passed and each.unserved_kw > 1e-3]:
+        notes.append(_UNSERVED.format(count=len(short), all=len(intervals), kw=max(short)))
     if failed := sum(not each.passed for each in intervals):
         notes.append(_INFEASIBLE.format(count=failed, all=len(intervals)))
     return notes

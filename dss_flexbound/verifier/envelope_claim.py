@@ -26,7 +26,7 @@ class EnvelopeClaim:
     setpoints: Floats
     box: Box
     smallest: Box
-    """With each site as near zero as it can be."""
+    """The least that lets each site draw its present demand."""
     remarks: dict[str, list[str]]
     """For the user, each with the names that it is about."""
 
@@ -61,7 +61,7 @@ class EnvelopeClaim:
         }
         box = Box(p_kw, bounds_kw, sites.of_resource, limits_kw)
         return cls(
-            sites, setpoints, box, Box(p_kw, own_kw, sites.of_resource, sites.forced_kw), remarks
+            sites, setpoints, box, Box(p_kw, own_kw, sites.of_resource, sites.served_kw), remarks
         )
 
 

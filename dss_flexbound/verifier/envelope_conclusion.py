@@ -28,7 +28,7 @@ from dss_flexbound.verifier.tuning import AT_RISK_SLACK_PU
 
 _OUTWARD = np.array([[1.0], [-1.0]])
 _VOID = "`at_risk` was ignored, because the interval is called secure or the limits are strict"
-_CUT_BACK = "`at_risk` goes further than with every site held at zero, and was cut back"
+_CUT_BACK = "`at_risk` goes further than present demand takes it, and was cut back"
 
 
 class Conclusion:

@@ -25,6 +25,7 @@ class Sites:
     low_kw: Floats
     high_kw: Floats
     """By resource. A customer may switch off what takes part, so its range takes in zero."""
+    p_kw: Floats
 
     @staticmethod
     def of(point: OperatingPoint) -> "Sites":
@@ -44,6 +45,7 @@ class Sites:
             of_resource=np.array([number.get(name.casefold(), NO_SITE) for name in given]),
             low_kw=np.where(moves, resources.p_min_kw.clip(max=0), resources.p_kw),
             high_kw=np.where(moves, resources.p_max_kw.clip(min=0), resources.p_kw),
+            p_kw=resources.p_kw,
         )
 
     def net_kw(self, p_kw: Floats) -> Floats:
@@ -59,6 +61,12 @@ class Sites:
     def forced_kw(self) -> Floats:
         """(export or import, site): what it cannot avoid, through devices that take no part."""
         return np.array([self.net_kw(self.low_kw), -self.net_kw(self.high_kw)]).clip(0)
+
+    @property
+    def served_kw(self) -> Floats:
+        """The least limits that let each site draw its present demand, with its own PV off."""
+        demand_kw = -self.net_kw(np.minimum(self.p_kw, self.low_kw.clip(0)))
+        return np.maximum(self.forced_kw, [0 * demand_kw, demand_kw])
 
 
 def _places(point: OperatingPoint) -> list[str]:

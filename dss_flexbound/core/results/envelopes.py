@@ -49,11 +49,13 @@ class Interval(OpenRecord):
     limits: SiteKw
     capacity: SiteKw
     """The most that each site's devices can do. No limit is above it."""
+    unserved_kw: float = 0.0
+    """How much of the sites' present demand lies beyond their import limits."""
     setpoints: dict[str, float] = Field(repr=False)
     """By inverter, each in the mode that the options give it."""
     control_positions: tuple[ControlPosition, ...] | None = Field(None, repr=False)
     at_risk: tuple[AtRisk, ...] = Field((), repr=False)
-    """Limits that are passed even with every site held at zero, and what is promised instead."""
+    """Limits of a kind that is passed even with all sites at zero, and what is promised."""
     binding: tuple[Reached, ...] = ()
     other_rules: dict[Fairness, SiteKw] = Field({}, repr=False)
     """In the intervals where the network takes most, the limits that the other rules would give."""

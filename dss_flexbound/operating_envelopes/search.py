@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from dss_flexbound.bilevel.lower.working_set import Unsolvable
-from dss_flexbound.bilevel.objective import Deadline, Objective
+from dss_flexbound.bilevel.objective import Deadline
 from dss_flexbound.bilevel.problem import Problem
 from dss_flexbound.bilevel.tuning import ACCURACY_PU
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.model.sites import Sites
-from dss_flexbound.envelopes import tuning
-from dss_flexbound.envelopes.box import Box
-from dss_flexbound.envelopes.followers import Decision, Followers, LowerLevel
-from dss_flexbound.envelopes.leader import Leader
-from dss_flexbound.envelopes.screen import Screen
-from dss_flexbound.envelopes.sharing import Sharing
+from dss_flexbound.operating_envelopes import tuning
+from dss_flexbound.operating_envelopes.box import Box
+from dss_flexbound.operating_envelopes.followers import Decision, Followers, LowerLevel
+from dss_flexbound.operating_envelopes.leader import Leader
+from dss_flexbound.operating_envelopes.screen import Screen
+from dss_flexbound.operating_envelopes.sharing import Sharing
 from dss_flexbound.powerflow.model import AcModel
 from dss_flexbound.powerflow.reduction import ReducedNetwork
 
@@ -33,9 +33,8 @@ class Search:
     ) -> None:
         self.problem, self.model = Problem(point), AcModel(point, reduced)
         self.box, self._stop = Box(point, sites), stop
-        self.weights = Objective.of(point.options).weights
         monitored = point.monitored
-        self.rows = np.flatnonzero(monitored.is_promised)
+        self.rows = np.flatnonzero(monitored.is_promised & ~monitored.is_delivery)
         self._surveyed = np.intersect1d(self.problem.surveyed_rows, self.rows)
         self._followers: Followers | None = None
 
@@ -85,9 +84,10 @@ class Search:
     def widen(self, sharing: Sharing, start: Decision, radius: float) -> bool:
         """Whether it ends on a decision that holds, as far as the followers in sight show."""
         start = replace(start, limits_kw=sharing.nearest(start.limits_kw))
-        if not self._approach(start, replace(start, limits_kw=sharing.low_kw)):
+        least = replace(start, limits_kw=sharing.low_kw)
+        if not (self._is_at(start) or self._approach(start, least)):
             return False
-        leader = Leader(self.problem, sharing, self.weights, radius)
+        leader = Leader(self.problem, sharing, radius)
         least_excess = np.inf
         for _ in range(tuning.SEARCH_STEPS):
             excess = self.excess
@@ -107,7 +107,7 @@ class Search:
 
     def settle(self, sharing: Sharing) -> bool:
         """Lower the limits until no follower in sight is past its target; false if none does it."""
-        leader = Leader(self.problem, sharing, self.weights, tuning.SETTLING_RADIUS)
+        leader = Leader(self.problem, sharing, tuning.SETTLING_RADIUS)
         for count in range(tuning.SETTLING_STEPS):
             if self.holds:
                 break
@@ -120,6 +120,13 @@ class Search:
                 break
             leader.shrink(0.5)
         return self.holds
+
+    def _is_at(self, decision: Decision) -> bool:
+        """If so, the followers stay as the check left them."""
+        if self._followers is None:
+            return False
+        pairs = zip(vars(self.decision).values(), vars(decision).values(), strict=True)
+        return all(np.allclose(here, there, rtol=1e-9, atol=1e-9) for here, there in pairs)
 
     def _approach(self, wanted: Decision, safe: Decision) -> bool:
         """Where some corner has no power flow, go only part of the way from `safe`."""

@@ -7,6 +7,8 @@ COLD_RADIUS, WARM_RADIUS, SETTLING_RADIUS = 0.5, 0.15, 0.03
 """How far a variable may move in one step at first, as a share of its range."""
 STEPS_PER_RADIUS = 8
 """A radius of one stands for so many steps of a control."""
+DEMAND_WORTH = 10.0
+"""Where present demand cannot all be served, a kW of it counts as so many of any other."""
 EXCESS_COST = 1e5
 """Of a pu over a target, where all that the sites could have is worth one."""
 MOVE_COST = 1e-5

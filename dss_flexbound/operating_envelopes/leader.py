@@ -8,9 +8,9 @@ from dss_flexbound.bilevel.lp import WarmLp, integer_optimum
 from dss_flexbound.bilevel.problem import SIGN, Problem
 from dss_flexbound.bilevel.tuning import STEP_COST
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.envelopes import tuning
-from dss_flexbound.envelopes.followers import Decision, Followers
-from dss_flexbound.envelopes.sharing import Sharing
+from dss_flexbound.operating_envelopes import tuning
+from dss_flexbound.operating_envelopes.followers import Decision, Followers
+from dss_flexbound.operating_envelopes.sharing import Sharing
 
 _ROW_SCALE = 100.0
 """The programme's tolerance is absolute, and a pu is large."""
@@ -32,7 +32,7 @@ class Leader:
     Each has its own radius, which halves when it turns back.
     """
 
-    def __init__(self, problem: Problem, sharing: Sharing, weights: Floats, radius: float) -> None:
+    def __init__(self, problem: Problem, sharing: Sharing, radius: float) -> None:
         self._problem, self._sharing, self._lp = problem, sharing, WarmLp()
         law, (fewest, most) = problem.point.law, problem.step_bounds
         low, high = (sharing.variables(each) for each in (sharing.low_kw, sharing.high_kw))
@@ -41,7 +41,7 @@ class Leader:
         self._span = np.r_[
             (self._high - self._low)[: self._cuts[1]].clip(1e-12), np.ones(len(most))
         ]
-        self._worth = np.repeat(weights, len(low) // 2)
+        self._worth = np.repeat(sharing.worth, len(low) // 2)
         self._radius = np.full(len(self._low), radius)
         self._radius[self._cuts[1] :] *= tuning.STEPS_PER_RADIUS
         self._last = np.zeros(len(self._low))

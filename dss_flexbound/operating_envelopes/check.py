@@ -8,10 +8,10 @@ from dss_flexbound.bilevel.tuning import ACCURACY_PU, AGREEMENT_PU, JUMP_REACH_P
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.plant import Plant
-from dss_flexbound.envelopes import tuning
-from dss_flexbound.envelopes.followers import Followers
-from dss_flexbound.envelopes.screen import Screen
-from dss_flexbound.envelopes.search import Search
+from dss_flexbound.operating_envelopes import tuning
+from dss_flexbound.operating_envelopes.followers import Followers
+from dss_flexbound.operating_envelopes.screen import Screen
+from dss_flexbound.operating_envelopes.search import Search
 
 _BATCH = 512
 
@@ -118,7 +118,7 @@ def _replay(search: Search, plant: Plant) -> Floats:
     tried = Followers.join([search.samples, tight[: tuning.MOST_REPLAYS]])
     errors_kw, sources = search.box.moves.errors(tried.move)
     aim, target, shown = search.problem.aim[:, 0], search.lower.target, []
-    agrees = True
+    agrees, is_watched = True, np.isin(np.arange(len(aim)), search.rows)[:, None]
     for k in range(len(tried)):
         if agrees and k >= tuning.REPLAYS:
             break
@@ -135,13 +135,15 @@ def _replay(search: Search, plant: Plant) -> Floats:
         shown.append(flow.values)
         more = SIGN * (flow.values - tried.values[k])[:, None]
         slack = aim - SIGN * flow.values[:, None]
+        short = is_watched & (slack < -2 * ACCURACY_PU)
+        rows, bounds = np.nonzero(short)
         # The model lets errors do more than devices can, so it need not agree under them.
-        differs = (more > AGREEMENT_PU) & (not errors_kw[k].any())
-        close = (differs & (slack < tuning.IN_SIGHT_PU)) | (slack < -2 * ACCURACY_PU)
-        close[np.setdiff1d(np.arange(len(aim)), search.rows)] = False
-        target[close] = np.minimum(target, aim - more)[close]
-        agrees &= not close.any()
-        rows, bounds = np.nonzero(close & (slack < -2 * ACCURACY_PU))
+        if not errors_kw[k].any():
+            agrees &= bool(more[search.rows].max() <= AGREEMENT_PU)
+            own = tried.row[k], tried.bound[k]
+            short[own] |= k >= len(search.samples) and more[own] > AGREEMENT_PU
+        target[short] = np.minimum(target, aim - more)[short]
+        agrees &= not short.any()
         if len(rows := rows[worst := np.argsort(slack[rows, bounds])[: tuning.SHAKEN]]):
             number = rows * tuning.TURNS + bounds[worst]
             search.admit(search.lower.solve(number, tried.move[[k] * len(rows)]))

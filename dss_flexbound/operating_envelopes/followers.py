@@ -13,8 +13,8 @@ from dss_flexbound.bilevel.problem import SIGN, Columns, Problem
 from dss_flexbound.bilevel.tuning import EXACT
 from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.parallel import in_blocks
-from dss_flexbound.envelopes.box import Box
-from dss_flexbound.envelopes.tuning import TURNS
+from dss_flexbound.operating_envelopes.box import Box
+from dss_flexbound.operating_envelopes.tuning import TURNS
 from dss_flexbound.powerflow.model import AcModel
 
 

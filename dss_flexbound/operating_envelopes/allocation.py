@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from dss_flexbound.bilevel.lower.working_set import Unsolvable
+from dss_flexbound.bilevel.objective import Objective
 from dss_flexbound.bilevel.tuning import BINDS_PU
-from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.core.model.sites import Sites
 from dss_flexbound.core.settings.fairness import Fairness
-from dss_flexbound.envelopes import tuning
-from dss_flexbound.envelopes.check import passes
-from dss_flexbound.envelopes.followers import Decision, Followers
-from dss_flexbound.envelopes.search import Search
-from dss_flexbound.envelopes.sharing import Sharing
+from dss_flexbound.operating_envelopes import tuning
+from dss_flexbound.operating_envelopes.check import passes
+from dss_flexbound.operating_envelopes.followers import Decision, Followers
+from dss_flexbound.operating_envelopes.search import Search
+from dss_flexbound.operating_envelopes.sharing import Sharing
 
 _LEAST_KW = 1e-6
 
@@ -26,22 +26,23 @@ class Allocation:
         """Without a `plant` nothing is checked."""
         self.search, self._rule, self._plant = search, rule, plant
         self._forced_kw, self._capacity_kw = sites.forced_kw, sites.capacity_kw
-        p_kw = search.problem.point.resources.p_kw
-        demand_kw = -sites.net_kw(np.minimum(p_kw, np.maximum(sites.low_kw, 0)))
-        self._served_kw = np.array([self._forced_kw[0], demand_kw.clip(self._forced_kw[1])])
+        self._served_kw = sites.served_kw
+        self._worth = Objective.of(search.problem.point.options).weights
         self.best: Decision | None = None
         self.binding: Followers | None = None
-        self.sharing = self._between(self._served_kw, self._capacity_kw)
+        weights = {"proportional": self._capacity_kw, "total": None}.get(
+            rule, np.ones_like(self._capacity_kw)
+        )
+        self.sharing = Sharing(self._served_kw, self._capacity_kw, weights, self._worth)
         """The last that was tried."""
 
     @property
-    def merit(self) -> tuple[float, float]:
-        """The share of present demand that is served, and then the weighted sum of the limits."""
+    def value_kw(self) -> float:
         if self.best is None:
-            return -1.0, 0.0
-        limits_kw, demand_kw = self.best.limits_kw, self._served_kw[1]
-        served = np.minimum(limits_kw[1], demand_kw).sum() / max(demand_kw.sum(), _LEAST_KW)
-        return round(served, 2), self.search.weights @ limits_kw.sum(axis=1)
+            return -1.0
+        served_kw = np.minimum(self.best.limits_kw, self._served_kw)[1].sum()
+        value_kw = self._worth @ self.best.limits_kw.sum(axis=1)
+        return float(value_kw + self._worth[1] * (tuning.DEMAND_WORTH - 1) * served_kw)
 
     def run(self, rest: Decision, last: Decision | None) -> "Allocation":
         """`rest` has the setpoints to keep if no others are needed, and `last` is a warm start."""
@@ -49,13 +50,12 @@ class Allocation:
             return self
         radius = tuning.WARM_RADIUS if last else tuning.COLD_RADIUS
         start = last or replace(rest, limits_kw=self._served_kw + 0.2 * self._capacity_kw)
-        self._share_out(self._served_kw, self._capacity_kw, start, radius)
+        self._share_out(whole := self.sharing, start, radius)
         if self.best is None:
-            start = replace(rest, limits_kw=self._forced_kw)
-            self._share_out(self._forced_kw, self._served_kw, start, tuning.COLD_RADIUS)
-            if self.best is not None:
-                high_kw = np.array([self._capacity_kw[0], self.best.limits_kw[1]])
-                self._share_out(self.best.limits_kw, high_kw, self.best, tuning.WARM_RADIUS)
+            high_kw = np.array([self._capacity_kw[0], self._served_kw[1]])
+            worth = self._worth * [1, tuning.DEMAND_WORTH]
+            short = Sharing(self._forced_kw, high_kw, whole.weights, worth)
+            self._share_out(short, replace(rest, limits_kw=self._forced_kw), tuning.COLD_RADIUS)
         return self
 
     def _is_enough(self, decision: Decision) -> bool:
@@ -67,19 +67,20 @@ class Allocation:
             return False
         return self.best is not None
 
-    def _share_out(self, low_kw: Floats, high_kw: Floats, start: Decision, radius: float) -> None:
+    def _share_out(self, sharing: Sharing, start: Decision, radius: float) -> None:
         """Under max-min, the sites that no binding limit holds then rise again, round by round."""
         for _ in range(tuning.MAX_MIN_ROUNDS if self._rule == "max-min" else 1):
-            self.sharing = self._between(low_kw, high_kw)
+            self.sharing = sharing
             if not (self.search.widen(self.sharing, start, radius) and self._secure()):
                 self._fall_back()
                 break
             start, radius = self.search.decision, tuning.WARM_RADIUS
             pull = self.search.followers.by_limit[self.search.excess > -BINDS_PU]
-            pull *= start.limits_kw < high_kw - _LEAST_KW
+            pull *= start.limits_kw < sharing.high_kw - _LEAST_KW
             most = pull.max(axis=(1, 2), keepdims=True, initial=0)
             held = (pull > tuning.BLOCKING_SHARE * most).any(axis=0)
-            low_kw, high_kw = start.limits_kw, np.where(held, start.limits_kw, high_kw)
+            low_kw, high_kw = start.limits_kw, np.where(held, start.limits_kw, sharing.high_kw)
+            sharing = replace(sharing, low_kw=low_kw, high_kw=high_kw)
             if not held.any() or (high_kw - low_kw).max() < _LEAST_KW:
                 break
 
@@ -87,7 +88,9 @@ class Allocation:
         """What the search has learnt since may break the last decision too. It then shrinks."""
         last, self.best = self.best, None
         if last is not None:
-            self.sharing = Sharing(self._forced_kw, last.limits_kw, last.limits_kw)
+            self.sharing = Sharing(
+                self._forced_kw, last.limits_kw, last.limits_kw, self.sharing.worth
+            )
             if self.search.widen(self.sharing, last, tuning.SETTLING_RADIUS):
                 self._secure()
 
@@ -116,7 +119,3 @@ class Allocation:
         excess = self.search.excess
         tightest = np.argsort(-excess)[: np.count_nonzero(excess > -BINDS_PU)]
         self.binding = self.search.followers[tightest]
-
-    def _between(self, low_kw: Floats, high_kw: Floats) -> Sharing:
-        weights = self._capacity_kw if self._rule == "proportional" else np.ones_like(low_kw)
-        return Sharing(low_kw, high_kw, None if self._rule == "total" else weights)

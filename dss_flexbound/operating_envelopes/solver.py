@@ -25,12 +25,12 @@ from dss_flexbound.core.results.envelopes import Interval, Reached, SiteKw
 from dss_flexbound.core.results.promise import at_risk_of
 from dss_flexbound.core.results.result import Status
 from dss_flexbound.core.settings.fairness import Fairness
-from dss_flexbound.envelopes import tuning
-from dss_flexbound.envelopes.allocation import Allocation
-from dss_flexbound.envelopes.check import worst_values
-from dss_flexbound.envelopes.followers import Decision
-from dss_flexbound.envelopes.leader import Leader
-from dss_flexbound.envelopes.search import Search
+from dss_flexbound.operating_envelopes import tuning
+from dss_flexbound.operating_envelopes.allocation import Allocation
+from dss_flexbound.operating_envelopes.check import worst_values
+from dss_flexbound.operating_envelopes.followers import Decision
+from dss_flexbound.operating_envelopes.leader import Leader
+from dss_flexbound.operating_envelopes.search import Search
 from dss_flexbound.powerflow.reduction import ReducedNetwork
 
 _NO_STEPS = np.zeros(0)
@@ -92,26 +92,29 @@ class _Task:
                 if (steps := held + start.steps.round().astype(int)).tolist() != held.tolist():
                     start = replace(start, steps=_NO_STEPS)
                     tried.append((self._allocate(steps, at_risk, start), steps))
-
-        def merit(each: tuple[Allocation, Ints]) -> tuple[float, float]:
-            served, value_kw = each[0].merit
-            return served, value_kw * (1 - STEP_COST * np.abs(each[1] - held).sum())
-
-        return max(tried, key=merit)
+        step_kw = STEP_COST * max(0.0, *(each.value_kw for each, _ in tried))
+        return max(tried, key=lambda each: each[0].value_kw - step_kw * abs(each[1] - held).sum())
 
     def at_risk(self) -> tuple[AtRisk, ...]:
-        """The limits that are passed even with every site's limits at their least."""
+        """What to promise for a kind of limit that is passed even with all sites at their least.
+
+        No envelope can keep it, so none cuts present demand for its sake: it may go as far as
+        that demand takes it. The other kinds of limit stay.
+        """
         search = self._search(self._plant, ())
-        try:
-            search.go_to(self._rest)
-            ends = worst_values(search, self._plant)
-        except Unsolvable:
+        monitored, ends = search.problem.monitored, []
+        with suppress(Unsolvable):
+            for limits_kw in (self._sites.forced_kw, self._sites.served_kw):
+                search.go_to(replace(self._rest, limits_kw=limits_kw))
+                ends.append(SIGN[:, None] * worst_values(search, self._plant) + tuning.AT_RISK_PU)
+        if not ends:
             return ()
-        monitored, allowance = search.problem.monitored, self._plant.point.options.allowance
-        is_voltage = np.arange(ends.shape[1]) < monitored.voltage_count
-        return at_risk_of(
-            monitored, *(ends + SIGN[:, None] * (tuning.AT_RISK_PU + allowance * is_voltage))
-        )
+        limits, worst = np.array([monitored.upper, -monitored.lower]), ends[0].copy()
+        for _, rows in monitored.spans():
+            is_passed = (ends[0] > limits)[:, rows].any(axis=1)
+            worst[is_passed, rows] = np.max(ends, axis=0)[is_passed, rows]
+        worst[:, : monitored.voltage_count] += self._plant.point.options.allowance
+        return at_risk_of(monitored, *(SIGN[:, None] * worst))
 
     def interval(
         self, found: Allocation, steps: Ints, at_risk: tuple[AtRisk, ...], time_s: int
@@ -132,6 +135,7 @@ class _Task:
             capacity=self._by_site(self._sites.capacity_kw),
             setpoints=dict(zip(inverters, decision.setpoints.tolist(), strict=True)),
             control_positions=tuple(positions) if point.options.controls == "optimal" else None,
+            unserved_kw=(self._sites.served_kw - decision.limits_kw)[1].clip(0).sum(),
             at_risk=at_risk,
             binding=_reached(found, point.monitored),
         )
@@ -162,7 +166,7 @@ class _Task:
         search.go_to(relaxed.best)
         # Rounding may cost some of what was there, so the limits are free to fall.
         sharing = replace(relaxed.sharing, low_kw=self._sites.forced_kw)
-        leader = Leader(search.problem, sharing, search.weights, tuning.WARM_RADIUS)
+        leader = Leader(search.problem, sharing, tuning.WARM_RADIUS)
         return leader.propose(
             relaxed.best, search.followers, search.excess, grow=False, whole=True
         ).decision

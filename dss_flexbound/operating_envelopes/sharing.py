@@ -21,6 +21,8 @@ class Sharing:
     low_kw: Floats
     high_kw: Floats
     weights: Floats | None
+    worth: Floats
+    """Of a kW of export and of import."""
 
     def variables(self, limits_kw: Floats) -> Floats:
         return limits_kw.ravel() if self.weights is None else limits_kw.sum(axis=1)

@@ -8,9 +8,9 @@ import numpy as np
 
 from dss_flexbound.bilevel.problem import SIGN
 from dss_flexbound.core.arrays import Floats, Ints
-from dss_flexbound.envelopes import tuning
-from dss_flexbound.envelopes.followers import Followers, LowerLevel
-from dss_flexbound.envelopes.tuning import TURNS
+from dss_flexbound.operating_envelopes import tuning
+from dss_flexbound.operating_envelopes.followers import Followers, LowerLevel
+from dss_flexbound.operating_envelopes.tuning import TURNS
 
 _BLOCK_ENTRIES = 2_000_000
 
