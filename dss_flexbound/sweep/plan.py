@@ -13,7 +13,8 @@ from pydantic import Field, StrictInt, StringConstraints, field_validator
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.toml_file import beside, read_toml, typed_path
-from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.modes import MODES, Mode, StandardMode
+from dss_flexbound.core.settings.keywords import NO_CURVES
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.validation import Settings, refuse_newer_format
 
@@ -49,7 +50,8 @@ class Variant:
 
     def applied_to(self, options: Options) -> Options:
         own = {"mode": self.mode, "add_pv": self.penetration or None, "pv_seed": self.seed or 0}
-        return options.model_copy(update=own)
+        chosen = options.model_copy(update=own)
+        return chosen if chosen.standard_modes else chosen.model_copy(update=NO_CURVES)
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,11 @@ def load_plan(path: Path) -> Plan:
         for key, plural in _LISTS.items()
         if key in solver
     ]
+    # The options must fit a standard's mode if one is listed, and its curves' options need one.
+    listed = modes if isinstance(modes := data.get("modes"), list) else [modes]
+    for name, mode in MODES.items():
+        if name in listed and isinstance(mode, StandardMode):
+            solver["mode"] = name
     source = f"Bad sweep {path}"
     try:
         file = _File.parse(data, source)

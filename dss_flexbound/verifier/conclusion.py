@@ -61,7 +61,6 @@ def _search_once(
     unsolved = _explore(point, claim, directions, bounds, reactions)
     unsettled, known = reactions.unsettled, reactions.known.values()
     cases = _worst_first([(b, each.worst[b]) for each in directions if each.worst for b in first])
-    cases = [(bound, trial) for bound, trial in cases if trial.direction in bound.directions]
     before = [case for case in cases if case[0].quantity.is_promised]
     after = _worst_first(list(reactions.worst.items()))
 
@@ -173,6 +172,7 @@ def _peak(case: _Case) -> float:
 
 
 def _worst_first(cases: list[_Case]) -> list[_Case]:
+    cases = [(bound, trial) for bound, trial in cases if trial.direction in bound.directions]
     return sorted(cases, key=lambda case: -_peak(case))
 
 

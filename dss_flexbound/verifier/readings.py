@@ -27,14 +27,14 @@ def _by_power_taken(group: Group, values: Floats, taken_kw: Floats) -> Floats:
     One that is waived in this direction lies far inside, and stays there.
     """
     assert group.delivery
-    delivery, past_pu = group.delivery, (values - group.zero) * group.unit
+    delivery, past_pu = group.delivery, (values - group.zero) * group.delivery.side
     taken_pu = (delivery.sense * taken_kw[delivery.inverter] * np.abs(delivery.by_kw)).clip(0)
     closest_pu = np.full(len(taken_kw), -np.inf)
     np.maximum.at(closest_pu, delivery.inverter, past_pu)
     is_closest = (past_pu == closest_pu[delivery.inverter]) & (past_pu > -WAIVED_PU / 2)
     is_short = is_closest & (taken_pu > 0)
     past_pu = np.where(is_short, np.maximum(past_pu, taken_pu), past_pu.clip(max=0))
-    return np.asarray(group.zero + past_pu * group.unit)
+    return np.asarray(group.zero + past_pu * delivery.side)
 
 
 class OwnReadings:

@@ -69,9 +69,10 @@ def bounds_of(promise: Monitored) -> list[Bound]:
         for sign in (1,) if group.quantity.can_reverse else (1, -1):
             limit = np.full(len(promise.names), sign * np.inf)
             limit[rows] = (promise.upper if sign > 0 else promise.lower)[rows]
-            directions = DIRECTIONS
-            if group.delivery:  # Each row has one limit, in one direction.
-                relied_on = ~promise.is_waived[rows][group.unit == sign]
+            directions: tuple[Direction, ...] = DIRECTIONS
+            if group.delivery:  # Each row has one real limit at most, in one direction.
+                limit[rows][~(is_real := limit[rows] == group.zero)] = sign * np.inf
+                relied_on = ~promise.is_waived[rows][is_real]
                 directions = tuple(compress(DIRECTIONS, relied_on.any(axis=0)))
             own = range(rows.start, rows.stop)
             bounds.append(Bound(group.quantity, own, sign, limit, directions))

@@ -4,6 +4,16 @@ from dss_flexbound import InputError
 from dss_flexbound.sweep.plan import Variant, load_plan
 
 
+def test_the_options_of_curves_go_to_the_standards_modes(write_script):
+    write_script("", "a.dss")
+    text = 'feeders = "a.dss"\nmodes = {}\n[solver]\nvolt_watt = true'
+    plan = load_plan(write_script(text.format('["q", "ieee1547b"]'), "s.toml"))
+    chosen = [each.applied_to(plan.options) for each in plan.variants]
+    assert [(o.mode, o.volt_watt) for o in chosen] == [("q", "standard"), ("ieee1547b", "on")]
+    with pytest.raises(InputError, match="volt_watt needs one of the modes"):
+        load_plan(write_script(text.format('"q"'), "s.toml"))
+
+
 def test_lists_multiply_and_the_model_as_it_is_needs_no_seed(write_sweep):
     text = """
         feeders = "two_bus.dss"

@@ -27,7 +27,8 @@ DELIVERY = Quantity(
     unit="pu",
     explanation=(
         "In a wider range, volt-watt or the curve's reactive power would take back active power "
-        "from that inverter. --reactive-reserve keeps room for the latter."
+        "from that inverter; --reactive-reserve keeps room for the latter. Its figure is the "
+        "voltage less the one at which that starts."
     ),
     is_delivery=True,
 )
@@ -86,7 +87,7 @@ def delivery_rows(
     far_pu = _NO_LIMIT_PU + 2 * np.abs(pu_per_kw) * inverters.kva[own]
     room_kw = resources.room_up_kw[resource]
     terms = Delivery(
-        own, resource, sense, p_kw[own], room_kw, -pu_per_kw * sense, -law.shift[own] * moves
+        own, resource, sense, side, p_kw[own], room_kw, -pu_per_kw * sense, -law.shift[own] * moves
     )
     group = Group(
         quantity=DELIVERY,
@@ -95,7 +96,6 @@ def delivery_rows(
         lower=np.where(side < 0, limit, limit - far_pu),
         upper=np.where(side > 0, limit, limit + far_pu),
         zero=limit,
-        unit=1.0 * side,
         exact=measured,
         delivery=terms,
     )

@@ -70,6 +70,8 @@ class Delivery:
     resource: Ints
     sense: Ints
     """1 for output, which a rise relies on; −1 for charging, which a fall relies on."""
+    side: Ints
+    """1 where the upper limit is the real one, and −1 where the lower is."""
     p_kw: Floats
     room_kw: Floats
     """How far it may rise. What more sun adds beyond that was not promised."""

@@ -1,6 +1,7 @@
 """Reading the operating point of a solved circuit."""
 
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -28,6 +29,12 @@ from dss_flexbound.opendss.devices.terms import Terms
 from dss_flexbound.opendss.devices.vehicle import Chargers
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.layout import energised
+from dss_flexbound.opendss.syntax import quoted
+
+
+def _question(names: Sequence[str], row: int) -> tuple[str, list[str]]:
+    remark = "The dispatch above holds only what this inverter's curves leave of its power."
+    return remark, [f"Select {quoted(names[row])}", "Powers"]
 
 
 class OperatingPointReader:
@@ -159,6 +166,9 @@ class OperatingPointReader:
         point = point_under(options)
         promised = terms.takes_part[point.inverters.index]
         delivery = delivery_rows(network, point.resources, point.inverters, point.law, promised)
+        delivery = tuple(
+            replace(each, question=partial(_question, each.names)) for each in delivery
+        )
         monitored = limits
         if delivery:
             monitored = Monitored.at(network.volts, (*limits.groups, *delivery), options)

@@ -173,8 +173,8 @@ class HeldCircuit:
                 held = point.law.present() if setpoints is None else setpoints
                 values[rows] += delivery.terms(p_kw[delivery.inverter] - delivery.p_kw, held)
                 waived = delivery.sense * dp_kw.sum() < 0
-                past_pu = (values[rows] - group.zero) * group.unit
-                values[rows] -= waived * (past_pu + WAIVED_PU).clip(0) * group.unit
+                past_pu = (values[rows] - group.zero) * delivery.side
+                values[rows] -= waived * (past_pu + WAIVED_PU).clip(0) * delivery.side
 
     def _solve_at(self, steps: Ints) -> Complexes:
         """With no dispatch, and the inverters' reactive power as at the operating point."""
