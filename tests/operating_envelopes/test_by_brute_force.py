@@ -1,0 +1,23 @@
+"""No corner of the box breaks a limit in plain OpenDSS, whichever options are drawn together."""
+
+import pytest
+from box_corners import BoxJudge, draw_envelopes
+from brute_force import CLEARLY, TOLERANCE
+
+# A second solution, PV that stops while it feeds its own site, and a load that jumps upwards.
+ONCE_BROKEN = [64, 118, 529]
+
+
+@pytest.mark.parametrize("seed", [*range(18), *ONCE_BROKEN])
+def test_no_corner_breaks_the_envelopes(seed, tmp_path):
+    judge = BoxJudge(*draw_envelopes(seed), tmp_path)
+    assert judge.interval.passed
+    assert (excess := judge.excess()).amount <= TOLERANCE, str(excess)
+
+
+@pytest.mark.parametrize("seed", [1, 3, 9])
+def test_the_limits_are_reached_and_wider_ones_break(seed, tmp_path):
+    feeder, options = draw_envelopes(seed)
+    judge = BoxJudge(feeder, {key: options[key] for key in ("mode", "fairness")}, tmp_path)
+    assert judge.excess().amount > -CLEARLY
+    assert judge.excess(1.1).amount > TOLERANCE
