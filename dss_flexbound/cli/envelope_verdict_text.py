@@ -45,7 +45,8 @@ def _table(verdict: EnvelopeVerdict) -> Iterator[str]:
 
 def _sites(title: str, use: Use) -> Iterator[str]:
     yield "\n" + click.style(f"{title}, at {_time(use.time_s)} (time_s {use.time_s})", bold=True)
-    largest = sorted(use.site_kw.items(), key=lambda each: -abs(each[1]))[:_MOST_SITES]
+    rounded = [(name, round(kw, 2)) for name, kw in use.site_kw.items()]
+    largest = sorted(rounded, key=lambda each: -abs(each[1]))[:_MOST_SITES]
     cells = [f"{name}:{_GAP}{kw:+z,.2f}" for name, kw in sorted(largest, key=lambda x: -x[1])]
     if more := len(use.site_kw) - len(cells):
         cells.append(f"and {more:,} smaller ones, which --json lists")
