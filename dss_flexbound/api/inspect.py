@@ -159,6 +159,8 @@ def _full_dispatches(plant: Plant) -> Iterator[str]:
         monitored = plant.point.monitored
         beyond = flow.values > monitored.upper, flow.values < monitored.lower
         for group, rows in list(monitored.spans())[1:]:
+            if group.delivery:  # This flow has the model's own settings, and not the mode's curves.
+                continue
             for limit, past in zip(group.quantity.limits, beyond, strict=True):
                 if names := list(dict.fromkeys(np.array(group.names)[past[rows]].tolist())):
                     yield f"That split passes {limit} at {listed(names)}."

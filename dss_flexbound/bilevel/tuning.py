@@ -108,6 +108,12 @@ CURVATURE_FACTOR = 3.0
 """On |ZS|²: a device also acts through impedance that it does not share, and below 1 pu."""
 RESTARTS = ("linear", "chords")
 """From which other splits the tightest followers start again in the check."""
+KINK_PU = 3e-3
+"""Under curves with corners inside the limits, followers this close start again in the check."""
+KINK_STARTS, KINK_STARTS_LARGE = 384, 48
+"""How many starts they share in a round. Rounds go on while one finds more, up to three."""
+TILTS = (0.01, 1.0)
+"""The least and the most by which their gains are tilted, as a share of the gains' size."""
 MOST_BRANCHINGS = 5
 """Depth of the branch and bound over inverters that errors may stop, under a budget."""
 PHASOR_TURNS = 3

@@ -8,6 +8,7 @@ import numpy as np
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
+from dss_flexbound.bilevel.lower.kinks import tilted_moves
 from dss_flexbound.bilevel.lower.knapsack import Knapsacks
 from dss_flexbound.bilevel.lower.losses import from_other_starts
 from dss_flexbound.bilevel.lower.rows import Estimates, Rows, slopes_by_variable
@@ -274,7 +275,7 @@ class WorkingSet:
         kvar = np.abs(new.setpoints - old.setpoints) * problem.point.law.kvar_per_unit
         wider = (problem.headroom_under(new) > problem.headroom_under(old)).any()
         wider |= (new.range_kw > old.range_kw).any() or new.steps is not None
-        wider |= bool(problem.monitored.deliveries) and (new.setpoints != old.setpoints).any()
+        wider |= problem.point.law.has_kinks and (new.setpoints != old.setpoints).any()
         if wider or np.count_nonzero(kvar) > tuning.FEW_SETPOINTS:
             self._at_most[:], self._is_thorough = np.inf, False
         elif kvar.any() and np.isfinite(self._at_most).any():
@@ -312,7 +313,32 @@ class WorkingSet:
         risen = self._restart(again, lambda them: linear_moves(solver, them.ids))
         if "chords" in tuning.RESTARTS:
             risen = np.union1d(risen, self._restart(low, lambda them: chord_moves(solver, them)))
+        rng = np.random.default_rng(0)
+        for _ in range(3 if self.problem.point.law.has_kinks and self.model.is_exact else 0):
+            if not len(found := self._restart_tilted(rng)):
+                break
+            risen = np.union1d(risen, found)
         return risen
+
+    def _restart_tilted(self, rng: np.random.Generator) -> Ints:
+        """One round of starts for the close followers; of those that share a move, the closest."""
+        followers, solver, order = self.followers, self._solver, np.argsort(-self.excess)
+        close = order[self.excess[order] > -tuning.KINK_PU]
+        if not len(close):
+            return close
+        ids = followers.ids[close]
+        kinds = np.c_[ids.direction, ids.bound, followers.move[close] > 0]
+        starts = tuning.KINK_STARTS_LARGE if self.model.is_large else tuning.KINK_STARTS
+        close = close[np.sort(np.unique(kinds, axis=0, return_index=True)[1])][: starts // 8]
+        which = np.tile(close, min(starts // len(close), 64))
+        old = followers[which]
+        moves = tilted_moves(solver, old, rng)
+        again = solver.start(old.ids, lambda k: moves[k], self.samples.du[0])
+        values = _solved(again).value.reshape(-1, len(close))
+        best = values.argmax(axis=0) * len(close) + np.arange(len(close))
+        worse = again.value[best] > followers.value[close] + solver.accuracy.gap_pu
+        followers[close[worse]] = again[best[worse]]
+        return close[worse]
 
     def _restart(self, which: Ints, start: Callable[[Followers], Floats]) -> Ints:
         """Solve these again from other moves, and keep the worse answer. Returns who changed."""

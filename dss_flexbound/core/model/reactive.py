@@ -36,6 +36,8 @@ class ReactiveLaw:
         self.follows_power, self.is_constant = self._per_kw != 0, self._constant != 0
         self.follows_voltage = self.var.given
         self.has_droop = bool((self.var.given | self.watt.given).any())
+        self.has_kinks = bool((self.is_unscaled | self.watt.given).any())
+        """Whether a curve may have corners within the voltage limits."""
         self._p_kw = resources.p_kw[inverters.index]
         self._q_kvar = resources.q_kvar[inverters.index]
 

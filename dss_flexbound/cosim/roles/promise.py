@@ -46,6 +46,6 @@ def count_violations(
         row = rows[highest[rows].argmax()]
         cells[worst] = round(monitored.show(row, 0, highest[row])[1], 6)
         if monitored.is_delivery[row]:  # Each row has a limit of its own.
-            cells[worst] = round(float(excess[rows].max()), 6)
+            cells[worst] = round(float(excess[rows].max(initial=0)), 6)
         cells[violations] = places(excess, rows)
     return cells

@@ -37,7 +37,8 @@ class Storages(InverterGroup):
 
     kind = "Storage"
     unfit_note = (
-        "Left as in the model, because of an inverter control, %CutIn, %CutOut or a %Pmin setting"
+        "Left as in the model, at its present power, because of an inverter control, %CutIn, "
+        "%CutOut or a %Pmin setting"
     )
 
     def __init__(self, hold: Hold, positions: dict[str, int], span: slice) -> None:
