@@ -134,13 +134,13 @@ def search(uses: Uses, bounds: Sequence[Bound], hints: Sequence[Floats]) -> list
         row, worst = uses.worst(bound)
         by_kw = bound.sign * uses.slopes(worst).rows([row])[0]
         source = worst.errors.source  # Only for a voltage is its worse sign sure.
-        sources = sorted({source, source if bound in bounds[:2] else -source})
+        sources = sorted({source, source if bound.rows.start == 0 else -source})
         for corner, source in product(box.corners(most // (1 + 3 * rank), by_kw, rng), sources):
             uses.run(corner, uses.uncertainty.on_top(corner, by_kw, source), centre)
     return [_refine(uses, bound) for bound in bounds]
 
 
-def reach(uses: Uses, wanted: Floats) -> Floats:
+def reach(uses: Uses, bounds: Sequence[Bound], wanted: Floats) -> Floats:
     """How far the box takes each row, looked for only up to what is `wanted`; both as `reached`.
 
     A bounded number of rows get a flow at their own corner, and slopes bridge to the others.
@@ -157,18 +157,22 @@ def reach(uses: Uses, wanted: Floats) -> Floats:
         if short.max() <= 0:
             break
         aims.run(int(short.argmax()))
-    # Slopes at the centre can mislead, above all for a phasor that is near zero there.
-    for _ in range(tuning.MOST_CLIMBS):
-        reached = uses.reached.copy()
-        np.maximum.at(reached, (edges, rows), aims.estimate(1.0))
-        edge, row = np.unravel_index((wanted - reached).argmax(), wanted.shape)
-        if wanted[edge, row] <= reached[edge, row]:
+    bridged = np.full_like(wanted, -np.inf)
+    bridged[edges, rows] = np.where(uses.can_reverse[rows], -np.inf, aims.estimate(1.0))
+    # Slopes at the centre can mislead, so the rows that still fall short get the full search.
+    for _ in range(tuning.MOST_SEARCHES):
+        before = np.maximum(bridged, uses.reached)
+        limits = _OUTWARD * np.where(wanted > before, wanted, np.inf)
+        aimed = [replace(each, limit=_within(each, limits)) for each in bounds]
+        if aimed := [each for each in aimed if np.isfinite(each.limit).any()]:
+            search(uses, aimed, ())
+        if not (uses.reached > before + NEGLIGIBLE_PU)[wanted > before].any():
             break
-        rng = np.random.default_rng(uses.count)
-        for priority in rng.normal(size=(tuning.RANDOM_CORNERS, by_kw.shape[1])):
-            uses.run(uses.box.best(priority), uses.uncertainty.random(rng), centre)
-        _climb(uses, int(row), 1 - 2 * int(edge), uses.leaders[int(edge), int(row)])
-    return np.maximum(reached, uses.reached)
+    return np.maximum(bridged, uses.reached)
+
+
+def _within(bound: Bound, limits: Floats) -> Floats:
+    return np.where(np.isfinite(bound.limit), limits[int(bound.sign < 0)], bound.limit)
 
 
 def _aims_of(uses: Uses, bound: Bound, centre: Trial, slopes: Slopes, table: Floats) -> Aims:

@@ -125,13 +125,13 @@ def _promise(
     monitored = envelope_promise(plant.point.monitored)
     if not interval.at_risk or interval.status == "secure" or monitored.strict:
         return monitored, {_VOID: [each.name for each in interval.at_risk]}
-    stated = envelope_promise(monitored, interval.at_risk)
+    stated = envelope_promise(plant.point.monitored, interval.at_risk)
     base, asked = (_OUTWARD * [each.upper, each.lower] for each in (monitored, stated))
     uses = Uses(plant, plant.point.law.present(), claim.smallest)
     is_voltage = np.arange(len(monitored.names)) < monitored.voltage_count
     slack = AT_RISK_SLACK_PU + plant.point.options.allowance * is_voltage
     try:
-        reached = reach(uses, np.where(asked > base, asked - slack, -np.inf))
+        reached = reach(uses, bounds_of(monitored), np.where(asked > base, asked - slack, -np.inf))
     except NoSolution:
         reached = uses.reached
     limits = np.clip(reached + slack, base, asked)

@@ -215,6 +215,12 @@ def test_at_risk_counts_as_far_as_the_smallest_box_goes(
     assert verdict.intervals[0].out_of_limits == 3
 
 
+def test_delivery_is_never_at_risk(write_script):
+    path = write_script(two_bus(source_pu=1.06))
+    options = {"mode": "ieee1547b", "volt_watt": "on"}
+    assert not verify(path, by_hand(path, 0, 100, interval=risky(1.0605), **options)).notes
+
+
 def test_an_operating_point_out_of_limits_excuses_nothing(write_script):
     path = write_script(two_bus() + "Edit PVSystem.roof %Pmpp=100\nEdit Load.house kW=100")
     assert not verify(path, by_hand(path, 800, 0)).passed
