@@ -320,3 +320,17 @@ def test_a_proof_covers_a_curve_only_if_it_takes_nothing_back(write_script):
     result = solve(feeder, volt_watt="on", **options)
     assert result.proved is False
     assert "does not cover volt-watt" in result.proof.obstacles[0]
+
+
+def test_a_worse_split_beyond_a_corner_of_the_curves_is_found(corpus):
+    """Shedding two loads on another phase lowers 675.2 at first, and raises it past a corner."""
+    result = solve(feeder := corpus / "cases/ieee13_pv.dss", mode="as4777a")
+    split = next(each.dp_kw for each in result.binding if each.direction == "down")
+    lowest = everything(result, "p_min_kw")
+    setpoints = np.array([each.setpoint for each in result.resources if each.setpoint])
+    with held(feeder, mode="as4777a") as plant:
+        for shed in (0, 1):
+            moved = split | {name: shed * lowest[name] for name in ("Load.634c", "Load.675c")}
+            dp_kw = np.array([moved.get(name, 0.0) for name in plant.point.resources.names])
+            assert dp_kw.sum() >= result.dp_minus_kw
+            assert not plant.point.monitored.violations(plant.flow(dp_kw, setpoints).values)

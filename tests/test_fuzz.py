@@ -7,7 +7,7 @@ import pytest
 from cosim.samples import STUDY, published
 from opendss.circuits import script
 
-from dss_flexbound import InputError, import_glm
+from dss_flexbound import InputError, Options, import_glm
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.cosim.study_file import load_study
 from dss_flexbound.opendss.script.reader import read_commands
@@ -32,7 +32,12 @@ object overhead_line { phases ABCN; from head; to load:7; length 1 mile;
     configuration object line_configuration { z11 1+2j; z22 1+2j; z33 1+2j; }; }
 object load:7 { name end; phases ABCN; nominal_voltage 2.4 kV; constant_power_A 99-2j; }
 """
-RESULT = published().model_dump_json(include=set(Result.model_fields), indent=1)
+CURVES = Options(mode="as4777a", volt_var_points="0.9:0.4,1.1:-0.4", volt_watt_points="1:1,1.1:0")
+RESULT = (
+    published()
+    .model_copy(update={"options": CURVES})
+    .model_dump_json(include=set(Result.model_fields), indent=1)
+)
 ODD = [
     *"\"'[]{}()=,;.~@!#$\\/\n\t\0é\u2028",
     *("", "/*", "//", "..", "-1", "0", "1e999", "nan", "null", "true", "[]", "{}", "'~nobody'"),
@@ -61,10 +66,21 @@ def read_glm(path):
     import_glm(path, path.parent / "out", overwrite=True)
 
 
+def read_points(path):
+    text = path.read_bytes().decode(errors="replace")
+    Options.parse({"mode": "ieee1547b", "volt_var_points": text}, "Bad options")
+
+
 @pytest.mark.parametrize(
     ("text", "read"),
-    [(SCRIPT, read_script), (GLM, read_glm), (STUDY, load_study), (RESULT, Result.read)],
-    ids=["script", "glm", "study", "result"],
+    [
+        (SCRIPT, read_script),
+        (GLM, read_glm),
+        (STUDY, load_study),
+        (RESULT, Result.read),
+        ("0.92:0.44, 0.98:0, 1.08:-0.44", read_points),
+    ],
+    ids=["script", "glm", "study", "result", "points"],
 )
 def test_a_damaged_file_is_read_or_refused(write_script, text, read):
     write_script("1\n2\n", "day.csv")

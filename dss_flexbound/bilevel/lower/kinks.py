@@ -19,10 +19,11 @@ def tilted_moves(solver: FrankWolfe, followers: Followers, rng: np.random.Genera
     customers = problem.surveyed_rows[problem.surveyed_rows < problem.monitored.voltage_count]
     gain, way = followers.gain.copy(), SIGN[followers.ids.direction, None]
     size = np.linalg.norm(gain[:, : problem.moves.count], axis=1)
+    least, most = np.log(tuning.TILTS)
     for _ in range(2):
         rows = rng.choice(customers, count)
         by_kw, by_kvar = model.sensitivities(rows)
-        tilt = rng.choice(SIGN, count) * np.exp(rng.uniform(*np.log(tuning.TILTS), count))
+        tilt = rng.choice(SIGN, count) * np.exp(rng.uniform(least, most, count))
         tilt *= size / np.linalg.norm(by_kw, axis=1).clip(1e-30)
         gain += tilt[:, None] * problem.moves.gain(by_kw, by_kvar, model.by_source[rows], way)
     return solver.best_moves(gain, followers.ids.direction)
