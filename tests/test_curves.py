@@ -334,3 +334,16 @@ def test_a_worse_split_beyond_a_corner_of_the_curves_is_found(corpus):
             dp_kw = np.array([moved.get(name, 0.0) for name in plant.point.resources.names])
             assert dp_kw.sum() >= result.dp_minus_kw
             assert not plant.point.monitored.violations(plant.flow(dp_kw, setpoints).values)
+
+
+@pytest.mark.parametrize("options", [{}, {"sun_uncertainty": 0.1}])
+def test_the_models_volt_watt_may_act_with_no_dispatch(write_script, options):
+    """The operating point must not depend on the mode, which the solver may give up."""
+    control = f"New InvControl.own {OWN_CONTROLS['both']} deltaQ_factor=0.2 deltaP_factor=0.2"
+    feeder = write_script(f"{STREET}{OWN_CURVES}Edit PVSystem.roof %Pmpp=100\n{control}")
+    result, own = (
+        solve(feeder, setpoints=each, **WIDE, **options) for each in ("optimal", "model")
+    )
+    assert result.passed
+    assert result.dp_minus_kw < 0
+    assert result.resources[1].p_kw == own.resources[1].p_kw < 11

@@ -19,6 +19,7 @@ from dss_flexbound.bilevel.upper.warm_start import WarmStart
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import SolverError
 from dss_flexbound.core.memory import require_memory
+from dss_flexbound.core.model.curves import Priority
 from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.core.results.promise import at_risk_of, promising
 from dss_flexbound.core.results.result import Result
@@ -80,18 +81,23 @@ class FastSolver:
             notes += [_NOTHING_TO_CHOOSE] * (options.controls == "optimal")
         self._last = attempt.multistart.warm_start()
         self._step_effects = earlier if logic.measured is None else logic.measured
-        if attempt.best.status == "infeasible" and options.setpoints != "unity":
+        if attempt.best.status == "infeasible" and options.setpoints == "unity":
+            if falling := _only_falling(attempt, setting):
+                attempt, notes = falling, [*notes, _NO_RISE]
+        elif attempt.best.status == "infeasible":
             own = attempt
-            if options.setpoints != "model" and not options.standard_modes:
+            if options.setpoints != "model" and _may_fall_back(attempt.plant):
                 own = Attempt(
                     attempt.plant.with_own_settings(), setting, attempt.working.model.reduced
                 ).run()
             if own.best.status == "infeasible":
-                own.rest(risk)
+                if falling := _only_falling(attempt, setting):
+                    attempt = own = falling
+                    notes.append(_NO_RISE)
+                else:
+                    own.rest(risk)
             if own.best.passed:
                 attempt, notes = own, notes + [_OWN_SETTINGS] * (own is not attempt)
-        if attempt.best.status == "infeasible" and (falling := _only_falling(attempt, setting)):
-            attempt, notes = falling, [*notes, _NO_RISE]
         proof = None
         if options.prove:
             from dss_flexbound.bilevel.proving import prove
@@ -107,6 +113,13 @@ class FastSolver:
             update={"notes": (*notes, *result.notes), "control_positions": positions}
             | {"proof": proof, "proved": None if proof is None else not proof.obstacles}
         )
+
+
+def _may_fall_back(plant: Plant) -> bool:
+    """Not off a standard's curves, nor onto the model's where they need other rows of delivery."""
+    laws = plant.point.law, plant.with_own_settings().point.law
+    now, own = (law.priority == Priority.REACTIVE for law in laws)
+    return bool((now == own).all()) and not plant.point.options.standard_modes
 
 
 def _only_falling(attempt: Attempt, setting: Setting) -> Attempt | None:

@@ -33,6 +33,7 @@ def at_rest(
         promised = np.zeros(len(index), dtype=bool)
         for delivery, _ in point.monitored.deliveries:
             promised[delivery.inverter] = True
+        promised &= np.isin(point.inverters.modes, point.options.standard_modes)
         if not (
             promised & (point.law.most_taken_kw(np.abs(point.resources.p_kw[index])) > 0)
         ).any():
