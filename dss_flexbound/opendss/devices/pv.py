@@ -37,7 +37,7 @@ _CUT_BACK = "Held at the kvar or power factor that the element's limits leave of
 _NARROWED = "Kept to the active power at which the element can hold its own setting"
 _NO_VARS = "No reactive setpoint, because of %PminNoVars, %PminkvarMax or VarFollowInverter"
 _THRESHOLDS = "%PminNoVars or %PminkvarMax"
-_COMMANDED = "Kept from rising above the output that the model's InvControl allows now"
+_COMMANDED = "Taken not to rise above the output that the model's InvControl allows now"
 
 
 class PVSystems(InverterGroup):

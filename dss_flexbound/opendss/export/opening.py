@@ -19,7 +19,8 @@ class Opening:
         self._engine, self._additions = engine, additions
         self._vehicles = edits.commands(name for name, _ in vehicle_rows(engine, point.options))
         self.inverters = [point.resources.names[index] for index in point.inverters.index]
-        self._cut_back = edits.commands(self.inverters)
+        # One that takes no part is cut back only by its own control, which does so again.
+        self._cut_back = edits.commands(filter(point.options.participation(), self.inverters))
         self._controls, self._is_chosen = Controls(engine), point.options.controls == "optimal"
 
     def positions(self) -> list[str]:
