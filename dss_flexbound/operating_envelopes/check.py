@@ -31,13 +31,13 @@ def passes(search: Search, plant: Plant) -> bool:
 
 def worst_values(search: Search, plant: Plant) -> Floats:
     """(highest or lowest, row) over the box. It is exact for the rows that pass their targets."""
-    ends = _solve_every_row(search, stop_early=False)
+    ends = _solve_every_row(search)
     _start_again(search)
     every = [ends, search.followers.values, _replay(search, plant)]
     return np.array([np.vstack(every).max(axis=0), np.vstack(every).min(axis=0)], float)
 
 
-def _solve_every_row(search: Search, *, stop_early: bool = True) -> Floats:
+def _solve_every_row(search: Search) -> Floats:
     """Each batch that is solved brings down the regret of the rest. Returns the ends seen."""
     lower, screen = search.lower, Screen(search.lower)
     seen, number = Followers.join([search.samples, search.followers]), screen.numbers(search.rows)
@@ -47,7 +47,7 @@ def _solve_every_row(search: Search, *, stop_early: bool = True) -> Floats:
             excess, swing = screen.possible_excess(number, seen)
             near = excess > -tuning.SCREEN_PU - tuning.SCREEN_SHARE * swing
             number = number[near][np.argsort(-excess[near])]
-        if not len(number) or (stop_early and not search.holds):
+        if not len(number):
             break
         chosen = np.arange(len(number)) % (1 + len(number) // _BATCH) == 0
         found = lower.solve(number[chosen], screen.starts(number[chosen]))

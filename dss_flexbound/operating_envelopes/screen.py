@@ -36,11 +36,12 @@ class Screen:
         lower, rows, bound = self._lower, number // TURNS, self._lower.bound_of(number)
         worst = np.c_[seen.values.max(axis=0), -seen.values.min(axis=0)][rows, bound]
         gained, known = np.empty((2, len(number)))
+        moves = np.unique(seen.move.astype("f4"), axis=0).T
         size = max(1, _BLOCK_ENTRIES // seen.move.shape[1])
         for first in range(0, len(number), size):
             gain = self._gains(number[k := slice(first, first + size)])
             gained[k] = np.einsum("ij,ij->i", gain, lower.corners(gain))
-            known[k] = (gain @ seen.move.T.astype(gain.dtype)).max(axis=1)
+            known[k] = (gain.astype("f4", copy=False) @ moves).max(axis=1)
         beyond = tuning.REGRET_FACTOR * (gained - known).clip(0)
         along = (self._idle[rows] * self._turn(number)).real + gained
         beyond = np.where(self._can_reverse[rows], tuning.PHASOR_FACTOR * along - worst, beyond)

@@ -63,7 +63,7 @@ class Search:
         if old is None:
             kept = samples[:0]
         else:
-            old = old[(self.excess > -2 * tuning.IN_SIGHT_PU) | (len(old) <= tuning.KEPT)]
+            old = old[(self.excess > -tuning.IN_SIGHT_PU) | (len(old) <= tuning.KEPT)]
             kept = lower.solve(old.number, lower.corners(old.gain), old) if len(old) else old
         number = np.setdiff1d(screen.numbers(self._surveyed), kept.number)
         excess = screen.possible_excess(number, Followers.join([samples, kept]))[0]
