@@ -76,7 +76,6 @@ def envelopes(
         times_s = [round(3600 * clock.present_hour(opened.engine))]
 
     solver, intervals = EnvelopeSolver(fairness), list[Interval]()
-    sites: dict[str, Site] = {}
     notes: dict[str, None] = {}
     report, total = progress or (lambda done, total: None), len(times_s) + 1
     plants = held_in_turn(opened, rules, times_s, step_s, follows_shapes=follows_shapes)
@@ -85,9 +84,13 @@ def envelopes(
         point = plant.point
         intervals.append(solver.solve(plant, times_s[k]))
         opened.carry(intervals[-1].control_positions or ())
-        sites |= _sites(point)
         if k == 0:
-            geography = read_geography(opened.engine, point)
+            sites, geography = _sites(point), read_geography(opened.engine, point)
+        elif intervals[-1].limits.export_kw.keys() != sites.keys():
+            raise InputError(
+                f"At hour {times_s[k] / 3600:g} a switch changes which sites have power. "
+                "Find the envelopes before and after that apart, with `hours`."
+            )
         notes |= dict.fromkeys(point.notes)
         if point.controls and rules.controls == "frozen":
             notes[_FROZEN] = None

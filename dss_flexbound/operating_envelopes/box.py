@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dss_flexbound.bilevel.lower.moves import Moves
-from dss_flexbound.core.arrays import Complexes, Floats, Ints
+from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.core.compiled import kernel
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.model.sites import Sites
@@ -21,37 +21,47 @@ class Box:
 
     def __init__(self, point: OperatingPoint, sites: Sites) -> None:
         p_kw, errors = point.resources.p_kw, point.uncertainty
-        self.count, self.moves = len(p_kw), Moves(_with_errors_anywhere(point, sites))
+        anywhere = _with_errors_anywhere(point, sites)
+        self.count, self.moves, self._site = len(p_kw), Moves(anywhere), sites.of_resource
         self.ends_kw = np.array([sites.low_kw, sites.high_kw]) - p_kw
         self._net_kw = sites.net_kw(p_kw)
-        self._order = np.argsort(sites.of_resource, kind="stable")
-        self._starts = np.searchsorted(
-            sites.of_resource[self._order], np.arange(len(sites.names) + 1)
-        )
+        self._order = np.argsort(self._site, kind="stable")
+        self._starts = np.searchsorted(self._site[self._order], np.arange(len(sites.names) + 1))
         self._spare_kw = np.full_like(self.ends_kw, np.inf)
         """(low or high end, resource): how far an error can take it beyond."""
-        if errors and not errors.budget_binds:  # A budget would be spent where it does something.
+        self._within: Bools | None = None
+        """Under a budget, the errors that add nothing to PV which stands at an end."""
+        if errors and anywhere.uncertainty:
             most_kw = errors.extremes.effect_kva.real.max(axis=0).clip(0)
             is_sun = np.array(point.resources.drivers) == "sun"
-            self._spare_kw[:, is_sun] = np.array([sites.low_kw, most_kw])[:, is_sun]
+            if errors.budget_binds:
+                effect_kw = anywhere.uncertainty.extremes.effect_kva.real
+                is_beyond = (effect_kw < 0) | (effect_kw > most_kw)
+                self._within = is_beyond & is_sun & (sites.high_kw > sites.low_kw)
+            else:
+                self._spare_kw[:, is_sun] = np.array([sites.low_kw, most_kw])[:, is_sun]
 
     def best(self, gain: Floats, limits_kw: Floats) -> tuple[Floats, Floats]:
         """The moves that gain most in the linear model, and what a kW of each limit adds."""
         own = np.ascontiguousarray(gain[:, : self.count], float)
-        moves = self.moves.with_worst_errors(np.zeros_like(own), gain)
-        dp_kw, covered_kw = np.zeros((2, *own.shape))
-        if self.moves.uncertainty:
-            error_kw = self.change(moves)[0].real
-            beyond_kw = np.where(
-                own > 0, error_kw - self._spare_kw[1], -error_kw - self._spare_kw[0]
-            )
-            covered_kw = beyond_kw.clip(0, self.ends_kw[1] - self.ends_kw[0])
-        by_limit = np.zeros((len(gain), *limits_kw.shape), np.float32)
-        room_kw = limits_kw + np.array([-self._net_kw, self._net_kw])
-        site_knapsacks(
-            own, covered_kw, self.ends_kw, self._order, self._starts, room_kw, dp_kw, by_limit
-        )
-        moves[:, : self.count] = dp_kw
+        covered_kw = np.zeros_like(own)
+        if not self.moves.uncertainty:
+            return self._dispatch(own, covered_kw, limits_kw)
+        if self._within is not None:
+            # The budget goes where it does something. Where a limit binds, it may count too much.
+            dp_kw, by_limit = self._dispatch(own, covered_kw, limits_kw)
+            rows, held = np.nonzero(dp_kw != np.where(own > 0, *self.ends_kw[::-1]))
+            binds = np.zeros((len(own), len(self._net_kw) + 1), dtype=bool)
+            binds[rows, self._site[held]] = True
+            idle = self._within & ~binds[:, None, self._site]
+            gain = gain.copy()
+            gain[:, self.count : -1] *= ~idle.reshape(len(own), self._within.size)
+            return self.moves.with_worst_errors(dp_kw, gain), by_limit
+        moves = self.moves.with_worst_errors(covered_kw, gain)
+        error_kw = self.change(moves)[0].real
+        beyond_kw = np.where(own > 0, error_kw - self._spare_kw[1], -error_kw - self._spare_kw[0])
+        covered_kw = beyond_kw.clip(0, self.ends_kw[1] - self.ends_kw[0])
+        moves[:, : self.count], by_limit = self._dispatch(own, covered_kw, limits_kw)
         return moves, by_limit
 
     def all_one_way(self, limits_kw: Floats) -> Floats:
@@ -62,6 +72,16 @@ class Box:
     def change(self, moves: Floats) -> tuple[Floats | Complexes, Floats | None]:
         """What the moves do to each resource's injection, and to the sources."""
         return self.moves.change(moves, np.ones(len(moves)))
+
+    def _dispatch(
+        self, gain: Floats, covered_kw: Floats, limits_kw: Floats
+    ) -> tuple[Floats, Floats]:
+        dp_kw, by_limit = np.zeros_like(gain), np.zeros((len(gain), *limits_kw.shape), np.float32)
+        room_kw = limits_kw + np.array([-self._net_kw, self._net_kw])
+        site_knapsacks(
+            gain, covered_kw, self.ends_kw, self._order, self._starts, room_kw, dp_kw, by_limit
+        )
+        return dp_kw, by_limit
 
 
 def _with_errors_anywhere(point: OperatingPoint, sites: Sites) -> OperatingPoint:
