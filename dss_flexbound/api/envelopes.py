@@ -29,6 +29,8 @@ _REFUSED = {
     "min_device_share": "each site has limits of its own already; use fairness",
     "max_boundary_kvar": "it is measured from an operating point that the sites need not keep",
 }
+_OF_RANGES = "may get no worse"
+"""Marks a note on the operating point that is true of ranges only."""
 _FROZEN = (
     "The envelopes assume that regulators and capacitors stay where they are in each interval. "
     "--controls optimal chooses their positions too."
@@ -91,7 +93,7 @@ def envelopes(
                 f"At hour {times_s[k] / 3600:g} a switch changes which sites have power. "
                 "Find the envelopes before and after that apart, with `hours`."
             )
-        notes |= dict.fromkeys(point.notes)
+        notes |= dict.fromkeys(note for note in point.notes if _OF_RANGES not in note)
         if point.controls and rules.controls == "frozen":
             notes[_FROZEN] = None
     report(total - 1, total)

@@ -88,14 +88,17 @@ class Search:
         if not (self._is_at(start) or self._approach(start, least)):
             return False
         leader = Leader(self.problem, sharing, radius)
-        least_excess = np.inf
+        least_excess, held = np.inf, []
         for _ in range(tuning.SEARCH_STEPS):
             excess = self.excess
+            held += [self.decision] * self.holds
             step = leader.propose(self.decision, self.followers, excess, grow=True)
             if step.excess > ACCURACY_PU:
                 step = leader.propose(self.decision, self.followers, excess, grow=False)
             if step.excess > max(ACCURACY_PU, 0.97 * min(excess.max(initial=0), least_excess)):
-                return False
+                if not held:
+                    return False
+                break
             least_excess = step.excess if step.excess > ACCURACY_PU else np.inf
             is_close = step.excess <= ACCURACY_PU and abs(step.gain) < tuning.LEAST_GAIN
             if (is_close and self.holds) or self._stop.passed:
@@ -103,7 +106,12 @@ class Search:
             if not self._approach(step.decision, self.decision) or is_close:
                 break
             leader.shrink(0.9)
-        return self.settle(sharing)
+        # The problem is not convex, so a step can lead to less than there was before.
+        held += [self.decision] if self.settle(sharing) else []
+        best = max(held, key=lambda each: sharing.worth @ each.limits_kw.sum(axis=1), default=None)
+        if best is None or self._is_at(best):
+            return best is not None
+        return self._approach(best, best) and self.settle(sharing)
 
     def settle(self, sharing: Sharing) -> bool:
         """Lower the limits until no follower in sight is past its target; false if none does it."""

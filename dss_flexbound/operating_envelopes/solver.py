@@ -84,9 +84,7 @@ class _Task:
         is_chosen = options.controls == "optimal"
         held = np.array([each.held * is_chosen for each in controls], dtype=int)
         tried = [(self._allocate(held, at_risk, self._last), held)]
-        best = tried[0][0].best
-        has_all = best and np.allclose(best.limits_kw, self._sites.capacity_kw)
-        if is_chosen and controls and not has_all:
+        if is_chosen and controls and not self._has_all(tried[0][0]):
             with suppress(Unsolvable, ConvergenceError):
                 start = self._with_free_steps(held, at_risk)
                 if (steps := held + start.steps.round().astype(int)).tolist() != held.tolist():
@@ -145,7 +143,20 @@ class _Task:
     ) -> Allocation:
         plant = self._plant.with_steps(steps) if steps.any() else self._plant
         search = self._search(plant, at_risk)
-        return Allocation(search, self._sites, self._rule, plant).run(self._rest, last)
+        found = Allocation(search, self._sites, self._rule, plant).run(self._rest, last)
+        if self._rule == "total" and found.best and not self._has_all(found):
+            # The largest total has many local optima, and must not end below an even sharing.
+            for rule in ("proportional", "max-min"):
+                even = Allocation(search, self._sites, rule, None).run(self._rest, None)
+                if even.value_kw > found.value_kw:
+                    again = Allocation(search, self._sites, "total", plant).run(
+                        self._rest, even.best
+                    )
+                    found = max(found, again, key=lambda each: each.value_kw)
+        return found
+
+    def _has_all(self, found: Allocation) -> bool:
+        return bool(found.best and np.allclose(found.best.limits_kw, self._sites.capacity_kw))
 
     def _with_free_steps(self, held: Ints, at_risk: Sequence[AtRisk]) -> Decision:
         """Search with continuous steps, each a constant shift of the values, and then round."""
