@@ -25,6 +25,7 @@ def search(circuit: Circuit, claim: Claim, directions: list[Trials], bounds: lis
     for trials in moving:
         _sample(trials, claim, rng, flows)
     slopes = Slopes(circuit, rest.change_kw, rest.flow)
+    has_steps = point.uncertainty and point.uncertainty.extremes.is_step.any()
     for rows, (*of_group,) in groupby(bounds, lambda bound: bound.rows):
         followers = [_Follower(circuit, t, bound, flows) for t in moving for bound in of_group]
         if not (followers := [each for each in followers if each.applies]):
@@ -32,6 +33,9 @@ def search(circuit: Circuit, claim: Claim, directions: list[Trials], bounds: lis
         if of_group[0].quantity.can_reverse:
             for follower in followers:
                 follower.try_angles(rest, slopes)
+                # No slope shows what an inverter does to a phasor by stopping or starting.
+                if has_steps and follower.peak > -2 * NEAR_REVERSIBLE_PU:
+                    follower.restart(rng)
             continue
         # Ranking all rows at once is the quicker way for the many voltages.
         gains = _gains(rest, slopes, followers, list(rows) if rows.start else None)
