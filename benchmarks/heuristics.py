@@ -2,13 +2,12 @@
 
     python benchmarks/heuristics.py --case ieee123_pv --seeds 60 --off bundle --off twins
 
-The cases are the public ones with a floor, taxonomy feeders with added PV, and tiny seeded feeders.
+The cases are the public ones, taxonomy feeders with added PV, and tiny seeded feeders.
 Width and processor time are shares of those with every heuristic on. A range is broken if brute
 force breaks it, on a tiny feeder, or `verify` does, on a public one whose range has grown.
 The last row repeats the first pass, and so shows how much the time varies by itself.
 """
 
-import csv
 import sys
 import tempfile
 import time
@@ -20,6 +19,9 @@ from unittest.mock import patch
 
 import click
 import numpy as np
+from cases import CASES as PUBLIC
+from cases import corpus_option, script_of
+from solve import MODES
 
 import dss_flexbound
 from dss_flexbound.bilevel import tuning
@@ -47,7 +49,6 @@ OFF: dict[str, dict[str, Any]] = {
     "incumbent": {"SETBACK": 1e9},
     "nothing": {},
 }
-PUBLIC = ("ieee13_pv", "ieee123_pv", "european_lv_pv", "epri_j1_pv", "ieee8500_pv")
 TAXONOMY = {"R1-12.47-1": ("q", 1.0), "R2-12.47-2": ("pf", 1.0), "R4-12.47-2": ("pf", 0.5)}
 CASES = (*PUBLIC, *TAXONOMY)
 
@@ -68,18 +69,14 @@ class Case:
 
 
 def cases_of(corpus: Path, chosen: tuple[str, ...], folder: Path, seeds: int) -> Iterator[Case]:
-    if not (corpus / "cases").is_dir():
-        click.echo(f"{corpus} has no cases/, so only tiny feeders are solved.", err=True)
-    else:
-        with (corpus / "cases/floors.csv").open(encoding="utf-8") as file:
-            for row in csv.DictReader(file):
-                options = {key: row[key] for key in ("mode", "v_min_pu", "v_max_pu")}
-                if row["case"] in chosen:
-                    yield Case(corpus / f"cases/{row['case']}.dss", options)
-        for name in filter(TAXONOMY.__contains__, chosen):
+    for name in chosen:
+        if name in TAXONOMY:
             mode, pv = TAXONOMY[name]
             model = dss_flexbound.import_glm(corpus / f"feeders/taxonomy/{name}.glm", folder / name)
             yield Case(model.master, {"mode": mode, "add_pv": pv})
+        else:
+            script, limits = script_of(corpus, name), PUBLIC[name].limits
+            yield from (Case(script, limits | {"mode": mode}) for mode in MODES)
     for seed in range(seeds):
         feeder, options = draw(seed)
         (script := folder / f"tiny_{seed}.dss").write_text(feeder.script())
@@ -99,13 +96,7 @@ def solve_all(cases: list[Case]) -> tuple[list[dss_flexbound.Result], float]:
 @click.option("--off", "names", multiple=True, default=list(OFF), type=click.Choice(list(OFF)))
 @click.option("--case", "chosen", multiple=True, default=CASES, type=click.Choice(CASES))
 @click.option("--seeds", default=30, show_default=True, help="How many tiny feeders.")
-@click.option(
-    "--corpus",
-    envvar="FLEXBOUND_CORPUS",
-    default=Path(__file__).resolve().parents[2] / "shared",
-    type=click.Path(path_type=Path),
-    help="The folder with the public feeders.  [default: $FLEXBOUND_CORPUS, or ../shared]",
-)
+@corpus_option
 def main(names: tuple[str, ...], chosen: tuple[str, ...], seeds: int, corpus: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         cases = list(cases_of(corpus, chosen, Path(folder), seeds))

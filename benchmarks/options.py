@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import click
-from solve import CASES, MODES, print_row
+from cases import CASES, corpus_option, script_of
+from solve import LARGE_CASES, MODES, load_kernels, print_row
 
 import dss_flexbound
 
@@ -23,25 +24,20 @@ OPTIONS: dict[str, dict[str, Any]] = {
 
 
 @click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
-@click.option("--case", "cases", multiple=True, default=CASES, show_default=True)
+@click.option("--case", "cases", multiple=True, default=list(CASES), type=click.Choice(CASES))
 @click.option("--mode", "modes", multiple=True, default=["q"], type=click.Choice(MODES))
 @click.option("--keep", type=click.Path(path_type=Path), help="A folder for the results.")
-@click.option(
-    "--corpus",
-    envvar="FLEXBOUND_CORPUS",
-    default=Path(__file__).resolve().parents[2] / "shared",
-    type=click.Path(exists=True, path_type=Path, resolve_path=True),
-    help="The folder that holds cases/.",
-)
+@corpus_option
 def main(cases: tuple[str, ...], modes: tuple[str, ...], keep: Path | None, corpus: Path) -> None:
     print_row("case", "mode", "plain width kW", "plain s", *(f"`{flag}`" for flag in OPTIONS))
     print_row("---", "---", *["--:"] * (2 + len(OPTIONS)))
     for case, mode in ((case, mode) for case in cases for mode in modes):
-        script = corpus / "cases" / f"{case}.dss"
-        plain = dss_flexbound.solve(script, mode=mode)
+        script, usual = script_of(corpus, case), CASES[case].limits | {"mode": mode}
+        load_kernels(mode, large=case in LARGE_CASES)
+        plain = dss_flexbound.solve(script, **usual)
         cells = []
         for flag, keywords in OPTIONS.items():
-            result = dss_flexbound.solve(script, mode=mode, **keywords)
+            result = dss_flexbound.solve(script, **usual, **keywords)
             width, time = (
                 result.width_kw / plain.width_kw,
                 result.solve_seconds / plain.solve_seconds,

@@ -87,18 +87,7 @@ def measure(script: Path, mode: str, nodes: int, whole: bool) -> list[str]:
 
 
 @click.command(help=__doc__)
-@click.option(
-    "--glm",
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="R2-12.47-2.glm.  [default: the one in the corpus]",
-)
-@click.option(
-    "--corpus",
-    envvar="FLEXBOUND_CORPUS",
-    default=CHECKOUT.parent / "shared",
-    type=click.Path(path_type=Path),
-    help="The folder that holds feeders/.  [default: $FLEXBOUND_CORPUS, or ../shared]",
-)
+@click.argument("glm", metavar="R2-12.47-2.glm", type=click.Path(exists=True, path_type=Path))
 @click.option("--mode", "modes", multiple=True, default=MODES, type=click.Choice(MODES))
 @click.option(
     "--nodes",
@@ -108,11 +97,7 @@ def measure(script: Path, mode: str, nodes: int, whole: bool) -> list[str]:
     help="How many nodes to sample, with four followers each.",
 )
 @click.option("--whole", is_flag=True, help="Also run the published method to its end.")
-def main(glm: Path | None, corpus: Path, modes: tuple[str, ...], nodes: int, whole: bool) -> None:
-    glm = glm or corpus / "feeders" / "taxonomy" / "R2-12.47-2.glm"
-    if not glm.is_file():
-        click.echo(f"Skipped: there is no {glm}. Give --glm, or set FLEXBOUND_CORPUS.", err=True)
-        return
+def main(glm: Path, modes: tuple[str, ...], nodes: int, whole: bool) -> None:
     columns = COLUMNS + WHOLE_COLUMNS * whole
     with plain_errors(), tempfile.TemporaryDirectory() as folder:
         script = build(glm, Path(folder))

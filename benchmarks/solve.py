@@ -10,7 +10,6 @@ after each solve, and the table has the median of the repeats, with any target i
 memory is that of the first repeat.
 """
 
-import csv
 import json
 import resource
 import statistics
@@ -27,10 +26,10 @@ from typing import Any
 
 import click
 import opendssdirect
+from cases import CASES, corpus_option, script_of
 
 import dss_flexbound
 
-CASES = ("ieee123_pv", "epri_j1_pv", "ieee8500_pv")
 MODES = ("pf", "q", "voltvar")
 CHANGE = 0.03
 FLOW_REPEATS = 21
@@ -42,7 +41,7 @@ WARM_TARGET, PEAK_TARGET_MB = 80, 600
 STREETS, HOUSES = 30, 18
 """Just enough for the solver to take a feeder as large."""
 COLUMNS = (
-    *("case", "mode", "status", "width kW", "of floor", "flow ms", "cold s", "cold flows"),
+    *("case", "mode", "status", "width kW", "flow ms", "cold s", "cold flows"),
     *("warm flows", "warm width of cold", "peak MB"),
 )
 
@@ -161,9 +160,7 @@ def against(figure: float, target: float | None, digits: int = 0) -> str:
     return f"{figure:,.{digits}f}" + (f" ({target:,})" if target else "")
 
 
-def cells(
-    found: list[Measurement], floor_kw: float | None, targets: tuple[int | None, ...]
-) -> list[str]:
+def cells(found: list[Measurement], targets: tuple[int | None, ...]) -> list[str]:
     def median(name: str) -> float:
         return statistics.median(getattr(each, name) for each in found)
 
@@ -174,7 +171,6 @@ def cells(
     return [
         ", ".join(dict.fromkeys(status for each in found for status in each.statuses)),
         f"{median('width_kw'):,.1f}",
-        share(median("width_kw"), floor_kw),
         f"{1e3 * median('flow_s'):.2f}",
         f"{median('cold_s'):.2f}",
         against(median("cold_flows"), cold),
@@ -188,20 +184,13 @@ def print_row(*texts: str) -> None:
     click.echo(f"| {' | '.join(texts)} |")
 
 
-corpus_option = click.option(
-    "--corpus",
-    envvar="FLEXBOUND_CORPUS",
-    default=Path(__file__).resolve().parents[2] / "shared",
-    type=click.Path(path_type=Path, resolve_path=True),
-    help="The folder that holds cases/.  [default: $FLEXBOUND_CORPUS, or ../shared]",
-)
 repeats_option = click.option(
     "--repeats", type=click.IntRange(1), default=3, show_default=True, help="Take their median."
 )
 
 
 @click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
-@click.option("--case", "cases", multiple=True, default=CASES, show_default=True)
+@click.option("--case", "cases", multiple=True, default=list(CASES), type=click.Choice(CASES))
 @click.option("--mode", "modes", multiple=True, default=MODES, type=click.Choice(MODES))
 @click.option("--options", default="{}", metavar="JSON", help="More keywords for every solve.")
 @repeats_option
@@ -209,26 +198,12 @@ repeats_option = click.option(
 def main(
     cases: tuple[str, ...], modes: tuple[str, ...], options: str, repeats: int, corpus: Path
 ) -> None:
-    folder = corpus / "cases"
-    if not folder.is_dir():
-        click.echo(f"Skipped: no public feeders in {corpus}. Set FLEXBOUND_CORPUS.", err=True)
-        return
+    scripts = {case: script_of(corpus, case) for case in cases}
     try:
         extra = dict(json.loads(options))
         dss_flexbound.Options.parse(extra, "Bad options")
     except (ValueError, TypeError, dss_flexbound.InputError) as error:
         raise click.BadParameter(str(error), param_hint="--options") from None
-    with (folder / "floors.csv").open(encoding="utf-8") as file:
-        floors = list(csv.DictReader(file))
-    limits = {
-        row["case"]: {key: float(row[key]) for key in ("v_min_pu", "v_max_pu")} for row in floors
-    }
-    floor_kw = {
-        (row["case"], row["mode"]): float(row["dp_plus_kw"]) - float(row["dp_minus_kw"])
-        for row in floors
-    }
-    if not set(cases) <= set(limits):
-        raise click.BadParameter(f"choose from {', '.join(limits)}.", param_hint="--case")
 
     for mode in modes:
         compile_kernels(mode)
@@ -237,11 +212,11 @@ def main(
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         for case in cases:
             for mode in modes:
-                keywords = limits[case] | extra | {"mode": mode}
-                found = pool.submit(measure, folder / f"{case}.dss", keywords, repeats).result()
+                keywords = CASES[case].limits | extra | {"mode": mode}
+                found = pool.submit(measure, scripts[case], keywords, repeats).result()
                 targets = COLD_TARGET[mode], WARM_TARGET, PEAK_TARGET_MB
                 targets = targets if case in LARGE_CASES and not extra else (None,) * 3
-                row = cells(found, floor_kw.get((case, mode)), targets)
+                row = cells(found, targets)
                 print_row(f"`{case}`", f"`{mode}`", *row)
 
 

@@ -2,7 +2,7 @@
 
     python benchmarks/town.py --feeders 1 --feeders 3
 
-The corpus's cases/make_town.py writes each town, with 2,250 nodes and 1,440 resources to a feeder.
+A town is equal feeders on one substation, each of 2,250 nodes and 720 houses with PV.
 Each is solved in a process of its own, after untimed small solves have loaded the kernels. Time is
 the median `solve_seconds` of the repeats, and peak memory is that of the first. Targets are in
 brackets. An exponent is the slope of a line through the logarithms, so 1 is linear growth.
@@ -10,20 +10,21 @@ brackets. An exponent is the slope of a line through the logarithms, so 1 is lin
 
 import math
 import statistics
-import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
+from random import Random
 
 import click
 from solve import (
     against,
     compile_kernels,
-    corpus_option,
     load_kernels,
     peak_mb,
     print_row,
@@ -47,6 +48,38 @@ class Measurement:
     peak_mb: float
 
 
+def town_commands(feeders: int) -> Iterator[str]:
+    """A feeder is a trunk of 30 spans, each with a lateral of 12 transformers for two houses."""
+    rng, mva = Random(0), 150 * feeders
+
+    def span(start: str, end: str, km: float, r_ohm: float, x_ohm: float) -> str:
+        ohms = f"R1={r_ohm} R0={r_ohm} X1={x_ohm} X0={x_ohm}"
+        return f"New Line.{end[:-2]} phases=1 bus1={start} bus2={end} {ohms} length={km:.3f}"
+
+    yield f"New Circuit.town basekV=12.47 pu=1.02 bus1=station MVAsc3={mva} MVAsc1={mva}"
+    for feeder, k in product(range(feeders), range(30)):
+        tee, phase = f"f{feeder}_{k}", 1 + k % 3
+        start = f"f{feeder}_{k - 1}" if k else "station"
+        yield f"New Line.{tee} bus1={start} bus2={tee} R1=0.35 X1=0.4 R0=0.7 X0=1.2 length=0.25"
+        node = f"{tee}.{phase}"
+        for pole in (f"{tee}_{number}" for number in range(12)):
+            yield span(node, node := f"{pole}.{phase}", 0.1, 1.0, 0.6)
+            yield (
+                f"New Transformer.{pole} phases=1 buses=[{node} {pole}_lv.1] kVs=[7.2 0.24] "
+                "kVAs=[25 25] XHL=2 %LoadLoss=1.2"
+            )
+            for house in (f"{pole}_left", f"{pole}_right"):
+                yield span(f"{pole}_lv.1", f"{house}_gate.1", rng.uniform(0.005, 0.02), 1.1, 0.15)
+                yield span(f"{house}_gate.1", f"{house}.1", 0.01, 1.1, 0.15)
+                at, pv_kw = f"{house} phases=1 bus1={house}.1 kV=0.24", rng.uniform(4, 9)
+                yield f"New Load.{at} kW={rng.uniform(2, 5):.2f} pf=0.95 Vminpu=0.8"
+                yield (
+                    f"New PVSystem.{at} Pmpp={pv_kw:.2f} kVA={1.1 * pv_kw:.2f} %Pmpp=50 "
+                    "%CutIn=0 %CutOut=0"
+                )
+    yield from ("Set VoltageBases=[12.47 0.4157]", "CalcVoltageBases", "Solve")
+
+
 def measure(script: Path, repeats: int) -> Measurement:
     load_kernels("q", large=True)
     first = dss_flexbound.solve(script, mode="q")
@@ -56,13 +89,13 @@ def measure(script: Path, repeats: int) -> Measurement:
     return Measurement(first.status, len(first.resources), first.width_kw, seconds, peak)
 
 
-def measure_apart(maker: Path, feeders: int, repeats: int) -> Measurement:
+def measure_apart(feeders: int, repeats: int) -> Measurement:
     with (
         tempfile.TemporaryDirectory() as folder,
         ProcessPoolExecutor(1, get_context("spawn")) as pool,
     ):
         script = Path(folder) / "town.dss"
-        subprocess.run([sys.executable, maker, str(feeders), script], check=True)
+        script.write_text("\n".join(town_commands(feeders)))
         return pool.submit(measure, script, repeats).result()
 
 
@@ -76,19 +109,14 @@ def exponent(by_size: dict[int, float]) -> float:
     "--feeders", "sizes", type=click.IntRange(1), multiple=True, default=SIZES, show_default=True
 )
 @repeats_option
-@corpus_option
-def main(sizes: tuple[int, ...], repeats: int, corpus: Path) -> None:
-    maker = corpus / "cases" / "make_town.py"
-    if not maker.is_file():
-        click.echo(f"Skipped: there is no {maker}. Set FLEXBOUND_CORPUS.", err=True)
-        return
+def main(sizes: tuple[int, ...], repeats: int) -> None:
     compile_kernels("q")
     print_row(*COLUMNS)
     print_row("--:", "---", *["--:"] * (len(COLUMNS) - 2))
     towns: dict[int, Measurement] = {}
     for size in sorted(set(sizes)):
         try:
-            towns[size] = town = measure_apart(maker, size, repeats)
+            towns[size] = town = measure_apart(size, repeats)
         except (dss_flexbound.FlexboundError, MemoryError, BrokenProcessPool) as error:
             print_row(str(size), f"failed: {error}", *["-"] * (len(COLUMNS) - 2))
             continue
