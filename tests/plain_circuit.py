@@ -172,7 +172,8 @@ class Circuit:
     def watched(self):
         volts, turns = self._phases @ self._volts, np.exp(2j * np.pi / 3 * np.arange(3))
         unbalance = np.abs(volts @ turns.conj()) / np.abs(volts @ turns)
-        drawn = [1 - self.dss.Circuit.TotalPower()[1] / self.base_kvar] * ("boundary" in self.names)
+        has_boundary = "boundary" in self.names
+        drawn = [1 - self.dss.Circuit.TotalPower()[1] / self.base_kvar] if has_boundary else []
         return np.concatenate([np.abs(self._rows @ self._volts), unbalance, drawn])
 
     def inverter_pu(self):

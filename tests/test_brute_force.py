@@ -40,7 +40,8 @@ def test_so_does_one_with_a_limit_on_the_boundary(seed, tmp_path):
     assert not failures, "\n".join(failures)
 
 
-@pytest.mark.parametrize("seed", seed_range(os.environ.get("FLEXBOUND_SEEDS", "42:47")))
+# In 57 an inverter that stops turns the unbalance. In 64 the source's error makes a load jump.
+@pytest.mark.parametrize("seed", [*seed_range(os.environ.get("FLEXBOUND_SEEDS", "44:47")), 57, 64])
 def test_so_does_one_under_a_standard_and_all_of_it_is_delivered(seed, tmp_path):
     failures = try_seed(seed, tmp_path, draw=draw_with_curves).lines()
     assert not failures, "\n".join(failures)

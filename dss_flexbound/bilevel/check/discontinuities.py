@@ -77,8 +77,12 @@ def _currents_bear_jumps(working: WorkingSet) -> bool:
     values = values.reshape(*at.shape, -1)[np.arange(len(own)), :, own.ids.row]
     peak = (SIGN[own.ids.bound, None] * values).max(axis=1)
     excess = peak - problem.aim[own.ids.at]
-    broken = (excess > 2 * tuning.ACCURACY_PU) & (peak > own.at_most + tuning.ACCURACY_PU)
-    np.minimum.at(problem.target, own.ids[broken].at, (own.value - excess)[broken])
+    # The target is for the working set's follower, which may stand short of a jump that `own` took.
+    held = np.full(problem.target.shape, np.inf)
+    held[working.followers.ids.at] = working.followers.value
+    value, at_most = np.minimum([own.value, own.at_most], held[own.ids.at])
+    broken = (excess > 2 * tuning.ACCURACY_PU) & (peak > at_most + tuning.ACCURACY_PU)
+    np.minimum.at(problem.target, own.ids[broken].at, (value - excess)[broken])
     return not broken.any()
 
 
