@@ -17,7 +17,7 @@ from dss_flexbound.bilevel.lower.working_set import Unsolvable
 from dss_flexbound.bilevel.objective import Deadline, Objective, OutOfTime
 from dss_flexbound.bilevel.upper.warm_start import WarmStart
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.errors import SolverError
+from dss_flexbound.core.errors import UnstableError
 from dss_flexbound.core.memory import require_memory
 from dss_flexbound.core.model.curves import Priority
 from dss_flexbound.core.model.plant import Plant
@@ -50,10 +50,7 @@ class FastSolver:
             with self._blas.limit(limits=1):
                 return self._solve(plant, up_share)
         except (Unsolvable, np.linalg.LinAlgError) as error:
-            raise SolverError(
-                "The power flow has no stable solution around the operating point. "
-                "Look for an overloaded or a floating part of the feeder."
-            ) from error
+            raise UnstableError from error
 
     def _solve(self, plant: Plant, up_share: float | None) -> Result:
         point, options = plant.point, plant.point.options

@@ -25,5 +25,15 @@ class SolverError(FlexboundError):
     """An optimisation solver failed."""
 
 
+class UnstableError(SolverError):
+    """A solver's own power flow found no solution near the operating point."""
+
+    def __str__(self) -> str:
+        return (
+            "The power flow has no stable solution around the operating point. "
+            "Look for an overloaded or a floating part of the feeder."
+        )
+
+
 class FederateError(FlexboundError):
     """A federate or the broker failed."""

@@ -14,7 +14,7 @@ from dss_flexbound.bilevel.objective import Deadline
 from dss_flexbound.bilevel.problem import SIGN
 from dss_flexbound.bilevel.tuning import STEP_COST
 from dss_flexbound.core.arrays import Floats, Ints
-from dss_flexbound.core.errors import ConvergenceError, InputError, SolverError
+from dss_flexbound.core.errors import ConvergenceError, InputError, UnstableError
 from dss_flexbound.core.memory import require_memory
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.plant import Plant
@@ -56,10 +56,7 @@ class EnvelopeSolver:
                 if not (found.best or point.options.strict) and (at_risk := task.at_risk()):
                     found, steps = task.widest(at_risk)
         except np.linalg.LinAlgError as error:
-            raise SolverError(
-                "The power flow has no stable solution around the operating point. "
-                "Look for an overloaded or a floating part of the feeder."
-            ) from error
+            raise UnstableError from error
         self._last = (point.resources.names, found.best) if found.best else None
         return task.interval(found, steps, at_risk, time_s)
 

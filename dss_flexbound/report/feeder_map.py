@@ -85,7 +85,8 @@ def _draw_setpoints(result: Result, geography: Geography, xy: Floats, ax: Axes) 
     modes = {mode for _, mode, _ in inverters}
     values = np.array(
         [
-            setpoint * (each.p_max_kw if MODES[mode].per_kw and len(modes) > 1 else 1)
+            (setpoint - MODES[mode].neutral)
+            * (each.p_max_kw if MODES[mode].per_kw and len(modes) > 1 else 1)
             for each, mode, setpoint in inverters
         ]
     )
@@ -96,15 +97,16 @@ def _draw_setpoints(result: Result, geography: Geography, xy: Floats, ax: Axes) 
         seen[bus] += 1
     # A few large inverters would leave all others white.
     reach = float(np.quantile(np.abs(values), 0.95, method="higher") or np.abs(values).max() or 1)
-    one_sided = not any(MODES[mode].is_signed for mode in modes)
+    one_sided = not any(MODES[mode].is_signed or MODES[mode].neutral for mode in modes)
+    centre = min(MODES[mode].neutral for mode in modes)
     marks = ax.scatter(
         xy[buses, 0],
         xy[buses, 1],
-        c=values,
+        c=centre + values,
         s=np.clip(2500 / len(values), 10, 130) * 0.4 ** np.array(depth),
         cmap="Greens" if one_sided else "PRGn",
-        vmin=0 if one_sided else -reach,
-        vmax=reach,
+        vmin=0 if one_sided else centre - reach,
+        vmax=centre + reach,
         edgecolors=GREY,
         linewidths=0.3,
         zorder=3,
