@@ -60,8 +60,9 @@ def execute(command, folder):
     ids=lambda page: page.stem,
 )
 def test_the_commands_work_as_written(page, tmp_path):
-    for name in ("feeders", "examples", "federates"):
-        shutil.copytree(CHECKOUT / name, tmp_path / name)
+    if page.stem != "tutorial":  # Its reader has no checkout.
+        for name in ("feeders", "examples", "federates"):
+            shutil.copytree(CHECKOUT / name, tmp_path / name)
     runnable = []
     for kind, text in blocks_of(page):
         if kind in ("sh", "python"):

@@ -11,7 +11,7 @@ from dss_flexbound.core.errors import FlexboundError
 
 _COMMANDS = (
     *("run", "solve", "verify", "inspect", "levers", "tradeoff", "envelopes"),
-    *("sweep", "report", "export", "import-glm", "federate"),
+    *("sweep", "report", "export", "import-glm", "federate", "copy-feeders"),
 )
 """In the order of the help. Each lives under its own name in the module of that name."""
 
