@@ -24,35 +24,36 @@ from dss_flexbound.report.wording import (
     terms_of,
 )
 
-_MOST_INVERTERS = 20
+_MOST_INVERTERS = 10
 _MOST_NODES = 5
 _MOST_NARROWED = 10
+_AGAINST = (("up", "v_min"), ("down", "v_max"))
 _COLOURS = {"secure": "green", "degraded": "yellow"}
 
 
 def describe(
     result: Result, show_all: bool = False, why_little: str = "", levers: str = ""
 ) -> Group:
-    """The verdict, the range, what holds it back, and the setpoints.
+    """The answer, what limits it, what to do, and then the details.
 
-    With `why_little`, the text ends with that sentence and the command line `levers`.
+    `why_little` says why there is little range, and `levers` is the command that looks for more.
     """
-    sections = [_verdict(result)]
-    if result.status != "infeasible":
-        sections += [_range(result), _binding(result, show_all)]
-        sections += [
-            _positions(result, show_all),
-            _narrowed(result, show_all),
-            _setpoints(result, show_all),
-        ]
+    causes = list(dict.fromkeys(filter(None, [why_little, *result.advice[:-1]])))
+    found = result.status != "infeasible"
+    settings = [_positions, _narrowed, _setpoints] if found else []
     return stacked(
-        *sections,
-        _iterations(result),
+        _answer(result),
+        _range(result) if found else (),
+        _terms(result),
+        bullets("What limits it", [each for each in causes if each != meaning_of(result)]),
+        _binding(result, show_all) if found else (),
         _out_of_limits(result, show_all),
         _loosened("At risk from uncertainty alone", result.at_risk, show_all),
         _loosened("Loosened by the allowance", result.allowed, show_all),
+        _what_to_do(result, levers if causes else ""),
+        *(section(result, show_all) for section in settings),
+        _iterations(result),
         bullets("Notes", notes_of(result)),
-        _little(result, why_little, levers),
     )
 
 
@@ -107,16 +108,28 @@ def describe_area(curve: Sequence[Result]) -> Group:
     )
 
 
-def _verdict(result: Result) -> Iterator[RenderableType]:
+def _answer(result: Result) -> Iterator[RenderableType]:
     colour = _COLOURS.get(result.status, "red")
     if result.passed and result.options.prove and not result.proved:
         colour = "yellow"
     yield Text.assemble((result.circuit, "bold"), ": ", (status_of(result), f"bold {colour}"))
-    yield Text(meaning_of(result))
+    if not result.passed:
+        yield Text(meaning_of(result))
+        return
+    yield Text(
+        f"Net injection may rise by {result.dp_plus_kw:z,.1f} kW "
+        f"and fall by {-result.dp_minus_kw:z,.1f} kW, in any split."
+    )
+
+
+def _terms(result: Result) -> Iterator[RenderableType]:
+    """What the answer rests on."""
+    if result.passed:
+        yield Text(meaning_of(result))
     yield from map(Text, proof_of(result))
     if result.passed and (promise := _under_controls(result)):
         yield Text(promise)
-    yield Text(f"{terms_of(result)}, {result.solve_seconds:.2f} s")
+    yield Text(f"Solved in {result.solve_seconds:.2f} s: {terms_of(result)}.")
 
 
 def _under_controls(result: Result) -> str:
@@ -146,7 +159,8 @@ def _range(result: Result) -> Iterator[RenderableType]:
         dp_kw, available_kw = result.range_kw(direction)
         cause = result.limited_by(direction) or "-"
         share = f"{abs(dp_kw / available_kw):.0%}" if available_kw else "-"
-        rows.append([direction, f"{dp_kw:+z,.1f}", f"{available_kw:+z,.1f}", share, cause])
+        figures = (f"{kw:+,.1f}" if round(kw, 1) else "0.0" for kw in (dp_kw, available_kw))
+        rows.append([direction, *figures, share, cause])
     yield table(["", "range kW", "devices could give kW", "share", "limited by"], rows, "lrrrl")
     # The linear model's bound is left out, because the AC range can exceed it.
     weight = result.options.up_weight
@@ -167,10 +181,19 @@ def _binding(result: Result, show_all: bool) -> Iterator[RenderableType]:
         entries = [each for each in result.binding if each.direction == direction]
         shown += entries if show_all else entries[:_MOST_NODES]
     yield heading("Binding limits")
-    yield table(*binding_table(shown), "lllr")
+    headings, rows = binding_table(shown)
+    outside = [each.name in result.already_out_of_limits for each in shown]
+    if any(outside):  # Else a worst value past the limit would read as a violation.
+        headings.append("")
+        rows = [
+            [*row, "already out of limits" * out] for row, out in zip(rows, outside, strict=True)
+        ]
+    yield table(headings, rows, "lllrl")
     yield from _left_out(len(result.binding) - len(shown))
     explanations = dict.fromkeys(quantity_of(entry.limit).explanation for entry in shown)
     yield from map(Text, filter(None, explanations))
+    if any((each.direction, each.limit) in _AGAINST for each in shown):
+        yield Text("A split can move a voltage against its direction, as on another phase.")
 
 
 def _positions(result: Result, show_all: bool) -> Iterator[RenderableType]:
@@ -219,15 +242,18 @@ def _narrowed(result: Result, show_all: bool) -> Iterator[RenderableType]:
     yield from _left_out(len(cuts) - len(rows))
 
 
-def _setpoints(result: Result, show_all: bool) -> Iterator[RenderableType]:
+def _inverters_by_mode(result: Result) -> dict[str, list[tuple[ResourceRange, float]]]:
     by_mode: dict[str, list[tuple[ResourceRange, float]]] = {}
     takes_part = result.options.participation()
-    for each in result.resources:
+    for each in result.resources if result.options.setpoints != "unity" else ():
         if each.setpoint is not None and takes_part(each.name):
             by_mode.setdefault(each.mode or result.mode, []).append((each, each.setpoint))
-    if not by_mode or result.options.setpoints == "unity":
-        return
-    yield heading("Setpoints")
+    return by_mode
+
+
+def _setpoints(result: Result, show_all: bool) -> Iterator[RenderableType]:
+    if by_mode := _inverters_by_mode(result):
+        yield heading("Setpoints")
     for mode, inverters in by_mode.items():
         yield from _setpoint_table(MODES[mode], inverters, show_all)
 
@@ -288,11 +314,21 @@ def _loosened(title: str, entries: Sequence[AtRisk], show_all: bool) -> Iterator
     yield from _left_out(len(entries) - len(shown))
 
 
-def _little(result: Result, why: str, levers: str) -> Iterator[RenderableType]:
-    lines = list(dict.fromkeys(filter(None, [why, *result.advice])))
-    yield from bullets("Why there is little range, and what to do", lines)
-    if lines and levers:
-        yield Text("To see what would widen the range, and at whose cost:")
+def _what_to_do(result: Result, levers: str) -> Iterator[RenderableType]:
+    needs = {
+        "setpoints": result.options.setpoints == "optimal" and _inverters_by_mode(result),
+        "positions": result.control_positions,
+        "narrowed ranges": result.options.min_device_share < 1
+        and any(each.cut_kw(way) > LEAST_CUT_KW for each in result.resources for way in DIRECTIONS),
+    }
+    lines = []
+    if result.passed and (needed := [name for name, is_needed in needs.items() if is_needed]):
+        lines.append(f"Apply the {' and '.join(needed)} below: the range rests on them.")
+    lines += result.advice[-1:]
+    if levers:
+        lines.append("See which lever would widen the range, and at whose cost:")
+    yield from bullets("What to do", lines)
+    if levers:
         yield pasteable(levers)
 
 

@@ -1,9 +1,12 @@
 """The parts of a text report. All text is wrapped in `Text`, so no name is taken for markup."""
 
+import re
+import textwrap
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 from rich import box
-from rich.console import Console, Group, RenderableType
+from rich.console import Console, ConsoleOptions, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
@@ -32,10 +35,23 @@ def table(headers: Sequence[str], rows: Sequence[Sequence[str]], alignment: str)
     return grid
 
 
+@dataclass(frozen=True)
+class Bullet:
+    """Its later lines are indented, and no line break parts a flag from its value."""
+
+    text: str
+
+    def __rich_console__(self, _: Console, options: ConsoleOptions) -> Iterator[Text]:
+        glued = re.sub(r"(--[a-z-]+) (?=\S+[)=]|\S+ --)", "\\1\0", self.text)
+        width = max(options.max_width - 2, 1)
+        for place, line in enumerate(textwrap.wrap(glued, width, break_on_hyphens=False)):
+            yield Text(("  " if place else "- ") + line.replace("\0", " "))
+
+
 def bullets(title: str, lines: Sequence[str]) -> Iterator[RenderableType]:
     if lines:
         yield heading(title)
-        yield from (Text(f"- {line}") for line in lines)
+        yield from map(Bullet, lines)
 
 
 def pasteable(command: str) -> Text:

@@ -145,7 +145,7 @@ def test_a_solve_that_yields_little_says_why(write_script, script, flags, cause)
     outcome = run("solve", feeder, *flags)
     assert cause in words_of(outcome)
     command = ["dss-flexbound", "levers", str(feeder), *flags]
-    assert shlex.split(outcome.stdout.splitlines()[-1]) == command
+    assert shlex.split(outcome.stdout.partition("at whose cost:\n")[2].splitlines()[0]) == command
     assert cause in run("solve", feeder, *flags, "--json").stderr
 
 

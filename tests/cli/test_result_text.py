@@ -67,11 +67,11 @@ def test_long_lists_are_cut_to_the_largest_unless_all_is_asked_for():
         already_out_of_limits={f"node{k}.1": 0.94 for k in range(50)},
     )
     short, full = text_of(result), text_of(result, show_all=True)
-    assert (short.count("PVSystem."), full.count("PVSystem.")) == (20, 300)
+    assert (short.count("PVSystem."), full.count("PVSystem.")) == (10, 300)
     assert (short.count("0.9400"), full.count("0.9400")) == (5, 50)
     assert "PVSystem.n299" in short
     assert "300 inverters, from +0.000 to +0.299 kvar/kW" in short
-    assert "and 280 more; --all" in short
+    assert "and 290 more; --all" in short
 
 
 def test_names_are_never_markup():
@@ -209,3 +209,48 @@ def test_an_allowance_shows_where_it_loosened_limits():
 )
 def test_it_says_what_holds_when_controls_react(options, holds, words):
     assert words in text_of(result_with(options=Options(**options), holds_after_controls=holds))
+
+
+def stuck_at(outside):
+    """The first node ends the range up, and the second the range down."""
+    binding = [
+        {"name": name, "direction": way, "limit": "v_max" if v_pu > 1 else "v_min", "worst": v_pu}
+        for (name, v_pu), way in zip(outside.items(), ("up", "down"), strict=False)
+    ]
+    return result_with(
+        status="degraded", dp_plus_kw=5, binding=binding, already_out_of_limits=outside
+    )
+
+
+def test_the_answer_comes_first_then_what_limits_it_then_what_to_do():
+    text = text_of(stuck_at({"a.1": 1.056, "b.2": 0.944}))
+    parts = [
+        "town: degraded Net injection may rise by 5.0 kW and fall by 500.0 kW",
+        "What limits it - a.1 is already out",
+        "a.1 up v_max 1.0560 already out of limits",
+        "What to do - Apply the setpoints below",
+        "(--limit a=:1.07 --limit b=0.93:)",
+        "Setpoints",
+    ]
+    places = [text.index(part) for part in parts]
+    assert places == sorted(places) and places[0] == 0
+
+
+def test_a_range_that_failed_its_check_is_not_offered():
+    text = text_of(result_with(status="unverified"))
+    assert text.startswith("town: unverified The range did not pass")
+    assert "may rise" not in text and "Apply" not in text
+
+
+def test_no_single_bus_is_blamed_where_the_whole_feeder_is_out_of_limits():
+    remedy = stuck_at({f"n{k}.1": 1.09 - k / 1000 for k in range(30)}).advice[-1]
+    assert "30 nodes are out of limits, at 1.0610 to 1.0900 pu" in remedy
+    assert "--vmax" in remedy and "--ignore" not in remedy
+
+
+@pytest.mark.parametrize("width", range(50, 90, 3))
+def test_a_suggested_flag_stays_on_one_line_with_its_value(width):
+    console = Console(file=io.StringIO(), width=width)
+    console.print(describe(stuck_at({"a.1": 1.056, "b.2": 0.944})))
+    for flag in ("--limit a=:1.07", "--limit b=0.93:", "--ignore a", "--watch customers"):
+        assert flag in console.file.getvalue()
