@@ -13,6 +13,7 @@ class StandardMode(InverterMode):
     """q = kVA·φ(v − (setpoint − 1)). The volt-watt curve does not move.
 
     Reactive power has priority: where the kVA cannot give both, the active power gives way.
+    Another standard is a subclass that lists its points, and an entry in `Mode` and `MODES`.
     """
 
     volt_var: ClassVar[Points]
