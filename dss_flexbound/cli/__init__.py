@@ -10,8 +10,8 @@ import click
 from dss_flexbound.core.errors import FlexboundError
 
 _COMMANDS = (
-    *("run", "solve", "verify", "inspect", "levers", "tradeoff", "envelopes"),
-    *("sweep", "report", "export", "import-glm", "federate", "copy-feeders"),
+    *("solve", "inspect", "levers", "tradeoff", "envelopes", "verify", "export"),
+    *("run", "federate", "sweep", "report", "import-glm", "copy-feeders", "completion"),
 )
 """In the order of the help. Each lives under its own name in the module of that name."""
 
@@ -46,6 +46,8 @@ class _Commands(click.Group):
 @click.version_option(package_name="dss-flexbound", message="%(package)s %(version)s")
 def main() -> None:
     """Secure flexibility ranges for OpenDSS feeders, in HELICS co-simulation.
+
+    Start with `dss-flexbound solve FEEDER.dss`. Each command has its own --help.
 
     Exit status: 0 done, 1 no secure range found, 2 bad input, 3 a solver, engine or federate
     failed.

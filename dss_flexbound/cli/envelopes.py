@@ -7,9 +7,22 @@ from typing import Any
 
 import click
 
-from dss_flexbound.cli.flags import FILE, click_type, feeder_argument, option_flags, parse_flags
+from dss_flexbound.cli.flags import (
+    FILE,
+    click_type,
+    feeder_argument,
+    offering,
+    option_flags,
+    parse_flags,
+)
+from dss_flexbound.cli.sections import Sectioned
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.settings.fairness import Fairness
+
+_OF_RANGES = (
+    *("method", "global_solver", "linear", "prove"),
+    *("symmetric", "min_device_share", "max_boundary_kvar", "temporary_limits"),
+)
 
 
 def _hours(
@@ -34,7 +47,7 @@ def _hours(
     return start, end
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @feeder_argument
 @click.option("--out", metavar="DIR", type=FILE, required=True, help="Where the results go.")
 @click.option(
@@ -59,7 +72,14 @@ def _hours(
     show_default=True,
     help="The length of an interval.",
 )
-@option_flags()
+@option_flags(
+    refused=_OF_RANGES,
+    controls={
+        "metavar": "[frozen|optimal]",
+        "help": "Regulators and capacitors stay, or are set with the envelopes.",
+        "shell_complete": offering("frozen", "optimal"),
+    },
+)
 def envelopes(
     feeder: Path,
     out: Path,

@@ -7,10 +7,13 @@ from typing import Any
 import click
 
 from dss_flexbound.cli.flags import FILE, click_type, feeder_argument
+from dss_flexbound.cli.sections import Sectioned, flag_in
 from dss_flexbound.core.settings.export_formats import CsipAus, ExportFormat
 
+_IEEE = "For --format ieee2030.5"
 
-@click.command()
+
+@click.command(cls=Sectioned)
 @feeder_argument
 @click.argument("result", metavar="RESULT.json|ENVELOPES", type=FILE)
 @click.option(
@@ -23,37 +26,41 @@ from dss_flexbound.core.settings.export_formats import CsipAus, ExportFormat
 @click.option(
     "--format",
     type=click_type(ExportFormat),
-    help="[default: the ending of --out, .dss or .csv]",
+    help="What to write.  [default: the ending of --out, .dss or .csv]",
 )
-@click.option(
+@flag_in(
+    _IEEE,
     "--start",
     metavar="DATE[THH:MM]",
-    help="ieee2030.5: when the first control starts, such as 2027-01-31T12:00+10:00.  "
+    help="When the first control starts, such as 2027-01-31T12:00+10:00.  "
     "[default: now, or next time that the clock shows the model's hour]",
 )
-@click.option(
+@flag_in(
+    _IEEE,
     "--duration",
     "duration_s",
     metavar="SECONDS",
     type=int,
-    help="ieee2030.5: how long a result's controls last.  [default: the result's, or 900]",
+    help="How long a result's controls last.  [default: the result's, or 900]",
 )
-@click.option(
+@flag_in(
+    _IEEE,
     "--pen",
     metavar="NUMBER",
     type=int,
-    help="ieee2030.5: your IANA Private Enterprise Number, which ends each mRID.  [default: 0]",
+    help="Your IANA Private Enterprise Number, which ends each mRID.  [default: 0]",
 )
-@click.option(
+@flag_in(
+    _IEEE,
     "--csip-aus",
     type=click_type(CsipAus),
-    help="ieee2030.5: the version whose namespace the limits of envelopes have.  [default: 1.3]",
+    help="The version whose namespace the limits of envelopes have.  [default: 1.3]",
 )
 def export(feeder: Path, result: Path, out: Path, **keywords: Any) -> None:
-    """Write setpoints as an OpenDSS script, a table or IEEE 2030.5 controls.
+    """Write setpoints as a script, a table or IEEE 2030.5 controls.
 
-    Redirect the script after your model: it sets each inverter to its mode and setpoint, and
-    holds regulators and capacitors, at the result's positions if it has any. RESULT.json is the
+    Redirect the OpenDSS script after your model: it sets each inverter to its mode and setpoint,
+    and holds regulators and capacitors, at the result's positions if it has any. RESULT.json is the
     output of `solve --json`. ENVELOPES is the folder from `envelopes`, and needs --format
     ieee2030.5. The exit status is 1 if intervals were left out because they did not pass.
     """

@@ -8,6 +8,7 @@ import click
 
 from dss_flexbound.cli.flags import FILE
 from dss_flexbound.cli.run import (
+    BROKER,
     broker_key_option,
     control_options,
     core_type_option,
@@ -20,6 +21,7 @@ from dss_flexbound.cli.run import (
     study_argument,
     study_from,
 )
+from dss_flexbound.cli.sections import Sectioned, flag_in
 from dss_flexbound.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,15 +29,19 @@ if TYPE_CHECKING:
     from dss_flexbound.cosim.study import Study
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.argument("role", type=click.Choice(["grid", "aggregator", "iso", "transmission"]))
 @study_argument
 @click.option("--name", help="Which feeder or aggregator, where the study has several.")
-@click.option("--broker", metavar="ADDRESS", help="As HOST:PORT.  [default: 127.0.0.1:23404]")
+@flag_in(BROKER, "--broker", metavar="ADDRESS", help="As HOST:PORT.  [default: 127.0.0.1:23404]")
 @broker_key_option
 @core_type_option
-@click.option(
-    "--config", metavar="FILE", type=FILE, help="A HELICS config to use instead of the bundled one."
+@flag_in(
+    BROKER,
+    "--config",
+    metavar="FILE",
+    type=FILE,
+    help="A HELICS config to use instead of the bundled one.",
 )
 @out_option
 @overwrite_option

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import click
+from click.shell_completion import CompletionItem
 
+from dss_flexbound.cli.sections import flag_in
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.settings.keywords import KEYWORDS
+from dss_flexbound.core.settings.keywords import GROUPS, KEYWORDS
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -18,24 +20,44 @@ feeder_argument = click.argument("feeder", metavar="FEEDER.dss", type=FILE)
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else.")
 
 
-def option_flags(without: Collection[str] = ()) -> Callable[[_Command], _Command]:
-    """Give a command the flags, which reach it as keywords named after the fields."""
+def offering(*words: str) -> Callable[..., list[str]]:
+    """Completes a flag's value with these words."""
+    return lambda _context, _flag, typed: [word for word in words if word.startswith(typed)]
+
+
+_COMPLETIONS = {
+    "resources": lambda _context, _flag, typed: [CompletionItem(typed, type="file")],
+    "watch": offering("customers"),
+}
+
+
+def option_flags(
+    without: Collection[str] = (), refused: Collection[str] = (), **changes: Mapping[str, Any]
+) -> Callable[[_Command], _Command]:
+    """Give a command the flags, which reach it as keywords named after the fields.
+
+    The help leaves out those that are `refused`. They still parse, so that the command can say
+    why it refuses them. `changes` are arguments of `click.option`, by keyword.
+    """
 
     def decorate(command: _Command) -> _Command:
-        for name, (hint, (usage, default, help_text, _)) in reversed(KEYWORDS.items()):
-            if name not in without:
+        for section, names in reversed(GROUPS.items()):
+            for name in reversed([name for name in names if name not in without]):
+                hint, (usage, default, help_text, _) = KEYWORDS[name]
                 flag, _, metavar = usage.partition(" ")
-                command = click.option(
-                    flag,
-                    name,
-                    type=click_type(hint),
-                    is_flag=hint is bool,
-                    multiple=default == (),
-                    default=default,
-                    show_default=True,
-                    metavar=metavar or None,
-                    help=help_text,
-                )(command)
+                settings = {
+                    "type": click_type(hint),
+                    "is_flag": hint is bool,
+                    "multiple": default == (),
+                    "default": default,
+                    "show_default": True,
+                    "metavar": metavar or None,
+                    "help": help_text,
+                    "hidden": name in refused,
+                    "shell_complete": _COMPLETIONS.get(name),
+                    **changes.get(name, {}),
+                }
+                command = flag_in(section, flag, name, **settings)(command)
         return command
 
     return decorate

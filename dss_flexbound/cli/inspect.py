@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from dss_flexbound.cli.flags import FILE, feeder_argument, json_flag, option_flags, parse_flags
+from dss_flexbound.cli.sections import Sectioned
 
 _OF_THE_SEARCH = (
     *("method", "global_solver", "linear", "prove"),
@@ -13,7 +14,7 @@ _OF_THE_SEARCH = (
 )
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @feeder_argument
 @option_flags(without=_OF_THE_SEARCH)
 @click.option(

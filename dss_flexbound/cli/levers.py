@@ -11,6 +11,7 @@ import click
 from dss_flexbound.cli.command_line import command_for, flags_for
 from dss_flexbound.cli.flags import feeder_argument, json_flag, option_flags, parse_flags
 from dss_flexbound.cli.picture import draw, plot_flag
+from dss_flexbound.cli.sections import Sectioned
 
 if TYPE_CHECKING:
     from dss_flexbound.core.results.lever import Lever
@@ -19,7 +20,7 @@ _FORMAT_VERSION = 1
 _INCHES = (8.0, 5.0)
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @feeder_argument
 @option_flags()
 @plot_flag

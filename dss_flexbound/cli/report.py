@@ -16,9 +16,9 @@ from dss_flexbound.cli.flags import FILE
     help="Where the report goes.  [default: DIR/report.html, or RESULT.html]",
 )
 def report(source: Path, out: Path | None) -> None:
-    """Write the report of a run, envelopes or a result, as one HTML file.
+    """Write the report of a run, envelopes or a result.
 
-    It needs neither the feeder's model nor a network.
+    It is one HTML file, and needs neither the feeder's model nor a network.
     """
     from dss_flexbound.report.page import write_report
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dss_flexbound.cli.flags import FILE, click_type
+from dss_flexbound.cli.sections import Sectioned, flag_in
 from dss_flexbound.core.settings.keywords import KEYWORDS
 from dss_flexbound.cosim.runtime.address import DEFAULT_PORTS
 
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
     from dss_flexbound.cosim.results.folder import RunFolder
     from dss_flexbound.cosim.runtime.broker import Broker
     from dss_flexbound.cosim.study import Study
+
+BROKER = "Joining other federates"
+_SOLVER = "Options for every feeder"
 
 study_argument = click.argument("study_file", metavar="[STUDY.toml]", required=False, type=FILE)
 out_option = click.option(
@@ -38,10 +42,11 @@ ignore_range_option = click.option(
     is_flag=True,
     help="Let the ISO clear as if the feeders had no limits, to show what the range prevents.",
 )
-broker_key_option = click.option(
-    "--broker-key", metavar="KEY", help="The key that federates must show to the broker."
+broker_key_option = flag_in(
+    BROKER, "--broker-key", metavar="KEY", help="The key that federates must show to the broker."
 )
-core_type_option = click.option(
+core_type_option = flag_in(
+    BROKER,
     "--core-type",
     type=click.Choice(list(DEFAULT_PORTS), case_sensitive=False),
     help="How HELICS connects; the same for the broker and all federates.  [default: zmq]",
@@ -54,13 +59,13 @@ def control_options(command: Callable[..., None]) -> Callable[..., None]:
         hint, (usage, _, text, _) = KEYWORDS[name]
         flag, _, metavar = usage.partition(" ")
         text = f"{text.partition('  [')[0]}  [default: the study's]"
-        option = click.option(flag, type=click_type(hint), metavar=metavar or None, help=text)
+        option = flag_in(_SOLVER, flag, type=click_type(hint), metavar=metavar or None, help=text)
         command = option(command)
     text = f"{KEYWORDS['prove'][1].help}  [default: the study's]"
-    return click.option("--prove/--no-prove", default=None, help=text)(command)
+    return flag_in(_SOLVER, "--prove/--no-prove", default=None, help=text)(command)
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @study_argument
 @out_option
 @overwrite_option
@@ -68,18 +73,24 @@ def control_options(command: Callable[..., None]) -> Callable[..., None]:
 @ignore_range_option
 @control_options
 @click.option("--no-figures", is_flag=True, help="Leave the report's figures to `report`.")
-@click.option(
-    "--only", metavar="NAME", multiple=True, help="Start just this federate. Can be repeated."
+@flag_in(
+    BROKER,
+    "--only",
+    metavar="NAME",
+    multiple=True,
+    help="Start just this federate. Can be repeated.",
 )
-@click.option("--broker", metavar="HOST:PORT", help="Join this broker instead of starting one.")
-@click.option(
+@flag_in(BROKER, "--broker", metavar="HOST:PORT", help="Join this broker instead of starting one.")
+@flag_in(
+    BROKER,
     "--listen",
     metavar="[HOST:]PORT",
     help="Start the broker here, for others to join.  [default: a free port on 127.0.0.1]",
 )
 @broker_key_option
 @core_type_option
-@click.option(
+@flag_in(
+    BROKER,
     "--guests",
     metavar="N",
     type=click.IntRange(0, 1000),

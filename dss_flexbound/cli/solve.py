@@ -8,17 +8,18 @@ import click
 
 from dss_flexbound.cli.command_line import command_for
 from dss_flexbound.cli.flags import feeder_argument, json_flag, option_flags, parse_flags
+from dss_flexbound.cli.sections import Sectioned
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @feeder_argument
 @option_flags()
-@click.option("--all", "show_all", is_flag=True, help="List every inverter and node in the text.")
+@click.option("--all", "show_all", is_flag=True, help="Do not shorten long lists in the text.")
 @json_flag
 def solve(feeder: Path, show_all: bool, as_json: bool, **flags: Any) -> None:
     """Find the secure range of one feeder, and its setpoints.
 
-    The feeder's total power may rise and fall that far, split among its devices in any way,
+    The feeder's net injection may rise and fall that far, split among its resources in any way,
     with every voltage within limits.
     """
     from rich.console import Console

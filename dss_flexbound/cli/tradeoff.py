@@ -10,6 +10,7 @@ import click
 
 from dss_flexbound.cli.flags import feeder_argument, json_flag, option_flags, parse_flags
 from dss_flexbound.cli.picture import draw, plot_flag
+from dss_flexbound.cli.sections import Sectioned
 from dss_flexbound.core.errors import InputError
 
 _FORMAT_VERSION = 1
@@ -17,7 +18,7 @@ _EVEN = 0.5
 _INCHES = (6.4, 4.8)
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @feeder_argument
 @option_flags()
 @click.option(
@@ -38,9 +39,10 @@ _INCHES = (6.4, 4.8)
 def tradeoff(
     feeder: Path, points: int, pq: bool, plot: Path | None, as_json: bool, **flags: Any
 ) -> None:
-    """Trace the trade-off between range up and range down, or the boundary's P-Q area.
+    """Trace range up against range down, or the P-Q area.
 
     Each point is a checked range with setpoints of its own. A time limit applies to each.
+    --up-weight and --symmetric go only with --pq.
     """
     from rich.console import Console
 

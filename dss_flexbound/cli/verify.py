@@ -39,7 +39,7 @@ def verify(
     prove: bool,
     as_json: bool,
 ) -> None:
-    """Search for a split that breaks a result's range, or a use that breaks envelopes.
+    """Search for a split that breaks a range or envelopes.
 
     The search is independent of the solver, and every voltage comes from OpenDSS. RESULT.json is
     the output of `solve --json`, and DIR that of `envelopes`, or its CSV file; edited or not.

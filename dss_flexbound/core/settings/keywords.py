@@ -1,7 +1,7 @@
 """The options as users give them: as typed keywords in Python, and as flags on the command line.
 
-A new option is an entry here and a field of `Options`, which validates it. The two are apart
-because the command line's help must not wait for pydantic. A test keeps them in step.
+A new option is an entry in a group here and a field of `Options`, which validates it. The two are
+apart because the command line's help must not wait for pydantic. A test keeps them in step.
 """
 
 from collections.abc import Mapping, Sequence
@@ -43,36 +43,134 @@ class Flag(NamedTuple):
     value, the same as `percent`, and all `options`."""
 
 
-class OptionKeywords(TypedDict, total=False):
-    """The keywords of `solve`, in the order of its help."""
-
+class _Basics(TypedDict, total=False):
     mode: Annotated[Mode, Flag("--mode", "pf", f"What inverters hold: {_HELD}.")]
     v_min_pu: Annotated[float, Flag("--vmin PU", 0.95, "Lower voltage limit.")]
     v_max_pu: Annotated[float, Flag("--vmax PU", 1.05, "Upper voltage limit.")]
     load_flex: Annotated[
-        float, Flag("--load-flex SHARE", 0.2, "How far each load may move, either way.")
+        float,
+        Flag(
+            "--load-flex SHARE", 0.2, "Share of its power by which each load may move, either way."
+        ),
     ]
-    method: Annotated[Method, Flag("--method", "fast", "Ours, or the published method.")]
-    global_solver: Annotated[GlobalSolver, Flag("--global-solver", "scip", "For --method duality.")]
+    hour: Annotated[
+        float | None,
+        Flag(
+            "--hour H",
+            None,
+            "Time on the model's daily or yearly shapes.  [default: where the script ends]",
+        ),
+    ]
+
+
+class _Model(TypedDict, total=False):
+    resources: Annotated[
+        Table | None,
+        Flag(
+            "--resources TABLE.csv",
+            None,
+            "Which devices take part, with their bounds and modes.  [default: all loads and PV]",
+        ),
+    ]
+    generators: Annotated[
+        Names,
+        Flag(
+            "--generators PATTERN",
+            (),
+            "Generators of this name take part; * stands for any text. Can be repeated.",
+        ),
+    ]
+    duration_s: Annotated[
+        float | None,
+        Flag(
+            "--duration SECONDS",
+            None,
+            "How long storage must hold any point of its range.  [default: the interval]",
+            "held for {0:g} s",
+        ),
+    ]
+    add_pv: Annotated[
+        float | None,
+        Flag(
+            "--add-pv RATIO",
+            None,
+            "Add this many kW of PV per kW of load.",
+            "added PV of {0:.0%} of the load",
+        ),
+    ]
+    pv_seed: Annotated[int, Flag("--pv-seed N", 0, "Decides which loads get the added PV.")]
     engine: Annotated[
         EngineName,
         Flag("--engine", "opendssdirect", "The OpenDSS that runs the model; the second is EPRI's."),
     ]
-    linear: Annotated[
-        bool,
+
+
+class _Limits(TypedDict, total=False):
+    limits: Annotated[
+        Limits,
         Flag(
-            "--linear",
-            False,
-            "Solve the linear problem that both methods share, with no AC correction.",
+            "--limit PLACE=LOW:HIGH",
+            (),
+            f"Voltage limits of one place, in pu. {_PLACES} Can be repeated.",
         ),
     ]
-    prove: Annotated[
-        bool,
-        Flag("--prove", False, "Give the widest range that can be proved, not only searched."),
+    watch: Annotated[
+        Names, Flag("--watch PLACE", (), "Watch only such places. Can be repeated.  [default: all]")
+    ]
+    ignore: Annotated[
+        Names, Flag("--ignore PLACE", (), "Do not watch this place. Can be repeated.")
+    ]
+    allowance: Annotated[
+        float,
+        Flag(
+            "--allowance PU",
+            0.0,
+            "A node that is out of limits, or closer to one than this, may move this far.",
+            "an allowance of {0:g} pu",
+        ),
     ]
     strict: Annotated[
         bool,
         Flag("--strict", False, "Apply the limits also to nodes that are already outside them."),
+    ]
+    thermal: Annotated[
+        bool,
+        Flag(
+            "--thermal",
+            False,
+            "Also keep lines and transformers within their ratings.",
+            "{options.ratings} ratings",
+        ),
+    ]
+    ratings: Annotated[Ratings, Flag("--ratings", "normal", "Which ratings --thermal keeps.")]
+    max_unbalance: Annotated[
+        float | None,
+        Flag(
+            "--max-unbalance SHARE",
+            None,
+            "Also keep |V2|/|V1| below this at every three-phase bus.",
+            "unbalance at most {percent:g}%",
+        ),
+    ]
+    max_boundary_kvar: Annotated[
+        float | None,
+        Flag(
+            "--max-boundary-kvar KVAR",
+            None,
+            "Also keep the reactive power drawn from the source this close to what it is now.",
+            "boundary within {0:g} kvar",
+        ),
+    ]
+
+
+class _Inverters(TypedDict, total=False):
+    setpoints: Annotated[
+        Setpoints,
+        Flag(
+            "--setpoints",
+            "optimal",
+            "Optimise the setpoints, or hold the model's own settings or unity power factor.",
+        ),
     ]
     reactive_reserve: Annotated[
         float,
@@ -91,14 +189,6 @@ class OptionKeywords(TypedDict, total=False):
     max_reactive_share: Annotated[
         float, Flag("--max-reactive-share SHARE", 0.44, "Most kvar per kVA, for setpoints in kvar.")
     ]
-    setpoints: Annotated[
-        Setpoints,
-        Flag(
-            "--setpoints",
-            "optimal",
-            "Optimise them, or hold the model's own settings or unity power factor.",
-        ),
-    ]
     volt_watt: Annotated[
         VoltWatt,
         Flag(
@@ -113,7 +203,8 @@ class OptionKeywords(TypedDict, total=False):
         Flag(
             "--volt-var-points PU:SHARE,...",
             None,
-            "Your own curve for a standard's mode, in shares of the kVA, as 0.95:0.3,1.05:-0.3.",
+            "Your own volt-var curve for a standard's mode, in shares of the kVA, "
+            "as 0.95:0.3,1.05:-0.3.",
             "own volt-var points",
         ),
     ]
@@ -122,10 +213,13 @@ class OptionKeywords(TypedDict, total=False):
         Flag(
             "--volt-watt-points PU:SHARE,...",
             None,
-            "The same for volt-watt, as 1.05:1,1.09:0.2. It switches volt-watt on.",
+            "Your own volt-watt curve, as 1.05:1,1.09:0.2. It switches volt-watt on.",
             "own volt-watt points",
         ),
     ]
+
+
+class _Controls(TypedDict, total=False):
     controls: Annotated[
         Controls,
         Flag(
@@ -153,52 +247,9 @@ class OptionKeywords(TypedDict, total=False):
             "{0[0]:g} to {0[1]:g} pu until controls react",
         ),
     ]
-    allowance: Annotated[
-        float,
-        Flag(
-            "--allowance PU",
-            0.0,
-            "A node that is out of limits, or closer to one than this, may move this far.",
-            "an allowance of {0:g} pu",
-        ),
-    ]
-    min_device_share: Annotated[
-        float,
-        Flag(
-            "--min-device-share SHARE",
-            1.0,
-            "Each device's own range may be narrowed down to this share of it.",
-            "device share at least {0:g}",
-        ),
-    ]
-    thermal: Annotated[
-        bool,
-        Flag(
-            "--thermal",
-            False,
-            "Also keep lines and transformers within their ratings.",
-            "{options.ratings} ratings",
-        ),
-    ]
-    max_unbalance: Annotated[
-        float | None,
-        Flag(
-            "--max-unbalance SHARE",
-            None,
-            "Also keep |V2|/|V1| below this at every three-phase bus.",
-            "unbalance at most {percent:g}%",
-        ),
-    ]
-    max_boundary_kvar: Annotated[
-        float | None,
-        Flag(
-            "--max-boundary-kvar KVAR",
-            None,
-            "Also keep the reactive power drawn from the source this close to what it is now.",
-            "boundary within {0:g} kvar",
-        ),
-    ]
-    ratings: Annotated[Ratings, Flag("--ratings", "normal", "Which ratings --thermal keeps.")]
+
+
+class _Uncertainty(TypedDict, total=False):
     load_uncertainty: Annotated[
         float,
         Flag(
@@ -213,7 +264,7 @@ class OptionKeywords(TypedDict, total=False):
         Flag(
             "--sun-uncertainty SHARE",
             0.0,
-            "The same for each PV system's sun.",
+            "The range holds when each PV system's sun is off by up to this share.",
             "sun within {percent:g}%",
         ),
     ]
@@ -222,7 +273,7 @@ class OptionKeywords(TypedDict, total=False):
         Flag(
             "--source-uncertainty SHARE",
             0.0,
-            "The same for the source voltage.",
+            "The range holds when the source voltage is off by up to this share.",
             "source within {percent:g}%",
         ),
     ]
@@ -235,19 +286,29 @@ class OptionKeywords(TypedDict, total=False):
             "at most {0:g} off at once",
         ),
     ]
-    duration_s: Annotated[
-        float | None,
-        Flag(
-            "--duration SECONDS",
-            None,
-            "How long storage must hold any point of its range.  [default: the interval]",
-            "held for {0:g} s",
-        ),
-    ]
+
+
+class _Goal(TypedDict, total=False):
     up_weight: Annotated[
         float, Flag("--up-weight SHARE", 0.5, "Worth of a kW up; a kW down is worth the rest of 1.")
     ]
     symmetric: Annotated[bool, Flag("--symmetric", False, "Ask for the same range up and down.")]
+    min_device_share: Annotated[
+        float,
+        Flag(
+            "--min-device-share SHARE",
+            1.0,
+            "Each device's own range may be narrowed down to this share of it.",
+            "device share at least {0:g}",
+        ),
+    ]
+
+
+class _Search(TypedDict, total=False):
+    prove: Annotated[
+        bool,
+        Flag("--prove", False, "Give the widest range that can be proved, not only searched."),
+    ]
     time_limit_s: Annotated[
         float | None,
         Flag(
@@ -256,44 +317,34 @@ class OptionKeywords(TypedDict, total=False):
             "Stop searching then, and give the best range that has passed the check.",
         ),
     ]
-    resources: Annotated[
-        Table | None,
-        Flag(
-            "--resources TABLE.csv",
-            None,
-            "Which devices take part, with their bounds and modes.  [default: all loads and PV]",
-        ),
+    method: Annotated[Method, Flag("--method", "fast", "The fast method, or the published one.")]
+    global_solver: Annotated[
+        GlobalSolver, Flag("--global-solver", "scip", "The solver for --method duality.")
     ]
-    generators: Annotated[
-        Names,
+    linear: Annotated[
+        bool,
         Flag(
-            "--generators PATTERN", (), "Generators of this name take part; * stands for any text."
-        ),
-    ]
-    limits: Annotated[
-        Limits, Flag("--limit PLACE=LOW:HIGH", (), f"Voltage limits of one place. {_PLACES}")
-    ]
-    watch: Annotated[Names, Flag("--watch PLACE", (), "Watch only such places.  [default: all]")]
-    ignore: Annotated[Names, Flag("--ignore PLACE", (), "Do not watch this place.")]
-    add_pv: Annotated[
-        float | None,
-        Flag(
-            "--add-pv RATIO",
-            None,
-            "Add this many kW of PV per kW of load.",
-            "added PV of {0:.0%} of the load",
-        ),
-    ]
-    pv_seed: Annotated[int, Flag("--pv-seed N", 0, "Decides which loads get the added PV.")]
-    hour: Annotated[
-        float | None,
-        Flag(
-            "--hour H",
-            None,
-            "Time on the model's daily or yearly shapes.  [default: where the script ends]",
+            "--linear",
+            False,
+            "Solve the linear problem that both methods share, with no AC correction.",
         ),
     ]
 
 
+class OptionKeywords(_Basics, _Model, _Limits, _Inverters, _Controls, _Uncertainty, _Goal, _Search):
+    """The keywords of `solve`, in the order of its help."""
+
+
+GROUPS = {
+    "Start here": tuple(_Basics.__annotations__),
+    "The model and its resources": tuple(_Model.__annotations__),
+    "Limits": tuple(_Limits.__annotations__),
+    "Inverters": tuple(_Inverters.__annotations__),
+    "Regulators and capacitors": tuple(_Controls.__annotations__),
+    "Uncertainty": tuple(_Uncertainty.__annotations__),
+    "The shape of the range": tuple(_Goal.__annotations__),
+    "The search": tuple(_Search.__annotations__),
+}
+"""The keywords by purpose, under the headings of the help and the manual."""
 KEYWORDS = {name: get_args(hint) for name, hint in OptionKeywords.__annotations__.items()}
 """The type and the `Flag` of each option."""
