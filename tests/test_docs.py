@@ -6,6 +6,7 @@ with a file's name, as `# study.toml`, is saved under that name first.
 
 import os
 import re
+import runpy
 import shutil
 import signal
 import subprocess
@@ -91,8 +92,14 @@ def test_no_command_escapes_and_every_link_leads_somewhere(page):
             assert anchor in slugs, f"{file}#{anchor}"
 
 
-def test_the_readme_links_every_page_and_the_api_page_names_all_that_is_public():
+def test_the_readme_links_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [page for page in PAGES[1:] if f"({page.relative_to(CHECKOUT)})" not in readme] == []
-    named = re.findall(r"`(\w+)", (CHECKOUT / "docs/python.md").read_text(encoding="utf-8"))
+
+
+def test_the_reference_pages_are_up_to_date_and_complete():
+    pages = dict(runpy.run_path(str(CHECKOUT / "tools/reference.py"))["pages"]())
+    for page, text in pages.items():
+        assert page.read_text(encoding="utf-8") == text, "Run `python tools/reference.py`."
+    named = re.findall(r"^(?:### |\| `)(\w+)", pages[CHECKOUT / "docs/python.md"], re.MULTILINE)
     assert set(dss_flexbound.__all__) <= set(named)

@@ -51,9 +51,10 @@ def run(
 ) -> "Run":
     """Run a study file, or the bundled one, as `dss-flexbound run` does.
 
-    `changes` are keys of the study file. A dictionary changes the keys that it names in that
-    table, or in each table of that name: `feeders={"solver": {"mode": "q"}}`. Without
-    `figures`, the report is only text, which saves seconds.
+    `changes` are keys of the study file, and paths in them are relative to it. A dictionary changes
+    the keys that it names in that table, or in each table of that name:
+    `feeders={"solver": {"mode": "q"}}`. Without `figures`, the report is only text, which saves
+    seconds.
     """
     from dss_flexbound.cosim.results.run import Run
 

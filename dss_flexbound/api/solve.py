@@ -23,7 +23,8 @@ def solve(feeder: str | PathLike[str] | Any, **options: Unpack[OptionKeywords]) 
 class Solver:
     """Solves one feeder again and again, each time starting from the last answer.
 
-    It takes the arguments of `solve`. Give it an engine, and change that between solves.
+    It takes the arguments of `solve`. Give it a live circuit, and change that between solves.
+    Later solves are quicker than the first.
     """
 
     def __init__(
@@ -36,7 +37,8 @@ class Solver:
     def solve(self, *, snapshot: bool = False) -> Result:
         """The range of the feeder as it is now, checked as thoroughly as a first one.
 
-        With `snapshot`, the result also holds the voltages that its figures need.
+        With `snapshot`, the result also holds the voltages that its figures and its table of
+        nodes need.
         """
 
         with self._feeder.hold(self._options) as plant:

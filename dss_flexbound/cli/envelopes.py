@@ -91,7 +91,8 @@ def envelopes(
     """Give each site an export and an import limit, through a day.
 
     The limits apply to a site's net power. They hold for any use of them, also with some sites
-    exporting while others import. DIR gets envelopes.csv and report.html.
+    exporting while others import. DIR gets envelopes.csv and report.html. Live controls are
+    refused.
     """
     from rich import progress
     from rich.console import Console

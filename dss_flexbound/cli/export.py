@@ -57,7 +57,7 @@ _IEEE = "For --format ieee2030.5"
     help="The version whose namespace the limits of envelopes have.  [default: 1.3]",
 )
 def export(feeder: Path, result: Path, out: Path, **keywords: Any) -> None:
-    """Write setpoints as a script, a table or IEEE 2030.5 controls.
+    """Write setpoints as a script, a table or IEEE 2030.5.
 
     Redirect the OpenDSS script after your model: it sets each inverter to its mode and setpoint,
     and holds regulators and capacitors, at the result's positions if it has any. RESULT.json is the

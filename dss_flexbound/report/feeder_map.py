@@ -18,7 +18,10 @@ _MIXED = "Most kvar; absorbing below 0"
 
 
 def plot_map(source: Source, ax: Axes, feeder: str | None = None) -> None:
-    """A bus without coordinates is drawn at the last one on its way from the source."""
+    """The feeder on a map, with its setpoints and the nodes that bind.
+
+    A bus without coordinates is drawn at the last one on its way from the source.
+    """
     result = result_in(source, feeder)
     snapshot = result.require_snapshot()
     geography = snapshot.geography

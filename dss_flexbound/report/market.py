@@ -60,7 +60,7 @@ def plot_prices(run: Run, ax: Axes) -> None:
 
 
 def plot_revenues(run: Run, ax: Axes) -> None:
-    """What each has earned so far, in the prices' currency."""
+    """What each aggregator has earned so far, in the prices' currency."""
     _require_market(run)
     earned = revenues(run).fillna(0.0)
     if len(earned.columns) > _MOST_LINES:

@@ -72,7 +72,7 @@ def check_folder(folder: str | PathLike[str]) -> None:
 
 
 def write_envelopes(envelopes: Envelopes, folder: str | PathLike[str]) -> None:
-    """Replaces the envelopes that are there, unless they have been edited."""
+    """Write them to a folder. Envelopes that are there are replaced, unless they were edited."""
     check_folder(folder)
     table = table_bytes(envelopes)
     terms = envelopes.model_dump(
@@ -88,7 +88,7 @@ def write_envelopes(envelopes: Envelopes, folder: str | PathLike[str]) -> None:
 
 
 def read_envelopes(path: Envelopes | str | PathLike[str]) -> Envelopes:
-    """From the folder, or either file. The table may have any name, or stand alone."""
+    """Read envelopes from their folder or either file. The table may be renamed or stand alone."""
     if isinstance(path, Envelopes):  # Again, because `model_copy` edits without validating.
         return Envelopes.parse(path.model_dump(warnings=False), "The envelopes")
     path = Path(path)

@@ -79,7 +79,12 @@ class Row(NamedTuple):
 
 
 class Envelopes(OpenRecord):
-    """What `envelopes` finds. Any use of an interval's limits keeps the network's."""
+    """What `envelopes` finds. Any use of an interval's limits keeps the network's.
+
+    Each of its `intervals` has a `time_s`, a `status`, the `limits` and the `capacity` of the
+    `sites`, and the `setpoints` and `control_positions` that the limits rest on. `verify`,
+    `export_setpoints` and `write_report` take it in place of a result.
+    """
 
     format_version: Literal[1] = 1
     circuit: str
@@ -112,6 +117,7 @@ class Envelopes(OpenRecord):
 
     @property
     def passed(self) -> bool:
+        """Whether every interval passed the check in OpenDSS."""
         return all(each.passed for each in self.intervals)
 
     def rows(self) -> Iterator[Row]:

@@ -68,7 +68,7 @@ class DualityRecord(OpenRecord):
 
 
 class Result(OpenRecord):
-    """How far a feeder's total injection may rise and fall, and on what terms."""
+    """How far a feeder's net injection may rise and fall, and on what terms."""
 
     format_version: Literal[1] = 1
     status: Status
@@ -141,15 +141,16 @@ class Result(OpenRecord):
 
     @property
     def passed(self) -> bool:
-        """Whether the range passed the check in OpenDSS."""
+        """Whether the range passed the check in OpenDSS: it is `secure` or `degraded`."""
         return self.status in PASSED
 
     @property
     def width_kw(self) -> float:
+        """Δp+ − Δp−."""
         return self.dp_plus_kw - self.dp_minus_kw
 
     def range_kw(self, direction: Direction) -> tuple[float, float]:
-        """The end of the range, and what the devices could give that way."""
+        """The end of the range "up" or "down", and what the devices could give that way."""
         if direction == "up":
             return self.dp_plus_kw, self.available_plus_kw
         return self.dp_minus_kw, self.available_minus_kw
@@ -183,7 +184,13 @@ class Result(OpenRecord):
     def to_pandas(
         self, part: Literal["resources", "binding", "nodes", "controls", "allowed"] = "resources"
     ) -> "DataFrame":
-        """A table with a row for each resource, binding limit, node, control or loosened limit."""
+        """A table with a row for each of the "resources", or for each of another `part`.
+
+        "binding" has the binding limits, each with its split's `total_kw`. "nodes" has the watched
+        nodes: `bus`, `distance`, the limits, `v_pu` at the operating point, and `lowest_pu` and
+        `highest_pu` under the worst splits. "controls" has the chosen positions, and "allowed" the
+        limits that the allowance loosened.
+        """
         from dss_flexbound.core.results import frames
 
         tables = {
@@ -198,7 +205,8 @@ class Result(OpenRecord):
         return tables[part]()
 
     def to_json(self) -> str:
-        """The snapshot comes last, on one line: indented, it would bury the rest."""
+        """The text of its file, as `solve --json` prints it."""
+        # The snapshot comes last, on one line: indented, it would bury the rest.
         rest = self.model_dump_json(indent=2, exclude={"snapshot"}).removesuffix("\n}")
         snapshot = self.snapshot.model_dump_json() if self.snapshot else "null"
         return f'{rest},\n  "snapshot": {snapshot}\n}}'

@@ -69,7 +69,8 @@ class _Model(TypedDict, total=False):
         Flag(
             "--resources TABLE.csv",
             None,
-            "Which devices take part, with their bounds and modes.  [default: all loads and PV]",
+            "Which devices take part, with their bounds and modes.  "
+            "[default: all loads, PV and storage]",
         ),
     ]
     generators: Annotated[
@@ -101,7 +102,11 @@ class _Model(TypedDict, total=False):
     pv_seed: Annotated[int, Flag("--pv-seed N", 0, "Decides which loads get the added PV.")]
     engine: Annotated[
         EngineName,
-        Flag("--engine", "opendssdirect", "The OpenDSS that runs the model; the second is EPRI's."),
+        Flag(
+            "--engine",
+            "opendssdirect",
+            "The OpenDSS that runs the model; py-dss-interface is EPRI's.",
+        ),
     ]
 
 
@@ -225,7 +230,8 @@ class _Controls(TypedDict, total=False):
         Flag(
             "--controls",
             "frozen",
-            "Regulators and capacitors stay, or act by their own rules, or are set with the range.",
+            "Regulators and capacitors stay (frozen), act by their own rules (live), "
+            "or are set with the range (optimal).",
             "{0} controls",
         ),
     ]

@@ -30,7 +30,13 @@ def _lazy_table(name: str) -> cached_property[pd.DataFrame]:
 
 
 class Run:
-    """The results in a run's folder. Each table is read on first use, and empty without a file."""
+    """The results in a run's folder.
+
+    `intervals`, `setpoints`, `energy`, `controls`, `market`, `prices`, `branches`, `awards`,
+    `boundary`, `flows` and `rejections` are the CSV files of those names, as pandas tables. Each is
+    read on first use, and is empty if the run wrote none. `folder` is where the run is, `status`
+    and `error` say how it ended, and `versions` what ran it.
+    """
 
     intervals = _lazy_table(INTERVALS)
     flows = _lazy_table("flows.csv")
@@ -61,7 +67,7 @@ class Run:
 
     @property
     def feeders(self) -> list[str]:
-        """Those with rows in this folder."""
+        """The feeders with rows in this folder."""
         return list(self.intervals.feeder.unique())
 
     def _table(self, name: str) -> pd.DataFrame:
