@@ -39,5 +39,6 @@ def test_the_site_builds_without_a_warning_and_works_offline(request, tmp_path):
     source = (CHECKOUT / "dss_flexbound/bilevel/lower/knapsack.py").read_text(encoding="utf-8")
     assert page.inner_text("article pre code").strip() == source.strip()
 
-    assert heard == []
+    # Leaving a page at once cuts off the loading of its search worker.
+    assert [what for what in heard if not getattr(what, "url", "").startswith("blob:")] == []
     assert [url for url in requested if not url.startswith((tmp_path.as_uri(), "blob:"))] == []

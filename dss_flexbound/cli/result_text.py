@@ -323,7 +323,8 @@ def _what_to_do(result: Result, levers: str) -> Iterator[RenderableType]:
     }
     lines = []
     if result.passed and (needed := [name for name, is_needed in needs.items() if is_needed]):
-        lines.append(f"Apply the {' and '.join(needed)} below: the range rests on them.")
+        listed = " and ".join(", ".join(needed).rsplit(", ", 1))
+        lines.append(f"Apply the {listed} below: the range rests on them.")
     lines += result.advice[-1:]
     if levers:
         lines.append("See which lever would widen the range, and at whose cost:")

@@ -86,7 +86,8 @@ class _Model(TypedDict, total=False):
         Flag(
             "--duration SECONDS",
             None,
-            "How long storage must hold any point of its range.  [default: the interval]",
+            "How long storage must hold any point of its range.  "
+            "[default: 900, or the interval of a study or of envelopes]",
             "held for {0:g} s",
         ),
     ]
