@@ -1,6 +1,6 @@
 """Girigoudar and Roald's first case study: the IEEE 13-node feeder with 75 inverters of 60 kVA.
 
-The paper reports ±1.64 MW in every mode. docs/case-studies.md lists the assumptions made here.
+The paper reports ±1.64 MW in every mode. docs/measurements.md lists the assumptions made here.
 """
 
 from importlib.resources import files

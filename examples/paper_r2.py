@@ -1,7 +1,7 @@
 """Girigoudar and Roald's second case study: R2-12.47-2 with 556 inverters of 5 kVA.
 
 GLM is PNNL's R2-12.47-2.glm, from github.com/gridlab-d/Taxonomy_Feeders. The paper reports
-±4.86 MW in every mode. docs/case-studies.md lists the assumptions made here.
+±4.86 MW in every mode. docs/measurements.md lists the assumptions made here.
 """
 
 from pathlib import Path

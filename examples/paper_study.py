@@ -1,6 +1,6 @@
 """What both case studies of Girigoudar and Roald share: the solves, the table and the figures.
 
-docs/case-studies.md lists the assumptions, and sets the results beside the paper's.
+docs/measurements.md lists the assumptions, and sets the results beside the paper's.
 """
 
 import math

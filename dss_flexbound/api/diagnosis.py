@@ -114,8 +114,8 @@ def _movers(result: Result, entry: Binding) -> str:
     largest = max(moves_kw, key=lambda name: moves_kw[name])
     if len(result.resources) > 1 and moves_kw[largest] >= _ALONE_SHARE * total_kw:
         return f"One weak customer limits all: {move}, all or most of it at {largest},"
-    devices = counted(len(result.resources), "device")
-    return f"A split of {move}, among {len(moves_kw):,} of {devices},"
+    resources = counted(len(result.resources), "resource")
+    return f"A split of {move}, among {len(moves_kw):,} of {resources},"
 
 
 def _no_reactive_room(result: Result, plant: Plant) -> str:
