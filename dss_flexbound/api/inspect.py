@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from dss_flexbound.core.errors import ConvergenceError, InputError
+from dss_flexbound.core.model.monitored import TOLERANCE_PU, Monitored
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.core.settings.keywords import OptionKeywords
 from dss_flexbound.core.settings.options import Options
@@ -19,6 +20,9 @@ from dss_flexbound.opendss.controls.positions import Controls
 from dss_flexbound.opendss.notes import listed
 
 _PLURALS = {"Load": "loads", "Generator": "generators"}
+_AT_LIMIT_PU = 5e-4
+_SEEN_PU = 5e-6
+"""Less would print as 0.00000 pu."""
 
 
 class Level(Record):
@@ -100,7 +104,8 @@ def inspect(feeder: str | PathLike[str] | Any, **options: Unpack[OptionKeywords]
             controls=(*controls.mechanical, *controls.inverter),
             already_out_of_limits=outside,
             limited_by=(
-                *_outside(list(outside), rules.strict),
+                *_outside(list(outside), rules),
+                *_at_limit(watch.voltages),
                 *_full_dispatches(plant),
                 *_inverters(point),
             ),
@@ -125,13 +130,37 @@ def _levels(point: OperatingPoint) -> Iterator[Level]:
         )
 
 
-def _outside(nodes: list[str], strict: bool) -> Iterator[str]:
+def _outside(nodes: list[str], rules: Options) -> Iterator[str]:
     if nodes:
-        rule = "must be brought inside" if strict else "may get no worse"
+        worse = f"only {rules.allowance:g} pu" if rules.allowance else "no"
+        rule = "must be brought inside" if rules.strict else f"may get {worse} worse"
         yield (
             f"Already out of limits: {listed(nodes)}. Such a node {rule}, which can leave little "
             "or no range. If its voltage is acceptable, use --limit, --ignore or --watch."
         )
+
+
+def _at_limit(watch: Monitored) -> Iterator[str]:
+    excess, outside = watch.excess(watch.present), watch.already_out()
+    close = [watch.names[row] for row in np.argsort(-excess) if excess[row] > -_AT_LIMIT_PU]
+    if nodes := [name for name in close if name not in outside]:
+        yield (
+            f"Within {_AT_LIMIT_PU:g} pu of a limit before any dispatch: {listed(nodes)}. That "
+            "can leave little range both up and down, because a split on another phase moves a "
+            "voltage the other way."
+        )
+
+
+def _past_by_little(watch: Monitored, row: int, excess_pu: float) -> str:
+    """Too little for a violation, but the solver keeps to the limit itself."""
+    name = watch.names[row]
+    why = f"A violation counts from {TOLERANCE_PU:g} pu, but solve allows none of it"
+    if watch.strict or watch.allowance_pu or name not in watch.already_out():
+        return f"{name} goes {excess_pu:.5f} pu past its limit. {why}."
+    return (
+        f"{name}, already out of limits, gets {excess_pu:.5f} pu worse. "
+        f"{why} without --allowance {TOLERANCE_PU:g}."
+    )
 
 
 def _full_dispatches(plant: Plant) -> Iterator[str]:
@@ -154,8 +183,10 @@ def _full_dispatches(plant: Plant) -> Iterator[str]:
         node = f"{watch.names[row]} at {values[row]:.4f} pu"
         if count := watch.violations(values):
             yield f"{start} limits break at {count:,} of the nodes, worst {node}."
+        elif (excess_pu := watch.excess(values)[row]) > _SEEN_PU:
+            yield f"{start} {_past_by_little(watch, row, excess_pu)}"
         else:
-            yield f"{start} no limit breaks; closest is {node}."
+            yield f"{start} no limit breaks; closest is {node}. Another split may do worse."
         monitored = plant.point.monitored
         beyond = flow.values > monitored.upper, flow.values < monitored.lower
         for group, rows in list(monitored.spans())[1:]:
@@ -163,7 +194,11 @@ def _full_dispatches(plant: Plant) -> Iterator[str]:
                 continue
             for limit, past in zip(group.quantity.limits, beyond, strict=True):
                 if names := list(dict.fromkeys(np.array(group.names)[past[rows]].tolist())):
-                    yield f"That split passes {limit} at {listed(names)}."
+                    label = group.quantity.label(limit)
+                    if group.quantity.is_promised:
+                        yield f"That split breaks the limit ({label}) at {listed(names)}."
+                    else:
+                        yield f"That split leaves the deadband ({label}) of {listed(names)}."
 
 
 def _inverters(point: OperatingPoint) -> Iterator[str]:

@@ -12,7 +12,7 @@ from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.settings.keywords import NO_CURVES, OptionKeywords
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.places import CUSTOMERS
-from dss_flexbound.report.wording import meaning_of
+from dss_flexbound.report.wording import has_inverters, meaning_of
 
 _ALLOWANCE_PU = 0.005
 _RESERVE = 0.44
@@ -48,9 +48,9 @@ def levers(
 
 def _offered(base: Result) -> Iterator[Lever]:
     """The levers, those that ask least of customers first. One with a `reason` does not apply."""
-    options, takes_part = base.options, base.options.participation()
+    options = base.options
     fixed = ""
-    if not any(each.setpoint is not None and takes_part(each.name) for each in base.resources):
+    if not has_inverters(base):
         fixed = "No inverter takes part."
     elif options.setpoints != "optimal":
         fixed = _FIXED

@@ -20,6 +20,7 @@ from dss_flexbound.report.wording import (
     meaning_of,
     notes_of,
     proof_of,
+    remedies_of,
     status_of,
     terms_of,
 )
@@ -264,10 +265,13 @@ def _setpoint_table(
     yield Text(mode.meaning)
     shown = inverters
     if not show_all and len(inverters) > _MOST_INVERTERS:
-        shown = sorted(inverters, key=lambda pair: -pair[0].p_max_kw)[:_MOST_INVERTERS]
+        shown = sorted(
+            inverters, key=lambda pair: (-abs(pair[1] - mode.neutral), -pair[0].p_max_kw)
+        )[:_MOST_INVERTERS]
+        which = f"furthest from {mode.neutral:g}" if mode.neutral else "largest setpoints"
         values = sorted(setpoint for _, setpoint in inverters)
         low, high = (mode.text_columns(values[end])[mode.unit] for end in (0, -1))
-        yield Text(f"{len(inverters):,} inverters, from {low} to {high} {mode.unit}. The largest:")
+        yield Text(f"{len(inverters):,} inverters, from {low} to {high} {mode.unit}. The {which}:")
     rows = [
         [r.name, f"{r.p_kw:z,.1f}", f"{r.p_max_kw:z,.1f}", *mode.text_columns(setpoint).values()]
         for r, setpoint in shown
@@ -325,7 +329,7 @@ def _what_to_do(result: Result, levers: str) -> Iterator[RenderableType]:
     if result.passed and (needed := [name for name, is_needed in needs.items() if is_needed]):
         listed = " and ".join(", ".join(needed).rsplit(", ", 1))
         lines.append(f"Apply the {listed} below: the range rests on them.")
-    lines += result.advice[-1:]
+    lines += remedies_of(result)
     if levers:
         lines.append("See which lever would widen the range, and at whose cost:")
     yield from bullets("What to do", lines)

@@ -44,7 +44,12 @@ def describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
                 f"It comes with errors of {sum(worst.error_kw.values()):+z,.1f} kW in all, "
                 f"and {worst.source_error:+z.2%} at the source."
             )
-        yield f"Violations: {verdict.violations:,}. Out of limits: {verdict.out_of_limits:,}."
+        yield f"Nodes or elements that a split takes past a promised limit: {verdict.violations:,}."
+        if verdict.out_of_limits != verdict.violations:
+            yield (
+                "Past a true limit, also where the promise is looser, as at a node that is "
+                f"already out: {verdict.out_of_limits:,}."
+            )
         yield from _table(_TITLES[verdict.controls], verdict.findings)
     if verdict.after_controls:
         outcome = "within limits" if verdict.holds_after_controls else "not within limits"

@@ -104,7 +104,7 @@ def sides_of_run(summaries: Mapping[str, Summary]) -> Iterator[Side]:
         range_kwh = sum(each.range_kwh for each in offers.values())
         available_kwh = sum(each.available_kwh for each in offers.values())
         yield Side(
-            title=f"{direction.title()}, on average",
+            title=f"Range {direction}, on average",
             figure=f"{SIGN[direction] * sum(each.mean_kw for each in offers.values()):+z,.1f} kW",
             share=_share(range_kwh, available_kwh, f"{available_kwh:,.0f} kWh"),
             cause=_causes(offers) if available_kwh else "",

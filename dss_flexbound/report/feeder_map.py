@@ -30,9 +30,12 @@ def plot_map(source: Source, ax: Axes, feeder: str | None = None) -> None:
         raise InputError("The model has no bus coordinates. Add them with `BusCoords FILE`.")
     draw_network(geography, xy, ax)
     _draw_setpoints(result, geography, xy, ax)
+    named = set()
     for each in snapshot.splits:
         if each.name in snapshot.nodes:
-            _mark_binding(ax, xy[geography.buses.index(bus_of(each.name))], xy, each)
+            at = xy[geography.buses.index(bus_of(each.name))]
+            _mark_binding(ax, at, xy, each, with_name=each.name not in named)
+            named.add(each.name)
     legend_above(ax, columns=3)
 
 
@@ -67,13 +70,14 @@ def name_place(ax: Axes, name: str, at: Floats, xy: Floats, height: float, colou
     ).set_in_layout(False)
 
 
-def _mark_binding(ax: Axes, at: Floats, xy: Floats, split: Split) -> None:
+def _mark_binding(ax: Axes, at: Floats, xy: Floats, split: Split, *, with_name: bool) -> None:
     """Each direction and limit has its own height for the name, as such nodes are often close."""
     marker, label = ARROW[split.direction], f"binds {split.direction}"
     ax.plot(*at, marker, color=RED, mfc="none", mew=1.8, ms=12, label=label, zorder=5)
     up = split.direction == "up"
     height = (1 if up else -1) * (7 if (split.limit == "v_max") == up else 20)
-    name_place(ax, split.name or "", at, xy, height, RED)
+    if with_name:
+        name_place(ax, split.name or "", at, xy, height, RED)
 
 
 def _draw_setpoints(result: Result, geography: Geography, xy: Floats, ax: Axes) -> None:

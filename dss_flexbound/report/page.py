@@ -26,6 +26,7 @@ from dss_flexbound.report.wording import (
     counted,
     limit_cells,
     notes_of,
+    remedies_of,
     terms_of,
 )
 
@@ -136,7 +137,7 @@ def _of_feeder(run: Run, name: str, summaries: dict[str, Summary]) -> Iterator[S
 
 
 def _notes(result: Result) -> list[str]:
-    notes = [*result.advice, *notes_of(result)]
+    notes = [*result.advice[:-1], *remedies_of(result), *notes_of(result)]
     if result.snapshot is None:
         notes.append("This result holds no node voltages to draw. One from `solve --json` does.")
     elif positions(result.snapshot.geography) is None:

@@ -109,11 +109,11 @@ def of_snapshot(result: Result) -> Iterator[Plate]:
     if (snapshot := result.snapshot) is None:
         return
     if positions(snapshot.geography) is not None:
-        yield Plate(
-            "Map",
-            "Each dot is an inverter, coloured by its setpoint.",
-            partial(plot_map, result),
-        )
+        caption = "The lines, the source, and any node that binds."
+        drawn = snapshot.geography.inverter_bus
+        if any(each.setpoint is not None and each.name in drawn for each in result.resources):
+            caption = "Each dot is an inverter, coloured by its setpoint."
+        yield Plate("Map", caption, partial(plot_map, result))
     if not snapshot.splits:
         yield Plate("Voltage profile", "Every node.", partial(plot_profile, result))
     for direction in dict.fromkeys(each.direction for each in snapshot.splits):

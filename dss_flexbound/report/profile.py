@@ -35,6 +35,7 @@ def plot_profile(
 
     draw(np.array(snapshot.v_pu), _OPERATING_POINT, "operating point")
     lower, upper = np.array([snapshot.v_min_pu, snapshot.v_max_pu])
+    ringed = set()
     for one in (direction,) if direction else COLOUR:
         if not (splits := [each for each in snapshot.splits if each.direction == one]):
             continue
@@ -42,7 +43,8 @@ def plot_profile(
         nearest = np.maximum(v_pu - upper, lower - v_pu).argmax(axis=0)
         draw(np.take_along_axis(v_pu, nearest[None], 0)[0], COLOUR[one], one)
         for each in splits:
-            if each.name in snapshot.nodes:
+            if each.name in snapshot.nodes and (each.name, each.limit) not in ringed:
+                ringed.add((each.name, each.limit))
                 node = snapshot.nodes.index(each.name)
                 _ring(ax, distance[node], each.v_pu[node], each.name, distance.max())
     _draw_limits(snapshot, distance, ax)

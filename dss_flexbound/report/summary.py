@@ -6,6 +6,7 @@ from dss_flexbound.core.model.direction import DIRECTIONS, SIGN, Direction
 from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.core.results.result import PASSED
 from dss_flexbound.cosim.results.columns import COUNTED
+from dss_flexbound.cosim.results.folder import INTERVALS
 from dss_flexbound.report.source import Day
 from dss_flexbound.report.wording import counted
 
@@ -91,9 +92,10 @@ class Summary:
                 lines[highest.replace("max_", "Highest ")] = value + of_what
                 lines[count.replace("_", " ").capitalize()] = share(_count(rows[count].gt(0)))
         if self.not_passed:
-            lines["No secure range found"] = f"{share(self.not_passed)} (see the status column)"
+            where = f"see the status column of {INTERVALS}"
+            lines["No secure range found"] = f"{share(self.not_passed)} ({where})"
         if flagged := _count(rows["flags"].ne("")):
-            lines["Flagged"] = f"{share(flagged)} (see the flags column)"
+            lines["Flagged"] = f"{share(flagged)} (see the flags column of {INTERVALS})"
         return lines
 
 

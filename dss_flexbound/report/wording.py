@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 
+from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.core.results.proof import Proof
 from dss_flexbound.core.results.result import Binding, Result
 from dss_flexbound.core.results.snapshot import Split
@@ -109,8 +110,30 @@ def option_terms(options: Options, modes: Set[str], v_min_pu: float, v_max_pu: f
         value = getattr(options, name)
         idle = name == "uncertainty_budget" and not options.is_uncertain
         if flag.term and value != flag.default and not idle:
-            terms.append(flag.term.format(value, percent=100 * value, options=options))
+            word = "chosen" if (name, value) == ("controls", "optimal") else value
+            terms.append(flag.term.format(word, percent=100 * value, options=options))
     return terms
+
+
+def has_inverters(result: Result) -> bool:
+    """Whether any inverter takes part."""
+    takes_part = result.options.participation()
+    return any(each.setpoint is not None and takes_part(each.name) for each in result.resources)
+
+
+def remedies_of(result: Result) -> Iterator[str]:
+    """For a node that is already out of limits: the result's advice, and the options that apply."""
+    if not (advice := result.advice):
+        return
+    options = result.options
+    if not options.strict and options.allowance < TOLERANCE_PU:
+        yield (
+            "A node that barely moves, such as a regulator's output, may need only a tiny "
+            f"allowance (--allowance {TOLERANCE_PU:g})."
+        )
+    yield advice[-1]
+    if has_inverters(result) and options.setpoints == "optimal":
+        yield "Inverters may hold the voltage back if they have more room (--reactive-reserve)."
 
 
 def warnings_of(result: Result) -> Iterator[str]:
@@ -132,6 +155,8 @@ def warnings_of(result: Result) -> Iterator[str]:
             "The range assumes that regulators and capacitors stay where they are. "
             "Once they react, a split may leave the limits. --controls live prevents that."
         )
+    if result.options.mode != KEYWORDS["mode"][1].default and not has_inverters(result):
+        yield f"No inverter takes part, so --mode {result.options.mode} does nothing."
     if result.passed and result.options.prove and not result.proved:
         yield "The range is not proved, although --prove asks for that."
     for quantity in QUANTITIES:

@@ -254,3 +254,10 @@ def test_a_suggested_flag_stays_on_one_line_with_its_value(width):
     console.print(describe(stuck_at({"a.1": 1.056, "b.2": 0.944})))
     for flag in ("--limit a=:1.07", "--limit b=0.93:", "--ignore a", "--watch customers"):
         assert flag in console.file.getvalue()
+
+
+def test_the_largest_setpoints_are_not_those_of_the_largest_inverters():
+    resources = [inverter(f"PVSystem.n{k}", -k, p_max_kw=100 - k) for k in range(20)]
+    text = text_of(result_with(mode="q", resources=resources))
+    assert text.partition("The largest setpoints:")[2].partition("PVSystem.")[2].startswith("n19 ")
+    assert "PVSystem.n0 " not in text

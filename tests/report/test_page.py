@@ -29,7 +29,9 @@ def opening(folder, **cells):
 def test_a_run_opens_with_the_promise_the_offer_and_its_limit(stored):
     text = opening(stored / "run")
     # 525 of 600 kW up and 475 of 600 down, from v·(v − 1) = 1e-4·p, for four quarters of an hour.
-    assert re.search(r"The promise held In each of 4 intervals.*Up, on average \+524\.\d kW", text)
+    assert re.search(
+        r"The promise held In each of 4 intervals.*Range up, on average \+524\.\d kW", text
+    )
     assert "87% of the 600 kWh that the devices could give. Limited by v_max at end." in text
     assert re.search(r"-474\.\d kW 79% of the 600 kWh .* v_min at end.\d in \d interval", text)
 
@@ -50,7 +52,7 @@ def test_a_run_opens_with_the_promise_the_offer_and_its_limit(stored):
     ],
 )
 def test_nothing_that_went_wrong_is_left_out_of_the_opening(stored, cells, headline):
-    assert headline in opening(stored / "run", **cells).partition("Up, on average")[0]
+    assert headline in opening(stored / "run", **cells).partition("Range up, on average")[0]
 
 
 def test_the_summary_tells_of_each_monitored_quantity(stored):
@@ -118,3 +120,8 @@ def test_bad_input(stored, monkeypatch, arguments, message):
 def test_a_result_in_memory_needs_a_path(stored):
     with pytest.raises(InputError, match="Give a path"):
         write_report(Result.read(stored / "result.json"))
+
+
+def test_a_column_is_named_with_its_file(stored):
+    text = opening(stored / "run", flags="outside_range", status="infeasible")
+    assert "flags column of intervals.csv" in text and "status column of intervals.csv" in text

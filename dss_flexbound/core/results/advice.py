@@ -24,6 +24,8 @@ def advice_on(
 
     `ranges_kw` holds each end of the range, if one was `found`, and what the devices could give.
     """
+    # Later entries of a direction only touch their limit, as a regulator's output always does.
+    ending = {each.direction: each for each in reversed(binding)}
     binding = [each for each in binding if each.name in outside]
     stuck = [each for each in binding if abs(each.worst - outside[each.name]) < _SAME_PU]
 
@@ -44,10 +46,11 @@ def advice_on(
     culprits: dict[str, list[str]] = {}
     for direction, ends_kw in ranges_kw.items():
         dp_kw, available_kw = map(abs, ends_kw)
-        nodes = [e.name for e in (binding if strict else stuck) if e.direction == direction]
-        if nodes and dp_kw < LITTLE_SHARE * available_kw:
+        if ending.get(direction) in (binding if strict else stuck) and (
+            dp_kw < LITTLE_SHARE * available_kw
+        ):
             left = f"{dp_kw:z,.1f} of {available_kw:,.1f} kW {direction}"
-            culprits.setdefault(nodes[0], []).append(left)
+            culprits.setdefault(ending[direction].name, []).append(left)
     rule = "must come inside" if strict else "may get no worse"
     for node, ranges in culprits.items():
         yield (
@@ -63,10 +66,7 @@ def _remedies(outside: Mapping[str, float], is_high: Mapping[str, bool]) -> str:
     for node, v_pu in outside.items():
         by_bus.setdefault(node.partition(".")[0], []).append(v_pu)
     verb = " or ".join(sorted({"lower" if high else "raise" for high in is_high.values()}))
-    otherwise = (
-        f"If not, {verb} the voltage in the model, with taps, capacitors or the source, or give "
-        "inverters more room (--reactive-reserve)."
-    )
+    otherwise = f"If not, {verb} the voltage in the model, with taps, capacitors or the source."
     if len(by_bus) > _FEW_BUSES:
         return (
             f"{len(outside):,} nodes are out of limits, at {min(outside.values()):.4f} to "
