@@ -75,7 +75,8 @@ def test_a_federate_that_never_joins_is_named(write_study, tmp_path):
 
 FAILING_SOLVER = """import sys
 if "town" in sys.orig_argv:
-    from dss_flexbound.bilevel.solver import FastSolver, SolverError
+    from dss_flexbound.bilevel.solver import FastSolver
+    from dss_flexbound import SolverError
     solve, calls = FastSolver.solve, []
     def fail_once(*arguments):
         calls.append(None)
