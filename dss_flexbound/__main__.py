@@ -1,6 +1,26 @@
-"""`python -m dss_flexbound` is the `dss-flexbound` command."""
+"""The `dss-flexbound` command, which is also `python -m dss_flexbound`."""
 
-from dss_flexbound.cli import main
+import sys
+
+from dss_flexbound import cli
+from dss_flexbound.core.errors import InputError
+
+_BEYOND_SOLVE = {"helics", "jinja2", "matplotlib", "pandas", "pyomo"}
+"""What an install for `solve` alone leaves out. The published method itself asks for its solver."""
+
+
+def main() -> None:
+    try:
+        cli.main(prog_name="dss-flexbound")
+    except ModuleNotFoundError as error:
+        if (package := str(error.name).partition(".")[0]) not in _BEYOND_SOLVE:
+            raise
+        print(
+            f"Error: This needs {package}, which is not installed. Run: pip install {package}",
+            file=sys.stderr,
+        )
+        sys.exit(InputError.exit_status)
+
 
 if __name__ == "__main__":
-    main(prog_name="dss-flexbound")
+    main()
