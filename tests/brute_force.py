@@ -6,6 +6,7 @@ ratio |V2|/|V1| itself. The boundary is 1 plus its kvar over the devices' rating
 """
 
 import math
+import os
 import re
 from contextlib import suppress
 from copy import copy
@@ -508,3 +509,9 @@ def seed_range(text):
     """The seeds of "0:1000", which leaves out 1000, or the one of "17"."""
     first, _, stop = text.partition(":")
     return range(int(first), int(stop or int(first) + 1))
+
+
+def seeds(*usual):
+    """Those, unless FLEXBOUND_SEEDS chooses others."""
+    chosen = os.environ.get("FLEXBOUND_SEEDS")
+    return list(seed_range(chosen) if chosen else usual)

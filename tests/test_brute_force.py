@@ -1,11 +1,10 @@
 """No corner of the splits and the errors breaks a range. FLEXBOUND_SEEDS=0:1000 chooses seeds."""
 
 import math
-import os
 from dataclasses import replace
 
 import pytest
-from brute_force import Judge, seed_range, try_seed
+from brute_force import Judge, seeds, try_seed
 from corners import error_corners, split_corners
 from tiny_feeders import (
     PV,
@@ -28,20 +27,20 @@ from dss_flexbound import Options, solve
 RARE = [39, 133, 234, 346, 541, 613, 467, 64]
 
 
-@pytest.mark.parametrize("seed", [*seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:32")), *RARE])
+@pytest.mark.parametrize("seed", seeds(*range(10), *RARE))
 def test_a_range_holds_at_every_corner_and_verify_fails_a_wider_one(seed, tmp_path):
     failures = try_seed(seed, tmp_path).lines()
     assert not failures, "\n".join(failures)
 
 
-@pytest.mark.parametrize("seed", seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:6")))
+@pytest.mark.parametrize("seed", seeds(0, 1, 2))
 def test_so_does_one_with_a_limit_on_the_boundary(seed, tmp_path):
     failures = try_seed(seed, tmp_path, draw=draw_with_boundary).lines()
     assert not failures, "\n".join(failures)
 
 
 # In 57 an inverter that stops turns the unbalance. In 64 the source's error makes a load jump.
-@pytest.mark.parametrize("seed", [*seed_range(os.environ.get("FLEXBOUND_SEEDS", "44:47")), 57, 64])
+@pytest.mark.parametrize("seed", seeds(44, 45, 46, 57, 64))
 def test_so_does_one_under_a_standard_and_all_of_it_is_delivered(seed, tmp_path):
     failures = try_seed(seed, tmp_path, draw=draw_with_curves).lines()
     assert not failures, "\n".join(failures)

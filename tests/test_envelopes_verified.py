@@ -6,10 +6,10 @@ import pytest
 from dss_flexbound import verify
 from dss_flexbound.api.envelopes import envelopes
 from dss_flexbound.core.results.envelope_folder import write_envelopes
-from dss_flexbound.core.settings.fairness import RULES
 
 
-@pytest.mark.parametrize("rule", RULES)
+# The seeded feeders of operating_envelopes/ draw the other rules too.
+@pytest.mark.parametrize("rule", ["max-min", "total"])
 def test_noon_on_the_european_feeder_passes_and_a_tenth_more_fails(corpus, tmp_path, rule):
     feeder = corpus / "cases" / "european_lv_pv.dss"
     found = envelopes(feeder, fairness=rule, hours=(12, 12.25), v_min_pu=0.94, v_max_pu=1.11)

@@ -113,6 +113,7 @@ def test_the_bundled_study_holds_only_with_the_movement_of_the_source(tmp_path):
     assert not kept.intervals.out_of_limits.any() and set(kept.intervals["flags"]) == {""}
     assert kept.intervals.dispatched_kw.abs().min() > 100
     stiff = {"ignore_source_movement": True}
+    noon["intervals"] = 1
     ignored = fb.run(BUNDLED, tmp_path / "ignored", figures=False, transmission=stiff, **noon)
     assert ignored.intervals.violations.any()
 

@@ -2,13 +2,14 @@
 
 import pytest
 from box_corners import BoxJudge, draw_envelopes
-from brute_force import CLEARLY, TOLERANCE
+from brute_force import CLEARLY, TOLERANCE, seeds
 
+EACH_OPTION = [0, 2, 3, 5, 6, 8, 14, 15]
 # A second solution, PV that stops while it feeds its own site, and a load that jumps upwards.
 ONCE_BROKEN = [64, 118, 529]
 
 
-@pytest.mark.parametrize("seed", [*range(18), *ONCE_BROKEN])
+@pytest.mark.parametrize("seed", seeds(*EACH_OPTION, *ONCE_BROKEN))
 def test_no_corner_breaks_the_envelopes(seed, tmp_path):
     judge = BoxJudge(*draw_envelopes(seed), tmp_path)
     assert judge.interval.passed

@@ -1,15 +1,14 @@
 """What is proved, with all other options drawn too, holds at every corner in plain OpenDSS."""
 
-import os
-
 import pytest
-from brute_force import TOLERANCE, Judge, seed_range, widened
+from brute_force import TOLERANCE, Judge, seeds, widened
 from tiny_feeders import draw
 
 from dss_flexbound import solve, verify
 from dss_flexbound.verifier.conclusion import conclude
 
-SEEDS = seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:16"))
+# Between them, these draw each option.
+SEEDS = seeds(0, 1, 2, 3, 6, 9, 15)
 
 
 def unsearched(*arguments):

@@ -1,12 +1,11 @@
 """OpenDSS's voltages lie inside the proved intervals. FLEXBOUND_SEEDS=0:1000 chooses seeds."""
 
-import os
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from brute_force import seed_range
+from brute_force import seeds
 from corners import split_corners
 from tiny_feeders import Feeder as TinyFeeder
 from tiny_feeders import draw
@@ -119,7 +118,7 @@ def worst_miss(feeder, options, seed, write_script):
     return max(whole_miss, own_miss)
 
 
-SEEDS = seed_range(os.environ.get("FLEXBOUND_SEEDS", "0:24"))
+SEEDS = seeds(*range(24))
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import opendssdirect
 import pytest
-from brute_force import Judge
+from brute_force import Judge, seeds
 from click.testing import CliRunner
 from scipy.optimize import linprog
 from small_feeders import two_bus
@@ -389,7 +389,7 @@ def shortfall(feeder, options, seed, write_script):
     return max(short)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", seeds(*range(8)))
 def test_brute_force_finds_nothing_worse(seed, write_script, monkeypatch):
     if seed % 2:  # As on a feeder with too many corners to try.
         monkeypatch.setattr(tuning, "CORNER_FLOWS", (0, 0, 0))

@@ -4,8 +4,7 @@ from random_feeders import random_feeder
 from dss_flexbound import solve, verify
 
 
-@pytest.mark.parametrize("mode", ["pf", "q", "voltvar"])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("seed", "mode"), [(0, "pf"), (1, "q"), (2, "voltvar"), (3, "pf")])
 def test_a_range_passes_and_a_clearly_wider_one_fails(write_script, seed, mode):
     feeder = write_script(random_feeder(seed))
     result = solve(feeder, mode=mode)

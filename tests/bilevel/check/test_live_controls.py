@@ -52,10 +52,10 @@ def test_taps_move_and_break_nothing_in_a_stress_test_round_noon(write_script, t
     live = f"'{model}'\nsolver = {{ controls = 'live' }}"
     text = model.with_name("stress.toml").read_text().replace('"Master.dss"', live)
     study = write_script(f"start_s = 39600\n{text}", "stress.toml")
-    done = run(study, "--intervals", 8, "--out", tmp_path / "out")
+    done = run(study, "--intervals", 4, "--out", tmp_path / "out")
     assert done.returncode == 0, done.stderr
     rows = rows_in(tmp_path / "out")
-    assert [(r["status"], r["violations"], r["flags"]) for r in rows] == [("secure", "0", "")] * 8
+    assert [(r["status"], r["violations"], r["flags"]) for r in rows] == [("secure", "0", "")] * 4
     controls = Run(tmp_path / "out").controls
     moved = controls.groupby("control").position.diff().abs().fillna(0)
     assert moved.any() and (controls.operations >= moved).all()

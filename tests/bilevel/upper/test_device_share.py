@@ -3,6 +3,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import pytest
+from small_feeders import two_bus
 
 from dss_flexbound import solve, verify
 
@@ -70,7 +71,7 @@ def test_nobody_is_narrowed_where_nothing_binds(write_script, mode):
 
 
 def test_the_example_draws_a_secure_range_for_each_share(write_script, monkeypatch, capsys):
-    feeder = write_script(LATERAL)
+    feeder = write_script(two_bus())
     plot = feeder.with_name("share.png")
     monkeypatch.setattr("sys.argv", ["device_share.py", str(feeder), "--plot", str(plot)])
     runpy.run_path(str(Path(__file__).parents[3] / "examples" / "device_share.py"))

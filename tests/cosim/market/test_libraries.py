@@ -1,5 +1,8 @@
 """The market and the AC power flow against PYPOWER and pandapower, on the cases that they ship."""
 
+import sys
+from copy import deepcopy
+from functools import cache
 from importlib import import_module
 from importlib.resources import files
 from pathlib import Path
@@ -38,6 +41,13 @@ def saved(tmp_path):
     return read
 
 
+@pytest.fixture
+def pandapower():
+    if sys.version_info >= (3, 15):
+        return pytest.importorskip("pandapower")  # The `test` extra leaves it out there.
+    return import_module("pandapower")
+
+
 def cleared(case):
     optimum = solve_opf(case, case.load_mw, SHED_PRICE)
     assert sum(optimum.shed_mw.values()) + sum(optimum.spilled_mw.values()) < 1e-6
@@ -48,10 +58,15 @@ def pandapower_files():
     return Path(str(files("pandapower.networks"))) / "power_system_test_case_jsons"
 
 
-def pandapower_case(name):
-    import pandapower
+@cache
+def empty_net():
+    """Making one takes most of the time of loading a case."""
+    return import_module("pandapower").create_empty_network()
 
-    return pandapower.from_json(pandapower_files() / f"{name}.json", convert=False)
+
+def pandapower_case(name):
+    path, empty = pandapower_files() / f"{name}.json", deepcopy(empty_net())
+    return import_module("pandapower").from_json(path, convert=False, empty_dict_like_object=empty)
 
 
 def prices(optimum):
@@ -83,8 +98,7 @@ def test_every_case_that_pypower_clears_costs_the_same(saved):
     assert ours == pytest.approx(theirs, rel=1e-7)
 
 
-def test_every_case_that_pandapower_clears_costs_the_same(saved):
-    import pandapower
+def test_every_case_that_pandapower_clears_costs_the_same(saved, pandapower):
     from pandapower.converter.pypower import to_ppc
 
     ours, theirs = {}, {}
@@ -103,9 +117,7 @@ def test_every_case_that_pandapower_clears_costs_the_same(saved):
     assert ours == pytest.approx(theirs, rel=1e-7)
 
 
-def test_the_bundled_case_has_pandapowers_prices_and_voltages():
-    import pandapower
-
+def test_the_bundled_case_has_pandapowers_prices_and_voltages(pandapower):
     case, net = read_case(PJM), pandapower_case("case5")
     pandapower.rundcopp(net)
     assert prices(cleared(case)) == pytest.approx(net.res_bus.lam_p.tolist(), abs=1e-3)

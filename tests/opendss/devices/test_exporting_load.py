@@ -1,5 +1,7 @@
 """A load whose bounds cross zero, against plain OpenDSS."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from opendss import circuits
@@ -16,6 +18,7 @@ def site(kw=400, kvar=120, more=""):
     return f"new load.site bus1=b kv=12.47 kw={kw} kvar={kvar} vminpu=0.9 vmaxpu=1.1 {zipv} {more}"
 
 
+@cache
 def plain_pu(body):
     dss = circuits.engine(body)
     circuits.send(dss, "set tolerance=1e-9 maxiterations=100\nsolve")
