@@ -76,7 +76,7 @@ def test_a_federate_that_never_joins_is_named(write_study, tmp_path):
 FAILING_SOLVER = """import sys
 if "town" in sys.orig_argv:
     from dss_flexbound.bilevel.solver import FastSolver
-    from dss_flexbound import SolverError
+    from dss_flexbound.core.errors import SolverError
     solve, calls = FastSolver.solve, []
     def fail_once(*arguments):
         calls.append(None)
