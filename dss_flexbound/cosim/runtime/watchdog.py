@@ -59,7 +59,9 @@ class Watchdog:
             if self._surveyed:
                 raise FederateError(self._absence())
         elif limit_s and self._clock_s - self._interval_began_s > limit_s + 2 * POLL_S:
-            late = [asked] if asked and silent_s > POLL_S else self._busy
+            # On a busy computer, anybody may take a moment to answer.
+            patience_s = limit_s / 2 if self._busy else POLL_S
+            late = [asked] if asked and silent_s > patience_s else self._busy
             raise FederateError(
                 f"The run stopped because {self._list(late)} held interval {self._interval} up "
                 f"for more than {limit_s:g} s. If that is no fault, raise interval_limit_s."
