@@ -1,5 +1,6 @@
 """The `dss-flexbound` command, which is also `python -m dss_flexbound`."""
 
+import gc
 import sys
 
 from dss_flexbound import cli
@@ -10,6 +11,8 @@ _BEYOND_SOLVE = {"helics", "jinja2", "matplotlib", "pandas", "pyomo"}
 
 
 def main() -> None:
+    # Imports and solves make many objects and few cycles, and the last collection frees nothing.
+    gc.set_threshold(50_000)
     try:
         cli.main(prog_name="dss-flexbound")
     except ModuleNotFoundError as error:
@@ -20,6 +23,8 @@ def main() -> None:
             file=sys.stderr,
         )
         sys.exit(InputError.exit_status)
+    finally:
+        gc.freeze()
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import textwrap
@@ -11,6 +12,12 @@ CHECKOUT = Path(__file__).resolve().parent.parent
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # Tests run side by side, and idle BLAS threads would spin on the cores that they share.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """The collector would scan all that the tests have imported, again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

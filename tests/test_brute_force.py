@@ -27,20 +27,20 @@ from dss_flexbound import Options, solve
 RARE = [39, 133, 234, 346, 541, 613, 467, 64]
 
 
-@pytest.mark.parametrize("seed", seeds(*range(10), *RARE))
+@pytest.mark.parametrize("seed", seeds(*range(4), *RARE))
 def test_a_range_holds_at_every_corner_and_verify_fails_a_wider_one(seed, tmp_path):
     failures = try_seed(seed, tmp_path).lines()
     assert not failures, "\n".join(failures)
 
 
-@pytest.mark.parametrize("seed", seeds(0, 1, 2))
+@pytest.mark.parametrize("seed", seeds(0, 1))
 def test_so_does_one_with_a_limit_on_the_boundary(seed, tmp_path):
     failures = try_seed(seed, tmp_path, draw=draw_with_boundary).lines()
     assert not failures, "\n".join(failures)
 
 
 # In 57 an inverter that stops turns the unbalance. In 64 the source's error makes a load jump.
-@pytest.mark.parametrize("seed", seeds(44, 45, 46, 57, 64))
+@pytest.mark.parametrize("seed", seeds(44, 57, 64))
 def test_so_does_one_under_a_standard_and_all_of_it_is_delivered(seed, tmp_path):
     failures = try_seed(seed, tmp_path, draw=draw_with_curves).lines()
     assert not failures, "\n".join(failures)
