@@ -7,7 +7,7 @@ from pathlib import Path
 from dss_flexbound.core.errors import SolverError
 
 CHECKED_FROM_RESOURCES = 5000
-_BYTES_PER_PAIR, _BYTES_PER_NODE = 1.0, 22_000
+_BYTES_PER_PAIR, _BYTES_PER_NODE = 1.8, 22_000
 """Fitted to benchmarks/town.py. Followers grow in number with the resources, and in size too."""
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
