@@ -21,6 +21,7 @@ from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.core.results.promise import at_risk_of, boundary_kvar_of
 from dss_flexbound.core.results.result import AtRisk, Binding, ResourceRange, Result, Status
+from dss_flexbound.core.terms import terms_in
 
 _RESOURCES = TypeAdapter(tuple[ResourceRange, ...])
 """One call for all is several times as fast as one for each."""
@@ -70,6 +71,7 @@ def result_of(
     if status == "secure" and (allowed or at_risk or overloaded) and not options.strict:
         status = "degraded"
     range_kw, available_kw = decision.range_kw, outcome.problem.available_kw
+    notes = (*point.notes, *_notes(point), *_unmet(outcome), *[_OUT_OF_TIME] * deadline.passed)
     return Result(
         status=status,
         mode=options.mode,
@@ -91,7 +93,8 @@ def result_of(
         curtailed_kw=point.curtailed_kw,
         linear_bound_kw=bound_kw,
         gap=1 - objective.value(range_kw) / bound_kw if bound_kw else None,
-        notes=(*point.notes, *_notes(point), *_unmet(outcome), *[_OUT_OF_TIME] * deadline.passed),
+        terms=terms_in(notes),
+        notes=notes,
         options=options,
         versions={name: _version(name) for name in ("dss-flexbound", "highspy")} | point.versions,
         solve_seconds=deadline.now() - point.solved_at,

@@ -16,6 +16,7 @@ from dss_flexbound.core.results.entries import AtRisk, Binding, ResourceRange
 from dss_flexbound.core.results.proof import Proof
 from dss_flexbound.core.results.snapshot import Snapshot
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.terms import Term
 from dss_flexbound.core.validation import OpenRecord, refuse_newer_format
 
 if TYPE_CHECKING:
@@ -105,6 +106,8 @@ class Result(OpenRecord):
     proof: Proof | None = Field(None, repr=False)
     """With `prove`: the share of the searched range that is proved, or why none is."""
     duality: DualityRecord | None = Field(None, repr=False)
+    terms: tuple[Term, ...] = Field((), repr=False)
+    """The conditions of the promise, and what it does not cover."""
     notes: tuple[str, ...] = ()
     options: Options = Options()
     versions: dict[str, str] = Field({}, repr=False)
