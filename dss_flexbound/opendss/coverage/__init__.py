@@ -1,0 +1,1 @@
+"""What the promise makes of each class, property and option of OpenDSS."""
