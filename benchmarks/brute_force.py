@@ -19,7 +19,7 @@ import click
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
 from brute_force import seed_range, try_seed
-from tiny_feeders import draw, draw_with_boundary
+from tiny_feeders import draw, draw_with_boundary, draw_with_curves, padded
 
 
 @click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
@@ -27,9 +27,21 @@ from tiny_feeders import draw, draw_with_boundary
 @click.option("--jobs", type=click.IntRange(1), default=1, show_default=True)
 @click.option("--verify/--no-verify", default=True, help="Whether to judge `verify` too.")
 @click.option("--boundary", is_flag=True, help="Also limit the boundary's kvar in every case.")
+@click.option("--curves", is_flag=True, help="Put the inverters under a standard's curves.")
+@click.option("--padded", "pad", is_flag=True, help="Add 500 loads of 0.1 W, for a large feeder.")
 @click.option("--show", type=int, metavar="SEED", help="Write tiny_SEED.dss; print its options.")
-def main(seeds: range, jobs: int, verify: bool, boundary: bool, show: int | None) -> None:
-    drawn = draw_with_boundary if boundary else draw
+def main(
+    *,
+    seeds: range,
+    jobs: int,
+    verify: bool,
+    boundary: bool,
+    curves: bool,
+    pad: bool,
+    show: int | None,
+) -> None:
+    drawn = draw_with_curves if curves else draw_with_boundary if boundary else draw
+    drawn = padded(drawn) if pad else drawn
     if show is not None:
         feeder, options = drawn(show)
         path = Path(f"tiny_{show}.dss")

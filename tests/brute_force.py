@@ -371,6 +371,8 @@ class Judge:
         """By how much each loosened limit lies beyond what errors and the allowance give."""
         names, (low, high) = self.circuit.names, self.promised
         for entry in (*result.at_risk, *result.allowed):
+            if "pad" in entry.name:
+                continue
             if entry.limit in ("v_min", "v_max"):
                 k = names.index(re.match(r"\w+\.\d", entry.name)[0])
                 own, sign = (high[k], 1) if entry.limit == "v_max" else (low[k], -1)

@@ -30,7 +30,7 @@ class Circuit:
     def __init__(self, feeder, options, rest_kw=()):
         """`rest_kw` is what a standard's curves leave each PV system with no dispatch."""
         self.feeder, self.options, self.dss = feeder, options, _engine()
-        for command in feeder.script().splitlines():
+        for command in feeder.script(lumped=True).splitlines():
             self.dss.Text.Command(command)
         self._find_operating_point(rest_kw)
         self.base_kvar = sum(each.kw for each in (*feeder.loads, *feeder.generators))

@@ -3,11 +3,13 @@
 import math
 import random
 from dataclasses import dataclass, replace
+from functools import partial
 
 PHASES = (1, 2, 3)
 SOURCE_BUS = "src"
 PHASE_KW = {0.4: 20.0, 4.16: 200.0, 12.47: 600.0}
 """By voltage level: the size of a large device on one phase."""
+PADS, PAD_KW = 500, 1e-4
 
 
 def _nodes(bus, nodes):
@@ -202,8 +204,26 @@ class Feeder:
     generators: tuple[Generator, ...] = ()
     second_regulator: Regulator | None = None
     source_ohm: complex = 1e-5j
+    pads: int = 0
+    """Loads of 0.1 W on short spurs at the source, which change nothing but the feeder's size."""
 
-    def script(self):
+    def _padding(self, lumped):
+        kv = self.kv / math.sqrt(3)
+        for phase in PHASES if self.pads else ():
+            own, at = range(phase - 1, self.pads, 3), f"{SOURCE_BUS}.{phase}"
+            rest = f"phases=1 kV={kv:.10g} pf=1"
+            if lumped:
+                yield f"New Load.pad{phase} bus1={at} {rest} kW={len(own) * PAD_KW}"
+                continue
+            for k in own:
+                yield (
+                    f"New Line.pad{k} phases=1 bus1={at} bus2=pad{k}.{phase} length=1 "
+                    f"rmatrix=[{kv**2:.6g}] xmatrix=[0] cmatrix=[0]"
+                )
+                yield f"New Load.pad{k} bus1=pad{k}.{phase} {rest} kW={PAD_KW}"
+
+    def script(self, *, lumped=False):
+        """If `lumped`, the pads of a phase are one load. They drop 1e-7 pu on their spurs."""
         controls = (self.regulator, self.second_regulator, self.capacitor)
         ohm = self.source_ohm
         parts = (*controls, *self.loads, *self.pvs, *self.generators)
@@ -213,6 +233,7 @@ class Feeder:
             f"Z1=[{ohm.real:g} {ohm.imag:g}] Z0=[{2 * ohm.real:g} {ohm.imag:g}]",
             *(line.text() for line in self.lines),
             *(part.text(self.kv) for part in parts if part),
+            *self._padding(lumped),
             f"Set VoltageBases=[{self.kv}]",
             "CalcVoltageBases",
             "Set Tolerance=1e-9 MaxIterations=100 MaxControlIter=100",
@@ -266,6 +287,16 @@ def draw_with_curves(seed):
     if rng.random() < 0.25:
         options["setpoints"] = "model"
     return feeder, options
+
+
+def padded(draw):
+    """The same draw on a feeder that counts as large."""
+    return partial(_draw_padded, draw)
+
+
+def _draw_padded(draw, seed):
+    feeder, options = draw(seed)
+    return replace(feeder, pads=PADS), options
 
 
 def _levers(rng, feeder, options):
