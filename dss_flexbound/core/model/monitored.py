@@ -111,6 +111,8 @@ class Group:
     """If given, the one row is `zero` plus its reactive power, and `matrix` is only the slope."""
     delivery: Delivery | None = None
     """If given, a power flow adds its terms to what `measure` gives."""
+    is_watched: bool = True
+    """If not, nothing keeps it within its limits, and a result only warns where it passes them."""
     details: tuple[Any, ...] = ()
     """What the engine adapter knows of each row."""
     question: Callable[[int], tuple[str, list[str]]] = lambda place: ("", [])
@@ -140,12 +142,20 @@ class Monitored:
     allowance_pu: float = 0.0
     temporary_pu: tuple[float, float] | None = None
     """The voltage limits for the time before controls have reacted."""
+    unwatched: tuple[Group, ...] = ()
+    """They are none of its rows."""
 
     @staticmethod
     def at(volts: Complexes, groups: tuple[Group, ...], options: Options) -> "Monitored":
-        present = np.concatenate([each.measure(volts) for each in groups])
-        rules = {"allowance_pu": options.allowance, "temporary_pu": options.temporary_limits}
-        return Monitored(groups, present, options.strict, **rules)  # type: ignore[arg-type]
+        watched = tuple(each for each in groups if each.is_watched)
+        return Monitored(
+            watched,
+            np.concatenate([each.measure(volts) for each in watched]),
+            options.strict,
+            allowance_pu=options.allowance,
+            temporary_pu=options.temporary_limits,
+            unwatched=tuple(each for each in groups if not each.is_watched),
+        )
 
     @cached_property
     def names(self) -> tuple[str, ...]:
