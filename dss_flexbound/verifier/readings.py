@@ -61,6 +61,9 @@ class OwnReadings:
                 values[rows] = _by_power_taken(group, values[rows], np.asarray(flow.taken_kw))
         return replace(flow, values=values)
 
+    def start_from(self, volts: Complexes) -> None:
+        self._plant.start_from(volts)
+
     def with_own_settings(self) -> Plant:
         return OwnReadings(self._plant.with_own_settings())
 

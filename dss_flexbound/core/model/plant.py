@@ -54,6 +54,8 @@ class Flow:
     """Tap steps and capacitor switchings since the operating point."""
     taken_kw: Floats | float = 0.0
     """What volt-watt and the kVA took back from each inverter, of the power within its range."""
+    cycling: tuple[str, ...] = ()
+    """Devices at whose jump there is no steady state. Each value is then its worse side's."""
 
 
 class Plant(Protocol):
@@ -80,7 +82,15 @@ class Plant(Protocol):
         or `stepwise` one tap at a time. `guess_kvar` is where the
         volt-var iteration starts. `error_kw` adds to the dispatch; for PV it is more or less sun,
         which meets the inverter's cut-out and kVA. `source_error` is a share of all sources'
-        voltage. Raises `ConvergenceError` where there is no solution.
+        voltage. Raises `ConvergenceError` where there is no solution, unless that is only because
+        a device's power jumps: see `Flow.cycling`.
+        """
+        ...
+
+    def start_from(self, volts: Complexes) -> None:
+        """Have the next flow start from these voltages, and not from those of the last.
+
+        Where a load's power jumps there can be two solutions, and the start decides.
         """
         ...
 
