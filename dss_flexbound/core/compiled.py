@@ -1,7 +1,7 @@
 """Kernels: loops that Numba compiles on first use, and keeps on disk for later runs.
 
-Numba renews its cache only when a kernel's own file changes, so a kernel calls only kernels of
-its own file. Kernels release the interpreter's lock, and `parallel.in_blocks` runs them on threads.
+A kernel is compiled anew when its file changes, or one from which that imports a function or a
+class. Kernels release the interpreter's lock, and `parallel.in_blocks` runs them on threads.
 """
 
 import sys
@@ -11,6 +11,8 @@ from typing import Any
 
 import numba
 from numba.core import event
+
+from dss_flexbound.core.kernel_cache import KernelCache
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -23,10 +25,9 @@ _NOTICE = "Compiling the solver for this computer. Later runs start at once."
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # No folder for the cache can be written, so each process compiles.
-        return numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    compiled._cache = KernelCache(function)
+    return compiled
 
 
 def compiling_seconds() -> float:

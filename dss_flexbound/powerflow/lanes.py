@@ -2,7 +2,6 @@
 
 A block is a C-contiguous array of (rows, LANES), and `get` reads one of its rows as a vector of
 the processor. Left to itself, the compiler unrolls so short a loop instead of vectorising it.
-Numba's cache does not see a change to this file: delete the `.nbi` files after one.
 """
 
 import operator
