@@ -80,6 +80,20 @@ class DirectEngine(Engine):
         for name, value in settings.items():
             getattr(self._dss.Solution, name)(value)
 
+    def options(self) -> list[str]:
+        executive = self._dss.Executive
+        return [executive.Option(k + 1).lower() for k in range(executive.NumOptions())]
+
+    def classes(self) -> dict[str, list[str]]:
+        library = self._library
+        return {
+            kind: list(library.property_numbers(kind)) if library.handles(kind) else []
+            for kind in self._dss.Basic.Classes()
+        }
+
+    def objects(self, kind: str) -> list[str]:
+        return [f"{kind}.{name}" for name in self._library.names(kind)]
+
     def elements(self, kind: str) -> dict[str, int]:
         names, enabled = self._library.names(kind), self._library.column(kind, "enabled")
         return {f"{kind}.{names[k]}": k + 1 for k in np.flatnonzero(enabled).tolist()}

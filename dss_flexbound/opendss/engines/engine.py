@@ -90,6 +90,18 @@ class Engine(ABC):
     def configure(self, **settings: float) -> None: ...
 
     @abstractmethod
+    def options(self) -> list[str]:
+        """The names that `Set` takes, in lower case."""
+
+    @abstractmethod
+    def classes(self) -> dict[str, list[str]]:
+        """All that the engine has; with their properties in lower case, if they have an object."""
+
+    @abstractmethod
+    def objects(self, kind: str) -> list[str]:
+        """The full names of all in a class, enabled or not; also of shapes, curves and codes."""
+
+    @abstractmethod
     def elements(self, kind: str) -> dict[str, int]:
         """The enabled elements of a kind, with their positions."""
 

@@ -99,11 +99,26 @@ class EpriEngine(Engine):
                 function, getter = SETTINGS[name]
                 self._library.number(function, getter + 1, value)
 
+    def options(self) -> list[str]:
+        numbers = range(1, self._library.integer(*Call.OPTIONS) + 1)
+        return [self._library.text(*Call.OPTION, str(number)).lower() for number in numbers]
+
+    def classes(self) -> dict[str, list[str]]:
+        library = self._library
+        found: dict[str, list[str]] = {kind: [] for kind in library.names(*Call.CLASSES)}
+        for kind, names in found.items():
+            library.text(*Call.SELECT_CLASS, kind)
+            if library.integer(*Call.CLASS_SIZE) and library.integer(*Call.FIRST_OF_CLASS):
+                names += map(str.lower, library.names(*Call.OBJECT_PROPERTY_NAMES))
+        return found
+
+    def objects(self, kind: str) -> list[str]:
+        return [f"{kind}.{name}" for name in self._names(kind)]
+
     def elements(self, kind: str) -> dict[str, int]:
-        names = [f"{kind}.{name}" for name in self._names(kind)]
         return {
             name: position
-            for position, name in enumerate(names, start=1)
+            for position, name in enumerate(self.objects(kind), start=1)
             if self._select(name) and self._library.integer(*Call.IS_ENABLED)
         }
 

@@ -6,6 +6,11 @@ class Call:
     VERSION = "DSSS", 1
     DATA_PATH = "DSSS", 2
     PROPERTY = "DSSProperties", 2
+    CLASSES = "DSSV", 0
+    OPTIONS = "DSSExecutiveI", 1
+    OPTION = "DSSExecutiveS", 1
+    FIRST_OF_CLASS = "ActiveClassI", 0
+    OBJECT_PROPERTY_NAMES = "DSSElementV", 0
 
     BUSES = "CircuitI", 1
     NODES = "CircuitI", 2
