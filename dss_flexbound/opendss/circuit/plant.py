@@ -15,6 +15,7 @@ from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.core.model.monitored import WAIVED_PU, Group, Monitored
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.model.plant import Flow, OperatingPoint
+from dss_flexbound.opendss.circuit.jumps import Cycles
 from dss_flexbound.opendss.circuit.source import voltage_settings
 from dss_flexbound.opendss.circuit.voltvar import Settler
 from dss_flexbound.opendss.controls.positions import Controls, nearest_steps
@@ -44,7 +45,7 @@ class HeldCircuit:
     ) -> None:
         self.point, self._own_point = point, cache(own_point)
         self._engine, self.node_names, self._controls = engine, layout.names, controls
-        self.groups = groups
+        self.groups, self.device_names = groups, [device.name for device in layout.devices]
         self._inverters = [group for group in groups if isinstance(group, InverterGroup)]
         self._source_pu: dict[tuple[str, str], tuple[float, float]] = {}
         """Of each source that has been moved: the model's own voltage, and the present one."""
@@ -86,19 +87,33 @@ class HeldCircuit:
         acting = mechanical or inverter
         if acting and self._controls.allow(mechanical=mechanical, inverter=inverter):
             self._numbering.clear()
+        monitored, branches = self.point.monitored, self.point.network.branches
+
+        def solve() -> Flow:
+            q_kvar, taken_kw = self._settle(p_kw, setpoints, guess_kvar, acting)
+            load_va = self._engine.source_va()
+            values = monitored.measure(self._volts, source_error, taps_moved=mechanical)
+            return Flow(values, self._volts, q_kvar, load_va, 0, taken_kw)
+
+        cycles = Cycles(self._engine, branches, self.device_names, partial(self._solve, False))
         try:
             with ExitStack() as undo:
                 if mechanical and stepwise:
                     self._controls.limit_tap_changes(undo)
-                q_kvar, taken_kw = self._settle(p_kw, setpoints, guess_kvar, acting)
-            load_va = self._engine.source_va()
-            values = self.point.monitored.measure(self._volts, source_error, taps_moved=mechanical)
+                flow = cycles.judged(solve, monitored, acting=acting)
         finally:
             moves = self._controls.put_back() if acting else 0
             if inverter:
                 self._rewind_inverter_controls()
-        self._add_delivery(values, dp_kw, p_kw, setpoints)
-        return Flow(values, self._volts, q_kvar, load_va, moves, taken_kw)
+        self._add_delivery(flow.values, dp_kw, p_kw, setpoints)
+        return replace(flow, control_moves=moves)
+
+    def start_from(self, volts: Complexes) -> None:
+        if not self._numbering:
+            self._solve(False)
+        memory = self._engine.volts()
+        memory[self._numbering[0]] = volts
+        self._engine.set_volts(memory)
 
     def with_own_settings(self) -> "HeldCircuit":
         twin = copy(self)
