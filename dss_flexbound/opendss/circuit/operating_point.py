@@ -171,7 +171,8 @@ class OperatingPointReader:
         )
         monitored = limits
         if delivery:
-            monitored = Monitored.at(network.volts, (*limits.groups, *delivery), options)
+            rows = (*limits.groups, *limits.unwatched, *delivery)
+            monitored = Monitored.at(network.volts, rows, options)
 
         def read_again() -> tuple[Network, Monitored]:
             """After taps have moved. The rows are chosen as they were, and keep their limits."""
