@@ -6,6 +6,7 @@ from typing import Protocol
 
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.model.controls import Control, ControlPosition, steps_of
+from dss_flexbound.core.model.model_file import ModelFile
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.model.reactive import ReactiveLaw
@@ -37,6 +38,8 @@ class OperatingPoint:
     controls: tuple[Control, ...] = ()
     inexact: tuple[str, ...] = ()
     """The elements that `network` only approximates."""
+    model: ModelFile | None = None
+    """None for a live circuit."""
 
 
 @dataclass(frozen=True)
