@@ -1,23 +1,38 @@
 """Which of a model's shapes apply, and at what time."""
 
+from collections.abc import Iterator
+
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.opendss.circuit import signals
+from dss_flexbound.opendss.circuit.solution import CONTROL_MODES
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS
 from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.notes import note
+from dss_flexbound.opendss.syntax import numbers, quoted
 
 SNAPSHOT = 0
 SHAPE_MODES = {"daily": 1, "yearly": 2, "duty": 6}
 TIME_SERIES = {number: name for name, number in SHAPE_MODES.items()} | {5: "peakday", 16: "time"}
-_CONTROL_MODES = {-1: "off", 0: "static", 1: "event", 2: "time", 3: "multirate"}
+_SHAPED_KINDS = (*DEVICE_KINDS, "Vsource", "Isource", "IndMach012", "WindGen", "StorageController")
 
 Shapes = set[tuple[str, str, str]]
-"""The daily, yearly and duty shape of each element that has any."""
+"""The full names of the daily, yearly and duty shape of each element that has any, or ""."""
 
 
 def shapes_in_use(engine: Engine) -> Shapes:
-    kinds = (*DEVICE_KINDS, "Vsource", "StorageController")
-    names = (name for kind in kinds for name in engine.elements(kind))
-    found = (engine.properties(name, *SHAPE_MODES) for name in names)
-    return {(daily, yearly, duty) for daily, yearly, duty in found if daily or yearly or duty}
+    """Where no element has a shape, the curves of the price and the load level that any follows."""
+    if found := {each for each in _shapes_of_elements(engine) if any(each)}:
+        return found
+    daily, yearly = signals.curves(engine, "daily"), signals.curves(engine, "yearly")
+    # A yearly load level beside OpenDSS's built-in day shows that a year is meant.
+    if daily.get("level", "").lower() == "loadshape.default" and daily != yearly:
+        return {("", each, "") for each in yearly.values()}
+    return {(each, yearly[signal], "") for signal, each in daily.items()}
+
+
+def time_series(engine: Engine) -> str | None:
+    """The engine's mode, if it follows the clock."""
+    return TIME_SERIES.get(engine.setting("Mode"))
 
 
 def present_hour(engine: Engine) -> float:
@@ -25,17 +40,21 @@ def present_hour(engine: Engine) -> float:
 
 
 def hour_commands(engine: Engine, hour: float) -> list[str]:
-    """They put the clock at that hour. A change of mode alone would reset the control mode."""
+    """They put the clock at that hour."""
     if not (shapes := shapes_in_use(engine)):
         raise InputError(
             "`hour` (--hour) picks a time on the model's shapes, and no element has one. "
             "Leave it out, or give the loads and PV a `daily` or `yearly` shape."
         )
     whole, seconds = divmod(round(3600 * hour, 6), 3600)
+    return [*mode_commands(engine, shapes, hour), f"Set Hour={whole:.0f} Sec={seconds:.12g}"]
+
+
+def mode_commands(engine: Engine, shapes: Shapes, hour: float) -> list[str]:
+    """They choose the mode that follows the shapes, and keep the control mode."""
     return [
-        f"Set Mode={_mode_for(shapes, TIME_SERIES.get(engine.setting('Mode')), hour)}",
-        f"Set ControlMode={_CONTROL_MODES[engine.setting('ControlMode')]}",
-        f"Set Hour={whole:.0f} Sec={seconds:.12g}",
+        f"Set Mode={_mode_for(shapes, time_series(engine), hour) if shapes else 'daily'}",
+        f"Set ControlMode={CONTROL_MODES[engine.setting('ControlMode')]}",
     ]
 
 
@@ -51,7 +70,7 @@ def refuse_other_hour(engine: Engine, hour: float) -> None:
 def time_notes(engine: Engine, asked: float | None, private: bool, has_shapes: bool) -> list[str]:
     """What time the operating point is for, where it could be for another."""
     how = "--hour chooses" if private else "Your engine's clock, or --hour on a script, chooses"
-    if (mode := TIME_SERIES.get(engine.setting("Mode"))) is None:
+    if (mode := time_series(engine)) is None:
         unused = f"The model is in snapshot mode, which ignores its shapes. {how} a time on them."
         return [unused] if has_shapes else []
     hour = present_hour(engine)
@@ -60,6 +79,40 @@ def time_notes(engine: Engine, asked: float | None, private: bool, has_shapes: b
     if asked is not None:
         return [f"{time}, as --hour asks."]
     return [f"{time}, where the model's clock stands. {how} another."]
+
+
+def shape_hours(engine: Engine, shapes: Shapes) -> dict[str, float]:
+    """How long each shape lasts that the present mode follows, unless it is a single point."""
+    mode = time_series(engine)
+    column = list(SHAPE_MODES).index(mode) if mode in SHAPE_MODES else 0
+    names = {each[column] or each[0] for each in shapes if mode} - {""}
+    found = {}
+    for name in sorted(names | {*signals.curves(engine, mode).values()}):
+        points, interval = (float(*_asked(engine, name, key)) for key in ("npts", "interval"))
+        if points > 1:
+            found[name] = points * interval or max(_asked(engine, name, "hour"), default=0.0)
+    return found
+
+
+def repeat_notes(hours: dict[str, float], hour: float) -> list[str]:
+    """On the shapes of these lengths that have ended by that hour."""
+    ended = [f"{name} ({own:.6g} h)" for name, own in hours.items() if 0 < own < hour * (1 - 1e-6)]
+    return note("The clock is past the end of these shapes, so they start again", ended)
+
+
+def _asked(engine: Engine, shape: str, key: str) -> list[float]:
+    return numbers(engine.command(f"? {quoted(f'{shape}.{key}')}"))
+
+
+def _shapes_of_elements(engine: Engine) -> Iterator[tuple[str, str, str]]:
+    known = engine.classes()
+    for kind in filter(known.get, _SHAPED_KINDS):
+        families = {"LoadShape": ""} | ({"TShape": "T"} if kind == "PVSystem" else {})
+        for family, initial in families.items():
+            keys = [initial + mode for mode in SHAPE_MODES]
+            for own in {tuple(engine.properties(name, *keys)) for name in engine.elements(kind)}:
+                daily, yearly, duty = (each and f"{family}.{each}" for each in own)
+                yield daily, yearly, duty
 
 
 def _mode_for(shapes: Shapes, own: str | None, hour: float) -> str:

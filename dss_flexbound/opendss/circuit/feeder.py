@@ -17,7 +17,7 @@ from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.core.settings.options import EngineName, Options
-from dss_flexbound.opendss.circuit import clock
+from dss_flexbound.opendss.circuit import clock, signals, solution
 from dss_flexbound.opendss.circuit.added_pv import pv_at_penetration
 from dss_flexbound.opendss.circuit.inventory import NO_RESOURCE
 from dss_flexbound.opendss.circuit.islands import cut_off_elements, has_live_island, leaving_out
@@ -47,7 +47,6 @@ from dss_flexbound.opendss.script.reader import Command
 _TOLERANCE_PU, _COARSE_TOLERANCE_PU = 1e-8, 1e-6
 _LEAST_LIMITS = LEAST_LIMITS | {"MinIterations": 2}
 _CLOSING_CONTROLS = ("SwtControl", "Recloser", "Relay")
-_POWER_FLOW_LOADS = 1
 _DEFAULT_DURATION_S = 900.0
 
 
@@ -79,7 +78,9 @@ class Feeder:
         self._model_notes: list[str] = []
         self._additions: list[str] = []
         self._carried: Sequence[ControlPosition] = ()
-        self._prepared = self._has_shapes = False
+        self._prepared = False
+        self._shapes: clock.Shapes = set()
+        self._shape_hours: dict[str, float] | None = None
         self.scripts: frozenset[Path] = frozenset()
         """The files that the model was read from; none for a live circuit."""
 
@@ -121,14 +122,16 @@ class Feeder:
         engine = self.engine
         if self._time_s is None:
             if engine.setting("Mode") not in clock.SHAPE_MODES.values():
-                self._set_mode(self._shape_mode())
+                engine.commands(clock.mode_commands(engine, self._shapes, time_s / 3600))
+                self._shape_hours = None
             self._ledger, self._committed_kw = Ledger(engine), {}
         elif time_s > self._time_s:
             if self._step_solved:
                 engine.finish_step()
             self._run_devices(self._time_s, time_s)
         engine.configure(StepSize=step_s)
-        self._set_clock(time_s)
+        if time_s != self._time_s:
+            self._set_clock(time_s)
         self._time_s, self._step_s, self._step_solved = time_s, step_s, False
 
     def commit(self, plant: Plant, dp_kw: Floats, from_s: float = 0.0) -> None:
@@ -155,7 +158,8 @@ class Feeder:
     def prepare(self, options: Options) -> list[str]:
         """Add the PV and set the hour that the first options ask for, once.
 
-        Returns every command that was run after the model's own, the repairs too.
+        Returns every command that was run after the model's own, the repairs too. A hold keeps the
+        list up to date. Those for a live circuit are in force only during one.
         """
         engine = self.engine
         if options.hour is not None and not self._private:
@@ -172,6 +176,9 @@ class Feeder:
                 self._reader.added = set(engine.elements("PVSystem")) - set(own)
             if options.hour is not None and self._private:
                 self._add(clock.hour_commands(engine, options.hour))
+                self._shape_hours = None
+            if self._private and not self._needs_stand_in():
+                self._add(signals.refresh_commands(engine))
             self._prepared = True
         return self._additions
 
@@ -185,14 +192,13 @@ class Feeder:
             engine.expect_edits()
         with ExitStack() as undo:
             live = None if self._private or self._time_s is not None else LiveState(engine, undo)
+            on_settings = self._change_for_now(undo)
             duration_s = options.duration_s or self._step_s
             chargers = self._plug_in(options, duration_s, undo)
             notes, settled = self._solve_what_is_fed(undo, live)
             self._step_solved = True
             undo.callback(self._solve_again)
-            notes = self._model_notes + notes
-            if self._time_s is None:
-                notes += clock.time_notes(engine, options.hour, self._private, self._has_shapes)
+            notes = self._model_notes + on_settings + notes + self._time_notes(options)
             with _without_collection():
                 plant = self._reader.take_hold(
                     options, notes, undo, chargers, duration_s, settled=settled
@@ -241,6 +247,40 @@ class Feeder:
     def _set_clock(self, time_s: float) -> None:
         hour, seconds = divmod(time_s, 3600)
         self.engine.configure(Hour=int(hour), Seconds=seconds)
+        if commands := signals.refresh_commands(self.engine):
+            self.engine.commands(commands)
+
+    def _needs_stand_in(self) -> bool:
+        """A live circuit's time steps are its user's, and one in peakday mode starts at hour 0."""
+        is_users = not self._private or clock.time_series(self.engine) == "peakday"
+        return is_users and self._time_s is None
+
+    def _change_for_now(self, undo: ExitStack) -> list[str]:
+        """Make the changes that must not outlast a hold, and return their notes."""
+        engine, changes = self.engine, list[solution.Change]()
+        if not self._private:
+            changes += solution.normal_algorithm(engine), solution.impedance_devices(engine)
+            if self._time_s is not None:
+                changes.append(solution.static_controls(engine))
+            self._additions[:] = [each for change in changes for each in change.commands]
+        if self._needs_stand_in():
+            mode, hour = clock.time_series(engine), clock.present_hour(engine)
+            changes.append(signals.stand_in(engine, mode, hour))
+        if any(change.commands for change in changes):
+            undo.callback(self._solve_again)
+        for change in changes:
+            change.apply(engine, undo)
+        return [each for change in changes for each in change.notes]
+
+    def _time_notes(self, options: Options) -> list[str]:
+        engine, notes = self.engine, list[str]()
+        if self._time_s is None:
+            notes += clock.time_notes(engine, options.hour, self._private, bool(self._shapes))
+        if self._private or options.hour is not None:
+            if self._shape_hours is None or not self._private:
+                self._shape_hours = clock.shape_hours(engine, self._shapes)
+            notes += clock.repeat_notes(self._shape_hours, clock.present_hour(engine))
+        return notes
 
     def _follow(self, groups: Sequence[DeviceGroup]) -> None:
         self._groups = groups
@@ -302,7 +342,9 @@ class Feeder:
         if engine.setting("Mode") not in (clock.SNAPSHOT, *clock.TIME_SERIES):
             if not self._private:
                 raise InputError("The engine is not in a power flow mode. `Set mode=snapshot`.")
-            self._set_mode(clock.SNAPSHOT)
+            own_mode = engine.command("get mode").lower()
+            self._model_notes.append(f"The script ends in {own_mode} mode. A snapshot is studied.")
+            self._add(["Set Mode=snapshot"])
         self._model_notes += check_frequency(engine, commands)
         if self._private and not any(bases.values()):
             self._model_notes += work_out_bases(engine)
@@ -312,14 +354,20 @@ class Feeder:
                 "The model has no voltage bases. After the last element, add "
                 "`Set VoltageBases=[...]` with the line-to-line kV levels, and `CalcVoltageBases`."
             )
-        if engine.setting("LoadModel") != _POWER_FLOW_LOADS:
-            raise InputError("The model's loads are admittances. `Set loadmodel=powerflow`.")
+        if self._private:
+            for change in (
+                solution.normal_algorithm(engine),
+                solution.impedance_devices(engine),
+                solution.static_controls(engine),
+            ):
+                self._add(list(change.commands))
+                self._model_notes += change.notes
         # Where a control could close a switch, an island stays for as long as it does no harm.
         if self._private and not enabled_controls(engine, _CLOSING_CONTROLS):
             self._solve_again()
             if self._leave_out_islands(also_empty=False):
                 self._solve_again()
-        self._has_shapes = bool(clock.shapes_in_use(engine))
+        self._shapes = clock.shapes_in_use(engine)
 
     def _solve_what_is_fed(self, undo: ExitStack, live: LiveState | None) -> tuple[list[str], bool]:
         engine = self.engine
@@ -347,30 +395,23 @@ class Feeder:
         engine.configure(**{name: max(own[name], least) for name, least in _LEAST_LIMITS.items()})
         engine.configure(Convergence=_COARSE_TOLERANCE_PU)
         settled = live is not None and live.is_settled()
+        notes: list[str] = []
         if live and not settled:
             live.keep_controls()
+            change = solution.static_controls(engine)
+            change.apply(engine, undo)
+            self._additions += change.commands
+            notes += change.notes
         with suppress(ConvergenceError):
             engine.configure(Convergence=_TOLERANCE_PU)
             engine.solve(controls=not settled)
-            return [], settled
+            return notes, settled
         # Rounding noise on barely grounded nodes can exceed the fine tolerance.
         engine.configure(Convergence=_COARSE_TOLERANCE_PU)
         engine.solve(controls=not settled)
-        return [f"The power flow converges only to {_COARSE_TOLERANCE_PU:g} pu."], settled
+        return [*notes, f"The power flow converges only to {_COARSE_TOLERANCE_PU:g} pu."], settled
 
     def _solve_again(self, *, controls: bool = False) -> None:
         """Leave the engine's voltages in step with its restored powers."""
         with suppress(ConvergenceError):  # The next solve reports it, and hides no other error.
             self.engine.solve(controls=controls)
-
-    def _shape_mode(self) -> int:
-        engine = self.engine
-        names = [name for kind in (*DEVICE_KINDS, "Vsource") for name in engine.elements(kind)]
-        for shape, mode in clock.SHAPE_MODES.items():
-            if any(engine.properties(name, shape)[0] for name in names):
-                return mode
-        return clock.SHAPE_MODES["daily"]
-
-    def _set_mode(self, mode: int) -> None:
-        """A change of mode would also reset the control mode."""
-        self.engine.configure(Mode=mode, ControlMode=self.engine.setting("ControlMode"))

@@ -32,7 +32,8 @@ from dss_flexbound.opendss.syntax import array, fields, items, quoted
 _WHOLE_MATRIX = 2
 _SET_BY_TEXT = {"Hour": "hour", "Seconds": "sec", "MinIterations": "miniterations"}
 """The clock's setters do not move the time at which shapes are read."""
-_NAMES = ("daily", "yearly", "duty", "cvrcurve", "transformer", "capacitor")
+_SHAPES = ("daily", "yearly", "duty", "tdaily", "tyearly", "tduty")
+_NAMES = (*_SHAPES, "cvrcurve", "transformer", "capacitor")
 _NEW_ELEMENT = re.compile(
     r"\s*new\s+(?!\W*(object\W+)?(circuit|spectrum|tcc_curve|\w+(code|shape|data|curve)"
     r"|line(geometry|spacing))\b)",

@@ -68,6 +68,7 @@ SETTINGS = {
     "Hour": ("SolutionI", 3),
     "Iterations": ("SolutionI", 7),
     "MaxIterations": ("SolutionI", 8),
+    "Number": ("SolutionI", 10),
     "LoadModel": ("SolutionI", 14),
     "ControlMode": ("SolutionI", 20),
     "ControlIterations": ("SolutionI", 22),

@@ -4,7 +4,9 @@ from opendss import circuits
 
 import dss_flexbound
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.settings.options import Options
 from dss_flexbound.cosim.study import FeederSpec
+from dss_flexbound.opendss.circuit.feeder import Feeder
 
 BODY = """
 new loadshape.sun npts=4 interval=6 mult=[0.3 0.8 0.4 0]
@@ -81,3 +83,26 @@ def test_an_hour_that_cannot_be_kept_is_refused(model, engine):
         dss_flexbound.inspect(dss, hour=12)
     circuits.send(dss, "set mode=daily stepsize=6h number=2\nsolve")
     assert powers(dss_flexbound.inspect(dss, hour=12)) == [400, -200]
+
+
+@pytest.mark.parametrize(
+    ("hour", "ended"), [(24, None), (30, "LoadShape.sun (24 h)."), (60, "LoadShape.use (48 h).")]
+)
+def test_shapes_that_start_again_are_named(model, engine_name, hour, ended):
+    notes = dss_flexbound.inspect(model(), hour=hour, engine=engine_name).notes
+    assert [each.endswith(ended) for each in notes if "again" in each] == [True] * bool(ended)
+
+
+def test_steps_follow_yearly_shapes_beside_daily_ones(model, engine_name):
+    feeder = Feeder.open(model("yearly=use", after=""), engine_name)
+    feeder.step_to(12 * 3600, 900)
+    with feeder.hold(Options()) as plant:
+        assert plant.point.resources.p_kw == pytest.approx([400, -200])
+
+
+def test_a_temperature_shape_alone_has_hours(model, engine_name):
+    after = """new tshape.air npts=2 interval=12 temp=[75 25]
+    new xycurve.heat npts=2 xarray=[25 75] yarray=[1 0.8]
+    edit pvsystem.roof tdaily=air p-tcurve=heat"""
+    found = dss_flexbound.inspect(model("", "", after), hour=12, engine=engine_name)
+    assert powers(found) == [400, -400]
