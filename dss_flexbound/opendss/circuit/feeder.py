@@ -15,6 +15,7 @@ from typing import Any
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.core.model.controls import ControlPosition
+from dss_flexbound.core.model.model_file import ModelFile
 from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.core.settings.options import EngineName, Options
 from dss_flexbound.opendss.circuit import clock, signals, solution
@@ -81,6 +82,7 @@ class Feeder:
         self._prepared = False
         self._shapes: clock.Shapes = set()
         self._shape_hours: dict[str, float] | None = None
+        self.model: ModelFile | None = None
         self.scripts: frozenset[Path] = frozenset()
         """The files that the model was read from; none for a live circuit."""
 
@@ -98,6 +100,7 @@ class Feeder:
                 raise
             weakref.finalize(model.engine, shutil.rmtree, output, ignore_errors=True)
             feeder = cls(model.engine, private=True)
+            feeder.model = ModelFile.of(source, model.files)
             feeder.scripts = frozenset(command.path for command in model.commands)
             feeder._model_notes, feeder._additions = model.notes, model.repairs
             feeder._check(model.commands)
@@ -206,7 +209,7 @@ class Feeder:
             controls = plant.point.controls
             steps = nearest_steps(controls, live.positions if live else self._carried)
             held = (replace(each, held=k) for each, k in zip(controls, steps, strict=True))
-            plant.point = replace(plant.point, controls=tuple(held))
+            plant.point = replace(plant.point, controls=tuple(held), model=self.model)
             self._follow(plant.groups)
             if self._time_s is None:  # The clock is the user's, and so is the energy.
                 undo.callback(self._follow, ())

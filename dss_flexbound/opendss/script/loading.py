@@ -12,7 +12,7 @@ from dss_flexbound.opendss.controls.positions import followers_of, refuse_regula
 from dss_flexbound.opendss.engines.choice import new_engine
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import note
-from dss_flexbound.opendss.script.reader import Command, located, read_with_notes
+from dss_flexbound.opendss.script.reader import Command, located, read_model
 from dss_flexbound.opendss.syntax import edit_command, fields
 
 LEAST_LIMITS = {"MaxIterations": 200, "MaxControlIterations": 200}
@@ -27,6 +27,7 @@ class LoadedScript:
     notes: list[str]
     repairs: list[str]
     """Commands that were run after the script's own."""
+    files: list[Path]
 
 
 def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -> LoadedScript:
@@ -34,7 +35,8 @@ def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"The feeder {path} {problem}. Give the path of its master .dss script.")
-    commands, notes = read_with_notes(path, scratch)
+    reading = read_model(path, scratch)
+    commands, notes = reading.commands, reading.notes
     lost = {each.lost_library: each for each in commands if each.lost_library}
     engine = new_engine(engine_name, scratch)
     for solves, batch in groupby(commands, lambda command: command.text.startswith("solve")):
@@ -48,7 +50,8 @@ def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -
             engine.command("calcvoltagebases")
     repairs = _watt_priorities(engine, commands) if engine.circuit() else []
     engine.commands(repairs)
-    return LoadedScript(engine, commands, notes + note(_NO_LIBRARY, list(lost)), repairs)
+    notes += note(_NO_LIBRARY, list(lost))
+    return LoadedScript(engine, commands, notes, repairs, reading.files)
 
 
 def _watt_priorities(engine: Engine, commands: list[Command]) -> list[str]:

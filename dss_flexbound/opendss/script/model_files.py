@@ -46,13 +46,15 @@ class ModelFiles:
         self._copies: dict[tuple[Path, bool], Path] = {}
         self._script_bytes = self._data_bytes = self._includes = self._lines = 0
         self._cleaned: dict[Path, str] = {}
+        self.read: dict[Path, None] = {}
+        """The scripts and data files, in the order in which they were first read."""
 
     def notes(self) -> list[str]:
         return note("Stray control bytes were skipped", list(self._cleaned.values()))
 
     def script(self, path: Path) -> list[tuple[int, str]]:
         if path not in self._scripts:
-            size = path.stat().st_size
+            size, self.read[path] = path.stat().st_size, None
             _refuse_over(self._script_bytes + size, MOST_SCRIPT_BYTES, "bytes of scripts")
             self._scripts[path] = size, self._script_lines(path)
         size, lines = self._scripts[path]
@@ -70,6 +72,7 @@ class ModelFiles:
         if not (path and path.is_file()):
             raise InputError(f"The data file {name} is not in {folder}. Check its name.")
         if (path, binary) not in self._copies:
+            self.read[path] = None
             self._data_bytes += path.stat().st_size
             _refuse_over(self._data_bytes, MOST_DATA_BYTES, "bytes of data files")
             plain_name = re.sub(r"[^a-z0-9.]", "_", path.name.lower())[-60:]

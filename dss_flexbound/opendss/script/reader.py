@@ -40,12 +40,21 @@ class _OpenScript:
     """`Redirect` goes back to the folder that it came from, and `Compile` does not."""
 
 
+@dataclass(frozen=True)
+class Reading:
+    commands: list[Command]
+    notes: list[str]
+    """They name the repairs."""
+    files: list[Path]
+    """The master, and then each script and data file as it was first read."""
+
+
 def read_commands(master: Path, scratch: Path) -> list[Command]:
-    return read_with_notes(master, scratch)[0]
+    return read_model(master, scratch).commands
 
 
-def read_with_notes(master: Path, scratch: Path) -> tuple[list[Command], list[str]]:
-    """Follow every include, and copy the data files to `scratch`. The notes name the repairs."""
+def read_model(master: Path, scratch: Path) -> Reading:
+    """Follow every include, and copy the data files to `scratch`."""
     return _Reader(scratch).read(master.absolute())
 
 
@@ -65,7 +74,7 @@ class _Reader:
         """Whether the engine's active element is sure to be `_element`."""
         self._lost_library = ""
 
-    def read(self, master: Path) -> tuple[list[Command], list[str]]:
+    def read(self, master: Path) -> Reading:
         commands = []
         self._enter(master, return_to=None)
         while self._open:
@@ -85,7 +94,7 @@ class _Reader:
                     )
             except (InputError, OSError) as error:
                 raise InputError(located(script.path, number, error)) from None
-        return commands, self._files.notes() + self._older.notes()
+        return Reading(commands, self._files.notes() + self._older.notes(), list(self._files.read))
 
     def _innermost(self) -> _OpenScript:
         return next(reversed(self._open.values()))

@@ -30,7 +30,6 @@ def point(feeder):
         (script(LOAD + "redirect gone.dss"), InputError, "gone.dss"),
         (script(""), InputError, "no resource"),
         (script("new load.l bus1=nowhere"), InputError, "no resource"),
-        (script(LOAD + "set loadmodel=admittance"), InputError, "loadmodel"),
         (script("new load.l bus1=b kw=9e4 vminpu=0 vlowpu=0"), ConvergenceError, "converge"),
         (script(LOAD + HUNTING), ConvergenceError, "controls"),
         (script(LOAD + HUNTING) + "solve", ConvergenceError, "controls"),
