@@ -2,20 +2,27 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.metadata import version
 from os import PathLike
 from typing import Any, Unpack
 
-from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.model.plant import OperatingPoint
+import numpy as np
+
+from dss_flexbound.core.errors import ConvergenceError, InputError
+from dss_flexbound.core.model.plant import OperatingPoint, Plant, plant_for
 from dss_flexbound.core.model.sites import Sites
 from dss_flexbound.core.results.envelopes import Envelopes, Interval, Site
 from dss_flexbound.core.settings.fairness import RULES, Fairness
 from dss_flexbound.core.settings.keywords import OptionKeywords
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.terms import other_notes, terms_in
+from dss_flexbound.methods.choice import plant_facts
+from dss_flexbound.methods.splits import unwatched_notes
 from dss_flexbound.opendss.circuit import clock
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.circuit.intervals import held_in_turn
+from dss_flexbound.opendss.monitored.current import Overload, overloads
 from dss_flexbound.opendss.network.geography import read_geography
 from dss_flexbound.operating_envelopes.solver import EnvelopeSolver
 
@@ -29,12 +36,6 @@ _REFUSED = {
     "min_device_share": "each site has limits of its own already; use fairness",
     "max_boundary_kvar": "it is measured from an operating point that the sites need not keep",
 }
-_OF_RANGES = "may get no worse"
-"""Marks a note on the operating point that is true of ranges only."""
-_FROZEN = (
-    "The envelopes assume that regulators and capacitors stay where they are in each interval. "
-    "--controls optimal chooses their positions too."
-)
 _AT_RISK = (
     "In {count} of {all} intervals, {limit} is passed even with every site at zero net power, so "
     "no envelope can keep it. They are degraded: {name} and others may go as far as present demand "
@@ -79,6 +80,7 @@ def envelopes(
 
     solver, intervals = EnvelopeSolver(fairness), list[Interval]()
     notes: dict[str, None] = {}
+    at_rest, in_use = list[Overload](), list[Overload]()
     report, total = progress or (lambda done, total: None), len(times_s) + 1
     plants = held_in_turn(opened, rules, times_s, step_s, follows_shapes=follows_shapes)
     for k, plant in enumerate(plants):
@@ -93,9 +95,11 @@ def envelopes(
                 f"At hour {times_s[k] / 3600:g} a switch changes which sites have power. "
                 "Find the envelopes before and after that apart, with `hours`."
             )
-        notes |= dict.fromkeys(note for note in point.notes if _OF_RANGES not in note)
-        if point.controls and rules.controls == "frozen":
-            notes[_FROZEN] = None
+        # Envelopes relax limits by their own rule, and not from the operating point.
+        loosened = [each for each in terms_in(point.notes) if each.kind == "loosened_limits"]
+        notes |= dict.fromkeys(other_notes(point.notes, loosened))
+        at_rest += overloads(point.monitored.unwatched, point.network.volts)
+        in_use += _overloads_in_use(plant, intervals[-1])
     report(total - 1, total)
 
     if tightest := _tightest(intervals):  # Storage has run on, so the day starts again.
@@ -119,10 +123,15 @@ def envelopes(
         follows_shapes=follows_shapes,
         sites=tuple(sites.values()),
         intervals=tuple(intervals),
-        notes=(*_status_notes(intervals), *notes),
+        notes=(
+            *_status_notes(intervals),
+            *notes,
+            *unwatched_notes(at_rest, in_use, "with the sites at their limits"),
+        ),
         options=point.options,
         versions={"dss-flexbound": version("dss-flexbound")} | point.versions,
         geography=geography,
+        **plant_facts(point),
     )
 
 
@@ -161,6 +170,21 @@ def _sites(point: OperatingPoint) -> dict[str, Site]:
         devices[site].append(name)
     found = zip(sites.names, sites.buses, devices, strict=False)
     return {name: Site(name=name, bus=bus, devices=tuple(own)) for name, bus, own in found}
+
+
+def _overloads_in_use(plant: Plant, interval: Interval) -> list[Overload]:
+    """Of the ratings that are not watched: with all sites at their export, or import, limits."""
+    if not (interval.passed and plant.point.monitored.unwatched):
+        return []
+    plant = plant_for(plant, plant.point.options, interval.control_positions or ())
+    sites, limits, found = Sites.of(plant.point), interval.limits, []
+    setpoints = np.array([*interval.setpoints.values()])
+    for sign, limit_kw in ((1, limits.export_kw), (-1, limits.import_kw)):
+        p_kw = sites.powers_at(sign * np.array([limit_kw[name] for name in sites.names]))
+        with suppress(ConvergenceError):
+            flow = plant.flow(p_kw - sites.p_kw, setpoints)
+            found += overloads(plant.point.monitored.unwatched, flow.volts)
+    return found
 
 
 def _tightest(intervals: list[Interval]) -> set[int]:

@@ -10,7 +10,7 @@ from dss_flexbound.api.export_ieee2030 import export_ieee2030
 from dss_flexbound.api.export_source import read_source, stated_for
 from dss_flexbound.api.export_table import COLUMNS, FORMAT_VERSION, setpoint_table
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.io.output import writing
+from dss_flexbound.core.io.output import replace_file, writing
 from dss_flexbound.core.model.controls import steps_of
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.results import matching
@@ -63,8 +63,7 @@ def export_setpoints(
     with writing(path):
         chosen = _checked_format(path, format)
     text = _text(feeder, source, path, chosen)
-    with writing(path):
-        path.write_text(text, encoding="utf-8")
+    replace_file(path, text.encode(errors="backslashreplace"))
     return ()
 
 
@@ -100,15 +99,27 @@ def _text(feeder: str | PathLike[str] | Any, result: Result, path: Path, format:
         positions = result.control_positions or ()
         if format == "csv":
             steps_of(plant.point.controls, positions)  # It refuses what the feeder cannot do.
-            return setpoint_table(plant.point, stated, setpoints.tolist(), positions)
+            return setpoint_table(plant.point, stated, setpoints.tolist(), positions, result.terms)
         commands = setpoint_commands(opened.engine, edits, plant, additions, setpoints, positions)
         return "\n".join([*_heading(result, plant.point), *commands, ""])
 
 
 def _heading(result: Result, point: OperatingPoint) -> list[str]:
+    narrowed = [
+        f"  {each.name}: {each.p_min_kw:z.6g} to {each.p_max_kw:z.6g} kW"
+        for each in result.resources
+        if each.is_narrowed
+    ]
+    lines = [
+        f"They go with the {result.status} range of circuit {point.circuit}, from "
+        f"{result.dp_minus_kw:+z.1f} to {result.dp_plus_kw:+z.1f} kW.",
+        "Redirect this script once, after the model.",
+        "The range holds on these terms:",
+        *(f"- {each.text}" for each in result.terms),
+        *(["This script does not enforce the narrowed bounds:", *narrowed] if narrowed else []),
+    ]
     return [
         f"{_STARTS['dss']} {version('dss-flexbound')}, format version {FORMAT_VERSION}.",
-        f"! They go with the {result.status} range of circuit {point.circuit}, from "
-        f"{result.dp_minus_kw:+z.1f} to {result.dp_plus_kw:+z.1f} kW.",
-        "! Redirect this script once, after the model.",
+        # After a line break in a name, the rest would be a command.
+        *("! " + "".join(c if c.isprintable() else " " for c in line) for line in lines),
     ]

@@ -13,8 +13,10 @@ from dss_flexbound.api.export_check import passing_setpoints
 from dss_flexbound.api.export_source import Source, stated_for
 from dss_flexbound.api.export_table import position_table
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.model.plant import OperatingPoint
+from dss_flexbound.core.model.sites import Sites
 from dss_flexbound.core.modes import MODES
-from dss_flexbound.core.results.envelopes import Envelopes
+from dss_flexbound.core.results.envelopes import FLOWS, ROUNDING_KW, Envelopes, Interval, is_made_to
 from dss_flexbound.core.results.matching import options_of, some
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.ieee2030.folder import INDEX, POSITIONS, earlier_files, write_folder
@@ -29,6 +31,9 @@ from dss_flexbound.opendss.devices.group import InverterGroup
 
 _USUAL_DURATION_S = 900
 _DAY_S = 86_400
+_LIMIT_TAGS = {"export": "csipaus:opModExpLimW", "import": "csipaus:opModImpLimW"}
+_Needed = set[tuple[int | None, str, str]]
+"""The limits to send, each by its time, site and flow. A time of None stands for all."""
 
 
 def export_ieee2030(
@@ -37,7 +42,7 @@ def export_ieee2030(
     """Returns what the user must know, which the index has too."""
     earlier_files(folder)  # A taken place is refused before the work.
     duration_s = _duration_s(source, terms)
-    roundings = dict(_roundings(feeder, source))
+    roundings, needed = _read(feeder, source)
     if isinstance(source, Result) and not roundings[0].inverters:
         raise InputError(
             "The result has no control to export: no inverter takes part, or all follow the "
@@ -52,7 +57,7 @@ def export_ieee2030(
     )
     starts = {t: first + timedelta(seconds=t - min(intervals)) for t in intervals}
     programs = [
-        *(_site_programs(source, starts) if isinstance(source, Envelopes) else ()),
+        *(_site_programs(source, starts, needed) if isinstance(source, Envelopes) else ()),
         *_inverter_programs(roundings, setpoints, starts),
     ]
     positions = position_table(
@@ -78,6 +83,17 @@ def export_ieee2030(
             f"Percentages refer to the model's ratings, which {INDEX} lists as each inverter's "
             "settings. They must be those of the device."
         )
+    for flow in FLOWS:
+        if unsent := [each.name for each in programs if flow in each.facts.get("not_sent", ())]:
+            notes.append(f"No {flow} limit is sent where nothing takes part in it: {some(unsent)}.")
+    if bounds := _narrowed_bounds(source):
+        notes.append(
+            "These controls do not hold devices to their narrowed bounds, and the range is safe "
+            f"only within those. {INDEX} lists them."
+        )
+    promise = source.terms
+    notes += [each.text for each in promise if each.kind == "forecast"]
+    notes.append(f"IEEE 2030.5 cannot carry the terms of the promise. {INDEX} lists them.")
     csip_aus = terms.csip_aus or "1.3"
     issue = Issue(source.circuit, int(now.timestamp()), duration_s, terms.pen, csip_aus)
     facts = {
@@ -88,6 +104,8 @@ def export_ieee2030(
             {"start": starts[t].isoformat(), "status": each.status, "exported": t in roundings}
             for t, each in intervals.items()
         ],
+        "terms": [each.model_dump() for each in promise],
+        "narrowed": bounds,
         "notes": notes,
     }
     write_folder(folder, programs, issue, facts, positions)
@@ -117,8 +135,14 @@ def _time_of_day(source: Source) -> time | None:
     return (datetime.min + timedelta(seconds=time_s % _DAY_S)).time()
 
 
-def _roundings(feeder: str | PathLike[str] | Any, source: Source) -> Iterator[tuple[int, Rounding]]:
-    """For each interval that passed, by its time. A result has one, at 0."""
+def _narrowed_bounds(source: Source) -> list[dict[str, Any]]:
+    keys = {"name", "p_min_kw", "p_max_kw"}
+    resources = source.resources if isinstance(source, Result) else ()
+    return [each.model_dump(include=keys) for each in resources if each.is_narrowed]
+
+
+def _read(feeder: str | PathLike[str] | Any, source: Source) -> tuple[dict[int, Rounding], _Needed]:
+    """A rounding for each interval that passed, by its time. A result has one, at 0."""
     if isinstance(source, Result):
         options = options_of(source)
         with Feeder.reopen(feeder, options).hold(options) as plant:
@@ -126,9 +150,7 @@ def _roundings(feeder: str | PathLike[str] | Any, source: Source) -> Iterator[tu
             exact = {
                 each.name.lower(): each.setpoint for each in stated if each.setpoint is not None
             }
-            rounding = Rounding.of(plant.point, dict(_inverters(plant)), exact)
-        yield 0, rounding
-        return
+            return {0: Rounding.of(plant.point, dict(_inverters(plant)), exact)}, set()
     if source.follows_shapes and not isinstance(feeder, str | PathLike):
         raise InputError(
             "These envelopes follow the shapes, and the clock of a live circuit is yours. "
@@ -139,12 +161,38 @@ def _roundings(feeder: str | PathLike[str] | Any, source: Source) -> Iterator[tu
         opened, source.options, times_s, source.step_s, follows_shapes=source.follows_shapes
     )
     first_seen: dict[str, Inverter] = {}
+    roundings, needed = {}, set()
     for plant, interval in zip(plants, source.intervals, strict=True):
         if interval.passed:
             # A device has one set of ratings, though those of a Generator may follow its shape.
             inverters = {k: first_seen.setdefault(each.name, each) for k, each in _inverters(plant)}
             exact = {name.lower(): value for name, value in interval.setpoints.items()}
-            yield interval.time_s, Rounding.of(plant.point, inverters, exact)
+            roundings[interval.time_s] = Rounding.of(plant.point, inverters, exact)
+            needed |= _needed_limits(plant.point, interval)
+    return roundings, needed
+
+
+def _needed_limits(point: OperatingPoint, interval: Interval) -> _Needed:
+    """Those of a flow in which a device of the site takes part, and those that hold a site back.
+
+    Any other limit is the forecast of devices that nobody controls.
+    """
+    sites, names = Sites.of(point), point.resources.names
+    takes_part = np.array([*map(point.options.participation(), names)])
+    place = {name.casefold(): k for k, name in enumerate(sites.names)}
+    needed: _Needed = set()
+    for flow, capacity_kw, goes in zip(
+        FLOWS, sites.capacity_kw, (sites.high_kw > 0, sites.low_kw < 0), strict=True
+    ):
+        goes |= [is_made_to(flow, name) for name in names]
+        movers = sites.net_kw(1.0 * (takes_part & goes))
+        for site, limit_kw in getattr(interval.limits, f"{flow}_kw").items():
+            k = place.get(site.casefold())
+            if k is None or movers[k]:
+                needed.add((None, site, flow))
+            elif limit_kw < capacity_kw[k] - ROUNDING_KW:
+                needed.add((interval.time_s, site, flow))
+    return needed
 
 
 def _inverters(plant: HeldCircuit) -> Iterator[tuple[int, Inverter]]:
@@ -167,16 +215,30 @@ def _inverters(plant: HeldCircuit) -> Iterator[tuple[int, Inverter]]:
             yield k, Inverter(name, kva, inject_kvar, absorb_kvar, nominal, can_charge)
 
 
-def _site_programs(envelopes: Envelopes, starts: dict[int, datetime]) -> Iterator[Program]:
-    passed = [
-        (int(starts[i.time_s].timestamp()), i.limits) for i in envelopes.intervals if i.passed
-    ]
+def _site_programs(
+    envelopes: Envelopes, starts: dict[int, datetime], needed: _Needed
+) -> Iterator[Program]:
+    passed = [(starts[each.time_s], each) for each in envelopes.intervals if each.passed]
     for site in envelopes.sites:
-        limits = {
-            start: site_limits(kw.export_kw[site.name], kw.import_kw[site.name])
-            for start, kw in passed
+        controls, sent = {}, set()
+        forecast: dict[str, list[str]] = {}
+        for start, each in passed:
+            limits = site_limits(each.limits.export_kw[site.name], each.limits.import_kw[site.name])
+            for flow in FLOWS:
+                if needed.isdisjoint((time_s, site.name, flow) for time_s in (None, each.time_s)):
+                    del limits[_LIMIT_TAGS[flow]]
+                    continue
+                sent.add(flow)
+                if each.limited_by(site, flow) == "forecast":
+                    forecast.setdefault(flow, []).append(start.isoformat())
+            controls[int(start.timestamp())] = limits
+        facts = {
+            "bus": site.bus,
+            "devices": site.devices,
+            "not_sent": [flow for flow in FLOWS if flow not in sent],
+            "repeats_forecast": forecast,
         }
-        yield Program("site", site.name, {"bus": site.bus, "devices": site.devices}, limits)
+        yield Program("site", site.name, facts, controls)
 
 
 def _inverter_programs(

@@ -10,6 +10,7 @@ from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.modes import MODES
 from dss_flexbound.core.results.result import ResourceRange
+from dss_flexbound.core.terms import Term
 
 FORMAT_VERSION = 1
 COLUMNS = (
@@ -18,6 +19,7 @@ COLUMNS = (
     *("p_kw", "p_min_kw", "p_max_kw", "format_version"),
 )
 """The columns of every table. Any other that a mode or a control gives follows them."""
+_POWERS = ("p_kw", "p_min_kw", "p_max_kw")
 
 
 def setpoint_table(
@@ -25,7 +27,9 @@ def setpoint_table(
     stated: list[ResourceRange],
     setpoints: list[float],
     positions: Sequence[ControlPosition],
+    terms: Sequence[Term],
 ) -> str:
+    """A row for each inverter, narrowed device and chosen control; the terms in the first."""
     options, branches = point.options, point.network.branches
     rated_volts = dict(zip(branches.device.tolist(), branches.rated_volts.tolist(), strict=True))
     rows = []
@@ -33,7 +37,7 @@ def setpoint_table(
     for (index, name, setpoint), kva in zip(inverters, point.inverters.kva.tolist(), strict=True):
         mode = MODES[name]
         numbers = {"setpoint": setpoint, "format_version": FORMAT_VERSION}
-        numbers |= stated[index].model_dump(include={"p_kw", "p_min_kw", "p_max_kw"})
+        numbers |= stated[index].model_dump(include={*_POWERS})
         numbers |= mode.export_columns(setpoint, options, kva)
         if mode.curve(options):
             numbers["v_base_v"] = mode.nominal_volts(rated_volts[index])
@@ -41,7 +45,17 @@ def setpoint_table(
             {"name": text_cell(point.resources.names[index]), "mode": name, "unit": mode.unit}
             | {column: f"{number:z.12g}" for column, number in numbers.items()}
         )
-    return _csv(COLUMNS, [*rows, *map(_position_cells, positions)])
+    rows += [
+        {"name": text_cell(each.name), "format_version": str(FORMAT_VERSION)}
+        | {key: f"{getattr(each, key):z.12g}" for key in _POWERS}
+        for each in stated
+        if each.is_narrowed and each.setpoint is None
+    ]
+    rows += map(_position_cells, positions)
+    rows = rows or [{"format_version": str(FORMAT_VERSION)}]
+    columns = [*dict.fromkeys(chain(COLUMNS, *rows)), "terms"]
+    rows[0]["terms"] = text_cell(" ".join(each.text for each in terms))
+    return _csv(columns, rows)
 
 
 def position_table(positions: Mapping[str, Sequence[ControlPosition]]) -> str:

@@ -9,9 +9,10 @@ from rich.text import Text
 from dss_flexbound.cli.command_line import command_of
 from dss_flexbound.cli.text_parts import bullets, heading, pasteable, stacked, table
 from dss_flexbound.core.results.envelope_folder import TABLE
-from dss_flexbound.core.results.envelopes import Envelopes
+from dss_flexbound.core.results.envelopes import FLOWS, Envelopes
+from dss_flexbound.core.terms import other_notes
 from dss_flexbound.report import envelope_wording as words
-from dss_flexbound.report.site_limits import FLOWS, Comparison, SiteLimits
+from dss_flexbound.report.site_limits import Comparison, SiteLimits
 
 _MOST_LIMITS = 5
 _COLOURS = {"secure": "green", "degraded": "yellow"}
@@ -21,14 +22,16 @@ def describe_envelopes(envelopes: Envelopes) -> Group:
     """What is allowed, what holds it back, and what another rule would give whom."""
     both = [SiteLimits.of(envelopes, flow) for flow in FLOWS]
     comparisons = [each for limits in both if (each := limits.by_rule())]
+    terms = envelopes.terms
     return stacked(
         _verdict(envelopes),
         _allowed(both),
+        bullets("Terms", [each.text for each in terms]),
         _limits("Limits that are reached", *words.binding_table(envelopes)),
         _limits("Limits that were relaxed", *words.relaxed_table(envelopes)),
         *map(_rules, comparisons),
         [Text("A site's loss is counted from the rule that gives it most.")] if comparisons else [],
-        bullets("Notes", envelopes.notes),
+        bullets("Notes", other_notes(envelopes.notes, terms)),
     )
 
 
@@ -46,7 +49,7 @@ def _verdict(envelopes: Envelopes) -> Iterator[RenderableType]:
     status = words.status_of(envelopes)
     colour = _COLOURS.get(status, "red")
     yield Text.assemble((envelopes.circuit, "bold"), ": ", (status, f"bold {colour}"))
-    yield Text(words.terms_of(envelopes))
+    yield Text(words.heading_of(envelopes))
 
 
 def _allowed(both: list[SiteLimits]) -> Iterator[RenderableType]:
@@ -60,8 +63,6 @@ def _allowed(both: list[SiteLimits]) -> Iterator[RenderableType]:
     yield table(["", f"allowed {unit}", f"capacity {unit}", "share"], rows, "lrrr")
     yield Text()
     yield from map(Text, words.meaning_of(envelopes))
-    if any(each.passed for each in envelopes.intervals):
-        yield Text(words.promise_of(envelopes))
     for limits in both:
         if text := words.held_back(limits):
             yield Text(f"{limits.flow.title()}: {text}")

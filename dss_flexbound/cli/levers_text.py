@@ -7,7 +7,7 @@ from rich.text import Text
 
 from dss_flexbound.cli.text_parts import bullets, heading, pasteable, stacked, table
 from dss_flexbound.core.results.lever import Lever
-from dss_flexbound.report.wording import status_of, terms_of
+from dss_flexbound.report.wording import heading_of, status_of
 
 
 def describe_levers(rows: Sequence[Lever], commands: Sequence[str]) -> Group:
@@ -16,7 +16,7 @@ def describe_levers(rows: Sequence[Lever], commands: Sequence[str]) -> Group:
     assert base is not None
     title = [
         Text.assemble((base.circuit, "bold"), ": which lever widens the range"),
-        Text(terms_of(base)),
+        Text(heading_of(base)),
         Text(
             f"The devices could give {base.available_plus_kw:+z,.1f} "
             f"and {base.available_minus_kw:+z,.1f} kW."

@@ -16,13 +16,13 @@ from dss_flexbound.report.wording import (
     binding_table,
     boundary_of,
     counted,
+    heading_of,
     limit_cells,
     meaning_of,
     notes_of,
     proof_of,
     remedies_of,
     status_of,
-    terms_of,
 )
 
 _MOST_INVERTERS = 10
@@ -35,7 +35,7 @@ _COLOURS = {"secure": "green", "degraded": "yellow"}
 def describe(
     result: Result, show_all: bool = False, why_little: str = "", levers: str = ""
 ) -> Group:
-    """The answer, what limits it, what to do, and then the details.
+    """The answer and its terms, what limits it, what to do, and then the details.
 
     `why_little` says why there is little range, and `levers` is the command that looks for more.
     """
@@ -45,7 +45,8 @@ def describe(
     return stacked(
         _answer(result),
         _range(result) if found else (),
-        _terms(result),
+        _check(result),
+        bullets("Terms", [each.text for each in result.terms]),
         bullets("What limits it", [each for each in causes if each != meaning_of(result)]),
         _binding(result, show_all) if found else (),
         _out_of_limits(result, show_all),
@@ -77,11 +78,12 @@ def describe_curve(curve: Sequence[Result]) -> Group:
         meaning = "Each range has setpoints of its own; --json lists them."
     return Group(
         Text.assemble((widest.circuit, "bold"), ": trade-off between up and down"),
-        Text(terms_of(widest)),
+        Text(heading_of(widest)),
         Text(),
         table(["up kW", "down kW", "width kW", "status", ""], rows, "rrrll"),
         Text(),
         Text(meaning),
+        *_terms_of_all(curve),
     )
 
 
@@ -100,13 +102,27 @@ def describe_area(curve: Sequence[Result]) -> Group:
     headings = ["allowed kvar", "least kvar", "most kvar", "up kW", "down kW", "status"]
     return Group(
         Text.assemble((curve[-1].circuit, "bold"), ": secure P-Q area at the boundary"),
-        Text(terms_of(curve[-1])),
+        Text(heading_of(curve[-1])),
         Text(),
         table(headings, rows, "rrrrrl"),
         Text(),
         Text("For any split of a range, the feeder draws between its least and most kvar."),
         Text("Each range has setpoints of its own; --json lists them."),
+        *_terms_of_all(curve),
     )
+
+
+def _terms_of_all(curve: Sequence[Result]) -> list[RenderableType]:
+    """A term that only some of the ranges have follows the numbers of their rows."""
+    rows: dict[str, list[int]] = {}
+    for number, result in enumerate(curve, 1):
+        for term in result.terms:
+            rows.setdefault(term.text, []).append(number)
+    lines = [
+        text if len(at) >= len(curve) else f"Row {', '.join(map(str, at))}: {text}"
+        for text, at in rows.items()
+    ]
+    return [Text(), *bullets("Terms", lines)] if lines else []
 
 
 def _answer(result: Result) -> Iterator[RenderableType]:
@@ -119,39 +135,15 @@ def _answer(result: Result) -> Iterator[RenderableType]:
         return
     yield Text(
         f"Net injection may rise by {result.dp_plus_kw:z,.1f} kW "
-        f"and fall by {-result.dp_minus_kw:z,.1f} kW, in any split."
+        f"and fall by {-result.dp_minus_kw:z,.1f} kW, in any split that keeps the terms."
     )
 
 
-def _terms(result: Result) -> Iterator[RenderableType]:
-    """What the answer rests on."""
+def _check(result: Result) -> Iterator[RenderableType]:
     if result.passed:
         yield Text(meaning_of(result))
     yield from map(Text, proof_of(result))
-    if result.passed and (promise := _under_controls(result)):
-        yield Text(promise)
-    yield Text(f"Solved in {result.solve_seconds:.2f} s: {terms_of(result)}.")
-
-
-def _under_controls(result: Result) -> str:
-    """What the range promises about regulators and capacitors."""
-    options = result.options
-    if options.controls == "optimal":
-        held = "It holds while regulators and capacitors are held at the chosen positions."
-        return held if result.control_positions else ""
-    if not result.holds_after_controls:
-        return "It is not shown to hold for every split once regulators and capacitors react."
-    if result.proved:
-        return "It also holds if any regulators and capacitors react; that is only searched."
-    if options.controls == "frozen":
-        return "It also holds if any regulators and capacitors react."
-    if options.temporary_limits:
-        low, high = options.temporary_limits
-        return (
-            "It holds once regulators and capacitors have reacted. "
-            f"Until then, voltages may reach {low:g} to {high:g} pu."
-        )
-    return "It holds before regulators and capacitors react, and after."
+    yield Text(f"Solved in {result.solve_seconds:.2f} s: {heading_of(result)}.")
 
 
 def _range(result: Result) -> Iterator[RenderableType]:
@@ -322,8 +314,7 @@ def _what_to_do(result: Result, levers: str) -> Iterator[RenderableType]:
     needs = {
         "setpoints": result.options.setpoints == "optimal" and _inverters_by_mode(result),
         "positions": result.control_positions,
-        "narrowed ranges": result.options.min_device_share < 1
-        and any(each.cut_kw(way) > LEAST_CUT_KW for each in result.resources for way in DIRECTIONS),
+        "narrowed ranges": any(each.is_narrowed for each in result.resources),
     }
     lines = []
     if result.passed and (needed := [name for name, is_needed in needs.items() if is_needed]):

@@ -1,8 +1,9 @@
 """The solution methods, by name."""
 
 from collections.abc import Iterator
+from datetime import date
 from importlib.metadata import version
-from typing import Protocol
+from typing import Any, Protocol
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
@@ -11,6 +12,7 @@ from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.core.results.result import DualityRecord, Result
 from dss_flexbound.core.settings.method_scope import refusal
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.terms import Condition
 
 
 class Solver(Protocol):
@@ -25,11 +27,31 @@ def solver_for(options: Options) -> Solver:
     if message := refusal(options):
         raise InputError(message)
     if options.method == "duality":
-        return DualitySolver(options)
+        return _Stating(DualitySolver(options))
 
     from dss_flexbound.bilevel.solver import FastSolver
 
-    return FastSolver()
+    return _Stating(FastSolver())
+
+
+class _Stating:
+    """Adds to a method's result what only the plant can tell."""
+
+    def __init__(self, method: Solver) -> None:
+        self._method = method
+
+    def solve(self, plant: Plant, up_share: float | None = None) -> Result:
+        from dss_flexbound.methods.splits import overload_notes
+
+        result = self._method.solve(plant, up_share)
+        notes = (*result.notes, *overload_notes(result, plant))
+        return result.model_copy(update=plant_facts(plant.point) | {"notes": notes})
+
+
+def plant_facts(point: OperatingPoint) -> dict[str, Any]:
+    """The fields of a result or of envelopes that say what was solved, and when."""
+    controlled = tuple(dict.fromkeys(each.present.name for each in point.controls))
+    return {"controlled": controlled, "model": point.model, "solved_on": date.today()}
 
 
 class DualitySolver:
@@ -62,10 +84,14 @@ class DualitySolver:
 
 
 def _notes(point: OperatingPoint, setpoints: Floats, record: DualityRecord) -> Iterator[str]:
-    if unfair := int(((setpoints < point.law.lower) | (setpoints > point.law.upper)).sum()):
-        yield (
-            f"{unfair} of {len(setpoints)} setpoints lie outside the bounds of the fast method, "
-            "as the published method allows. Such an inverter may fall short in kW or kvar."
+    outside = (setpoints < point.law.lower) | (setpoints > point.law.upper)
+    if unfair := [point.resources.names[index] for index in point.inverters.index[outside]]:
+        yield Condition(
+            f"{len(unfair)} of {len(setpoints)} setpoints lie outside the bounds of the fast "
+            "method, as the published method allows. Such an inverter may fall short in kW or "
+            "kvar.",
+            "setpoints",
+            unfair,
         )
     if record.ending == "unproved":
         yield (

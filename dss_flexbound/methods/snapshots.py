@@ -9,10 +9,10 @@ from threadpoolctl import threadpool_limits
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.model.direction import Direction
 from dss_flexbound.core.model.plant import OperatingPoint, Plant, plant_for
-from dss_flexbound.core.results.result import Binding, Result
+from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.results.snapshot import Snapshot, Split
+from dss_flexbound.methods.splits import worst_splits
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.network.geography import read_geography
 from dss_flexbound.powerflow.fixed_point import FixedPointModel
@@ -40,11 +40,7 @@ def with_snapshot(
 
 def _splits(result: Result, plant: Plant) -> Iterator[Split]:
     """A split without a power flow is left out; only a range that failed its check has one."""
-    names = plant.point.resources.names
-    setpoints = np.array([each.setpoint for each in result.resources if each.setpoint is not None])
-    chosen = [*_worst(result, "up"), *_worst(result, "down")]
-    dp_kw = np.array([[each.dp_kw.get(name, 0.0) for name in names] for each in chosen])
-    error_kw = np.array([[each.error_kw.get(name, 0.0) for name in names] for each in chosen])
+    chosen, dp_kw, error_kw, setpoints = worst_splits(result, plant.point)
     source_error = np.array([each.source_error for each in chosen])
     linear_pu = _linear_pu(plant.point, setpoints, dp_kw + error_kw, source_error)
     for k, each in enumerate(chosen):
@@ -60,18 +56,6 @@ def _splits(result: Result, plant: Plant) -> Iterator[Split]:
                 v_pu=_column(flow.values[: plant.point.monitored.voltage_count]),
                 linear_v_pu=_column(linear_pu[k]) if np.isfinite(linear_pu[k]).all() else None,
             )
-
-
-def _worst(result: Result, direction: Direction) -> list[Binding]:
-    """The binding splits, or else the end of the range, shared in proportion to room."""
-    if binding := [each for each in result.binding if each.direction == direction]:
-        return binding
-    up = direction == "up"
-    room_kw = {r.name: (r.p_max_kw if up else r.p_min_kw) - r.p_kw for r in result.resources}
-    total_kw = sum(room_kw.values())
-    share = min((result.dp_plus_kw if up else result.dp_minus_kw) / total_kw, 1) if total_kw else 0
-    dp_kw = {name: share * kw for name, kw in room_kw.items()}
-    return [Binding(name="", direction=direction, limit="", worst=0.0, dp_kw=dp_kw)]
 
 
 def _linear_pu(point: OperatingPoint, setpoints: Floats, dp_kw: Floats, source: Floats) -> Floats:

@@ -8,7 +8,14 @@ from dss_flexbound.core.model.direction import DIRECTIONS, SIGN
 from dss_flexbound.core.results.result import DEVICES, Result
 from dss_flexbound.cosim.results.run import Run
 from dss_flexbound.report.summary import Offered, Summary
-from dss_flexbound.report.wording import boundary_of, counted, meaning_of, proof_of, warnings_of
+from dss_flexbound.report.wording import (
+    alarms_in,
+    boundary_of,
+    counted,
+    meaning_of,
+    proof_of,
+    warnings_of,
+)
 
 Tone = Literal["good", "fair", "bad"]
 
@@ -47,6 +54,8 @@ def verdict_on_result(result: Result) -> Verdict:
         tone, headline = "fair", f"{headline} while the controls stand still"
     if tone == "good" and result.options.prove and not result.proved:
         tone, headline = "fair", f"{headline}, but not proved"
+    if tone == "good" and alarms_in(result.terms):
+        tone, headline = "fair", f"{headline}, with a warning"
     lines = meaning_of(result), *boundary_of(result), *proof_of(result), *warnings_of(result)
     return Verdict(tone, headline, lines)
 

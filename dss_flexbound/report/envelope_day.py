@@ -8,9 +8,9 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.results.envelopes import Envelopes
+from dss_flexbound.core.results.envelopes import FLOWS, Envelopes
 from dss_flexbound.report import style
-from dss_flexbound.report.site_limits import FLOWS, Comparison, Flow, SiteLimits, share_of
+from dss_flexbound.report.site_limits import Comparison, Flow, SiteLimits, share_of
 from dss_flexbound.report.source import steps
 from dss_flexbound.report.style import BLUE, INK, MANY_MARKS, ORANGE, PALE, RED
 

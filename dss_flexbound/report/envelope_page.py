@@ -9,15 +9,22 @@ from typing import Any
 import numpy as np
 
 from dss_flexbound.core.results.envelope_folder import TABLE, TERMS
-from dss_flexbound.core.results.envelopes import Envelopes
+from dss_flexbound.core.results.envelopes import FLOWS, Envelopes
 from dss_flexbound.core.settings.fairness import RULES
+from dss_flexbound.core.terms import other_notes
 from dss_flexbound.report import envelope_wording as words
 from dss_flexbound.report.answer import Side, Tone, Verdict
 from dss_flexbound.report.plates import Plate
-from dss_flexbound.report.sections import Section, tables_of
-from dss_flexbound.report.site_limits import FLOWS, Comparison, SiteLimits
+from dss_flexbound.report.sections import Section, origin_of, tables_of
+from dss_flexbound.report.site_limits import Comparison, SiteLimits
 from dss_flexbound.report.source import positions
+from dss_flexbound.report.wording import alarms_in
 
+_PROMISE = (
+    "The promise: on the terms above, any use of the limits of a secure or degraded interval keeps "
+    "what is watched within limits. It rests on a search for their worst use in OpenDSS, which is "
+    "no proof."
+)
 _VERDICTS: dict[str, tuple[Tone, str]] = {
     "secure": ("good", "The envelopes are secure"),
     "degraded": ("fair", "The envelopes hold, with limits that were relaxed"),
@@ -39,16 +46,26 @@ def content_of(envelopes: Envelopes, read_from: Path | None) -> dict[str, Any]:
         ("Sites, those held back most first", *_site_table(both)),
     )
     rule = f"The rule is {envelopes.fairness}. {RULES[envelopes.fairness]}"
-    sections = [Section("", rule, plates=_plates(both), notes=envelopes.notes, tables=tables)]
+    terms = envelopes.terms
+    sections = [
+        Section(
+            "",
+            rule,
+            terms=[each.text for each in terms],
+            facts=origin_of(envelopes),
+            plates=_plates(both),
+            notes=other_notes(envelopes.notes, terms),
+            tables=tables,
+        )
+    ]
     sections += [_of_rules(each) for limits in both if (each := limits.by_rule())]
     return {
         "title": envelopes.circuit or "Envelopes",
-        "terms": words.terms_of(envelopes),
+        "heading": words.heading_of(envelopes),
         "verdict": _EDITED if read_from and _is_edited(read_from) else _verdict(envelopes),
         "sides": list(map(_side, both)),
         "sections": sections,
-        "promise": f"{words.promise_of(envelopes)} They apply to each site's net nominal power. "
-        "They rest on a search for their worst use in OpenDSS, which is no proof.",
+        "promise": _PROMISE,
     }
 
 
@@ -66,7 +83,9 @@ def _verdict(envelopes: Envelopes) -> Verdict:
     tone, headline = _VERDICTS[words.status_of(envelopes)]
     if not envelopes.passed and any(each.passed for each in envelopes.intervals):
         headline = "Some intervals have no secure envelopes"
-    return Verdict(tone, headline, tuple(words.meaning_of(envelopes)))
+    if (alarms := alarms_in(envelopes.terms)) and tone == "good":
+        tone, headline = "fair", f"{headline}, with a warning"
+    return Verdict(tone, headline, (*words.meaning_of(envelopes), *alarms))
 
 
 def _side(limits: SiteLimits) -> Side:

@@ -11,15 +11,10 @@ from dss_flexbound.core.settings.fairness import Fairness
 from dss_flexbound.core.settings.resource_rows import RowFinder
 from dss_flexbound.opendss.monitored import quantity_of
 from dss_flexbound.report.site_limits import ROUNDING_KW, Comparison, SiteLimits, share_of
-from dss_flexbound.report.wording import clock, counted, limit_cells, option_terms
+from dss_flexbound.report.wording import alarms_in, clock, counted, limit_cells, option_words
 
 _WHOLE = 0.999
 _MOST_TIMES = 4
-_CONTROLS = {
-    "frozen": "any regulators and capacitors stay where they are",
-    "live": "any regulators and capacitors act by their own rules",
-    "optimal": "any regulators and capacitors are held at that interval's positions",
-}
 
 
 @dataclass(frozen=True)
@@ -54,11 +49,16 @@ def meaning_of(envelopes: Envelopes) -> Iterator[str]:
         )
     if counts["degraded"]:
         yield "Degraded means that some limits of the network were relaxed."
-    yield from warnings_of(envelopes)
+    yield from _failures(envelopes)
 
 
 def warnings_of(envelopes: Envelopes) -> Iterator[str]:
     """What must reach the user even where the output goes to a file."""
+    yield from _failures(envelopes)
+    yield from alarms_in(envelopes.terms)
+
+
+def _failures(envelopes: Envelopes) -> Iterator[str]:
     failed = [each for each in envelopes.intervals if not each.passed]
     if failed and len(envelopes.intervals) == 1:
         yield f"The envelopes are {failed[0].status}: they promise nothing about the voltages."
@@ -67,14 +67,7 @@ def warnings_of(envelopes: Envelopes) -> Iterator[str]:
         yield f"No limits passed the check at {times}. Such an interval counts as allowing nothing."
 
 
-def promise_of(envelopes: Envelopes) -> str:
-    return (
-        "The limits hold while the inverters keep each interval's setpoints, and "
-        f"{_CONTROLS[envelopes.options.controls]}."
-    )
-
-
-def terms_of(envelopes: Envelopes) -> str:
+def heading_of(envelopes: Envelopes) -> str:
     options, first, last = envelopes.options, envelopes.intervals[0], envelopes.intervals[-1]
     rows = map(RowFinder(options.resources or ()), first.setpoints)
     modes = {(row and row.mode) or options.mode for row in rows} or {options.mode}
@@ -84,7 +77,7 @@ def terms_of(envelopes: Envelopes) -> str:
         terms.append(f"{span} in steps of {envelopes.step_s / 60:.4g} min")
     elif options.hour is not None:
         terms.append(f"at hour {options.hour:g}")
-    return ", ".join([*terms, *option_terms(options, modes, options.v_min_pu, options.v_max_pu)])
+    return ", ".join([*terms, *option_words(options, modes, options.v_min_pu, options.v_max_pu)])
 
 
 def at_time(envelopes: Envelopes, interval: Interval) -> str:

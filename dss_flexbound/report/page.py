@@ -1,6 +1,7 @@
 """The report: one HTML file that needs no other."""
 
 from collections.abc import Iterator
+from datetime import date
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.io.output import writing
+from dss_flexbound.core.io.output import replace_file
 from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.core.results.envelope_folder import is_envelope_path, read_envelopes
 from dss_flexbound.core.results.envelopes import Envelopes
@@ -17,23 +18,22 @@ from dss_flexbound.core.results.result import Result
 from dss_flexbound.cosim.results.folder import REPORT
 from dss_flexbound.cosim.results.run import Run
 from dss_flexbound.report import answer, envelope_page, plates
-from dss_flexbound.report.sections import Section, Table, tables_of
+from dss_flexbound.report.sections import Section, Table, origin_of, tables_of
 from dss_flexbound.report.source import Day, Source, has_market, positions
 from dss_flexbound.report.summary import Summary
 from dss_flexbound.report.wording import (
     binding_table,
     clock,
     counted,
+    heading_of,
     limit_cells,
     notes_of,
     remedies_of,
-    terms_of,
 )
 
 _PROMISE = (
-    "The promise: while the inverters hold their setpoints, any chosen taps and capacitors hold "
-    "their positions, and all devices move the same way, any split of any total in the range "
-    "keeps the watched voltages within limits. It rests on a search for the worst splits in "
+    "The promise: a dispatch that stays within a secure or degraded range, and keeps the terms "
+    "above, keeps what is watched within limits. It rests on a search for the worst splits in "
     "OpenDSS, which is no proof. Up means more injection or less load."
 )
 
@@ -72,9 +72,10 @@ def write_report(
     jinja = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    html = jinja.from_string(template).render(content, figures=figures, versions=source.versions)
-    with writing(target):
-        target.write_text(html, encoding="utf-8", errors="replace")
+    html = jinja.from_string(template).render(
+        content, figures=figures, versions=source.versions, today=date.today()
+    )
+    replace_file(target, html.encode(errors="replace"), make_folder=False)
     return target
 
 
@@ -85,13 +86,20 @@ def _read(path: Path) -> Source | Envelopes:
 
 
 def _of_result(result: Result) -> dict[str, Any]:
-    shown = plates.of_result(result)
+    section = Section(
+        "",
+        terms=[each.text for each in result.terms],
+        facts=origin_of(result),
+        plates=plates.of_result(result),
+        notes=_notes(result),
+        tables=_tables(result),
+    )
     return {
         "title": result.circuit or "Result",
-        "terms": terms_of(result),
+        "heading": heading_of(result),
         "verdict": answer.verdict_on_result(result),
         "sides": list(answer.sides_of_result(result)),
-        "sections": [Section("", plates=shown, notes=_notes(result), tables=_tables(result))],
+        "sections": [section],
     }
 
 
@@ -108,7 +116,7 @@ def _of_run(run: Run) -> dict[str, Any]:
     names = list(summaries) or study.names("grid")
     return {
         "title": ", ".join(names) if len(names) <= 3 else f"{len(names)} feeders",
-        "terms": f"{length}, {counted(len(study.aggregators), 'aggregator')}, {iso}",
+        "heading": f"{length}, {counted(len(study.aggregators), 'aggregator')}, {iso}",
         "verdict": answer.verdict_on_run(run, summaries),
         "sides": list(answer.sides_of_run(summaries)),
         "sections": sections,
@@ -117,12 +125,15 @@ def _of_run(run: Run) -> dict[str, Any]:
 
 def _of_feeder(run: Run, name: str, summaries: dict[str, Summary]) -> Iterator[Section]:
     result, summary = run.tightest.get(name), summaries[name]
+    terms, more_terms = _terms_of_day(run, name, result)
     yield Section(
         f"Feeder {name}",
-        lead=terms_of(result) if result else "",
+        lead=heading_of(result) if result else "",
         sides=answer.sides_of_run({name: summary}) if len(summaries) > 1 else (),
-        facts=summary.lines(),
+        terms=terms,
+        facts=summary.lines() | (origin_of(result) if result else {}),
         plates=plates.of_day(run, name),
+        more_terms=more_terms,
     )
     if result and result.snapshot and result.snapshot.time_s is not None:
         which = "in which the grid held back most" if summary.limited else "with the widest range"
@@ -134,6 +145,25 @@ def _of_feeder(run: Run, name: str, summaries: dict[str, Summary]) -> Iterator[S
             notes=_notes(result),
             tables=_tables(result),
         )
+
+
+def _terms_of_day(run: Run, name: str, tightest: Result | None) -> tuple[list[str], list[str]]:
+    """The terms to show, and those to fold away: of a kind, all but its first passing wording.
+
+    A folder from an earlier release has only the terms of its `tightest` interval.
+    """
+    rows = run.terms[run.terms.feeder == name]
+    if rows.empty:
+        return [each.text for each in tightest.terms] if tightest else [], []
+    shown, folded, kinds = [], [], set()
+    for (kind, text), times_s in rows.groupby(["kind", "text"], sort=False).time_s:
+        if len(times_s) >= rows.interval.nunique():
+            shown.append(text)
+            continue
+        when = f"In {counted(len(times_s), 'interval')} from" if len(times_s) > 1 else "At"
+        (folded if kind in kinds else shown).append(f"{when} {clock(times_s.iloc[0])}: {text}")
+        kinds.add(kind)
+    return shown, folded
 
 
 def _notes(result: Result) -> list[str]:
@@ -161,10 +191,18 @@ def _tables(result: Result) -> list[Table]:
     controls = [_position_cells(each) for each in result.control_positions or ()]
     allowed = [[each.name, *limit_cells(each.limit, each.promised)] for each in result.allowed]
     outside = [[name, f"{v_pu:.4f}"] for name, v_pu in result.already_out_of_limits.items()]
+    at_risk = [[each.name, *limit_cells(each.limit, each.promised)] for each in result.at_risk]
+    narrowed = [
+        [each.name, *(f"{kw:z,.1f}" for kw in (each.p_kw, each.p_min_kw, each.p_max_kw))]
+        for each in result.resources
+        if each.is_narrowed
+    ]
     return tables_of(
+        ("Narrowed devices", ("device", "now kW", "least kW", "most kW"), narrowed),
         ("Binding limits", *binding_table(result.binding)),
         ("Control positions", ("control", "position", "steps moved"), controls),
         ("Loosened by the allowance", ("node", "limit", "promised pu"), allowed),
+        ("At risk from uncertainty alone", ("where", "limit", "promised instead"), at_risk),
         ("Setpoints", ("inverter", "mode", "setpoint", "most kW"), setpoints),
         ("Already out of limits", ("node", "pu"), outside),
     )

@@ -1,16 +1,12 @@
 """Envelopes as arrays, which their text and their figures share."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.results.envelopes import Envelopes, Interval, Site, SiteKw
+from dss_flexbound.core.results.envelopes import Envelopes, Flow, Interval, Site, SiteKw
 from dss_flexbound.core.settings.fairness import RULES, Fairness
-
-Flow = Literal["export", "import"]
-FLOWS: tuple[Flow, Flow] = ("export", "import")
 
 ROUNDING_KW = 0.005
 """A smaller difference would be printed as zero."""

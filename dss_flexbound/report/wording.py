@@ -9,6 +9,7 @@ from dss_flexbound.core.results.result import Binding, Result
 from dss_flexbound.core.results.snapshot import Split
 from dss_flexbound.core.settings.keywords import KEYWORDS
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.terms import Term, other_notes
 from dss_flexbound.opendss.monitored import QUANTITIES, quantity_of
 
 _FIXED = {"model": "the model's own setpoints", "unity": "unity power factor"}
@@ -20,18 +21,7 @@ def meaning_of(result: Result) -> str:
         return _none_found(result)
     if not result.passed:
         return "The range did not pass the check in OpenDSS. Do not rely on it."
-    parts = ["The range passed the check in OpenDSS."]
-    if result.allowed:
-        nodes = counted(len({each.name for each in result.allowed}), "node")
-        parts.append(
-            f"The allowance lets {nodes} near or past a limit move up to "
-            f"{result.options.allowance:g} pu from the operating point."
-        )
-    elif result.status == "degraded" and (result.already_out_of_limits or not result.at_risk):
-        parts.append("Nodes already out of limits get no worse.")
-    if result.status == "degraded" and result.at_risk:
-        parts.append("Limits that uncertainty alone can break get no worse than it makes them.")
-    return " ".join(parts)
+    return "The range passed the check in OpenDSS."
 
 
 def status_of(result: Result) -> str:
@@ -42,11 +32,11 @@ def status_of(result: Result) -> str:
 
 
 def proof_of(result: Result) -> Iterator[str]:
-    """What was proved of a checked range, or why nothing was."""
+    """What was proved of a checked range. Its terms say why nothing was."""
     if not result.passed or (proof := result.proof) is None:
         return
     if not result.proved:
-        yield " ".join(["It is searched, not proved.", *proof.obstacles])
+        yield "It is searched, not proved."
         return
     part = "all" if proof.share >= 1 else proved_percent(proof)
     yield (
@@ -87,16 +77,16 @@ def _none_found(result: Result) -> str:
     return text
 
 
-def terms_of(result: Result) -> str:
+def heading_of(result: Result) -> str:
     """The options that shaped a result, as one line for its heading."""
     options, takes_part = result.options, result.options.participation()
     taking_part = [each for each in result.resources if takes_part(each.name)]
     modes = {each.mode for each in taking_part if each.mode} or {result.mode}
-    terms = option_terms(options, modes, result.v_min_pu, result.v_max_pu)
-    return ", ".join([*terms, counted(len(taking_part), "resource")])
+    words = option_words(options, modes, result.v_min_pu, result.v_max_pu)
+    return ", ".join([*words, counted(len(taking_part), "resource")])
 
 
-def option_terms(options: Options, modes: Set[str], v_min_pu: float, v_max_pu: float) -> list[str]:
+def option_words(options: Options, modes: Set[str], v_min_pu: float, v_max_pu: float) -> list[str]:
     terms = [
         _FIXED.get(options.setpoints, f"{min(modes)} mode" if len(modes) == 1 else "mixed modes"),
         f"limits {v_min_pu:g} to {v_max_pu:g} pu",
@@ -162,12 +152,18 @@ def warnings_of(result: Result) -> Iterator[str]:
     for quantity in QUANTITIES:
         if names := [each.name for each in result.binding if each.limit in quantity.limits]:
             yield from quantity.warnings(names, result.options)
+    yield from alarms_in(result.terms)
+
+
+def alarms_in(terms: Iterable[Term]) -> list[str]:
+    """The terms that say that a rating is passed, or that the check could not finish."""
+    return [each.text for each in terms if each.kind in ("overloaded", "unfinished_check")]
 
 
 def notes_of(result: Result) -> list[str]:
+    """Those that are no terms."""
     curtailed = f"The reactive reserve curtails {result.curtailed_kw:,.1f} kW of output."
-    told = result.proof.obstacles if result.proof and result.passed else ()  # By `proof_of`.
-    notes = [note for note in result.notes if not note.endswith(told)]
+    notes = other_notes(result.notes, result.terms)
     return [curtailed, *notes] if result.curtailed_kw > 0 else notes
 
 

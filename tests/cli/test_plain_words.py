@@ -10,7 +10,7 @@ from small_feeders import two_bus
 import dss_flexbound as fb
 from dss_flexbound.cli import main, verdict_text
 from dss_flexbound.report import plates
-from dss_flexbound.report.wording import remedies_of, terms_of, warnings_of
+from dss_flexbound.report.wording import heading_of, remedies_of, warnings_of
 
 NETWORK = Path(__file__).resolve().parents[2] / "feeders" / "ieee13" / "Network.dss"
 
@@ -85,5 +85,5 @@ def test_a_verdict_says_what_it_counts(stock):
 
 
 def test_optimal_controls_read_as_chosen(stock):
-    assert "chosen controls" in terms_of(with_options(stock, controls="optimal"))
-    assert "live controls" in terms_of(with_options(stock, controls="live"))
+    assert "chosen controls" in heading_of(with_options(stock, controls="optimal"))
+    assert "live controls" in heading_of(with_options(stock, controls="live"))

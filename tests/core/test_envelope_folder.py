@@ -51,7 +51,8 @@ def test_each_path_gives_the_record_back(table):
 
 
 def test_the_table_alone_holds_limits_and_statuses(table):
-    assert table.read_text().splitlines()[1] == "0,634.1,2.5000,1.2500,secure,b,4.0000,2.0000,1"
+    first = "0,634.1,2.5000,1.2500,secure,b,4.0000,2.0000,1,network,network"
+    assert table.read_text().splitlines()[1] == first
     interval = json.loads(table.with_suffix(".json").read_text())["intervals"][0]
     assert not {"limits", "status"} & interval.keys()
     frame = pd.read_csv(table, dtype={"site": str}).drop(columns="format_version")

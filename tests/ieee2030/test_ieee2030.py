@@ -330,11 +330,11 @@ def test_envelopes_come_back_and_names_stay_text(day):
             control = found[name].controls[k]
             assert (control.interval.start, control.interval.duration) == (NOON_S + 3600 * k, 3600)
             base, stated = control.DERControlBase_, interval.limits
-            for power, own in (
-                (base.opModExpLimW, stated.export_kw),
-                (base.opModImpLimW, stated.import_kw),
-            ):
-                assert own[name] * (1 - 1 / 3276) <= kw(power) <= own[name] + 1e-12
+            is_load = name == NAMES[3]
+            power, other = (base.opModExpLimW, base.opModImpLimW)[:: -1 if is_load else 1]
+            own = stated.import_kw if is_load else stated.export_kw
+            assert own[name] * (1 - 1 / 3276) <= kw(power) <= own[name] + 1e-12
+            assert other is None
         fixed = found["PVSystem.barn"].controls[k].DERControlBase_.opModFixedPFInjectW
         assert gamma(fixed) == pytest.approx(interval.setpoints["PVSystem.barn"], abs=0.015)
     assert kw(found[NAMES[0]].base.opModExpLimW) > 0 < kw(found[NAMES[3]].base.opModImpLimW)

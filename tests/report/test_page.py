@@ -56,7 +56,7 @@ def test_nothing_that_went_wrong_is_left_out_of_the_opening(stored, cells, headl
 
 
 def test_the_summary_tells_of_each_monitored_quantity(stored):
-    assert "unbalance" not in opening(stored / "run").lower()
+    assert "Highest unbalance" not in opening(stored / "run")
     text = opening(stored / "run", max_unbalance=0.0312, unbalance_violations=2)
     assert "Violations in 1 of 4 intervals" in text
     assert "Highest unbalance 3.12% Unbalance violations in 1 of 4 intervals" in text

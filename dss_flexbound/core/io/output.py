@@ -19,12 +19,13 @@ def writing(path: str | os.PathLike[str]) -> Iterator[None]:
         ) from None
 
 
-def replace_file(path: Path, data: bytes) -> None:
+def replace_file(path: Path, data: bytes, *, make_folder: bool = True) -> None:
     """In one step, so that a reader finds the old file or the new, and never a part."""
     draft = path.with_name(f".{path.name}.part")
     try:
         with writing(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
+            if make_folder:
+                path.parent.mkdir(parents=True, exist_ok=True)
             _store(draft, "wb", data)
             draft.replace(path)
     finally:

@@ -52,6 +52,12 @@ class Sites:
         """By site, from the power of each resource."""
         return np.bincount(self.of_resource + 1, p_kw, len(self.names) + 1)[1:].astype(float)
 
+    def powers_at(self, net_kw: Floats) -> Floats:
+        """By resource, for each site's net power. Its devices go equally far into their ranges."""
+        least_kw, span_kw = self.net_kw(self.low_kw), self.net_kw(self.high_kw - self.low_kw)
+        share = ((net_kw - least_kw) / np.where(span_kw > 0, span_kw, 1)).clip(0, 1)
+        return self.low_kw + np.append(share, 0)[self.of_resource] * (self.high_kw - self.low_kw)
+
     @property
     def capacity_kw(self) -> Floats:
         """(export or import, site): the most that its devices can do."""

@@ -6,6 +6,8 @@ from dss_flexbound.core.model.direction import Direction
 from dss_flexbound.core.modes import HeldMode
 from dss_flexbound.core.validation import OpenRecord
 
+LEAST_CUT_KW = 1e-6
+
 
 class Binding(OpenRecord):
     """A limit that holds the range back, and the split that reaches it."""
@@ -44,6 +46,10 @@ class ResourceRange(OpenRecord):
     own_p_min_kw: float | None = None
     own_p_max_kw: float | None = None
     """What the device could do, where `min_device_share` lets the bounds above be narrower."""
+
+    @property
+    def is_narrowed(self) -> bool:
+        return max(self.cut_kw("up"), self.cut_kw("down")) > LEAST_CUT_KW
 
     def cut_kw(self, direction: Direction) -> float:
         """How much of its own range it gives up."""

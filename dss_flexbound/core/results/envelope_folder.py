@@ -90,7 +90,8 @@ def write_envelopes(envelopes: Envelopes, folder: str | PathLike[str]) -> None:
 def read_envelopes(path: Envelopes | str | PathLike[str]) -> Envelopes:
     """Read envelopes from their folder or either file. The table may be renamed or stand alone."""
     if isinstance(path, Envelopes):  # Again, because `model_copy` edits without validating.
-        return Envelopes.parse(path.model_dump(warnings=False), "The envelopes")
+        fields = path.model_dump(exclude={"terms"}, warnings=False) | {"notes": path.notes}
+        return Envelopes.parse(fields, "The envelopes")
     path = Path(path)
     if path.is_dir():
         table, terms = path / TABLE, path / TERMS

@@ -19,7 +19,8 @@ from dss_flexbound.core.results.result import Status
 from dss_flexbound.core.validation import refuse_newer_format
 
 WORKBOOKS = (".xlsx", ".xls", ".ods")
-_COLUMNS = (*Row._fields, "format_version")
+_COLUMNS = (*Row._fields[:8], "format_version", *Row._fields[8:])
+"""Those of the first release keep their places."""
 _NEEDED = _COLUMNS[:4]
 _LIMITS = _COLUMNS[2:4]
 _BY_LETTERS = {column.replace("_", ""): column for column in _COLUMNS}
@@ -44,7 +45,10 @@ class Stated(NamedTuple):
 
 def table_bytes(envelopes: Envelopes) -> bytes:
     text = io.StringIO()
-    rows = ([*map(_cell, row), envelopes.format_version] for row in envelopes.rows())
+    cells = (
+        row._asdict() | {"format_version": envelopes.format_version} for row in envelopes.rows()
+    )
+    rows = ([_cell(row[column]) for column in _COLUMNS] for row in cells)
     csv.writer(text).writerows([_COLUMNS, *rows])
     # Spreadsheets need the mark to know UTF-8, and simple readers stumble over it.
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")

@@ -1,20 +1,35 @@
 """Each site's export and import limits through a day, and the terms on which they hold."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal, NamedTuple, Self
+from datetime import date
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import Field, NonNegativeFloat, computed_field, model_validator
 
 from dss_flexbound.core.model.controls import ControlPosition
+from dss_flexbound.core.model.model_file import ModelFile
+from dss_flexbound.core.results import derived_terms as derived
 from dss_flexbound.core.results.entries import AtRisk
 from dss_flexbound.core.results.result import PASSED, Status
 from dss_flexbound.core.results.snapshot import Geography
 from dss_flexbound.core.settings.fairness import Fairness
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.terms import Notes, Term, terms_in, with_conditions
 from dss_flexbound.core.validation import OpenRecord
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+Flow = Literal["export", "import"]
+FLOWS: tuple[Flow, Flow] = ("export", "import")
+ROUNDING_KW = 1e-3
+"""A limit this near its capacity holds nothing back."""
+_CLASSES = {"export": ("pvsystem.", "generator.", "storage."), "import": ("load.", "storage.")}
+
+
+def is_made_to(flow: str, device: str) -> bool:
+    """Whether a device of this class can "export", or "import"."""
+    return device.lower().startswith(_CLASSES[flow])
 
 
 class Site(OpenRecord):
@@ -64,6 +79,21 @@ class Interval(OpenRecord):
     def passed(self) -> bool:
         return self.status in PASSED
 
+    def limited_by(self, site: Site, flow: str) -> str:
+        """What a site's "export" or "import" limit comes from.
+
+        That is the "network" if it lies below the site's capacity. Otherwise it is the "forecast"
+        of a load or of generation, or the "devices": storage, or none that goes that way.
+        """
+        limit_kw, capacity_kw = (
+            getattr(each, f"{flow}_kw")[site.name] for each in (self.limits, self.capacity)
+        )
+        if limit_kw < capacity_kw - ROUNDING_KW:
+            return "network"
+        forecast = [name for name in site.devices if not name.lower().startswith("storage.")]
+        goes = capacity_kw > 0 or any(is_made_to(flow, name) for name in forecast)
+        return "forecast" if forecast and goes else "devices"
+
 
 class Row(NamedTuple):
     """One site in one interval."""
@@ -76,6 +106,8 @@ class Row(NamedTuple):
     bus: str
     export_capacity_kw: float
     import_capacity_kw: float
+    export_limited_by: str
+    import_limited_by: str
 
 
 class Envelopes(OpenRecord):
@@ -94,10 +126,20 @@ class Envelopes(OpenRecord):
     """False for one interval at the operating point that `solve` would take."""
     sites: tuple[Site, ...] = Field(repr=False)
     intervals: tuple[Interval, ...] = Field(min_length=1, repr=False)
-    notes: tuple[str, ...] = ()
+    controlled: tuple[str, ...] | None = Field(None, repr=False)
+    """The transformers and capacitors that a control can move; None if that was not recorded."""
+    notes: Notes = ()
     options: Options = Options()
     versions: dict[str, str] = Field({}, repr=False)
+    model: ModelFile | None = Field(None, repr=False)
+    """None for a live circuit."""
+    solved_on: date | None = Field(None, repr=False)
     geography: Geography | None = Field(None, repr=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_conditions(cls, data: Any) -> Any:
+        return with_conditions(data)
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -115,6 +157,32 @@ class Envelopes(OpenRecord):
                     )
         return self
 
+    @computed_field(repr=False)  # type: ignore[prop-decorator]
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The conditions of the promise, and what it does not cover: `kind`, `text` and `names`."""
+        if not (passed := [each for each in self.intervals if each.passed]):
+            return terms_in(self.notes)
+        options = self.options
+        forecast = {
+            flow: [
+                site.name
+                for site in self.sites
+                if any(each.limited_by(site, flow) == "forecast" for each in passed)
+            ]
+            for flow in FLOWS
+        }
+        inverters = (name for each in passed for name in each.setpoints)
+        chosen = [held.name for each in passed for held in each.control_positions or ()]
+        terms = (
+            *derived.of_sites(forecast),
+            *derived.of_setpoints(options, inverters, " of each interval"),
+            *derived.of_intervals(self.controlled, chosen, [each.at_risk for each in passed]),
+            *derived.of_options(options, options.v_min_pu, options.v_max_pu),
+            *terms_in(self.notes),
+        )
+        return tuple(dict.fromkeys(terms))
+
     @property
     def passed(self) -> bool:
         """Whether every interval passed the check in OpenDSS."""
@@ -127,7 +195,8 @@ class Envelopes(OpenRecord):
                 name = site.name
                 allowed = limits.export_kw[name], limits.import_kw[name]
                 most = capacity.export_kw[name], capacity.import_kw[name]
-                yield Row(each.time_s, name, *allowed, each.status, site.bus, *most)
+                causes = each.limited_by(site, "export"), each.limited_by(site, "import")
+                yield Row(each.time_s, name, *allowed, each.status, site.bus, *most, *causes)
 
     def to_pandas(self) -> "DataFrame":
         """A table with a row for each site and interval."""

@@ -1,22 +1,25 @@
 """The outcome of a solve, and its file format."""
 
 import json
+from datetime import date
 from os import PathLike
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import Field, computed_field
+from pydantic import Field, computed_field, model_validator
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.text import read_text
 from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.core.model.direction import DIRECTIONS, Direction
+from dss_flexbound.core.model.model_file import ModelFile
 from dss_flexbound.core.modes import Mode
+from dss_flexbound.core.results import derived_terms as derived
 from dss_flexbound.core.results.advice import advice_on
-from dss_flexbound.core.results.entries import AtRisk, Binding, ResourceRange
+from dss_flexbound.core.results.entries import LEAST_CUT_KW, AtRisk, Binding, ResourceRange
 from dss_flexbound.core.results.proof import Proof
 from dss_flexbound.core.results.snapshot import Snapshot
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.core.terms import Term
+from dss_flexbound.core.terms import Notes, Term, terms_in, with_conditions
 from dss_flexbound.core.validation import OpenRecord, refuse_newer_format
 
 if TYPE_CHECKING:
@@ -29,7 +32,6 @@ PASSED = ("secure", "degraded")
 """The statuses of a range that passed the check in OpenDSS."""
 DEVICES = "the devices"
 """What limits a range that is all that they can give."""
-LEAST_CUT_KW = 1e-6
 _ROUNDING_KW = 0.05
 
 
@@ -106,12 +108,20 @@ class Result(OpenRecord):
     proof: Proof | None = Field(None, repr=False)
     """With `prove`: the share of the searched range that is proved, or why none is."""
     duality: DualityRecord | None = Field(None, repr=False)
-    terms: tuple[Term, ...] = Field((), repr=False)
-    """The conditions of the promise, and what it does not cover."""
-    notes: tuple[str, ...] = ()
+    controlled: tuple[str, ...] | None = Field(None, repr=False)
+    """The transformers and capacitors that a control can move; None if that was not recorded."""
+    notes: Notes = ()
     options: Options = Options()
     versions: dict[str, str] = Field({}, repr=False)
+    model: ModelFile | None = Field(None, repr=False)
+    """None for a live circuit."""
+    solved_on: date | None = Field(None, repr=False)
     snapshot: Snapshot | None = Field(None, repr=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_conditions(cls, data: Any) -> Any:
+        return with_conditions(data)
 
     @classmethod
     def read(cls, path: str | PathLike[str]) -> Self:
@@ -132,6 +142,27 @@ class Result(OpenRecord):
             room_kw = sum(load.p_max_kw - load.p_min_kw for load in loads) / 2
             implied["load_flex"] = round(room_kw / sum(abs(load.p_kw) for load in loads), 9)
         return result.model_copy(update={"options": Options.parse(implied, source)})
+
+    @computed_field(repr=False)  # type: ignore[prop-decorator]
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The conditions of the promise, and what it does not cover: `kind`, `text` and `names`."""
+        if self.status == "infeasible":
+            return terms_in(self.notes)
+        options = self.options
+        inverters = (each.name for each in self.resources if each.setpoint is not None)
+        chosen = [each.name for each in self.control_positions or ()]
+        reaction = {"holds_after": self.holds_after_controls, "proved": bool(self.proved)}
+        terms = (
+            *derived.of_devices(self.resources),
+            *derived.of_setpoints(options, inverters),
+            *derived.of_controls(options, self.controlled, chosen, **reaction),
+            *derived.of_loosened(options, self.already_out_of_limits, self.allowed, self.at_risk),
+            *derived.of_options(options, self.v_min_pu, self.v_max_pu),
+            *derived.of_obstacles(self.proof.obstacles if self.proof else ()),
+            *terms_in(self.notes),
+        )
+        return tuple(dict.fromkeys(terms))
 
     @computed_field(repr=False)  # type: ignore[prop-decorator]
     @property

@@ -25,7 +25,7 @@ FLOWS = "flows.csv"
 REJECTIONS = "rejections.csv"
 REPORT = "report.html"
 _TIGHTEST = "tightest"
-_APART = ("setpoints", "energy_kwh", "controls", "flows")
+_APART = ("setpoints", "energy_kwh", "controls", "terms", "flows")
 """The fields of a row that have files of their own."""
 _FLOW_COLUMNS = (
     "feeder interval time_s dispatched_kw load_kw source_pu v_min_pu v_max_pu violations "
@@ -47,6 +47,7 @@ TABLES = {
     "setpoints.csv": ["feeder", "interval", "time_s", "resource", "mode", "setpoint"],
     "energy.csv": ["feeder", "interval", "end_s", "resource", "energy_kwh"],
     "controls.csv": ["feeder", "interval", "time_s", *ControlRow.model_fields],
+    "terms.csv": ["feeder", "interval", "time_s", "kind", "text"],
     **{name: ["interval", "time_s", *text.split()] for name, text in _MARKET_COLUMNS.items()},
 }
 """The columns of each file."""
@@ -111,6 +112,8 @@ class RunFolder:
         if row.setpoints:
             held = [(*when, text_cell(name), *each) for name, each in row.setpoints.items()]
             self._tables.add("setpoints.csv", held)
+        if row.terms:
+            self._tables.add("terms.csv", [(*when, *map(text_cell, each)) for each in row.terms])
         if row.energy_kwh:
             when = (row.feeder, row.interval, row.time_s + self.study.interval_s)
             stored = [(*when, text_cell(name), kwh) for name, kwh in row.energy_kwh.items()]

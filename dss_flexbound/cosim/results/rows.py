@@ -62,5 +62,7 @@ class Row(Record):
     """By device, at the end of the interval. It goes to `energy.csv`."""
     controls: tuple[ControlRow, ...] = ()
     """They go to `controls.csv`."""
+    terms: tuple[tuple[str, str], ...] = ()
+    """The kind and the text of each term of the range. They go to `terms.csv`."""
     flows: tuple["Row", ...] = ()
     """With `flow_step_s`, a row for each power flow. They go to `flows.csv`."""

@@ -18,7 +18,7 @@ from dss_flexbound.cosim.results.columns import FURTHER_COLUMNS
 from dss_flexbound.cosim.results.folder import INTERVALS, MANIFEST, TABLES, Manifest, tightest_path
 
 _TEXT_COLUMNS = {"feeder", "aggregator", "resource", "status", "mode", "flags"}
-_TEXT_COLUMNS |= {"control", "up_limited_by", "down_limited_by"}
+_TEXT_COLUMNS |= {"control", "kind", "text", "up_limited_by", "down_limited_by"}
 _WHOLE_COLUMNS = {"interval", "time_s", "end_s", "bus", "branch", "from_bus", "to_bus"}
 _WORDS = {"": math.nan, "inf": math.inf}
 """A branch without a rating has the limit `inf`."""
@@ -33,9 +33,9 @@ class Run:
     """The results in a run's folder.
 
     `intervals`, `setpoints`, `energy`, `controls`, `market`, `prices`, `branches`, `awards`,
-    `boundary`, `flows` and `rejections` are the CSV files of those names, as pandas tables. Each is
-    read on first use, and is empty if the run wrote none. `folder` is where the run is, `status`
-    and `error` say how it ended, and `versions` what ran it.
+    `boundary`, `flows`, `terms` and `rejections` are the CSV files of those names, as pandas
+    tables. Each is read on first use, and is empty if the run wrote none. `folder` is where the run
+    is, `status` and `error` say how it ended, and `versions` what ran it.
     """
 
     intervals = _lazy_table(INTERVALS)
@@ -44,6 +44,7 @@ class Run:
     setpoints = _lazy_table("setpoints.csv")
     energy = _lazy_table("energy.csv")
     controls = _lazy_table("controls.csv")
+    terms = _lazy_table("terms.csv")
     market = _lazy_table("market.csv")
     prices = _lazy_table("prices.csv")
     branches = _lazy_table("branches.csv")

@@ -16,6 +16,7 @@ from dss_flexbound.core.results.result import ResourceRange, Result
 from dss_flexbound.cosim.messages import SLACK_KW, Award, Dispatch, Range
 from dss_flexbound.cosim.results.rows import ControlRow, Row
 from dss_flexbound.cosim.roles.promise import count_violations
+from dss_flexbound.methods.choice import plant_facts
 
 _ABSURD_KW = 1e12
 """More counts as not finite: sums of such numbers overflow."""
@@ -57,6 +58,7 @@ def no_range(point: OperatingPoint, reason: str) -> Result:
         circuit=point.circuit,
         notes=(*point.notes, f"The solve failed: {reason}"),
         options=options,
+        **plant_facts(point),
     )
 
 

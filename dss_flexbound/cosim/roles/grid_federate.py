@@ -107,6 +107,7 @@ class _Grid:
         return row.model_copy(
             update={
                 "energy_kwh": feeder.energy_kwh(),
+                "terms": tuple((each.kind, each.text) for each in published.terms),
                 "flows": each_flow if study.flow_step_s else (),
             }
         )

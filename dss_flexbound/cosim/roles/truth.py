@@ -5,7 +5,7 @@ from random import Random
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.model.plant import Flow, OperatingPoint, Plant
 from dss_flexbound.core.model.resources import Resources
 from dss_flexbound.cosim.study import ViewSpec
@@ -61,6 +61,9 @@ class TruePlant:
             error_kw=missed_kw if error_kw is None else missed_kw + error_kw,
             source_error=self.source_noise + source_error,
         )
+
+    def start_from(self, volts: Complexes) -> None:
+        self.seen.start_from(volts)
 
     def with_own_settings(self) -> Plant:
         return replace(self, seen=self.seen.with_own_settings())

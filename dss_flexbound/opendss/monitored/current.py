@@ -1,10 +1,11 @@
 """The currents of lines and transformers, as shares of their ratings."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,11 +14,12 @@ from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.model.monitored import Group, Quantity
 from dss_flexbound.core.model.network import GROUND, Network
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.terms import Condition, Kind
 from dss_flexbound.opendss.controls.positions import Controls
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.monitored.reader import Reader
 from dss_flexbound.opendss.network.layout import Layout
-from dss_flexbound.opendss.notes import note
+from dss_flexbound.opendss.notes import listed, note
 from dss_flexbound.opendss.syntax import numbers, quoted
 
 RATED = 0.05
@@ -65,6 +67,13 @@ AT_DEFAULT_RATING = replace(
 """The current of an element whose rating is the one that OpenDSS gives unasked."""
 
 
+class Overload(NamedTuple):
+    loading: float
+    """As a share of the rating."""
+    name: str
+    by_default: bool
+
+
 @dataclass(frozen=True)
 class _Rated:
     """The loadings of one element's conductors are |per_volt·V[nodes]|."""
@@ -96,29 +105,42 @@ class Currents(Reader):
         super().__init__(engine, layout, controls)
         self._known: dict[tuple[str, str], _Rated] = {}
         self._reconfigured: set[str] = set()
+        self._fixed: tuple[object, list[Group]] | None = None
+        """The unwatched rows that no control changes, and what they were read for."""
 
     @cached_property
     def _names(self) -> list[str]:
         return [name for kind in _KINDS for name in self._engine.elements(kind)]
 
     def read(self, network: Network, options: Options) -> tuple[list[Group], list[str]]:
-        if not options.thermal:
-            return [], []
         self._reconfigured |= self._controls.reconfigured()
+        if not options.thermal:
+            return self._unwatched(network, options.ratings), []
         volts = np.append(network.volts, 0)
         found = (self._rated(name, options.ratings) for name in self._names)
         live = [each.at(volts) for each in found if each.nodes.max() != GROUND]
         groups = [
-            self._following_taps(_scaled(rated, quantity, network.volts), rated, options.ratings)
-            for quantity, by_default in ((CURRENT, False), (AT_DEFAULT_RATING, True))
-            if (rated := [e for e in live if len(e.per_volt) and e.by_default == by_default])
+            self._following_taps(group, rated, options.ratings)
+            for group, rated in _grouped(live, network.volts)
         ]
         unrated = [each.name for each in live if not len(each.per_volt)]
         rule = "" if options.strict else ", and may get no worse"
+        over = overloads(groups, network.volts)
         return groups, [
-            *note(f"Already overloaded{rule}", _overloaded(groups, network.volts)),
-            *note("Current not watched, because the rating is zero", unrated),
+            *overload_note(f"Already overloaded{rule}", over, "loosened_limits"),
+            *note("Current not watched, because the rating is zero", unrated, "unwatched"),
         ]
+
+    def _unwatched(self, network: Network, ratings: str) -> list[Group]:
+        def groups_of(names: Iterable[str]) -> list[Group]:
+            rated = [self._rated(name, ratings) for name in names]
+            return [replace(each, is_watched=False) for each, _ in _grouped(rated, network.volts)]
+
+        moving = self._reconfigured
+        if self._fixed is None or self._fixed[0] != (ratings, moving):
+            fixed = groups_of(name for name in self._names if name.lower() not in moving)
+            self._fixed = (ratings, set(moving)), fixed
+        return self._fixed[1] + groups_of(name for name in self._names if name.lower() in moving)
 
     def _following_taps(self, group: Group, elements: list[_Rated], ratings: str) -> Group:
         """A tap changes its transformer's admittance, which is then read again."""
@@ -177,6 +199,13 @@ def _transformer(engine: Engine, name: str, column: Ints, ratings: str) -> _Rate
     return _Rated(name, nodes.ravel(), np.concatenate(rows), by_default)
 
 
+def _grouped(elements: list[_Rated], volts: Complexes) -> Iterator[tuple[Group, list[_Rated]]]:
+    """Those with a rating of their own, and then those with OpenDSS's."""
+    for quantity, by_default in ((CURRENT, False), (AT_DEFAULT_RATING, True)):
+        if rated := [e for e in elements if len(e.per_volt) and e.by_default == by_default]:
+            yield _scaled(rated, quantity, volts), rated
+
+
 def _scaled(elements: list[_Rated], quantity: Quantity, volts: Complexes) -> Group:
     names = tuple(each.name for each in elements for _ in range(len(each.per_volt)))
     nodes = [each.nodes for each in elements for _ in range(len(each.per_volt))]
@@ -198,8 +227,20 @@ def _scaled(elements: list[_Rated], quantity: Quantity, volts: Complexes) -> Gro
     )
 
 
-def _overloaded(groups: list[Group], volts: Complexes) -> list[str]:
-    """Each element with its loading, the worst first."""
-    rows = (zip(each.measure(volts) / RATED, each.names, strict=True) for each in groups)
-    worst = {name: loading for loading, name in sorted(row for row in chain(*rows) if row[0] > 1)}
-    return [f"{name} ({worst[name]:.0%})" for name in sorted(worst, key=lambda name: -worst[name])]
+def overloads(groups: Iterable[Group], *volts: Complexes) -> list[Overload]:
+    """Each conductor that passes its rating at any of these voltages."""
+    found = []
+    for group, at in product(groups, volts):
+        loading, by_default = group.measure(at) / RATED, group.quantity is AT_DEFAULT_RATING
+        over = np.flatnonzero(loading > 1).tolist()
+        found += [Overload(float(loading[row]), group.names[row], by_default) for row in over]
+    return found
+
+
+def overload_note(remark: str, found: Iterable[Overload], kind: Kind = "overloaded") -> list[str]:
+    """One note, with each element's highest loading, the worst first; or none."""
+    worst: dict[str, str] = {}
+    for loading, name, by_default in sorted(found, reverse=True):
+        of_what = " of OpenDSS's default" * by_default
+        worst.setdefault(name, f"{name} ({loading:.0%}{of_what})")
+    return [Condition(f"{remark}: {listed([*worst.values()])}.", kind, worst)] if worst else []

@@ -10,10 +10,11 @@ from dss_flexbound.core.model.monitored import Group, Quantity
 from dss_flexbound.core.model.network import Network, node_matrix
 from dss_flexbound.core.results.snapshot import bus_of
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.terms import Condition
 from dss_flexbound.opendss.monitored.reader import Reader
 from dss_flexbound.opendss.monitored.voltage import choose_watched
 from dss_flexbound.opendss.network.customers import Voltage, watched_voltages
-from dss_flexbound.opendss.notes import note
+from dss_flexbound.opendss.notes import listed, note
 from dss_flexbound.opendss.syntax import quoted
 
 UNBALANCE = Quantity(
@@ -54,16 +55,18 @@ class Unbalance(Reader):
             if bus in watched and len(nodes) >= 3
         }
         others = [bus for bus, nodes in found.items() if not nodes]
-        notes = note("Unbalance not watched, because the phases are no three-phase system", others)
+        remark = "Unbalance not watched, because the phases are no three-phase system"
+        notes = note(remark, others, "unwatched")
         if not (buses := {bus: nodes for bus, nodes in found.items() if nodes}):
-            return [], [*notes, "--max-unbalance has no effect: no watched bus has three phases."]
+            idle = "--max-unbalance has no effect: no watched bus has three phases."
+            return [], [*notes, Condition(idle, "unwatched", ["max_unbalance"])]
         group = _group(buses, volts, options.max_unbalance)
         worst_first = sorted(zip(group.measure(network.volts), buses, strict=True), reverse=True)
-        over = [
-            f"{bus} ({ratio:.2%})" for ratio, bus in worst_first if ratio > options.max_unbalance
-        ]
-        rule = "" if options.strict else ", and may get no worse"
-        return [group], [*notes, *note(f"Already beyond the unbalance limit{rule}", over)]
+        limit, rule = options.max_unbalance, "" if options.strict else ", and may get no worse"
+        if over := {bus: f"{bus} ({ratio:.2%})" for ratio, bus in worst_first if ratio > limit}:
+            text = f"Already beyond the unbalance limit{rule}: {listed([*over.values()])}."
+            notes.append(Condition(text, "loosened_limits", over))
+        return [group], notes
 
 
 def _phase_nodes(voltages: list[Voltage]) -> dict[tuple[str, float], set[int]]:

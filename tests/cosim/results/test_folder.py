@@ -10,7 +10,7 @@ from dss_flexbound.cosim.results.rows import Row
 ROW = Row(
     **dict.fromkeys(Row.model_fields, 0)
     | dict.fromkeys(["flags", "up_limited_by", "down_limited_by"], "")
-    | {"flows": ()}
+    | {"flows": (), "terms": ()}
     | {"feeder": "town", "status": "secure", "setpoints": {}, "energy_kwh": {}, "controls": ()}
 )
 
