@@ -9,6 +9,7 @@ import numpy as np
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.core.terms import Condition
 from dss_flexbound.opendss.devices.classes import class_of
 from dss_flexbound.opendss.devices.dependence import evaluate
 from dss_flexbound.opendss.devices.terms import Terms
@@ -30,18 +31,18 @@ _REMEDY = (
 def without_misrated(
     engine: Engine,
     layout: Layout,
-    network: Network,
+    ratios: dict[int, float],
     terms: Terms,
     options: Options,
     added: Collection[str],
 ) -> tuple[Terms, list[str]]:
-    """The terms under which no such device moves; and notes.
+    """The terms under which no device in `ratios` moves; and notes.
 
     Its class says whether it is refused instead. `added` PV has the kV of its load, and never is.
     """
     takes_part, asked = terms.takes_part.copy(), options.participation()
     held, refused = list[str](), list[str]()
-    for index, ratio in _ratios(engine, layout, network).items():
+    for index, ratio in ratios.items():
         device = layout.devices[index]
         kv = float(*engine.properties(device.name, "kv"))
         text = f"{device.name} (rated {kv:.4g} kV, connected to {kv * ratio:.4g} kV)"
@@ -50,10 +51,12 @@ def without_misrated(
         takes_part[index : index + 1] = False
     if refused or (held and not takes_part.any()):
         raise InputError(f"Rated for another voltage: {listed(refused or held)}. {_REMEDY}")
-    return replace(terms, takes_part=takes_part), note(_HELD, held)
+    names = [layout.devices[index].name for index in ratios]
+    notes = [Condition(text, "left_out", names) for text in note(_HELD, held)]
+    return replace(terms, takes_part=takes_part), [*notes]
 
 
-def _ratios(engine: Engine, layout: Layout, network: Network) -> dict[int, float]:
+def misrated_ratios(engine: Engine, layout: Layout, network: Network) -> dict[int, float]:
     """The nominal voltage across each such device, over its rating.
 
     The solved voltage and the bus's base must both disagree with the rating. The first alone is

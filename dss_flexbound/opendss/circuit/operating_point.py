@@ -7,9 +7,10 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from dss_flexbound.core.arrays import Bools, Complexes
-from dss_flexbound.core.errors import EngineError
+from dss_flexbound.core.arrays import Complexes
+from dss_flexbound.core.errors import EngineError, InputError
 from dss_flexbound.core.model.delivery import delivery_rows
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import Network
@@ -18,9 +19,11 @@ from dss_flexbound.core.model.reactive import ReactiveLaw
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.opendss.circuit.fingerprint import fingerprint
 from dss_flexbound.opendss.circuit.inventory import Inventory
-from dss_flexbound.opendss.circuit.misrated import without_misrated
+from dss_flexbound.opendss.circuit.misrated import misrated_ratios, without_misrated
+from dss_flexbound.opendss.circuit.outages import not_in, without_outages
 from dss_flexbound.opendss.circuit.plant import HeldCircuit
 from dss_flexbound.opendss.circuit.rest import at_rest
+from dss_flexbound.opendss.circuit.ungrounded import steadied, wye_devices, wye_notes
 from dss_flexbound.opendss.devices.classes import CLASSES
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS
 from dss_flexbound.opendss.devices.flexibility import flexibility
@@ -28,13 +31,33 @@ from dss_flexbound.opendss.devices.group import DeviceGroup, Hold
 from dss_flexbound.opendss.devices.terms import Terms
 from dss_flexbound.opendss.devices.vehicle import Chargers
 from dss_flexbound.opendss.engines.engine import Engine
-from dss_flexbound.opendss.network.layout import energised
+from dss_flexbound.opendss.network.bases import default_bases
+from dss_flexbound.opendss.network.layout import Layout, energised
+from dss_flexbound.opendss.network.supplies import supplies_of
+from dss_flexbound.opendss.positive_sequence import (
+    is_positive_sequence,
+    reported_scale,
+    scale_notes,
+)
 from dss_flexbound.opendss.syntax import quoted
 
 
 def _question(names: Sequence[str], row: int) -> tuple[str, list[str]]:
     remark = "The dispatch above holds only what this inverter's curves leave of its power."
     return remark, [f"Select {quoted(names[row])}", "Powers"]
+
+
+def _network(
+    engine: Engine, layout: Layout, admittance: csr_array, primitives: Complexes, volts: Complexes
+) -> Network:
+    """As the solvers are to see it."""
+    network = layout.network(engine, admittance, primitives, volts)
+    return steadied(network, supplies_of(engine, layout, network))
+
+
+def _network_now(engine: Engine, layout: Layout) -> Network:
+    volts, admittance = engine.volts(), engine.admittance()
+    return _network(engine, layout, admittance, layout.read_primitives(engine), volts)
 
 
 class OperatingPointReader:
@@ -44,6 +67,11 @@ class OperatingPointReader:
         self._engine, self._private = engine, private
         self._inventory: Inventory | None = None
         self._fingerprint: object = None
+        self._switching = b""
+        self._absent: list[str] = []
+        """The enabled devices that the inventory's layout lacks."""
+        self.assumed_bases: set[str] = set()
+        """The buses of a script whose voltage base it does not give."""
         self.added: set[str] = set()
         """The PV that is not the model's own."""
         self.cut_off: list[str] = []
@@ -64,10 +92,15 @@ class OperatingPointReader:
         `settled` says that the controls are in the middle of a user's own simulation.
         """
         engine, solved_at = self._engine, time.perf_counter()
+        if not self._private and is_positive_sequence(engine) != (reported_scale(engine) > 1):
+            raise InputError(
+                "The circuit has become a positive-sequence model, or is none any more. "
+                "Make a new Solver for it."
+            )
         volts, admittance = engine.volts(), engine.admittance()
         for each in CLASSES.values():
             options = each.completed(engine, options)
-        inventory = self._take_inventory(energised(admittance, volts), options)
+        inventory = self._take_inventory(admittance, volts, options)
         layout, controls = inventory.layout, inventory.controls
         primitives = layout.read_primitives(engine)
         drawn_kva = layout.drawn_kva(primitives)
@@ -102,9 +135,12 @@ class OperatingPointReader:
             primitives = layout.read_primitives(engine)
             for group in groups:
                 group.read_output()
-        network = layout.network(engine, admittance, primitives, volts)
-        terms, misrated = without_misrated(engine, layout, network, terms, options, self.added)
-        notes = [*notes, *(note for group in groups for note in group.notes), *misrated]
+        network = _network(engine, layout, admittance, primitives, volts)
+        ratios, absent = misrated_ratios(engine, layout, network), [*self._absent, *self.cut_off]
+        terms, misrated = without_misrated(engine, layout, ratios, terms, options, self.added)
+        terms, outages = without_outages(engine, layout, network, terms, absent, ratios)
+        notes = [*notes, *scale_notes(engine), *outages]
+        notes += [*(note for group in groups for note in group.notes), *misrated]
         controls.remember()
         read = inventory.monitored(network, options)
         notes += controls.spare() if settled else []
@@ -113,9 +149,7 @@ class OperatingPointReader:
         plant = plant_of(notes, network, *read)
 
         def as_it_stands(more_notes: list[str]) -> HeldCircuit:
-            now = layout.network(
-                engine, engine.admittance(), layout.read_primitives(engine), engine.volts()
-            )
+            now = _network_now(engine, layout)
             controls.remember()
             return plant_of([*notes, *more_notes], now, *inventory.monitored(now, options))
 
@@ -143,6 +177,8 @@ class OperatingPointReader:
             for k, each in enumerate(controls.described)
         )
 
+        on_delta = wye_devices(layout, network, supplies_of(engine, layout, network))
+
         def point_under(rules: Options) -> OperatingPoint:
             resources, inverters, uncertainty, remarks = flexibility(groups, terms, rules)
             inverters = replace(inverters, rated_volts=tuple(rated_volts[inverters.index]))
@@ -156,11 +192,11 @@ class OperatingPointReader:
                 monitored=limits,
                 curtailed_kw=sum(group.curtailed_kw for group in groups),
                 versions=dict(inventory.versions),
-                notes=(*notes, *inventory.notes, *on_limits, *remarks),
+                notes=(*notes, *inventory.notes, *on_limits, *wye_notes(on_delta), *remarks),
                 solved_at=solved_at,
                 uncertainty=uncertainty,
                 controls=described if controls.mechanical or rules.controls == "optimal" else (),
-                inexact=inventory.inexact,
+                inexact=(*inventory.inexact, *on_delta),
             )
 
         point = point_under(options)
@@ -180,8 +216,7 @@ class OperatingPointReader:
                 raise EngineError(
                     "OpenDSS has numbered its nodes anew. Solve with frozen controls."
                 )
-            now = engine.volts()
-            moved = layout.network(engine, engine.admittance(), layout.read_primitives(engine), now)
+            moved = _network_now(engine, layout)
             rows = inventory.monitored(replace(moved, volts=network.volts), options)[0]
             rows = replace(rows, groups=(*rows.groups, *delivery))
             return moved, replace(rows, present=rows.measure(moved.volts), own=monitored.present)
@@ -205,15 +240,26 @@ class OperatingPointReader:
         rows = tuple(row for row in options.resources if row.name.casefold() not in gone)
         return options.model_copy(update={"resources": rows})
 
-    def _take_inventory(self, live: Bools, options: Options) -> Inventory:
-        engine = self._engine
+    def forget(self) -> None:
+        """Call this after a change to how a script's devices are connected."""
+        self._inventory = None
+
+    def _take_inventory(
+        self, admittance: csr_array, volts: Complexes, options: Options
+    ) -> Inventory:
+        engine, live = self._engine, energised(admittance, volts)
         left_out = [name for each in CLASSES.values() for name in each.left_out(engine, options)]
         state = engine.node_names(), live, left_out
         known, found = self._inventory, None if self._private else fingerprint(engine)
         same = known and found == self._fingerprint and known.still_holds(*state)
+        # One phase can open or close while its nodes stay coupled to live ones.
+        same = known and same and known.layout.switching(admittance) == self._switching
         if known and same and (self._private or known.renew(engine.volts())):
             return known
         inventory = Inventory(engine, *state)
         self._inventory = inventory if self._private or found else None
-        self._fingerprint = found
+        layout, self._fingerprint = inventory.layout, found
+        layout.assumed_bases = self.assumed_bases if self._private else default_bases(engine)
+        layout.reported_scale = reported_scale(engine)
+        self._switching, self._absent = layout.switching(admittance), not_in(layout, engine)
         return inventory

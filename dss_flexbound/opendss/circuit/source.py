@@ -9,6 +9,7 @@ from dss_flexbound.core.arrays import Complexes
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.network import GROUND
 from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.positive_sequence import phases_per_node
 from dss_flexbound.opendss.syntax import word
 
 BALANCED = np.exp(-2j * np.pi / 3 * np.arange(3))
@@ -50,12 +51,12 @@ class Source:
 
     @property
     def phases(self) -> int:
-        return int(self._number("phases"))
+        return int(self._number("phases")) * phases_per_node(self._engine)
 
     @property
     def base_kv(self) -> float:
         """Line to line, or across a single phase."""
-        return self._number("basekv")
+        return self._number("basekv") * math.sqrt(phases_per_node(self._engine))
 
     @property
     def set_pu(self) -> float:
@@ -77,6 +78,10 @@ class Source:
         self.set_voltage(abs(positive))
         if is_balanced(phasors_pu):
             return
+        if phases_per_node(engine) > 1:
+            raise InputError(
+                "A positive-sequence model cannot take three unequal source voltages. Send one."
+            )
         engine.admittance()  # An element's own matrix is built with the system's.
         wiring, names = engine.wiring(self.name), engine.node_names()
         sequence, *shapes = engine.properties(self.name, "sequence", "daily", "yearly", "duty")
@@ -117,7 +122,7 @@ class Source:
                     number = int(names[node].rpartition(".")[2])
                     phase = number - 1 if number <= 3 else place % 3
                     load_va[phase] -= volts[node] * amps.conjugate()
-        return load_va
+        return load_va if phases_per_node(engine) == 1 else np.full(3, load_va.mean())
 
     def _phase_volts(self) -> float:
         count = self.phases

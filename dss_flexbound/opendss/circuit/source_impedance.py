@@ -5,6 +5,7 @@ import numpy as np
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.network import GROUND
 from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.positive_sequence import phases_per_node
 
 _SOURCE = "Vsource.source"
 _PHASES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))
@@ -18,11 +19,15 @@ def add_source_impedance(engine: Engine, impedance: complex) -> complex:
     """
     _check_source(engine)
     engine.admittance()  # An element's own matrix is built with the system's.
-    matrix = np.linalg.inv(engine.wiring(_SOURCE).admittance[:3, :3])
+    scale, admittance = phases_per_node(engine), engine.wiring(_SOURCE).admittance
+    # The one phase of a positive-sequence model has the same impedance in every sequence.
+    matrix = (
+        np.linalg.inv(admittance[:3, :3]) if scale == 1 else np.eye(3) * scale / admittance[0, 0]
+    )
     own_ohms = np.diag(np.linalg.solve(_PHASES, matrix @ _PHASES))
     base_kv, base_mva = map(float, engine.properties(_SOURCE, "basekv", "basemva"))
     if impedance:
-        ohms = own_ohms + np.array([0, 1, 1]) * impedance * base_kv**2
+        ohms = own_ohms + np.array([scale > 1, 1, 1]) * impedance * scale * base_kv**2
         # Once a model has given an impedance per unit, OpenDSS ignores those in ohms.
         forms = {"Z": ohms, "puZ": ohms * base_mva / base_kv**2}
         settings = " ".join(
@@ -31,7 +36,7 @@ def add_source_impedance(engine: Engine, impedance: complex) -> complex:
             for k in (1, 2, 0)
         )
         engine.command(f"Edit {_SOURCE} model=thevenin {settings}")
-    return complex(own_ohms[1]) / base_kv**2
+    return complex(own_ohms[1]) / (scale * base_kv**2)
 
 
 def _check_source(engine: Engine) -> None:
@@ -41,7 +46,7 @@ def _check_source(engine: Engine) -> None:
             f"{need} the circuit's own Vsource and no other. This one has {', '.join(names)}."
         )
     wiring = engine.wiring(_SOURCE)
-    if wiring.phases != 3 or (wiring.nodes[1] != GROUND).any():
+    if wiring.phases * phases_per_node(engine) != 3 or (wiring.nodes[1] != GROUND).any():
         raise InputError(f"{need} a three-phase source whose second terminal is on ground.")
     if any(engine.properties(_SOURCE, "daily", "yearly", "duty")):
         raise InputError(f"{need} a source without a shape, since the bus sets its voltage.")

@@ -13,14 +13,13 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.network import GROUND, Network
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.bases import checked_bases
-from dss_flexbound.opendss.network.conductors import Conductors
 from dss_flexbound.opendss.network.layout import Layout
 from dss_flexbound.opendss.network.neutrals import Neutrals
-from dss_flexbound.opendss.network.supplies import Supplies, agree
+from dss_flexbound.opendss.network.supplies import agree, supplies_of
 from dss_flexbound.opendss.notes import note
 
 _PHASE_PU = 0.3
-"""Open phases that only pick up a voltage lie below this."""
+"""An open phase that picks up more than this is watched too."""
 _HIGH_LEG_PU = 1.4
 _ROUNDED = 1.01
 """A base of 0.208 kV stands for 120 V, and twice that is 240 V, not 240.2."""
@@ -68,12 +67,12 @@ def watched_voltages(
 
 class _Reading:
     def __init__(self, engine: Engine, layout: Layout, network: Network) -> None:
-        conductors = Conductors(engine, layout, network)
-        supplies = Supplies(conductors, network)
+        supplies = supplies_of(engine, layout, network)
+        conductors = supplies.conductors
         terminals = network.branches.nodes
         occupied = set(network.bus[terminals[terminals != GROUND]].tolist())
         skipped = {source.bus for source in conductors.sources} - occupied
-        bases, self.notes = checked_bases(engine, network, conductors, supplies, skipped)
+        bases, self.notes = checked_bases(engine, network, supplies, skipped, layout.assumed_bases)
         self.buses = [bus for bus, base in enumerate(bases) if base and bus not in skipped]
         self._conductors, self._supplies, self._bases = conductors, supplies, bases
         self._bus_names, self._volts = network.bus_names, [*network.volts.tolist(), 0j]
@@ -86,7 +85,7 @@ class _Reading:
         stray &= (np.bincount(label)[label] > 1)[:-1] | (np.array(self._numbers[:-1]) <= 3)
         is_phase, is_plain = supplies.phase[:-1] | stray, self._plain_buses(network)
         self.buses = [bus for bus in self.buses if not is_plain[bus]]
-        live = np.abs(network.volts) > _PHASE_PU * base
+        live = supplies.connected[:-1] | (np.abs(network.volts) > _PHASE_PU * base)
         nodes = np.flatnonzero(is_phase & is_plain[network.bus] & live)
         self.plain = [
             Voltage(layout.names[node], (node, GROUND), (self._numbers[node], 0), volts, volts)
@@ -102,7 +101,8 @@ class _Reading:
     def at(self, bus: int) -> Iterator[Voltage]:
         base = self._bases[bus]
         for first, second, ratio, plain in self._pairs(bus):
-            if abs(self._volts[first] - self._volts[second]) > _PHASE_PU * ratio * base:
+            is_live = abs(self._volts[first] - self._volts[second]) > _PHASE_PU * ratio * base
+            if is_live or self._conductors.is_supplied(first, second):
                 numbers = self._numbers[first], self._numbers[second]
                 name = f"{self._bus_names[bus]}.{numbers[0]}" + ("" if plain else f".{numbers[1]}")
                 yield Voltage(name, (first, second), numbers, ratio * base, base)

@@ -9,12 +9,15 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
-from dss_flexbound.core.model.network import GROUND, Branches, Network
+from dss_flexbound.core.model.network import GROUND, Branches, Network, node_matrix
 from dss_flexbound.opendss.devices.dependence import Dependence, evaluate
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS, Device
 from dss_flexbound.opendss.engines.engine import Engine
 
+OPEN_SIEMENS = 1e-10
+"""The engine leaves 1e-12 on an open conductor."""
 _ENERGISED_VOLTS = 1e-3
+_NO_VOLTAGE_PU = 1e-4
 
 
 def energised(admittance: csr_array, volts: Complexes) -> Bools:
@@ -51,6 +54,12 @@ class Layout:
         self.renumbered: Ints = np.append(np.where(live, live.cumsum() - 1, GROUND), GROUND)
         """From the engine's nodes to the energised ones. The last entry keeps −1 as ground."""
         self._renumber: list[int] = self.renumbered.tolist()
+        self.supplies: object = None
+        """Where `supplies_of` keeps its answer."""
+        self.assumed_bases: Collection[str] = ()
+        """The buses whose voltage base the user never gave."""
+        self.reported_scale = 1
+        """What OpenDSS multiplies the power of a terminal by: 3 in a positive-sequence model."""
         self.resources: list[Device] = []
         self.others: list[Device] = []
         ends_of = {device.name: self._ends(device) for device in devices}
@@ -64,6 +73,12 @@ class Layout:
 
     def read_primitives(self, engine: Engine) -> Complexes:
         return np.concatenate([engine.primitives(kind, at) for kind, at in self._positions])
+
+    def switching(self, admittance: csr_array) -> bytes:
+        """What changes when a conductor between two buses opens or closes."""
+        entries, bus = admittance.tocoo(), np.append(self.bus, GROUND)[self.renumbered]
+        closed = (bus[entries.row] != bus[entries.col]) & (np.abs(entries.data) > OPEN_SIEMENS)
+        return np.bincount(entries.row[closed], minlength=len(self.live)).tobytes()
 
     def drawn_kva(self, primitives: Complexes) -> Complexes:
         """What each resource draws at its rated voltage, with every multiplier and shape applied.
@@ -86,6 +101,11 @@ class Layout:
         below = v_pu <= self._branches.floor_pu
         factors[:, below] = (0.0, 0.0, 1.0)
         floor_pu = np.where(below, 0.0, self._branches.floor_pu)
+        # No current follows from a power at zero volts, so such a branch stays in Y.
+        if (dead := v_pu < _NO_VOLTAGE_PU).any():
+            factors[:, dead] = 0.0
+            across = node_matrix(self._branches.nodes[dead], np.array([1, -1]), len(volts))
+            own = own + across.T @ diags_array(primitives[self._across[dead]]) @ across
         branches = replace(
             self._branches, p_factor=factors[0], q_factor=factors[1], floor_pu=floor_pu
         )
@@ -134,6 +154,16 @@ class Layout:
             rows += nodes * len(nodes)
             columns += [node for node in nodes for _ in nodes]
         self._rows, self._columns = np.array(rows, dtype=int), np.array(columns, dtype=int)
+        self._across = np.array(
+            [
+                start[d.name] + i * len(d.conductors) + j
+                for d in self.devices
+                for i, j in d.pairs
+                if self._renumber[d.conductors[i]] != self._renumber[d.conductors[j]]
+            ],
+            dtype=int,
+        )
+        """Of each branch: the entry that is minus its admittance."""
         self._entry = np.array([start[d.name] + d.pairs[0][1] for d in self.resources], dtype=int)
         self._kva_per_siemens = np.array(
             [len(d.pairs) * d.rated_volts**2 / 1e3 for d in self.resources]

@@ -5,14 +5,15 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from itertools import chain, combinations
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Bools
 from dss_flexbound.core.model.network import GROUND, Network
+from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.conductors import Conductors, Winding, components
-from dss_flexbound.opendss.network.layout import factorised
+from dss_flexbound.opendss.network.layout import Layout, factorised
 
 SAME_LEVEL = 1.11
 """Ratings within this ratio belong to one level, as 433 V does to 400 V. 240 and 208 V do not."""
@@ -44,9 +45,11 @@ class Supplies:
     """Follows the transformers outwards from the sources."""
 
     def __init__(self, conductors: Conductors, network: Network) -> None:
-        self._conductors = conductors
-        self.phase = self._phases()
-        """Of each node, and of ground: whether it is live at no load, and reaches a winding."""
+        self.conductors = conductors
+        self.connected, self.phase = self._phases()
+        """Of each node, and of ground: whether the wiring makes it a phase of a source, whatever
+        its voltage; and whether it is that, or is live at no load and reaches a winding."""
+        self._driven = set(conductors.driven)
         self.floating = _floating(network, self.phase[:-1], conductors)
         """Of each bus."""
         nodes = np.flatnonzero(self.phase)
@@ -67,8 +70,8 @@ class Supplies:
     def of(self, bus: int) -> Supply | None:
         return self._found.get(self.zone[bus])
 
-    def _phases(self) -> Bools:
-        conductors = self._conductors
+    def _phases(self) -> tuple[Bools, Bools]:
+        conductors = self.conductors
         label, volts = conductors.label, np.abs(conductors.no_load_volts)
         windings = list(chain(conductors.sources, *conductors.transformers))
         ends = np.array([pair for each in windings for pair in each.ends], dtype=int).reshape(-1, 2)
@@ -76,15 +79,20 @@ class Supplies:
         rated = np.zeros(len(label))
         np.maximum.at(rated, label[ends.ravel()], ratings)
         stars = [GROUND, *(w.ends[0][1] for w in windings if len(w.ends) > 1 and not w.delta)]
-        return (rated[label] > 0) & (volts > _LIVE_SHARE * rated[label]) & ~conductors.along(stars)
+        is_star = conductors.along(stars)
+        live = (rated[label] > 0) & (volts > _LIVE_SHARE * rated[label])
+        driven = np.array(conductors.driven, dtype=int).reshape(-1, 2)
+        spans = np.abs(np.diff(conductors.no_load_volts[driven]))
+        connected = conductors.along(driven[volts[driven] > _LIVE_SHARE * spans].tolist())
+        return connected & ~is_star, (connected | live) & ~is_star
 
     def _follow(self) -> None:
         on_zone = defaultdict(list)
-        for windings in self._conductors.transformers:
+        for windings in self.conductors.transformers:
             for winding in windings:
                 on_zone[self.zone[winding.bus]].append((winding, windings))
         reached: list[tuple[Winding, Winding | None]]
-        reached = [(source, None) for source in self._conductors.sources]
+        reached = [(source, None) for source in self.conductors.sources]
         while reached:
             feeds = defaultdict(list)
             for winding, primary in reached:
@@ -107,8 +115,13 @@ class Supplies:
 
     def _supply(self, smallest: Winding, windings: list[Winding]) -> Supply:
         """The phasors at no load tell the kinds apart, whatever the nodes' numbers are."""
-        conductors, name, rated = self._conductors, smallest.element, smallest.volts
-        live = [e for w in windings for e in w.ends if conductors.span(e) > _LIVE_SHARE * w.volts]
+        conductors, name, rated = self.conductors, smallest.element, smallest.volts
+        live = [
+            ends
+            for each in windings
+            for ends in each.ends
+            if ends in self._driven or conductors.span(ends) > _LIVE_SHARE * each.volts
+        ]
         nodes = sorted({node for ends in live for node in ends})
         returns = [node for node in nodes if not self.phase[node]]
         self._returns += returns
@@ -139,7 +152,7 @@ class Supplies:
     def _is_two_phase(self, winding: Winding) -> bool:
         """OpenDSS puts the phases of a two-phase source opposite each other."""
         (first, star), (second, _), *_ = winding.ends
-        return self._conductors.span((first, second)) > 1.95 * self._conductors.span((first, star))
+        return self.conductors.span((first, second)) > 1.95 * self.conductors.span((first, star))
 
     def _through(self, supply: Supply, winding: Winding, primary: Winding) -> Supply:
         """A regulator passes its supply on, whatever it is rated for."""
@@ -153,6 +166,13 @@ class Supplies:
         if math.isclose(winding.volts, primary.volts, rel_tol=0.01):
             return replace(supply, base_volts=by_ratio)
         return supply if agree(volts, primary.volts) else replace(supply, ratio_volts=by_ratio)
+
+
+def supplies_of(engine: Engine, layout: Layout, network: Network) -> Supplies:
+    """Worked out once for a layout, from the first network that is given with it."""
+    if layout.supplies is None:
+        layout.supplies = Supplies(Conductors(engine, layout, network), network)
+    return cast(Supplies, layout.supplies)
 
 
 def agree(a: float, b: float, within: float = SAME_LEVEL) -> bool:
