@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.core.arrays import Bools, Floats, Ints
 from dss_flexbound.core.model.curves import OwnCurves
 from dss_flexbound.core.modes import HeldMode
 
@@ -59,8 +59,10 @@ class Inverters:
     """Across each one's phases. A curve in volts needs them."""
     own_curves: tuple[tuple[int, OwnCurves], ...] = ()
     """Those that keep following the model's own controls, by their position here."""
+    keeps_setting: Bools | bool = False
+    """Those that are left to the model's own pf or kvar. Their setpoint only describes that."""
 
     @staticmethod
     def none() -> "Inverters":
         empty = np.zeros(0)
-        return Inverters(np.arange(0), (), empty, empty, empty, empty, empty)
+        return Inverters(np.arange(0), (), empty, empty, empty, empty, empty, keeps_setting=empty > 0)

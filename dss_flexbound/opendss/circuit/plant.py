@@ -5,21 +5,23 @@ from contextlib import ExitStack
 from copy import copy
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Complexes, Floats, Ints
+from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.core.errors import ConvergenceError, EngineError, InputError
 from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.core.model.monitored import WAIVED_PU, Group, Monitored
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.model.plant import Flow, OperatingPoint
+from dss_flexbound.core.model.resources import Inverters
 from dss_flexbound.opendss.circuit.jumps import Cycles
 from dss_flexbound.opendss.circuit.source import voltage_settings
 from dss_flexbound.opendss.circuit.voltvar import Settler
 from dss_flexbound.opendss.controls.positions import Controls, nearest_steps
-from dss_flexbound.opendss.devices.group import DeviceGroup, InverterGroup
+from dss_flexbound.opendss.devices.group import OWN, DeviceGroup, InverterGroup
+from dss_flexbound.opendss.devices.setpoints import inverter_settings
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.layout import Layout, branch_pu
 
@@ -27,6 +29,17 @@ _VOLTVAR_TOLERANCE_PU = 2e-7
 _ROUGH_VOLTVAR_PU = 1e-4
 _ROUGH_FLOW_PU = 1e-5
 _CONTROL_TOLERANCE_PU = 1e-4
+
+
+class _Written(NamedTuple):
+    """`inverter_settings` as arrays."""
+
+    of: Inverters
+    setpoints: Floats | None
+    is_left: Bools
+    """To the model's own pf or kvar."""
+    pf: Floats
+    """NaN where none is written."""
 
 
 class HeldCircuit:
@@ -56,6 +69,7 @@ class HeldCircuit:
         self._volts, self._read_again = point.network.volts, read_again
         self._steps = np.zeros(len(controls.described), dtype=int)
         self._settler: Settler | None = None
+        self._written: _Written | None = None
         self._moved_point: dict[str, Any] = {}
         """What those steps have changed in the operating point."""
         undo.callback(controls.release)
@@ -78,7 +92,7 @@ class HeldCircuit:
         error_kw = _checked(error_kw, len(dp_kw), "errors")
         self._move_sources(source_error)
         self._controls.hold_at(self._steps)
-        p_kw = self._move(dp_kw, error_kw, own_settings=setpoints is None)
+        p_kw = self._move(dp_kw, error_kw, self._settings(setpoints).is_left)
         mechanical = controls and bool(self._controls.mechanical)
         inverter = setpoints is None and bool(self._controls.inverter)
         # A new volt-watt command could not be taken back, and would cap every later dispatch.
@@ -199,12 +213,13 @@ class HeldCircuit:
         still._steps = steps
         return still.flow(0 * self.point.resources.p_kw, still.point.law.present()).volts
 
-    def _move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
+    def _move(self, dp_kw: Floats, error_kw: Floats, is_left: Bools) -> Floats:
         """Set every active power, and return those of the inverters."""
         if bounds := self.point.uncertainty:
             error_kw = np.minimum(error_kw, np.maximum(bounds.reach_kw[0] - dp_kw, 0.0))
+        own = np.r_[is_left, np.ones(len(dp_kw) - len(is_left), dtype=bool)]
         p_kw = [
-            g.move(dp_kw[g.span], error_kw[g.span], own_settings=own_settings) for g in self.groups
+            g.move(dp_kw[g.span], error_kw[g.span], own_settings=own[g.span]) for g in self.groups
         ]
         return np.concatenate(p_kw)[: self._inverter_count]
 
@@ -219,9 +234,27 @@ class HeldCircuit:
                 engine.edit(*setting, value)
                 known[setting] = own_value, value
 
-    def _set_kvar(self, q_kvar: Floats | None) -> None:
+    def _settings(self, setpoints: Floats | None) -> _Written:
+        """What an export writes for these setpoints. Flows mostly repeat the last ones."""
+        point, count, last = self.point, self._inverter_count, self._written
+        if setpoints is None:
+            return _Written(point.inverters, None, np.ones(count, bool), np.full(count, np.nan))
+        if last and last.of is point.inverters and np.array_equal(last.setpoints, setpoints):
+            return last
+        settings, steady = inverter_settings(point.inverters, setpoints), ~point.law.follows_voltage
+        is_left = steady & np.array([not each for each in settings], dtype=bool)
+        pf = np.where(
+            steady, np.array([each.get("pf", np.nan) for each in settings], float), np.nan
+        )
+        self._written = _Written(point.inverters, setpoints.copy(), is_left, pf)
+        return self._written
+
+    def _set_reactive(self, setpoints: Floats | None, q_kvar: Floats | float) -> None:
+        """`q_kvar` is written only to the inverters that hold kvar or follow a curve."""
+        written = self._settings(setpoints)
+        q_kvar = np.where(written.is_left, OWN, q_kvar)
         for group in self._inverters:
-            group.set_kvar(None if q_kvar is None else q_kvar[group.span])
+            group.set_reactive(q_kvar[group.span], written.pf[group.span])
 
     def _delivered_kvar(self) -> Floats:
         return np.concatenate([[], *(group.delivered_kvar() for group in self._inverters)])
@@ -230,7 +263,7 @@ class HeldCircuit:
         """Their last commands outlive them and cannot be written, so have them issued anew."""
         self._move_sources(0.0)
         still_kw = np.zeros_like(self.point.resources.p_kw)
-        self._move(still_kw, still_kw, own_settings=True)
+        self._move(still_kw, still_kw, self._settings(None).is_left)
         if self._controls.allow(mechanical=False, inverter=True):
             self._numbering.clear()
         self._engine.solve(controls=True)
@@ -243,12 +276,12 @@ class HeldCircuit:
         """Solve, and return the inverters' reactive power, and what was taken of `p_kw`."""
         law, taken_kw = self.point.law, np.zeros_like(p_kw)
         if setpoints is None:
-            self._set_kvar(None)
+            self._set_reactive(None, OWN)
             self._solve(acting)
             return self._delivered_kvar(), taken_kw
         q_kvar = law.powers(setpoints, p_kw, self._inverter_pu(self.point.network.volts))[1]
         if not (law.steepest(setpoints).any() or law.may_take_back.any()):
-            self._set_kvar(q_kvar)
+            self._set_reactive(setpoints, q_kvar)
             self._solve(acting)
         else:
             if guess_kvar is not None and np.isfinite(guess_kvar).all():
@@ -259,6 +292,7 @@ class HeldCircuit:
         peak_kw = np.maximum(resources.p_max_kw, -resources.p_min_kw)[: self._inverter_count]
         stopped = any(group.any_stopped for group in self._inverters)
         certain = within and not stopped and np.all(np.abs(p_kw) <= peak_kw)
+        certain = certain and not self._settings(setpoints).is_left.any()
         beyond_kw = np.minimum(p_kw, self.point.inverters.kva) - resources.p_max_kw[: len(p_kw)]
         taken_kw = taken_kw - np.minimum(beyond_kw, taken_kw).clip(0)
         return q_kvar if certain else self._delivered_kvar(), taken_kw
@@ -286,7 +320,7 @@ class HeldCircuit:
                 given_kw = np.clip(p_kw - taken_kw, p_kw.clip(max=0), p_kw.clip(0))
                 for group in self._inverters:
                     group.hold_down(np.where(given_kw != p_kw, given_kw, np.nan)[group.span])
-            self._set_kvar(trial[:count])
+            self._set_reactive(setpoints, trial[:count])
             engine.configure(Convergence=accuracy_pu)
             try:
                 volts = self._solve(False)

@@ -46,7 +46,7 @@ def at_rest(
         left_kw = (np.abs(p_kw - taken_kw) - _MARGIN_SHARE * kva).clip(0)
         for group in groups:
             group.move(still_kw[group.span], still_kw[group.span], own_settings=True)
-            group.set_kvar(None)
+            group.set_reactive()
         _rest(groups, np.where(cut, np.sign(p_kw) * left_kw, np.nan), solve)
         lost_kw = np.abs(first.resources.p_kw[index] - np.concatenate([g.p_kw for g in groups]))
         is_cut = lost_kw > _LEAST_SHARE * kva

@@ -14,7 +14,8 @@ from dss_flexbound.core.modes.pf import power_factor
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.resource_rows import ResourceRow, RowFinder, names_generator
 from dss_flexbound.opendss.devices.dependence import Dependence, source_dependence
-from dss_flexbound.opendss.devices.group import Flexibility, Hold, InverterGroup, most_kw_as_set
+from dss_flexbound.opendss.devices.group import OWN, Flexibility, Hold, InverterGroup
+from dss_flexbound.opendss.devices.own_setting import kvar_per_kw, most_kw_as_set
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import listed, note_where
 from dss_flexbound.opendss.syntax import Settings, edit_command
@@ -40,7 +41,7 @@ class Generators(InverterGroup):
     """
 
     kind, driver, only_injects = _KIND, "schedule", "a generator"
-    dependence_keys = ()
+    dependence_keys, obeys_limits = (), False
     left_out_note = (
         "Left as in the model; --generators or a row of the resource table includes them"
     )
@@ -60,7 +61,7 @@ class Generators(InverterGroup):
         self._gamma = self.q_kvar / np.where(self.p_kw > 0, self.p_kw, np.inf)
         self._idle_kvar = self.q_kvar * (self.p_kw <= 0)
         self._kw, self._written_kva = self.p_kw, own_kva
-        self._kvar: Floats | None = None
+        self._kvar: Floats | float = OWN
 
     @classmethod
     def dependence(
@@ -133,6 +134,10 @@ class Generators(InverterGroup):
         # As text, EPRI's engine gives only six digits.
         self._own_kw = np.where(self._movable, self.p_kw / self._kw_gain, self._own_kw)
         self._own_kvar = np.where(has_kvar, self.q_kvar / self._kvar_gain, self._own_kvar)
+        # One that stands at 0 kW takes up its power factor when it starts.
+        self._starts = self._movable & (self.p_kw == 0) & (self.q_kvar == 0)
+        gamma = np.array([*map(kvar_per_kw, self._own_pf)]) * gain.imag / self._kw_gain
+        self._gamma = np.where(self._starts, gamma, self._gamma)
         self.restore()
         self.notes = note_where(_STUCK, self.names, ~self._movable)
 
@@ -159,7 +164,7 @@ class Generators(InverterGroup):
         spare = self._rated & (self.kva > resources.p_max_kw * (1 + 1e-9))
         no_spare = self._movable & ~spare & (options.setpoints == "optimal")
         own = ~self._movable | no_spare | (options.setpoints == "model")
-        is_q = ~self._movable | (self.p_kw <= 0)
+        is_q = ~self._movable | ((self.p_kw <= 0) & ~self._starts)
         setpoints = np.where(is_q, self.q_kvar, self._gamma)
         most_kw = most_kw_as_set(setpoints, is_q, self.kva, self.kva).clip(self.p_kw)
         high_kw = np.minimum(resources.p_max_kw, np.where(own & self._rated, most_kw, np.inf))
@@ -183,16 +188,18 @@ class Generators(InverterGroup):
         ]
         return Flexibility(replace(resources, p_max_kw=high_kw), inverters, notes)
 
-    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
+    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: Bools | bool) -> Floats:
         self._kw = np.where(self._movable, (self.p_kw + dp_kw + error_kw).clip(0), self.p_kw)
-        self.set_kvar(None if own_settings else self._kvar)
+        self.set_reactive(np.where(own_settings, OWN, self._kvar))
         return self._kw
 
-    def set_kvar(self, q_kvar: Floats | None) -> None:
-        """Writing kW rescales the kvar, so the two are always written together."""
-        own_kvar = self._idle_kvar + self._gamma * self._kw
-        given = q_kvar is not None and np.isfinite(self._kvar_gain)
-        kva = self._kw + 1j * np.where(given, own_kvar if q_kvar is None else q_kvar, own_kvar)
+    def set_reactive(self, q_kvar: Floats | float = OWN, pf: Floats | float = np.nan) -> None:
+        """Writing kW rescales the kvar, so the two are always written together.
+
+        OpenDSS applies no limit to either, so a `pf` is no more than the kvar that it stands for.
+        """
+        given = np.isfinite(q_kvar) & np.isfinite(self._kvar_gain)
+        kva = self._kw + 1j * np.where(given, q_kvar, self._idle_kvar + self._gamma * self._kw)
         changed = self._movable & (kva != self._written_kva)
         self._write(changed, kW=kva.real / self._kw_gain, kvar=kva.imag / self._kvar_gain)
         self._kvar, self._written_kva = q_kvar, kva

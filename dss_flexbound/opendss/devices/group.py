@@ -1,8 +1,8 @@
 """What every class of device must say about itself. Power is counted as injection."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -12,13 +12,17 @@ from dss_flexbound.core.arrays import Bools, Complexes, Floats
 from dss_flexbound.core.model.curves import OwnCurves
 from dss_flexbound.core.model.resources import Driver, Inverters, Resources
 from dss_flexbound.core.model.uncertainty import Extremes
-from dss_flexbound.core.modes import Mode, StandardMode
+from dss_flexbound.core.modes import MODES, Mode, StandardMode
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.resource_rows import VEHICLE_COLUMNS, ResourceRow
 from dss_flexbound.opendss.devices.dependence import Dependence, source_dependence
+from dss_flexbound.opendss.devices.own_setting import pf_max_kvar
 from dss_flexbound.opendss.devices.vehicle import Chargers
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.syntax import Settings
+
+OWN = np.inf
+"""In place of a written value: the model's own setting."""
 
 
 @dataclass(frozen=True)
@@ -161,13 +165,21 @@ class DeviceGroup(ABC):
         """The lowest and highest bounds that a table may set; NaN where a device cannot move."""
         return np.array([self.p_min_kw, self.p_max_kw])
 
+    def deliverable_kw(self, duration_s: float) -> Floats:
+        """(2, devices): the lowest and highest power that each can hold so long, offered or not."""
+        limits_kw = self.limits_kw()
+        return np.where(np.isnan(limits_kw), self.p_kw, limits_kw)
+
     @abstractmethod
     def flexibility(self, resources: Resources, takes_part: Bools, options: Options) -> Flexibility:
         """`resources` are the group's own, with the table's bounds, which this may narrow."""
 
     @abstractmethod
-    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
-        """Set the active powers to the operating point plus dispatch and error, and return them."""
+    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: Bools | bool) -> Floats:
+        """Set the active powers to the operating point plus dispatch and error, and return them.
+
+        An inverter on its `own_settings` that is not moved is left as it is.
+        """
 
     @abstractmethod
     def restore(self) -> None:
@@ -192,14 +204,16 @@ class InverterGroup(DeviceGroup):
     kva: Floats
     inject_max_kvar: Floats
     absorb_max_kvar: Floats
+    obeys_limits: ClassVar[bool] = True
+    """Whether OpenDSS holds the element to its kVA and its kvar limits."""
     any_stopped = False
     """Whether the last move switched an inverter off, so that it may not deliver its kvar."""
     any_commanded = False
     """Whether an inverter control of the model sets the active power of any."""
 
     @abstractmethod
-    def set_kvar(self, q_kvar: Floats | None) -> None:
-        """None returns to the model's own power factor or kvar."""
+    def set_reactive(self, q_kvar: Floats | float = OWN, pf: Floats | float = np.nan) -> None:
+        """Write `pf`, or where that is NaN `q_kvar`. `OWN` returns to the model's own setting."""
 
     @abstractmethod
     def delivered_kvar(self) -> Floats: ...
@@ -227,29 +241,38 @@ class InverterGroup(DeviceGroup):
         """Those marked `own` are fixed at `setpoints`: kvar where `is_q`, and else kvar per kW."""
         modes = np.where(own, np.where(is_q, "q", "pf"), np.array(self._hold.modes[self.span], str))
         others = {"unity": 0.0, "model": StandardMode.neutral}.get(options.setpoints, np.nan)
+        limits_kvar = np.array([self.inject_max_kvar, self.absorb_max_kvar])
+        by_pf = [name for name, mode in MODES.items() if "pf" in mode.opendss_settings(0.0)]
+        is_pf = self.obeys_limits & np.isin(modes, by_pf)
+        inject_kvar, absorb_kvar = np.where(is_pf, pf_max_kvar(*limits_kvar), limits_kvar)
         return Inverters(
             index=np.arange(self.span.start, self.span.stop),
             modes=tuple(modes.tolist()),
             kva=self.kva,
-            inject_max_kvar=self.inject_max_kvar,
-            absorb_max_kvar=self.absorb_max_kvar,
+            inject_max_kvar=inject_kvar,
+            absorb_max_kvar=absorb_kvar,
             fixed_setpoints=np.where(own, setpoints, others),
             sun_error_kw=np.zeros(len(self.names)),
+            keeps_setting=own & self.obeys_limits,
         )
 
+    @contextmanager
+    def _limits_lifted(self, limits_kvar: Floats, pf_priority: Bools) -> Iterator[None]:
+        """Raise `kvarMax` and `kvarMaxAbs` to the kVA, where they hide what a setting asks for.
 
-def kvar_per_kw(pf: float) -> float:
-    """The ratio q/p at OpenDSS's signed power factor. OpenDSS takes 0 for 1."""
-    return math.sqrt(max(1 - pf**2, 0.0)) / pf if pf else 0.0
+        With just one at zero, the faintest power under a `pf` draws all of the other. With
+        `PFPriority`, the kvar asked beyond a limit scale the active power.
+        """
+        hidden = (limits_kvar == 0).sum(axis=0) == 1
+        hidden |= pf_priority & (limits_kvar.min(axis=0) < self.kva)
 
+        def write(kvar: Floats) -> None:
+            for k in np.flatnonzero(hidden):
+                for key, value in zip(("kvarMax", "kvarMaxAbs"), kvar[:, k].tolist(), strict=True):
+                    self._engine.edit(self.names[k], key, value)
 
-def most_kw_as_set(setpoints: Floats, is_q: Bools, kva: Floats, limit_kvar: Floats) -> Floats:
-    """The output at which a setting reaches the kVA or, for a power factor, the kvar limit."""
-    at_limit_kw = np.divide(
-        limit_kvar, np.abs(setpoints), out=np.full_like(setpoints, np.inf), where=setpoints != 0
-    )
-    return np.where(
-        is_q,
-        np.sqrt(np.maximum(kva**2 - setpoints**2, 0.0)),
-        np.minimum(kva / np.hypot(1, setpoints), at_limit_kw),
-    )
+        write(np.array([self.kva, self.kva]))
+        try:
+            yield
+        finally:
+            write(limits_kvar)

@@ -113,6 +113,13 @@ class Loads(DeviceGroup):
         free_kw = np.outer([-1, 1], np.where(self.p_kw != 0, np.inf, np.nan))
         return np.where(self._is_plain, free_kw, super().limits_kw())
 
+    def deliverable_kw(self, duration_s: float) -> Floats:
+        """A load sheds at most all that it draws."""
+        powers_kw, chargers = super().deliverable_kw(duration_s), self._hold.chargers
+        powers_kw[1, self.p_kw < 0] = 0.0
+        powers_kw[:, self._vehicles] = chargers.deliverable_kw(duration_s)[:, self._chargers]
+        return powers_kw
+
     def flexibility(self, resources: Resources, takes_part: Bools, options: Options) -> Flexibility:
         """No error makes a load export that cannot."""
         p_kw, bound_kw = self.p_kw, options.load_uncertainty * np.abs(self.p_kw)
@@ -120,7 +127,7 @@ class Loads(DeviceGroup):
         extremes = Extremes.linear(np.outer([1, -1], bound_kw), bound_kw)
         return Flexibility(resources, extremes=extremes, reach_kw=np.array([up_kw, p_kw + np.inf]))
 
-    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
+    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: Bools | bool) -> Floats:
         total_kw, chargers = dp_kw + error_kw, self._hold.chargers
         if chargers.names:
             of_chargers_kw = np.zeros_like(chargers.p_kw)

@@ -11,13 +11,8 @@ from dss_flexbound.core.model.curves import OwnCurves
 from dss_flexbound.core.model.resources import Inverters, Resources
 from dss_flexbound.core.model.uncertainty import Extremes
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.opendss.devices.group import (
-    Flexibility,
-    Hold,
-    InverterGroup,
-    kvar_per_kw,
-    most_kw_as_set,
-)
+from dss_flexbound.opendss.devices.group import OWN, Flexibility, Hold, InverterGroup
+from dss_flexbound.opendss.devices.own_setting import NARROWED, OwnSetting, kvar_per_kw
 from dss_flexbound.opendss.devices.ratings import Ratings
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import listed, note, note_where
@@ -28,13 +23,9 @@ _PANEL_KW, _EFFICIENCY = 2, 4
 """Numbers of the element's state variables."""
 _LEAST_KW = 1e-12
 _DIMMING_ROUNDS = 50
-_OWN = np.inf
-"""In place of a written value: the model's own setting."""
 _HAIR = 1e-9
 """The share of an error's bound that puts it surely on one side of a cut-out."""
 _GOVERNED = "Held at the kvar that the model's inverter control asks for now, because of {}"
-_CUT_BACK = "Held at the kvar or power factor that the element's limits leave of its setting now"
-_NARROWED = "Kept to the active power at which the element can hold its own setting"
 _NO_VARS = "No reactive setpoint, because of %PminNoVars, %PminkvarMax or VarFollowInverter"
 _THRESHOLDS = "%PminNoVars or %PminkvarMax"
 _COMMANDED = "Taken not to rise above the output that the model's InvControl allows now"
@@ -53,7 +44,7 @@ class PVSystems(InverterGroup):
         # Pmpp has a fast setter and %Pmpp has none, but these settings refer to Pmpp itself.
         self._by_text = (ratings.percent_pmpp <= 0) | (ratings.full_vars_kw > 0) | controlled
         self._cap_kw, self._kvar, self._resting_kw, self._asked_kw = np.full(
-            (4, len(positions)), _OWN
+            (4, len(positions)), OWN
         )
         self._stopped = np.zeros(len(positions), dtype=bool)
         self.p_kw, self.q_kvar = self._read("kW"), self._read("kvar")
@@ -84,6 +75,18 @@ class PVSystems(InverterGroup):
             self.p_max_kw[self._by_sun] = self._reach_kw[self._by_sun] = self.p_kw[self._by_sun]
         self.any_commanded = bool(self._by_sun.any())
         self._own_kvar, self._holds_kvar = self._probe()
+        self._pf = np.full_like(self._kvar, np.nan)
+        self._setting = OwnSetting(
+            holds_kvar=self._holds_kvar,
+            asked=np.where(self._holds_kvar, self._own_kvar, [*map(kvar_per_kw, self._own_pf)]),
+            kva=self.kva,
+            inject_max_kvar=ratings.inject_max_kvar,
+            absorb_max_kvar=ratings.absorb_max_kvar,
+            pf_priority=ratings.pf_priority,
+            no_vars_kw=ratings.no_vars_kw,
+            full_vars_kw=ratings.full_vars_kw,
+        )
+        self._stretch = self._setting.stretch(self.p_kw, self.q_kvar)
 
     @classmethod
     def exporter(cls, engine: Engine) -> Callable[[str], Settings]:
@@ -109,7 +112,7 @@ class PVSystems(InverterGroup):
         self.p_max_kw = np.minimum(self.p_max_kw, most_kw)
         self._most_kw = np.where(share > 0, most_kw, np.inf)
         cut = self.p_kw > most_kw * (1 + 1e-12)
-        self._resting_kw = np.where(cut, most_kw, _OWN)
+        self._resting_kw = np.where(cut, most_kw, OWN)
         self._cap(self._resting_kw)
         return bool(cut.any())
 
@@ -120,23 +123,19 @@ class PVSystems(InverterGroup):
     def read_powers(self) -> None:
         self.p_kw, self.q_kvar = self._read("kW"), self._read("kvar")
         self.p_max_kw = np.maximum(self.p_max_kw, self.p_kw)
+        self._stretch = self._setting.stretch(self.p_kw, self.q_kvar)
 
     def flexibility(self, resources: Resources, takes_part: Bools, options: Options) -> Flexibility:
-        """One that keeps its own setting moves only over the range in which it can hold that."""
+        """One that keeps its own setting moves only along the straight part of its law."""
         p_kw, names, hold = self.p_kw, self.names, self._hold
         on_standard = self._on_standard(options)
         own = (~takes_part | (options.setpoints == "model")) & ~on_standard
         curves, causes = self._own_curves(options)
         has_var = np.array([k in curves and bool(curves[k].volt_var) for k in range(len(names))])
         by_curve, governed = own & has_var, np.array([*map(bool, causes)])
-        is_q = self._holds_kvar | governed
-        asked = np.where(self._holds_kvar, self._own_kvar, [*map(kvar_per_kw, self._own_pf)])
-        gamma = np.divide(self.q_kvar, p_kw, out=asked.copy(), where=p_kw > 0)
-        delivered = np.where(is_q, self.q_kvar, gamma)
-        as_asked = np.isclose(delivered, asked, rtol=1e-9, atol=1e-12) & ~governed
-        setpoints = np.where(as_asked, asked, delivered)
-        setpoints = np.where(by_curve, 0.0, setpoints)
-        inverters = self._inverters(options, own, is_q, setpoints)
+        keeps, stretch = own & ~governed & ~by_curve, self._stretch
+        setpoints = np.where(by_curve, 0.0, np.where(governed, self.q_kvar, stretch.setpoints))
+        inverters = self._inverters(options, own, stretch.is_q | governed, setpoints)
         # A setpoint replaces the model's volt-var curve, but not its volt-watt curve.
         without_watt = on_standard & (options.volt_watt == "off")
         kept = {
@@ -145,43 +144,51 @@ class PVSystems(InverterGroup):
             if not without_watt[k]
         }
         modes = np.where(by_curve, "invcontrol", np.array(inverters.modes, str)).tolist()
-        inverters = replace(inverters, modes=tuple(modes), own_curves=tuple(kept.items()))
+        inverters = replace(
+            inverters, modes=tuple(modes), own_curves=tuple(kept.items()), keeps_setting=keeps
+        )
 
         low, high = resources.p_min_kw, resources.p_max_kw
-        least_kw = np.clip(self._ratings.full_vars_kw * (setpoints != 0), low, p_kw)
-        most_kw = np.clip(self._most_kw_as_set(setpoints, is_q), p_kw, high)
+        low_kw = np.where(keeps, stretch.low_kw, self._ratings.full_vars_kw * (setpoints != 0))
+        high_kw = np.where(keeps, stretch.high_kw, np.sqrt((self.kva**2 - setpoints**2).clip(0)))
+        # A dispatch and less sun together must not pass the bend either.
+        least_kw = np.clip(low_kw + (low_kw > 0) * self._bound_kw(options), low, p_kw)
+        most_kw = np.clip(high_kw, p_kw, high)
         p_min_kw, p_max_kw = np.where(own, [least_kw, most_kw], [low, high])
         resources = replace(resources, p_min_kw=p_min_kw, p_max_kw=p_max_kw)
         notes = [
             *(
                 each
                 for cause in filter(None, dict.fromkeys(causes))
-                for each in note_where(_GOVERNED.format(cause), names, own & np.isin(causes, cause))
+                for each in note_where(
+                    _GOVERNED.format(cause), names, own & np.isin(causes, cause), "held"
+                )
             ),
-            *note_where(_CUT_BACK, names, own & ~as_asked & ~governed & ~by_curve),
-            *note_where(_NARROWED, names, own & ((most_kw < high) | (least_kw > low))),
+            *note_where(NARROWED, names, (p_max_kw < high) | (p_min_kw > low), "device_limits"),
         ]
         if not own.all():
             if (~own & (governed | has_var)).any():
-                notes += note("Overridden by the setpoints", hold.inverter_controls)
+                notes += note("Overridden by the setpoints", hold.inverter_controls, "setpoints")
             notes += note_where(_NO_VARS, names, self._no_vars)
-        notes += note_where(_COMMANDED, names, self._by_sun)
+        notes += note_where(_COMMANDED, names, self._by_sun, "held")
         self._refuse_standard(on_standard & (self._ratings.full_vars_kw > 0), _THRESHOLDS)
         if not options.is_uncertain:
             return Flexibility(resources, inverters, notes)
         # The inverters keep to setpoints that they can hold under any sun.
-        sun = self._extremes(inverters, options)
+        sun = self._extremes(
+            inverters, np.where(own, [low_kw, high_kw], [0 * p_kw, self.kva]), options
+        )
         mute = self._ratings.vars_need_inverter & sun.is_step.any(axis=0)
         self._refuse_standard(on_standard & mute, "VarFollowInverter under this sun_uncertainty")
         inverters = replace(
             inverters,
             sun_error_kw=np.maximum(sun.effect_kva.real.max(axis=0), 0.0),
-            inject_max_kvar=self.inject_max_kvar * ~mute,
-            absorb_max_kvar=self.absorb_max_kvar * ~mute,
+            inject_max_kvar=inverters.inject_max_kvar * ~mute,
+            absorb_max_kvar=inverters.absorb_max_kvar * ~mute,
         )
         return Flexibility(resources, inverters, notes, sun, np.array([p_kw + np.inf, p_kw]))
 
-    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
+    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: Bools | bool) -> Floats:
         """An error is more or less sun. The powers that come back are before the kVA limit."""
         p_kw = np.clip(self.p_kw + dp_kw, 0.0, self._reach_kw)
         self._stopped = np.zeros_like(self._running)
@@ -190,10 +197,10 @@ class PVSystems(InverterGroup):
             lit = (self._panel_kw > 0) & (error_kw >= edge_kw)
             self._stopped = self._running & ~lit & (error_kw < 0)
             # A power factor's kvar follows the power before the kVA limit.
-            unheld = own_settings & (dp_kw == 0) & (error_kw > 0)
-            base_kw = np.maximum(p_kw, self._unheld_kw * unheld)
+            alone = own_settings & (dp_kw == 0)
+            base_kw = np.where(alone, self._asked_by_sun_kw(error_kw), p_kw + error_kw)
             started_kw = np.minimum(self._panel_kw + error_kw, self._curtailed_to_kw)
-            unlimited_kw = np.where(self._running, base_kw + error_kw, started_kw)
+            unlimited_kw = np.where(self._running, base_kw, started_kw)
             erring_kw = lit * np.clip(unlimited_kw, 0.0, np.maximum(self._most_kw, p_kw))
             p_kw = np.where(error_kw == 0, p_kw, erring_kw)
         self.any_stopped = bool(self._stopped.any())
@@ -210,27 +217,29 @@ class PVSystems(InverterGroup):
         self._resting_kw = np.where(np.isnan(p_kw), self._resting_kw, p_kw)
         self._cap(self._resting_kw)
 
-    def set_kvar(self, q_kvar: Floats | None) -> None:
-        wanted = np.where(self._silent & ~self._started, _OWN, _OWN if q_kvar is None else q_kvar)
+    def set_reactive(self, q_kvar: Floats | float = OWN, pf: Floats | float = np.nan) -> None:
+        kvar = np.where(self._silent & ~self._started, OWN, np.where(np.isnan(pf), q_kvar, np.nan))
         # An inverter is stopped by its cap, because less sun would leave it off for good.
-        wanted = np.where(self._stopped & self._ratings.vars_need_inverter, 0.0, wanted)
-        changed, own = wanted != self._kvar, wanted == _OWN
-        as_pf = changed & own & ~self._holds_kvar
-        self._write(changed & ~as_pf, kvar=np.where(own, self._own_kvar, wanted))
-        self._write(as_pf, pf=self._own_pf)
-        self._kvar = wanted
+        by_pf = np.isnan(kvar) | ((kvar == OWN) & ~self._holds_kvar)
+        kvar = np.where(self._stopped & (self._ratings.vars_need_inverter | by_pf), 0.0, kvar)
+        pf, own = np.where(np.isnan(kvar), pf, np.nan), kvar == OWN
+        changed = (kvar != self._kvar) & (pf != self._pf)
+        as_pf = by_pf & ~self._stopped
+        self._write(changed & ~as_pf, kvar=np.where(own, self._own_kvar, kvar))
+        self._write(changed & as_pf, pf=np.where(own, self._own_pf, pf))
+        self._kvar, self._pf = kvar, pf
 
     def forget_kvar(self) -> None:
         self._engine.expect_edits()
-        self._kvar = np.full_like(self._kvar, np.nan)
+        self._kvar = self._pf = np.full_like(self._kvar, np.nan)
 
     def delivered_kvar(self) -> Floats:
         return self._read("kvar")
 
     def restore(self) -> None:
         self._stopped[:] = False
-        self._cap(np.full_like(self.p_kw, _OWN))
-        self.set_kvar(None)
+        self._cap(np.full_like(self.p_kw, OWN))
+        self.set_reactive()
 
     def _refuse_standard(self, unfit: Bools, cause: str) -> None:
         if names := [self.names[k] for k in np.flatnonzero(unfit)]:
@@ -263,55 +272,96 @@ class PVSystems(InverterGroup):
         edge_kw = np.where(self._running, cut_out_kw, self._ratings.cut_in_kw)
         return self._available_kw() * (edge_kw / np.maximum(self._panel_kw, _LEAST_KW) - 1)
 
-    def _most_kw_as_set(self, setpoints: Floats, is_q: Bools) -> Floats:
-        ratings = self._ratings
-        limit_kvar = np.where(setpoints > 0, ratings.inject_max_kvar, ratings.absorb_max_kvar)
-        return most_kw_as_set(setpoints, is_q, self.kva, limit_kvar)
+    def _bound_kw(self, options: Options) -> Floats:
+        return options.sun_uncertainty * self._available_kw()
 
-    def _extremes(self, inverters: Inverters, options: Options) -> Extremes:
-        """More sun up to the kVA, less sun down to the cut-out, the switching point, full sun."""
+    def _by_less_sun(self) -> Floats:
+        """The fall in the power asked of an inverter on its own setting, per kW of error.
+
+        On the kVA's circle, less sun first leads back along it, and a full error still takes its
+        whole size off the output.
+        """
+        bound_kw = self._bound_kw(self._hold.options)
+        return 1 + self._on_circle_kw() / np.where(bound_kw > 0, bound_kw, np.inf)
+
+    def _on_circle_kw(self) -> Floats:
+        """What the sun offers beyond the output, where that bends the inverter's own law."""
+        offered_kw = np.minimum(self._unheld_kw, self._resting_kw)
+        return self._stretch.is_point * (offered_kw - self.p_kw).clip(0)
+
+    def _asked_by_sun_kw(self, error_kw: Floats) -> Floats:
+        """Of an inverter that is left alone, before its kVA cuts that."""
+        more_kw = np.maximum(self.p_kw, self._unheld_kw) + error_kw
+        less_kw = self.p_kw + self._on_circle_kw() + error_kw * self._by_less_sun()
+        return np.where(error_kw > 0, more_kw, less_kw)
+
+    def _extremes(self, inverters: Inverters, straight_kw: Floats, options: Options) -> Extremes:
+        """More and less sun as far as the output follows it, and then each point beyond that at
+        which OpenDSS's law turns. `straight_kw` are the lowest and highest such output.
+        """
         p_kw, budget = self.p_kw, options.uncertainty_budget
         most_cost = 1.0 if budget is None else min(budget, 1.0)
-        bound_kw = options.sun_uncertainty * self._available_kw()
-        edge_kw = self._switching_error_kw()
+        bound_kw, edge_kw = self._bound_kw(options), self._switching_error_kw()
         hair_kw, running = _HAIR * bound_kw, edge_kw <= 0
+        keeps = np.asarray(inverters.keeps_setting)
         setpoints = np.nan_to_num(np.asarray(inverters.fixed_setpoints))
         setpoints = setpoints * ~self._on_standard(options)
-        is_pf = np.array(inverters.modes, dtype=str) == "pf"
-        full_kw = np.minimum(self._most_kw, self._most_kw_as_set(setpoints, ~is_pf))
 
         # More sun changes nothing for a PV system that is curtailed.
         most_kw = most_cost * bound_kw * (p_kw >= self.p_max_kw * (1 - 1e-9))
-        more_kw = running * np.clip(full_kw - p_kw, 0.0, most_kw)
-        less_kw = running * np.clip(np.minimum(p_kw, -edge_kw - hair_kw), 0.0, bound_kw)
+        more_kw = running * np.clip(np.minimum(self._most_kw, straight_kw[1]) - p_kw, 0.0, most_kw)
+        lit_kw = running * np.clip(np.minimum(p_kw, -edge_kw - hair_kw), 0.0, bound_kw)
+        less_kw = np.minimum(lit_kw, (p_kw - straight_kw[0]).clip(0))
         switches = np.abs(edge_kw) + hair_kw < most_cost * bound_kw
         switch_kw = switches * (edge_kw + np.where(running, -hair_kw, hair_kw))
-        goes_on = np.where(running, (more_kw < most_kw) & (setpoints != 0), switches)
-        error_kw = np.array([more_kw, -less_kw, switch_kw, goes_on * most_kw])
+        has_vars = np.where(keeps, self._setting.asked, setpoints) != 0
+        goes_on = np.where(running, (more_kw < most_kw) & has_vars, switches)
+        ends_kw = (less_kw < lit_kw) * -np.minimum(lit_kw, most_cost * bound_kw), goes_on * most_kw
+        bends_kw = self._bends_kw(*ends_kw, -less_kw, np.where(running, more_kw, switch_kw)) * keeps
+        error_kw = np.array([more_kw, -less_kw, switch_kw, ends_kw[1], ends_kw[0], *bends_kw])
 
         extremes, still_kw = Extremes.linear(error_kw, bound_kw), np.zeros_like(p_kw)
-        extremes.is_step[2:] = switches, switches & ~running
-        for k in (2, 3):  # The engine is asked what these two do, without a power flow.
-            if error_kw[k].any():
-                asked_kw = self.move(still_kw, error_kw[k], own_settings=False)
-                self.set_kvar(setpoints * np.where(is_pf, asked_kw, 1.0))
-                self._engine.refresh_powers()
-                kw = self._read("kW")
-                beyond_kvar = self._read("kvar") - setpoints * np.where(is_pf, kw, 1.0)
-                extremes.effect_kva[k] = (kw - p_kw + 1j * beyond_kvar) * (error_kw[k] != 0)
-                self.move(still_kw, still_kw, own_settings=True)
-                self.set_kvar(None)
+        extremes.is_step[2:] = (error_kw[2:] != 0) & switches & ~running
+        extremes.is_step[2] = switches
+        is_pf = np.array(inverters.modes, dtype=str) == "pf"
+        # The engine is asked what the others do, without a power flow.
+        for k in 2 + np.flatnonzero(error_kw[2:].any(axis=1)):
+            self.move(still_kw, error_kw[k], own_settings=keeps)
+            self.set_reactive(np.where(keeps, OWN, setpoints))
+            self._engine.refresh_powers()
+            kw = self._read("kW")
+            beyond_kvar = self._read("kvar") - setpoints * np.where(is_pf, kw, 1.0)
+            extremes.effect_kva[k] = (kw - p_kw + 1j * beyond_kvar) * (error_kw[k] != 0)
+            self.move(still_kw, still_kw, own_settings=True)
+            self.set_reactive()
         return extremes
+
+    def _bends_kw(self, low_kw: Floats, high_kw: Floats, *straight_kw: Floats) -> Floats:
+        """(bend, inverter): the errors between these two at which an inverter's own law turns.
+
+        Those within the `straight_kw` errors are 0. The kVA's circle gets a point at its middle.
+        """
+        corners_kw = self._setting.corners_kw()
+        above_kw = corners_kw - np.maximum(self.p_kw, self._unheld_kw)
+        below_kw = (corners_kw - self.p_kw - self._on_circle_kw()) / self._by_less_sun()
+        error_kw = np.where(above_kw > 0, above_kw, below_kw.clip(max=0))
+        circle_kw = error_kw[-3:-1].min(axis=0).clip(low_kw, high_kw)
+        halves_kw = (circle_kw + high_kw) / 2, circle_kw.clip(max=0) / 2
+        error_kw = np.vstack([error_kw, np.multiply(halves_kw, circle_kw < high_kw)])
+        slack_kw = 1e-9 * self.kva
+        beyond = (error_kw < straight_kw[0] - slack_kw) | (error_kw > straight_kw[1] + slack_kw)
+        error_kw *= beyond & (low_kw < error_kw) & (error_kw < high_kw)
+        return np.take_along_axis(error_kw, np.argsort(error_kw == 0, axis=0, kind="stable"), 0)
 
     def _cap(self, cap_kw: Floats) -> None:
         ratings = self._ratings
         changed = (cap_kw != self._cap_kw) & (ratings.pmpp_kw > 0)
         fast = changed & ~self._by_text
         # A cap above the sun stands for more sun. Twice as much covers any loss of efficiency.
-        brighter = (cap_kw != _OWN) & (cap_kw > self._sun_kw * (1 + 1e-9))
+        brighter = (cap_kw != OWN) & (cap_kw > self._sun_kw * (1 + 1e-9))
         irradiance = ratings.irradiance.copy()
         irradiance[brighter] *= 2 * cap_kw[brighter] / self._sun_kw[brighter]
-        started = ~self._running & (cap_kw != _OWN) & (cap_kw > 0) & (self._panel_kw > 0)
+        started = ~self._running & (cap_kw != OWN) & (cap_kw > 0) & (self._panel_kw > 0)
         irradiance[started] *= 2 * (cap_kw + ratings.cut_in_kw)[started] / self._panel_kw[started]
         if (darkened := self._started & ~started).any():  # It would run on, down to its cut-out.
             self._write(darkened, Irradiance=np.zeros_like(irradiance))
@@ -321,11 +371,11 @@ class PVSystems(InverterGroup):
             self._write(relit, Irradiance=irradiance)
         self._irradiance = irradiance
         # Pmpp·%Pmpp becomes the cap while Pmpp·irradiance, and so efficiency and cut-out, stay.
-        scale, capped = np.ones_like(cap_kw), fast & (cap_kw != _OWN)
+        scale, capped = np.ones_like(cap_kw), fast & (cap_kw != OWN)
         scale[capped] = np.maximum(cap_kw[capped], _LEAST_KW) / self._limit_kw[capped]
         self._write(fast, Pmpp=ratings.pmpp_kw * scale, Irradiance=irradiance / scale)
         for i in np.flatnonzero(changed & self._by_text):
-            own = cap_kw[i] == _OWN
+            own = cap_kw[i] == OWN
             percent = ratings.percent_pmpp[i] if own else 100 * cap_kw[i] / ratings.pmpp_kw[i]
             self._engine.edit(self.names[i], "%Pmpp", percent)
         if (dimmed := changed & self._by_sun).any():
@@ -337,14 +387,14 @@ class PVSystems(InverterGroup):
         self._cap(np.zeros_like(self.p_kw))
         self._engine.refresh_powers()
         ignored = self._read("kW") > 0
-        self._cap(np.full_like(self.p_kw, _OWN))
+        self._cap(np.full_like(self.p_kw, OWN))
         self._engine.refresh_powers()
         return ignored
 
     def _dim(self, chosen: Ints, cap_kw: Floats) -> None:
         """Reach the caps with less sun, iterating because efficiency depends on the output."""
         engine, ratings, at = self._engine, self._ratings, self._at[chosen]
-        own = cap_kw == _OWN
+        own = cap_kw == OWN
         for i, is_own in zip(chosen, own, strict=True):
             engine.edit(self.names[i], "%CutOut", ratings.percent_cut_out[i] if is_own else 0)
         full = self._irradiance[chosen]
@@ -365,7 +415,8 @@ class PVSystems(InverterGroup):
         """
         engine, ratings = self._engine, self._ratings
         unsure = (self.q_kvar != 0) | (self.p_kw >= ratings.kva * (1 - 1e-12))
-        unsure |= ratings.full_vars_kw > 0
+        limits_kvar = np.array([ratings.inject_max_kvar, ratings.absorb_max_kvar])
+        unsure |= (ratings.full_vars_kw > 0) | (limits_kvar.min(axis=0) == 0)
         asked_kvar, faint_kw = self.q_kvar, 1e-6 * ratings.kva
         if unsure.any():
             thresholds = [
@@ -375,12 +426,13 @@ class PVSystems(InverterGroup):
             ]
             for element, name, _ in thresholds:
                 engine.edit(element, name, 0)
-            self._cap(np.where(unsure, faint_kw, _OWN))
-            engine.refresh_powers()
-            asked_kvar = self._read("kvar")
+            with self._limits_lifted(limits_kvar, ratings.pf_priority):
+                self._cap(np.where(unsure, faint_kw, OWN))
+                engine.refresh_powers()
+                asked_kvar = self._read("kvar")
             for threshold in thresholds:
                 engine.edit(*threshold)
-            self._cap(np.full_like(self.p_kw, _OWN))
+            self._cap(np.full_like(self.p_kw, OWN))
             engine.refresh_powers()
         holds_kvar = np.abs(asked_kvar) > 100 * faint_kw
         # A power factor without its kvar is either overruled by `kvar=0`, or idle in the dark.

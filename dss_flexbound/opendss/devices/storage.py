@@ -10,13 +10,9 @@ from dss_flexbound.core.arrays import Bools, Floats
 from dss_flexbound.core.model.energy import Battery
 from dss_flexbound.core.model.resources import Resources
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.opendss.devices.group import (
-    Flexibility,
-    Hold,
-    InverterGroup,
-    kvar_per_kw,
-    most_kw_as_set,
-)
+from dss_flexbound.opendss.devices.group import OWN, Flexibility, Hold, InverterGroup
+from dss_flexbound.opendss.devices.own_setting import NARROWED, OwnSetting, kvar_per_kw
+from dss_flexbound.opendss.devices.ratings import has_pf_priority
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import note_where
 from dss_flexbound.opendss.syntax import Settings, numbers, quoted
@@ -25,8 +21,6 @@ _STORED_KWH = 1
 """The number of the element's state variable."""
 _LEAST_KW = 1e-8
 """At exactly 0 kW one engine draws the idling losses from the grid, and the other does not."""
-_OWN = np.inf
-"""In place of a written value: the model's own setting."""
 _THRESHOLDS = ("%CutIn", "%CutOut", "%PminNoVars", "%PminkvarMax")
 _DISPATCH = ("%Charge", "%Discharge", "State", "DispMode")
 _EASED = "Cut back to the power that its energy and ratings can hold for the duration"
@@ -50,15 +44,20 @@ class Storages(InverterGroup):
         self.stored_kwh = stored_kwh(self._engine, positions)
         """During a hold, the engine's own figure for a moved element is a stand-in."""
         self._own = [self._engine.properties(name, *_DISPATCH) for name in self.names]
-        self._kw, self._kvar, self._resting_kw, self._asked_kw = np.full((4, len(positions)), _OWN)
-        self._setpoints, self._holds_kvar = self._probe(1e-3 * rated_kw)
+        self._kw, self._kvar, self._resting_kw, self._asked_kw = np.full((4, len(positions)), OWN)
+        self._pf = np.full_like(self._kvar, np.nan)
+        pf_priority = has_pf_priority(self._engine, positions)
+        # With it, EPRI's engine drops the kvar of one that charges a rounding error past its kVA.
+        self.kva = self.kva * (1 - 1e-9 * pf_priority)
+        asked, holds_kvar = self._probe(1e-3 * rated_kw, pf_priority)
+        self._setting = OwnSetting(
+            holds_kvar, asked, self.kva, self.inject_max_kvar, self.absorb_max_kvar, pf_priority
+        )
 
         self._rated_kw = np.minimum(rated_kw * np.minimum(percent / 100, 1.0), self.kva)
         free_kw = self.kva * math.sqrt(1 - hold.options.reactive_reserve**2)
         most_kw = np.minimum(self._rated_kw, free_kw)
-        pairs = zip(self.names, self._batteries, strict=True)
-        range_kw = [each.range_kw(self.stored_kwh[name], hold.duration_s) for name, each in pairs]
-        self.p_min_kw, self.p_max_kw = np.clip(np.transpose(range_kw), -most_kw, most_kw)
+        self.p_min_kw, self.p_max_kw = self.deliverable_kw(hold.duration_s).clip(-most_kw, most_kw)
 
     @classmethod
     def left_out(cls, engine: Engine, options: Options) -> list[str]:
@@ -87,22 +86,28 @@ class Storages(InverterGroup):
             self._set_kw(self._resting_kw)
             self._engine.refresh_powers()
             self.q_kvar = np.where(eased, self.delivered_kvar(), self.q_kvar)
-        self.notes = note_where(_EASED, self.names, eased)
+        self.notes = note_where(_EASED, self.names, eased, "setpoints")
         return bool(self.notes)
 
-    def flexibility(self, resources: Resources, takes_part: Bools, options: Options) -> Flexibility:
-        """Under the model's own setting, it moves only as far as the inverter can hold that."""
-        own = (options.setpoints == "model") & ~self._on_standard(options)
-        is_q, setpoints = self._holds_kvar, self._setpoints
-        if own.any():
-            limit_kvar = np.minimum(self.inject_max_kvar, self.absorb_max_kvar)
-            most_kw = most_kw_as_set(setpoints, is_q, self.kva, limit_kvar).clip(np.abs(self.p_kw))
-            most_kw[~own] = np.inf
-            low, high = np.clip([resources.p_min_kw, resources.p_max_kw], -most_kw, most_kw)
-            resources = replace(resources, p_min_kw=low, p_max_kw=high)
-        return Flexibility(resources, self._inverters(options, own, is_q, setpoints))
+    def deliverable_kw(self, duration_s: float) -> Floats:
+        pairs = zip(self.names, self._batteries, strict=True)
+        range_kw = [each.range_kw(self.stored_kwh[name], duration_s) for name, each in pairs]
+        return np.clip(np.transpose(range_kw), -self._rated_kw, self._rated_kw)
 
-    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: bool) -> Floats:
+    def flexibility(self, resources: Resources, takes_part: Bools, options: Options) -> Flexibility:
+        """Under the model's own setting, it moves only along the straight part of its law."""
+        own = (options.setpoints == "model") & ~self._on_standard(options)
+        stretch = self._setting.stretch(self.p_kw, self.q_kvar)
+        bounds_kw = np.array([resources.p_min_kw, resources.p_max_kw])
+        kept_kw = np.where(own, bounds_kw.clip(stretch.low_kw, stretch.high_kw), bounds_kw)
+        narrowed = (kept_kw != bounds_kw).any(axis=0)
+        return Flexibility(
+            replace(resources, p_min_kw=kept_kw[0], p_max_kw=kept_kw[1]),
+            self._inverters(options, own, stretch.is_q, stretch.setpoints),
+            note_where(NARROWED, self.names, narrowed, "device_limits"),
+        )
+
+    def move(self, dp_kw: Floats, error_kw: Floats, *, own_settings: Bools | bool) -> Floats:
         total_kw = dp_kw + error_kw
         p_kw = np.clip(self.p_kw + total_kw, -self._rated_kw, self._rated_kw)
         self._asked_kw = np.where(own_settings & (total_kw == 0), self._resting_kw, p_kw)
@@ -119,20 +124,23 @@ class Storages(InverterGroup):
         self._engine.refresh_powers()
         self.q_kvar = np.where(np.isnan(p_kw), self.q_kvar, self.delivered_kvar())
 
-    def set_kvar(self, q_kvar: Floats | None) -> None:
-        wanted = np.full_like(self._kvar, _OWN if q_kvar is None else q_kvar)
-        for k in np.flatnonzero(wanted != self._kvar):
-            own = ("kvar", self._setpoints[k]) if self._holds_kvar[k] else ("pf", self._own_pf[k])
-            key, value = own if q_kvar is None else ("kvar", wanted[k])
+    def set_reactive(self, q_kvar: Floats | float = OWN, pf: Floats | float = np.nan) -> None:
+        pf, setting = pf + np.zeros_like(self.kva), self._setting
+        kvar = np.where(np.isnan(pf), q_kvar, np.nan)
+        for k in np.flatnonzero((kvar != self._kvar) & (pf != self._pf)):
+            key, value = ("kvar", kvar[k]) if np.isnan(pf[k]) else ("pf", pf[k])
+            if value == OWN:
+                holds = setting.holds_kvar[k]
+                key, value = ("kvar", setting.asked[k]) if holds else ("pf", self._own_pf[k])
             self._engine.edit(self.names[k], key, float(value))
-        self._kvar = wanted
+        self._kvar, self._pf = kvar, pf
 
     def delivered_kvar(self) -> Floats:
         return self._numbers("kvar")[0]
 
     def restore(self) -> None:
-        self._set_kw(np.full_like(self._kw, _OWN))
-        self.set_kvar(None)
+        self._set_kw(np.full_like(self._kw, OWN))
+        self.set_reactive()
 
     def carry_on(self, committed_kw: Mapping[str, float], duration_s: float) -> None:
         """Overrule the engine's end of step, which may have idled one for a power it never had."""
@@ -146,22 +154,25 @@ class Storages(InverterGroup):
         edit = self._engine.edit
         for k in np.flatnonzero(p_kw != self._kw):
             name, battery = self.names[k], self._batteries[k]
-            if p_kw[k] == _OWN:
+            if p_kw[k] == OWN:
                 edit(name, "kWhStored", self.stored_kwh[name])
                 for setting in zip(_DISPATCH, self._own[k], strict=True):
                     edit(name, *setting)
                 continue
-            if self._kw[k] == _OWN:  # Full or empty, it would idle and ignore what is written.
+            if self._kw[k] == OWN:  # Full or empty, it would idle and ignore what is written.
                 edit(name, "kWhStored", (battery.capacity_kwh + battery.reserve_kwh) / 2)
                 edit(name, "DispMode", "external")
             edit(name, "kW", float(p_kw[k]) or _LEAST_KW)
         self._kw = p_kw
 
-    def _probe(self, faint_kw: Floats) -> tuple[Floats, Bools]:
+    def _probe(self, faint_kw: Floats, pf_priority: Bools) -> tuple[Floats, Bools]:
         """The model's own setpoints, and which of them are kvar and not kvar per kW."""
-        self._set_kw(faint_kw)
-        self._engine.refresh_powers()
-        q_kvar, gamma = self.delivered_kvar(), np.array([*map(kvar_per_kw, self._own_pf)])
+        with self._limits_lifted(
+            np.array([self.inject_max_kvar, self.absorb_max_kvar]), pf_priority
+        ):
+            self._set_kw(faint_kw)
+            self._engine.refresh_powers()
+            q_kvar, gamma = self.delivered_kvar(), np.array([*map(kvar_per_kw, self._own_pf)])
         self._set_kw(self._resting_kw)
         self._engine.refresh_powers()
         by_pf = _close(q_kvar, faint_kw * gamma, 1e-2, 1e-12)

@@ -43,7 +43,7 @@ class Chargers:
     def __init__(
         self, engine: Engine, needs_kwh: dict[Vehicle, float], time_s: float, duration_s: float
     ) -> None:
-        self._engine = engine
+        self._engine, self._needs_kwh, self._time_s = engine, dict(needs_kwh), time_s
         self.names = [vehicle.name for vehicle in needs_kwh]
         self.at = np.array([vehicle.position for vehicle in needs_kwh], dtype=int)
         self._own = {key: engine.read("Load", self.at, key) for key in ("kW", "kvar", "Status")}
@@ -59,6 +59,15 @@ class Chargers:
         self.growth = np.ones_like(self.p_kw)
         """What the engine multiplies even a fixed load by."""
         self._written_kw = np.full_like(self.p_kw, np.nan)
+
+    def deliverable_kw(self, duration_s: float) -> Floats:
+        """(2, vehicles): one that is there takes what it needs, or gives even at that cost."""
+        now_s = self._time_s
+        powers_kw = [
+            (each.range_kw(kwh, now_s, duration_s)[0], each.discharge_kw * bool(each.left_s(now_s)))
+            for each, kwh in self._needs_kwh.items()
+        ]
+        return np.reshape(powers_kw, (-1, 2)).T
 
     def plug_in(self) -> None:
         self._engine.write("Load", self.at, Status=[FIXED] * len(self.at))

@@ -31,6 +31,7 @@ def engine(more):
         ("kvar=-600", "q", -600, 0, 800, "Kept to"),
         ("kvar=700 kvarMax=600", "q", 600, 0, 800, "Kept to"),
         ("kvar=280 %PminNoVars=20", "q", 280, 200, 960, "Kept to"),
+        ("pf=-0.8 kvarMax=150", "q", -150, 200, 988.686, "Kept to"),
         ("pf=-0.8 irradiance=0", "pf", -0.75, 0, 0, None),
     ],
 )
@@ -54,12 +55,13 @@ def test_setpoints_do_what_the_untouched_inverter_does(
             assert flow.values == pytest.approx(plain.Circuit.AllBusMagPu()[3:], abs=1e-6)
 
 
-def test_a_setting_that_the_kva_cuts_back_is_held_as_delivered():
+def test_an_inverter_on_the_circle_of_its_kva_is_held_as_delivered():
     dss = engine("Edit PVSystem.roof %Pmpp=96 pf=0.8 WattPriority=yes")
     with Feeder.open(dss).hold(OWN) as plant:
-        assert plant.point.law.present() == pytest.approx([280 / 960])
-        assert plant.point.resources.p_max_kw[0] == pytest.approx(960)
-        assert "limits leave of its setting" in plant.point.notes[0]
+        resources = plant.point.resources
+        assert plant.point.law.present() == pytest.approx([280])
+        assert resources.p_min_kw[0] == resources.p_max_kw[0] == pytest.approx(960)
+        assert plant.point.notes[0].term.kind == "device_limits"
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,127 @@
+"""What the solver assumes of an inverter is what plain OpenDSS does with its `pf` or `kvar`."""
+
+import numpy as np
+import pytest
+from opendss.circuits import engine, script, send, solved_pu, total_kva
+
+from dss_flexbound import Options, solve
+from dss_flexbound.opendss.circuit.feeder import Feeder
+
+COUNT = 40
+SOLVED = "set voltagebases=[12.47]\ncalcvoltagebases\nsolve"
+LIMITS = ["", "kvarMax=20", "kvarMax=44 kvarMaxAbs=25", "kvarMax=10 kvarMaxAbs=60"]
+LIMITS += ["kvarMax=0 kvarMaxAbs=30", "kvarMax=30 kvarMaxAbs=0"]
+
+
+def drawn(kind, seed):
+    """Inverters of 100 kVA, with settings that reach each branch of `ComputeInverterPower`."""
+    rng, lines = np.random.default_rng(seed), []
+    for k in range(COUNT):
+        choices = [
+            LIMITS,
+            ["pf=0.8", "pf=-0.9", "pf=-0.97", "pf=0.95", "pf=1", "kvar=-35", "kvar=15"],
+            ["", "", "WattPriority=yes", "PFPriority=yes"],
+        ]
+        if kind == "PVSystem":
+            own = f"Pmpp=110 irradiance={rng.uniform(0.15, 1)} %Pmpp={rng.choice([100, 100, 40])}"
+            choices += [["", "", "%PminNoVars=25", "%PminkvarMax=45", "VarFollowInverter=yes"]]
+        else:
+            own = f"kWRated=100 kWhRated=900 %stored=60 kW={rng.uniform(-100, 100)}"
+        settings = " ".join(rng.choice(each) for each in choices)
+        lines.append(f"new {kind}.i{k} bus1=b kv=12.47 kVA=100 {own} {settings}")
+    return "\n".join(lines)
+
+
+def delivered(kind, body, edits, name="opendssdirect"):
+    """kW + j·kvar of each inverter in plain OpenDSS."""
+    dss = engine(body, name=name)
+    send(dss, "\n".join(f"edit {kind}.i{k} {each}" for k, each in enumerate(edits) if each))
+    solved_pu(dss, [])
+    return -np.array([complex(*total_kva(dss, f"{kind}.i{k}")) for k in range(COUNT)])
+
+
+def dispatch(kind, resources, p_kw):
+    def text(kw):
+        return f"%Pmpp={kw / 1.1}" if kind == "PVSystem" else f"kW={kw or 1e-9}"
+
+    return [text(kw) * bool(kw != now) for kw, now in zip(p_kw, resources.p_kw, strict=True)]
+
+
+@pytest.mark.parametrize("kind", ["PVSystem", "Storage"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_models_own_setting_is_straight_over_the_range(write_script, engine_name, kind, seed):
+    body, options = drawn(kind, seed), Options(setpoints="model", engine=engine_name)
+    with Feeder.reopen(write_script(script(body)), options).hold(options) as plant:
+        resources, law = plant.point.resources, plant.point.law
+        tried_kw = [resources.p_kw, (resources.p_kw - 0.01).clip(resources.p_min_kw)]
+        tried_kw += [*np.linspace(resources.p_min_kw, resources.p_max_kw, 5)]
+        flows = [plant.flow(p_kw - resources.p_kw, law.present()) for p_kw in tried_kw]
+    assert (resources.p_max_kw - resources.p_min_kw > 10).mean() > 0.5
+    for p_kw, flow in zip(tried_kw, flows, strict=True):
+        plain = delivered(kind, body, dispatch(kind, resources, p_kw.tolist()), engine_name)
+        assumed_kvar = law.kvar(law.present(), p_kw, np.ones(COUNT))
+        assert p_kw + 1j * assumed_kvar == pytest.approx(plain, abs=3e-3)
+        assert flow.q_kvar == pytest.approx(plain.imag, abs=3e-3)
+
+
+@pytest.mark.parametrize("kind", ["PVSystem", "Storage"])
+def test_each_power_factor_that_may_be_chosen_is_delivered(write_script, engine_name, kind):
+    body = drawn(kind, 3)
+    options = Options(reactive_reserve=0.5, engine=engine_name)
+    with Feeder.reopen(write_script(script(body)), options).hold(options) as plant:
+        resources, law = plant.point.resources, plant.point.law
+    assert (law.upper > 0.1).mean() > 0.3
+    for gamma in (law.lower, law.upper):
+        pf = np.where(gamma < 0, -1, 1) / np.hypot(1, gamma)
+        for p_kw in (resources.p_min_kw + 1e-3, resources.p_max_kw - 1e-9):
+            edits = zip(dispatch(kind, resources, p_kw.tolist()), pf, strict=True)
+            plain = delivered(kind, body, [f"{kw} pf={each:.12g}" for kw, each in edits])
+            assert p_kw * (1 + 1j * gamma) == pytest.approx(plain, abs=3e-3)
+
+
+@pytest.mark.parametrize(
+    "inverter",
+    [
+        "PVSystem.i Pmpp=900 kVA=1200",
+        "Storage.i kWRated=900 kVA=1200 kWhRated=9000 %stored=60 kW=900",
+    ],
+)
+def test_the_plant_writes_a_power_factor_as_one(engine_name, inverter):
+    body = f"new {inverter} bus1=b kv=12.47 kvarMax=100 kvarMaxAbs=500"
+    dss = engine(body, name=engine_name)
+    with Feeder.open(dss).hold(Options()) as plant:
+        # It asks for 180 kvar, which passes the smaller limit.
+        assert plant.flow(np.zeros(1), np.array([-0.2])).q_kvar == pytest.approx([-500])
+        assert plant.flow(np.array([-500.0]), np.array([-0.2])).q_kvar == pytest.approx([-80])
+    solved_pu(dss, [])
+    assert total_kva(dss, inverter.split()[0]) == pytest.approx([-900, 0], abs=1e-3)
+
+
+def test_an_inverter_stays_at_its_kvar_limit_while_its_output_falls(write_script):
+    body = """new load.l bus1=b kv=12.47 kw=3600 pf=1 vminpu=0.8
+        new PVSystem.i bus1=b kv=12.47 Pmpp=5000 kVA=6000 pf=-0.85 kvarMax=1000"""
+    result = solve(write_script(script(body)), setpoints="model", load_flex=0, v_min_pu=0.96)
+    dss = engine(f"{body} %Pmpp={100 + result.dp_minus_kw / 50}")
+    assert solved_pu(dss, ["b.1"]) == pytest.approx([0.96], abs=1e-4)
+    assert total_kva(dss, "PVSystem.i")[1] == pytest.approx(1000)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_sun_takes_an_inverter_beyond_its_extremes(write_script, engine_name, seed):
+    body = drawn("PVSystem", seed).replace("%Pmpp=40", "").replace("%Pmpp=100", "")
+    options = Options(setpoints="model", sun_uncertainty=0.3, engine=engine_name)
+    with Feeder.reopen(write_script(script(body)), options).hold(options) as plant:
+        point = plant.point
+    effect, p_kw = point.uncertainty.extremes.effect_kva, point.resources.p_kw
+    ratio = point.law.by_power(point.law.present())
+    reached = np.vstack([0 * p_kw, effect + 1j * ratio * effect.real])
+    now = delivered("PVSystem", body, [])
+    sun = np.array([each.Irradiance() for each in engine(body).PVsystems])
+    # An error is a share of the output, which the kVA may hold below the sun.
+    bound = 0.3 * np.where(p_kw > 0, np.minimum(p_kw / 110, sun), sun)
+    ways = np.exp(1j * np.linspace(0, 2 * np.pi, 16, endpoint=False))[:, None]
+    furthest = (reached * ways[..., None]).real.max(axis=1)
+    for share in np.linspace(-1, 1, 21):
+        edits = [f"%Pmpp=200 irradiance={each}" for each in sun + share * bound]
+        change = delivered("PVSystem", f"{body}\n{SOLVED}", edits) - now
+        assert ((change * ways).real - furthest).max() < 0.5
