@@ -93,11 +93,12 @@ class OwnSetting:
         gamma = self.asked * ~self.holds_kvar
         limit_kvar = np.where(self.asked > 0, self.inject_max_kvar, self.absorb_max_kvar)
         flat_kvar = np.where(self.holds_kvar, np.abs(self.asked), np.inf).clip(max=limit_kvar)
-        steps_kw = [_over(self._smaller_kvar, gamma), self.no_vars_kw, self.full_vars_kw]
-        sides_kw = [kw * (1 + side * _HAIR) + 0 * gamma for kw in steps_kw for side in (-1, 1)]
         flat_kw = np.sqrt(np.maximum(self.kva**2 - flat_kvar**2, 0.0))
         scale = _over(np.abs(self.asked), flat_kvar).clip(1)
         flat_kw *= np.where(self.pf_priority & self.holds_kvar, scale, 1.0)
+        steps_kw = [_over(self._smaller_kvar, gamma), self.no_vars_kw, self.full_vars_kw]
+        steps_kw.append(flat_kw * self.pf_priority)
+        sides_kw = [kw * (1 + side * _HAIR) + 0 * gamma for kw in steps_kw for side in (-1, 1)]
         corners_kw = np.array([*sides_kw, flat_kw, self.kva / np.hypot(1, gamma), self.kva])
         return corners_kw * (self.asked != 0)
 

@@ -1,5 +1,7 @@
 """What the solver assumes of an inverter is what plain OpenDSS does with its `pf` or `kvar`."""
 
+import re
+
 import numpy as np
 import pytest
 from opendss.circuits import engine, script, send, solved_pu, total_kva
@@ -51,6 +53,9 @@ def dispatch(kind, resources, p_kw):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_models_own_setting_is_straight_over_the_range(write_script, engine_name, kind, seed):
     body, options = drawn(kind, seed), Options(setpoints="model", engine=engine_name)
+    if (kind, engine_name) == ("Storage", "py-dss-interface"):
+        # Past a kvar limit, this engine gives such an element another power each time it is loaded.
+        body = re.sub(r"(kvarMax.* kvar=\S+) PFPriority=yes", r"\1", body)
     with Feeder.reopen(write_script(script(body)), options).hold(options) as plant:
         resources, law = plant.point.resources, plant.point.law
         tried_kw = [resources.p_kw, (resources.p_kw - 0.01).clip(resources.p_min_kw)]
