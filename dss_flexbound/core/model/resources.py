@@ -65,4 +65,6 @@ class Inverters:
     @staticmethod
     def none() -> "Inverters":
         empty = np.zeros(0)
-        return Inverters(np.arange(0), (), empty, empty, empty, empty, empty, keeps_setting=empty > 0)
+        return Inverters(
+            np.arange(0), (), empty, empty, empty, empty, empty, keeps_setting=empty > 0
+        )

@@ -76,12 +76,11 @@ class OwnSetting:
         most_kvar = pf_max_kvar(self.inject_max_kvar, self.absorb_max_kvar)
         most_kw = most_kw_as_set(setpoints, ~is_line, self.kva, most_kvar)
         is_on = (is_line | is_flat) & (least_kw <= size_kw + same)
-        ends_kw = np.where(is_on, [least_kw, most_kw], size_kw)
-        least_kw, most_kw = ends_kw[0].clip(max=size_kw), ends_kw[1].clip(size_kw)
+        least_kw, most_kw = np.where(is_on, [least_kw, most_kw], size_kw)
         # Storage may cross zero where nothing bends on the way.
         crosses = is_on & (least_kw == 0) & (is_line | self.holds_kvar)
-        low_kw = np.where(crosses | (p_kw < 0), -most_kw, least_kw)
-        high_kw = np.where(crosses | (p_kw >= 0), most_kw, -least_kw)
+        low_kw = np.where(crosses | (p_kw < 0), -most_kw, least_kw).clip(max=p_kw)
+        high_kw = np.where(crosses | (p_kw >= 0), most_kw, -least_kw).clip(p_kw)
         return Stretch(~is_line, setpoints, low_kw, high_kw, ~is_on)
 
     def corners_kw(self) -> Floats:
