@@ -82,15 +82,16 @@ def time_notes(engine: Engine, asked: float | None, private: bool, has_shapes: b
 
 
 def shape_hours(engine: Engine, shapes: Shapes) -> dict[str, float]:
-    """How long each shape lasts that the present mode follows, unless it is a single point."""
+    """How long each shape lasts that the present mode follows; 0 for a single point."""
     mode = time_series(engine)
     column = list(SHAPE_MODES).index(mode) if mode in SHAPE_MODES else 0
     names = {each[column] or each[0] for each in shapes if mode} - {""}
     found = {}
     for name in sorted(names | {*signals.curves(engine, mode).values()}):
         points, interval = (float(*_asked(engine, name, key)) for key in ("npts", "interval"))
-        if points > 1:
-            found[name] = points * interval or max(_asked(engine, name, "hour"), default=0.0)
+        is_uneven = points > 1 and not interval
+        ends = _asked(engine, name, "hour") if is_uneven else [points * interval * (points > 1)]
+        found[name] = max(ends, default=0.0)
     return found
 
 

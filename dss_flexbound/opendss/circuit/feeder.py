@@ -41,6 +41,7 @@ from dss_flexbound.opendss.engines.choice import is_installed, live_engine
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.bases import work_out_bases
 from dss_flexbound.opendss.notes import listed, note
+from dss_flexbound.opendss.script.duplicates import refuse_duplicates
 from dss_flexbound.opendss.script.frequency import check_frequency
 from dss_flexbound.opendss.script.loading import LEAST_LIMITS, load_script
 from dss_flexbound.opendss.script.reader import Command
@@ -81,6 +82,7 @@ class Feeder:
         self._carried: Sequence[ControlPosition] = ()
         self._prepared = False
         self._shapes: clock.Shapes = set()
+        self._shape_faults: dict[str, str] = {}
         self._shape_hours: dict[str, float] | None = None
         self.model: ModelFile | None = None
         self.scripts: frozenset[Path] = frozenset()
@@ -103,6 +105,7 @@ class Feeder:
             feeder.model = ModelFile.of(source, model.files)
             feeder.scripts = frozenset(command.path for command in model.commands)
             feeder._model_notes, feeder._additions = model.notes, model.repairs
+            feeder._shape_faults = model.faults
             feeder._check(model.commands)
         else:
             feeder = cls(live_engine(source), private=False)
@@ -198,10 +201,11 @@ class Feeder:
             on_settings = self._change_for_now(undo)
             duration_s = options.duration_s or self._step_s
             chargers = self._plug_in(options, duration_s, undo)
+            on_time = self._time_notes(options)
             notes, settled = self._solve_what_is_fed(undo, live)
             self._step_solved = True
             undo.callback(self._solve_again)
-            notes = self._model_notes + on_settings + notes + self._time_notes(options)
+            notes = self._model_notes + on_settings + notes + on_time
             with _without_collection():
                 plant = self._reader.take_hold(
                     options, notes, undo, chargers, duration_s, settled=settled
@@ -282,6 +286,9 @@ class Feeder:
         if self._private or options.hour is not None:
             if self._shape_hours is None or not self._private:
                 self._shape_hours = clock.shape_hours(engine, self._shapes)
+            for name in self._shape_hours:
+                if fault := self._shape_faults.get(name.lower()):
+                    raise InputError(fault)
             notes += clock.repeat_notes(self._shape_hours, clock.present_hour(engine))
         return notes
 
@@ -339,6 +346,8 @@ class Feeder:
             if not any(engine.elements(kind) for kind in DEVICE_KINDS):
                 raise InputError(NO_RESOURCE)
             refuse_regulated_autos(engine)
+            if not self._private:
+                refuse_duplicates(engine)
             bases = engine.base_volts()
         except UnicodeError as error:
             raise InputError("The model has names that are not UTF-8. Save it as UTF-8.") from error

@@ -12,10 +12,13 @@ from dss_flexbound.opendss.controls.positions import followers_of, refuse_regula
 from dss_flexbound.opendss.engines.choice import new_engine
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import note
+from dss_flexbound.opendss.script.failures import Failures
+from dss_flexbound.opendss.script.older import MOST_FUSE_PHASES
 from dss_flexbound.opendss.script.reader import Command, located, read_model
 from dss_flexbound.opendss.syntax import edit_command, fields
 
 LEAST_LIMITS = {"MaxIterations": 200, "MaxControlIterations": 200}
+_SOLVING = ("solve", "capacity")
 _USER_MODELS = {"Generator": "6", "PVSystem": "3", "Storage": "3"}
 _NO_LIBRARY = "Studied without the library that UserModel, ShaftModel or DynaDLL names"
 
@@ -28,6 +31,8 @@ class LoadedScript:
     repairs: list[str]
     """Commands that were run after the script's own."""
     files: list[Path]
+    faults: dict[str, str]
+    """Why a shape, named in full and in lower case, cannot be followed."""
 
 
 def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -> LoadedScript:
@@ -39,19 +44,27 @@ def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -
     commands, notes = reading.commands, reading.notes
     lost = {each.lost_library: each for each in commands if each.lost_library}
     engine = new_engine(engine_name, scratch)
-    for solves, batch in groupby(commands, lambda command: command.text.startswith("solve")):
+    failures = Failures(engine, commands)
+    for solves, batch in groupby(commands, lambda command: command.text.startswith(_SOLVING)):
         if solves and engine.circuit():
             _refuse_user_models(engine, lost.values())
             refuse_regulated_autos(engine)
-        _run(engine, list(batch), solves=solves)
+            _refuse_wide_fuses(engine)
+        _run(engine, list(batch), failures, solves=solves)
     _refuse_user_models(engine, lost.values())
     if _bases_left_unapplied(commands) and engine.circuit():
         with suppress(EngineError):  # The model then counts as one without bases.
             engine.command("calcvoltagebases")
-    repairs = _watt_priorities(engine, commands) if engine.circuit() else []
+    repairs: list[str] = []
+    if engine.circuit():
+        _refuse_wide_fuses(engine)
+        repairs += reading.guards + _watt_priorities(engine, commands)
+        if any(each.text.startswith("capacity") for each in commands):
+            load = float(engine.command("get loadmult"))
+            notes.append(f"The script runs `Capacity`, which sets loadmult. It ends at {load:g}.")
     engine.commands(repairs)
-    notes += note(_NO_LIBRARY, list(lost))
-    return LoadedScript(engine, commands, notes, repairs, reading.files)
+    notes += note(_NO_LIBRARY, list(lost)) + failures.notes()
+    return LoadedScript(engine, commands, notes, repairs, reading.files, reading.faults)
 
 
 def _watt_priorities(engine: Engine, commands: list[Command]) -> list[str]:
@@ -81,37 +94,52 @@ def _refuse_user_models(engine: Engine, stripped: Iterable[Command]) -> None:
                 raise InputError(located(line.path, line.line, problem))
 
 
-def _run(engine: Engine, batch: list[Command], *, solves: bool) -> None:
-    current = batch[0]
+def _refuse_wide_fuses(engine: Engine) -> None:
+    """Call this before a solve, in which such a fuse would write beyond its memory."""
+    for name in engine.elements("Fuse") if engine.name == "opendssdirect" else ():
+        watched = engine.properties(name, "MonitoredObj")[0]
+        if watched and int(*engine.properties(watched, "phases")) > MOST_FUSE_PHASES:
+            raise InputError(
+                f"{name} watches more than {MOST_FUSE_PHASES} phases, which damages the memory of "
+                "opendssdirect. Remove that fuse, or use `--engine py-dss-interface`."
+            )
+
+
+def _run(engine: Engine, batch: list[Command], failures: Failures, *, solves: bool) -> None:
+    current, pending = batch[0], iter(batch)
 
     def texts() -> Iterator[str]:
         """The engine takes one at a time, so `current` is the one that fails."""
         nonlocal current
-        for command in batch:
+        for command in pending:
             current = command
-            yield command.text
+            if not (failures.dropped and command.element.lower() in failures.dropped):
+                yield command.text
 
-    try:
-        if solves and engine.circuit():
-            for text in texts():
-                _solve(engine, text.removeprefix("solve"))
-        else:
-            engine.commands(texts())
-    except EngineError as error:
-        raise InputError(located(current.path, current.line, error)) from error
-    except UnicodeError as error:  # The engine cut a character in two for its message.
-        problem = "OpenDSS refuses this line. Check it, or write its names in ASCII."
-        raise InputError(located(current.path, current.line, problem)) from error
+    while True:
+        try:
+            if solves and engine.circuit():
+                for text in texts():
+                    _solve(engine, text)
+            else:
+                engine.commands(texts())
+            return
+        except EngineError as error:
+            failures.excuse(current, error)
+        except UnicodeError:  # The engine cut a character in two for its message.
+            problem = "OpenDSS refuses this line. Check it, or write its names in ASCII."
+            failures.excuse(current, EngineError(problem))
 
 
-def _solve(engine: Engine, options: str) -> None:
+def _solve(engine: Engine, text: str) -> None:
     """With room to converge. If it still does not, our own solve of the whole model says so."""
-    if options:
-        engine.command(f"set{options}")
+    if text.startswith("solve "):
+        engine.command(text.replace("solve", "set", 1))
+        text = "solve"
     own = {name: engine.setting(name) for name in LEAST_LIMITS}
     engine.configure(**{name: max(own[name], least) for name, least in LEAST_LIMITS.items()})
     try:
-        engine.command("solve")
+        engine.command(text)
     except ConvergenceError:
         engine.command("")  # Any command lifts the engine's abort flag.
     engine.configure(**own)

@@ -3,6 +3,7 @@
 import re
 import shutil
 import unicodedata
+from itertools import count
 from pathlib import Path
 
 from dss_flexbound.core.errors import InputError
@@ -44,6 +45,7 @@ class ModelFiles:
         self._scratch = scratch
         self._scripts: dict[Path, tuple[int, list[tuple[int, str]]]] = {}
         self._copies: dict[tuple[Path, bool], Path] = {}
+        self._numbers = count()
         self._script_bytes = self._data_bytes = self._includes = self._lines = 0
         self._cleaned: dict[Path, str] = {}
         self.read: dict[Path, None] = {}
@@ -66,23 +68,42 @@ class ModelFiles:
         _refuse_over(self._lines, MOST_LINES, "commands")
         return lines
 
-    def copy(self, folder: Path, name: str, *, binary: bool = False) -> Path:
-        """A copy of a data file that both engines can read: a plain name, and plain UTF-8."""
+    def data_file(self, folder: Path, name: str) -> Path:
         path = find(folder, name)
         if not (path and path.is_file()):
             raise InputError(f"The data file {name} is not in {folder}. Check its name.")
+        return path
+
+    def copy(self, path: Path, *, binary: bool = False) -> Path:
+        """A copy of a data file that both engines can read: a plain name, and plain UTF-8."""
         if (path, binary) not in self._copies:
             self.read[path] = None
-            self._data_bytes += path.stat().st_size
-            _refuse_over(self._data_bytes, MOST_DATA_BYTES, "bytes of data files")
-            plain_name = re.sub(r"[^a-z0-9.]", "_", path.name.lower())[-60:]
-            copy = self._scratch / f"{len(self._copies)}_{plain_name}"
+            self._spend(path.stat().st_size)
+            copy = self._copies[path, binary] = self._new_file(path)
             if binary:
                 shutil.copyfile(path, copy)
             else:
                 copy.write_text(self._data(path), encoding="utf-8")
-            self._copies[path, binary] = copy
         return self._copies[path, binary]
+
+    def write(self, path: Path, text: str) -> Path:
+        """A file to read in place of a data file."""
+        self._spend(len(text))
+        (other := self._new_file(path)).write_text(text, encoding="utf-8")
+        return other
+
+    def reads_later_column(self, path: Path) -> bool:
+        """Whether a script that was opened so far takes any but the first column of a file."""
+        later = re.compile(rf"{re.escape(path.name)}[^])]*\bc\w*\s*=\s*(?!1\b)\d", re.IGNORECASE)
+        return any(later.search(line) for _, lines in self._scripts.values() for _, line in lines)
+
+    def _spend(self, data_bytes: int) -> None:
+        self._data_bytes += data_bytes
+        _refuse_over(self._data_bytes, MOST_DATA_BYTES, "bytes of data files")
+
+    def _new_file(self, like: Path) -> Path:
+        plain_name = re.sub(r"[^a-z0-9.]", "_", like.name.lower())[-60:]
+        return self._scratch / f"{next(self._numbers)}_{plain_name}"
 
     def _script_lines(self, path: Path) -> list[tuple[int, str]]:
         lines = command_lines(self._text(path, "script"))

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.opendss.script.vocabulary import properties, spelt_out
-from dss_flexbound.opendss.syntax import Field, is_yes
+from dss_flexbound.opendss.syntax import Field, array, is_yes
 
+MOST_FUSE_PHASES = 4
+"""OpenDSS keeps a fuse's states in a block of memory that holds no more."""
 _KVAR_LIMITS = ("kvarMax", "kvarMaxAbs")
 _RENAMED: dict[str, dict[str, tuple[str, ...]]] = {
     "pvsystem": {"pctPmpp": ("%Pmpp",), "kvarLimit": _KVAR_LIMITS},
@@ -52,6 +54,8 @@ class Translator:
         for field in given:
             if field.name and kind in _CLASSES:
                 yield from self._setting(kind, field)
+            elif (kind, field.name) == ("fuse", "action"):
+                yield self._fuse_state(field.value)
             else:
                 yield field
 
@@ -80,6 +84,13 @@ class Translator:
         if name in ("derlist", "element"):
             return [Field(field.name, self.names(field.written))]
         return [field]
+
+    def _fuse_state(self, action: str) -> Field:
+        """`action` writes six states into room for three, and so damages the engine's heap."""
+        if not (state := {"o": "open", "c": "closed"}.get(action[:1].lower())):
+            raise InputError(f"A fuse has no action {action[:40]!r}. Write open or close.")
+        self._changes["a fuse's action as its state"] = None
+        return Field("state", array([state] * MOST_FUSE_PHASES))
 
     def _reference(self, value: str) -> Field:
         if not (old := spelt_out(value.lower(), _REFERENCES)):

@@ -21,9 +21,24 @@ MODEL_COMMANDS = _words("""
     enable disable open close reset next sample clear calcvoltagebases setkvbase buildy init
     allocateloads makebuslist makeposseq reduce interpolate reconductor setloadandgenkv setbusxy
     updatestorage reprocessbuses cleanup finishtimestep remove select
-    _initsnap _solvenocontrol _samplecontrols _docontrolactions _solvedirect _solvepflow
+    capacity _initsnap _solvenocontrol _samplecontrols _docontrolactions _solvedirect _solvepflow
 """)
 """Passed on as they are. A command that is neither here nor handled by the reader is left out."""
+
+UNFOLLOWED_COMMANDS = _words("""
+    distribute rephase obfuscate aggregateprofiles tear_circuit newactor clone abort doscmd
+    formedit firstobj nextobj activeobj readefieldhdf fncspublish
+""")
+"""Left out with a note: they change the circuit, the active element, or a script read later."""
+
+METER_CLASSES = _words("monitor energymeter sensor")
+GENERAL_CLASSES = _words("""
+    circuit linecode loadshape tshape priceshape xycurve growthshape tcc_curve spectrum wiredata
+    cndata tsdata linespacing linegeometry xfmrcode dynamicexp solution
+""")
+"""They are no part of the circuit, and a second `New` of a name edits the first."""
+SPECTRA = _words("default defaultload defaultgen defaultvsource linear pwm6 dc6")
+"""Those that every circuit starts with."""
 
 OUTWARD_OPTIONS = _words("""
     editor tracecontrol demandinterval diverbose casename log recorder overloadreport
@@ -46,6 +61,7 @@ INWARD_ACTIONS = {
 CLASSES_WITH_FILES = frozenset(INWARD_ACTIONS) | set(
     _words("""
     xycurve growthshape spectrum regcontrol capcontrol generator storage relay pvsystem indmach012
+    fuse
 """)
 )
 
@@ -53,6 +69,44 @@ _EPRI_COMMANDS = _words("""
     tear_circuit fncspublish aggregateprofiles usermanual gis readefieldhdf check4updates firstobj
     nextobj countobj activeobj classmembers
 """)
+
+EPRI_WORDS = {
+    kind: _words(text)
+    for kind, text in {
+        **dict.fromkeys(("windgen", "fmonitor", "generic5", "pycontrol"), ""),
+        "set": """opendssviewer dssvinstalled coverage num_subcircuits adiakoptics linkbranches
+            gisinstalled giscoords giscolor gisthickness usemylinkbranches ignoregenqlimits
+            ncimqgain statevar pypath iternumber ctrliternumber injcurrent iterminal yprim
+            integrationflag""",
+        "loadshape": "mode",
+        "cndata": "semiconlayer",
+        "linegeometry": "conductors",
+        "linespacing": "detailed eqdistphph eqdistphn avgphaseheight avgneutralheight",
+        "line": "epsrmedium heightoffset heightunit conductors",
+        "transformer": "bhpoints bhcurrent bhflux",
+        "autotrans": "xfmrcode bhpoints bhcurrent bhflux",
+        "regcontrol": "idle idlereverse idleforward fwdthreshold",
+        "generator": "rneut xneut",
+        "recloser": """phfastcurve phslowcurve gndfastcurve gndslowcurve phfastpickup gndfastpickup
+            phinst gndinst resettime mechanicaldelay tdgndfast tdphslow tdgndslow singlephtrip
+            singlephlockout lock eventlog debugtrace ratedcurrent interruptingrating phslowpickup
+            gndslowpickup""",
+        "fuse": "curvemultiplier interruptingrating",
+        "swtcontrol": "ratedcurrent",
+        "espvlcontrol": "forecast",
+        "monitor": "tf",
+        "sensor": "action",
+    }.items()
+}
+"""The options and properties that only EPRI's engine lists; none for a class that only it has."""
+
+
+def is_known(kind: str, name: str) -> bool:
+    """Whether opendssdirect has a class, and in it a property or, in "set", an option."""
+    if kind == "set":
+        return bool(spelt_out(name, options()))
+    is_class = kind in map(str.lower, _dictionary().Basic.Classes())
+    return is_class and (not name or bool(spelt_out(name, properties(kind))))
 
 
 def spelt_out(word: str, words: Sequence[str]) -> str | None:
