@@ -26,6 +26,7 @@ from dss_flexbound.opendss.circuit.live import LiveState
 from dss_flexbound.opendss.circuit.operating_point import OperatingPointReader
 from dss_flexbound.opendss.circuit.plant import HeldCircuit
 from dss_flexbound.opendss.circuit.source import Source
+from dss_flexbound.opendss.circuit.ungrounded import as_delta, failure, without_solution
 from dss_flexbound.opendss.controls.positions import (
     Controls,
     enabled_controls,
@@ -39,8 +40,9 @@ from dss_flexbound.opendss.devices.storage import Storages
 from dss_flexbound.opendss.devices.vehicle import Chargers, read_vehicles
 from dss_flexbound.opendss.engines.choice import is_installed, live_engine
 from dss_flexbound.opendss.engines.engine import Engine
-from dss_flexbound.opendss.network.bases import work_out_bases
-from dss_flexbound.opendss.notes import listed, note
+from dss_flexbound.opendss.network.bases import settle_bases
+from dss_flexbound.opendss.notes import listed
+from dss_flexbound.opendss.positive_sequence import with_three_phases
 from dss_flexbound.opendss.script.duplicates import refuse_duplicates
 from dss_flexbound.opendss.script.frequency import check_frequency
 from dss_flexbound.opendss.script.loading import LEAST_LIMITS, load_script
@@ -68,6 +70,7 @@ class Feeder:
     """One circuit in one engine."""
 
     def __init__(self, engine: Engine, *, private: bool) -> None:
+        engine = with_three_phases(engine)
         self.engine, self._private = engine, private
         self.source = Source(engine)
         self._reader = OperatingPointReader(engine, private=private)
@@ -335,7 +338,6 @@ class Feeder:
             return False
         self._add(leaving_out(self.engine, elements))
         self._reader.cut_off += elements
-        self._model_notes += note("Left out, because no source reaches them", elements)
         return True
 
     def _check(self, commands: list[Command] | None) -> None:
@@ -358,8 +360,9 @@ class Feeder:
             self._model_notes.append(f"The script ends in {own_mode} mode. A snapshot is studied.")
             self._add(["Set Mode=snapshot"])
         self._model_notes += check_frequency(engine, commands)
-        if self._private and not any(bases.values()):
-            self._model_notes += work_out_bases(engine)
+        if commands is not None:
+            self._reader.assumed_bases, notes = settle_bases(engine, [c.text for c in commands])
+            self._model_notes += notes
             bases = engine.base_volts()
         if not any(bases.values()):
             raise InputError(
@@ -392,8 +395,15 @@ class Feeder:
                     "Disable what is cut off, or give the path of the script."
                 ) from error
             if not (self._private and self._leave_out_islands()):
-                raise
-            return self._solve(undo, live)
+                if not (on_delta := without_solution(engine)):
+                    raise
+                commands, notes = as_delta(engine, on_delta)
+                if not (self._private and commands):
+                    raise ConvergenceError(failure(on_delta)) from error
+                self._add(commands)
+                self._model_notes += notes
+                self._reader.forget()
+            return self._solve_what_is_fed(undo, live)
         switching = self._private and enabled_controls(engine, (*_CLOSING_CONTROLS, "Fuse"))
         if switching and has_live_island(engine) and self._leave_out_islands():
             return self._solve(undo, live)
