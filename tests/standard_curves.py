@@ -15,7 +15,7 @@ STANDARDS = {
 }
 
 
-def standard_powers(mode, reference_pu, v_pu, asked_kw, kva, rated_volts, options):
+def standard_powers(mode, reference_pu, v_pu, asked_kw, kva, rated_volts, options, rated_kw=None):
     """The kW and kvar of one inverter, at a voltage in pu of its rating."""
     var, watt = STANDARDS[mode]
     if mode == "as4777a" and rated_volts < 440:
@@ -24,5 +24,6 @@ def standard_powers(mode, reference_pu, v_pu, asked_kw, kva, rated_volts, option
     by_default = options.volt_watt == "standard" and mode == "as4777a"
     if options.volt_watt_points or options.volt_watt == "on" or by_default:
         most = np.interp(v_pu, *np.transpose(options.volt_watt_points or watt))
-        asked_kw = min(asked_kw, kva * most)
+        base_kw = kva if mode == "as4777a" or rated_kw is None else min(rated_kw, kva)
+        asked_kw = min(asked_kw, base_kw * most)
     return min(asked_kw, math.sqrt(kva**2 - q_kvar**2)), q_kvar

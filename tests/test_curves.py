@@ -65,9 +65,10 @@ def standard_controls(result):
         unit, base = (230, rated) if result.mode == "as4777a" else (1, 1)
         script += xy(name, [(v + unit * (each.setpoint - 1)) / base for v in var_x], var_y)
         script += xy(f"{name}_w", [v / base for v in watt_x], watt_y)
+        axis = "KVARatingPU" if result.mode == "as4777a" else "PMPPPU"
         script += (
             f"New InvControl.{name} DERList=[{each.name}] CombiMode=VV_VW vvc_curve1={name} "
-            f"voltwatt_curve={name}_w RefReactivePower=VARMAX VoltwattYAxis=KVARatingPU {EXACT}\n"
+            f"voltwatt_curve={name}_w RefReactivePower=VARMAX VoltwattYAxis={axis} {EXACT}\n"
         )
     return script
 

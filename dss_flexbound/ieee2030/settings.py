@@ -36,6 +36,8 @@ class Inverter:
     volts: float
     """1 pu of its curves."""
     can_charge: bool
+    watt_base_kw: float | None = None
+    """What its volt-watt curve is a share of; by default the kVA."""
 
     def percent_of_vars(self, q_kvar: float) -> float:
         inject, absorb = self._var_scales
@@ -50,7 +52,9 @@ class Inverter:
         """The DERSettings that these controls rely on, in W, var and V."""
         settings = {}
         if "opModVoltWatt" in controls:
-            settings["setMaxW"] = 1e3 * self.kva
+            settings["setMaxW"] = 1e3 * (
+                self.kva if self.watt_base_kw is None else self.watt_base_kw
+            )
         if controls.keys() & {"opModFixedVar", "opModVoltVar"}:
             inject, absorb = self._var_scales
             settings |= {"setMaxVar": 1e3 * inject, "setMaxVarNeg": -1e3 * absorb}

@@ -154,9 +154,10 @@ def _curves(inverters: Inverters, options: Options) -> tuple[list[OwnCurves], Fl
             continue
         kva, rated_volts = float(inverters.kva[k]), inverters.rated_volts[k]
         shift[k] = per_pu = mode.nominal_volts(rated_volts) / rated_volts
+        bases = kva, mode.watt_base_kw(kva, inverters.rated_kw[k])
         var, watt = (
-            tuple((per_pu * v_pu, kva * share) for v_pu, share in points or ())
-            for points in mode.curves(mode.neutral, kva, options)
+            tuple((per_pu * v_pu, base * share) for v_pu, share in points or ())
+            for points, base in zip(mode.curves(mode.neutral, kva, options), bases, strict=True)
         )
         var = clipped(var, -inverters.absorb_max_kvar[k], inverters.inject_max_kvar[k])
         curves.append(OwnCurves(var, watt or kept.volt_watt, Priority.REACTIVE))

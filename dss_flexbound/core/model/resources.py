@@ -61,6 +61,8 @@ class Inverters:
     """Those that keep following the model's own controls, by their position here."""
     keeps_setting: Bools | bool = False
     """Those that are left to the model's own pf or kvar. Their setpoint only describes that."""
+    rated_kw: tuple[float, ...] = ()
+    """The active power rating of each, which is at most its kVA. A volt-watt curve needs it."""
 
     @staticmethod
     def none() -> "Inverters":

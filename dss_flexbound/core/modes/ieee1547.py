@@ -9,6 +9,9 @@ class Ieee1547(StandardMode):
     has_volt_watt = False
     reference_pu = (0.95, 1.05)
 
+    def watt_base_kw(self, kva: float, rated_kw: float) -> float:
+        return rated_kw
+
 
 class CategoryA(Ieee1547):
     name = "ieee1547a"

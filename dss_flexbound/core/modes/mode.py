@@ -16,7 +16,7 @@ class Curves(NamedTuple):
     volt_var: Points | None = None
     """Positive is injected."""
     volt_watt: Points | None = None
-    """The most active power."""
+    """The most active power, as a share of `InverterMode.watt_base_kw`."""
 
 
 class Rules(Protocol):
@@ -76,6 +76,10 @@ class InverterMode:
         """What 1 pu of its curves is, for an inverter with this rating across each phase."""
         return rated_volts
 
+    def watt_base_kw(self, kva: float, rated_kw: float) -> float:
+        """What volt-watt is a share of, for an inverter with these ratings."""
+        return kva
+
     def most_kvar(self, peak_kw: "Floats", kva: "Floats", rules: Rules) -> "Floats":
         """The mode's own cap on |q|, for inverters that reach this active power."""
         return rules.max_reactive_share * kva
@@ -88,17 +92,20 @@ class InverterMode:
         """A setpoint as people read it, by column heading. One heading is the unit."""
         return {self.unit: f"{setpoint:{'+' if self.is_signed else ''}z,.2f}"}
 
-    def export_columns(self, setpoint: float, rules: Rules, kva: float = 1.0) -> dict[str, float]:
+    def export_columns(
+        self, setpoint: float, rules: Rules, kva: float = 1.0, rated_kw: float | None = None
+    ) -> dict[str, float]:
         """The mode's columns in the exported table: by default, the corners of its curves.
 
-        A standard's curves need the inverter's `kva`. Their voltages refer to `nominal_volts`.
+        A standard's curves need the inverter's ratings. Their voltages refer to `nominal_volts`.
         """
         curves = self.curves(setpoint, kva, rules)
         columns: dict[str, float] = {}
         for k, (v_pu, share) in enumerate(curves.volt_var or (), 1):
             columns |= {f"v{k}_pu": v_pu, f"q{k}_kvar": share * kva}
+        base_kw = self.watt_base_kw(kva, kva if rated_kw is None else rated_kw)
         for k, (v_pu, share) in enumerate(curves.volt_watt or (), 1):
-            columns |= {f"vw{k}_pu": v_pu, f"p{k}_kw": share * kva}
+            columns |= {f"vw{k}_pu": v_pu, f"p{k}_kw": share * base_kw}
         return columns
 
     def opendss_settings(self, setpoint: float) -> dict[str, float]:

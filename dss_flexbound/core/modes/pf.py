@@ -26,7 +26,9 @@ class PowerFactor(InverterMode):
         size = abs(power_factor(setpoint))
         return {self.unit: f"{setpoint:+z.3f}", "power factor": f"{size:.3f}{sense}"}
 
-    def export_columns(self, setpoint: float, rules: Rules, kva: float = 1.0) -> dict[str, float]:
+    def export_columns(
+        self, setpoint: float, rules: Rules, kva: float = 1.0, rated_kw: float | None = None
+    ) -> dict[str, float]:
         return {"power_factor": power_factor(setpoint)}
 
     def opendss_settings(self, setpoint: float) -> dict[str, float]:

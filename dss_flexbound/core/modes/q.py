@@ -11,5 +11,7 @@ class ConstantKvar(InverterMode):
     colour = "#d55e00"
     constant = 1.0
 
-    def export_columns(self, setpoint: float, rules: Rules, kva: float = 1.0) -> dict[str, float]:
+    def export_columns(
+        self, setpoint: float, rules: Rules, kva: float = 1.0, rated_kw: float | None = None
+    ) -> dict[str, float]:
         return {"q_kvar": setpoint}

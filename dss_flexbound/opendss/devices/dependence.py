@@ -24,6 +24,11 @@ class Dependence:
     q_factor: Floats
     floor_pu: float = 0.0
     """Below this the device is its nominal impedance, whatever its model."""
+    is_source: bool = False
+    """Whether it is a voltage behind an impedance, and so a linear part of the network."""
+
+
+VOLTAGE_SOURCE = Dependence((0.0, 2.0), np.zeros((3, 3)), np.zeros((3, 3)), is_source=True)
 
 
 @lru_cache(maxsize=1024)

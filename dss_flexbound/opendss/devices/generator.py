@@ -1,13 +1,14 @@
 """Generators: they take part if `--generators` or a row of the resource table names them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.model.energy import HOUR_S
 from dss_flexbound.core.model.resources import Resources
 from dss_flexbound.core.modes import MODES
 from dss_flexbound.core.modes.pf import power_factor
@@ -18,7 +19,7 @@ from dss_flexbound.opendss.devices.group import OWN, Flexibility, Hold, Inverter
 from dss_flexbound.opendss.devices.own_setting import kvar_per_kw, most_kw_as_set
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import listed, note_where
-from dss_flexbound.opendss.syntax import Settings, edit_command
+from dss_flexbound.opendss.syntax import Settings, edit_command, is_yes
 
 _KIND = "Generator"
 _MOVABLE_MODELS = (1, 2, 7)
@@ -30,6 +31,8 @@ _STUCK = (
 )
 _NO_SPARE = "Kept at its own power factor, because the model gives it no kVA above its highest kW"
 _NO_CURVE = "In pf mode, because no InvControl can make a Generator follow a curve"
+_NO_FUEL = "Gives nothing, because it has run out of fuel"
+_LOW_FUEL = "Cut back to the power that its fuel can hold for the duration"
 _NO_SUN = "The sun's uncertainty does not apply to generators"
 
 
@@ -57,6 +60,15 @@ class Generators(InverterGroup):
         # The engine divides a delta's admittance by 3 even where it has a single phase.
         self._per_drawn = np.array([-3 if each == ["delta", "1"] else -1 for each in wiring])
         own_kva = self._injected_kva(hold.drawn_kva)
+        self._fuel_kwh = _fuel(self._engine, self.names)[1]
+        # Only its currents show that the engine has stopped one; its nominal power stays.
+        self._dry = np.isfinite(self._fuel_kwh) & (own_kva != 0)
+        self._dry[self._dry] = [
+            abs(self._engine.drawn_kva(self.names[k])) < _LEAST_GAIN * abs(own_kva[k])
+            for k in np.flatnonzero(self._dry)
+        ]
+        own_kva = own_kva * ~self._dry
+        self.rated_kw = self.kva
         self.p_kw, self.q_kvar = own_kva.real, own_kva.imag
         self._gamma = self.q_kvar / np.where(self.p_kw > 0, self.p_kw, np.inf)
         self._idle_kvar = self.q_kvar * (self.p_kw <= 0)
@@ -127,7 +139,7 @@ class Generators(InverterGroup):
     def prepare(self) -> bool:
         (one, kva_at_one), (two, kva_at_two) = self._probe(_PROBE_KW), self._probe(2 * _PROBE_KW)
         gain = (two - one) / _PROBE_KW
-        self._movable = gain.real > _LEAST_GAIN
+        self._movable = (gain.real > _LEAST_GAIN) & ~self._dry
         has_kvar = self._movable & (np.abs(gain.imag) > _LEAST_GAIN)
         self._kw_gain = np.where(self._movable, gain.real, np.inf)
         self._kvar_gain = np.where(has_kvar, gain.imag, np.inf)
@@ -139,7 +151,8 @@ class Generators(InverterGroup):
         gamma = np.array([*map(kvar_per_kw, self._own_pf)]) * gain.imag / self._kw_gain
         self._gamma = np.where(self._starts, gamma, self._gamma)
         self.restore()
-        self.notes = note_where(_STUCK, self.names, ~self._movable)
+        self.notes = note_where(_STUCK, self.names, ~self._movable & ~self._dry, "left_out")
+        self.notes += note_where(_NO_FUEL, self.names, self._dry, "left_out")
 
         # Unless the model gives them, kVA follows kW, and the kvar limits are twice the kvar.
         self._rated = has_kvar & (kva_at_one == kva_at_two)
@@ -151,13 +164,21 @@ class Generators(InverterGroup):
         self._most_kw = np.where(self._rated, self.kva * math.sqrt(1 - reserve**2), np.inf)
         kept_kw = np.minimum(self.p_kw, self._most_kw) if reserve else self.p_kw
         self.curtailed_kw = float((self.p_kw - kept_kw).sum())
+        fuel_kw = np.where(self._movable, self._fuel_kw(self._hold.duration_s), np.inf)
+        short = fuel_kw < kept_kw * (1 - 1e-9)
+        self.notes += note_where(_LOW_FUEL, self.names, short, "setpoints")
+        self._most_kw = np.minimum(self._most_kw, fuel_kw)
+        kept_kw = np.where(short, fuel_kw, kept_kw)
         self.p_kw, self.q_kvar = kept_kw, self._idle_kvar + self._gamma * kept_kw
         self.p_min_kw, self.p_max_kw = np.where(self._movable, 0.0, kept_kw), kept_kw
         self.move(0 * kept_kw, 0 * kept_kw, own_settings=True)
-        return self.curtailed_kw > 0
+        return self.curtailed_kw > 0 or bool(short.any())
 
     def limits_kw(self) -> Floats:
         return np.where(self._movable, [self.p_min_kw, self._most_kw.clip(self.p_kw)], np.nan)
+
+    def deliverable_kw(self, duration_s: float) -> Floats:
+        return super().deliverable_kw(duration_s).clip(max=self._fuel_kw(duration_s))
 
     def flexibility(self, resources: Resources, takes_part: Bools, options: Options) -> Flexibility:
         """One without kVA to spare keeps its power factor, and moves only as far as that fits."""
@@ -218,6 +239,9 @@ class Generators(InverterGroup):
                 if not math.isclose(float(*self._engine.properties(name, key)), kvar, rel_tol=1e-5):
                     self._engine.edit(name, key, kvar)
 
+    def _fuel_kw(self, duration_s: float) -> Floats:
+        return self._fuel_kwh * HOUR_S / duration_s
+
     def _probe(self, kw: float) -> tuple[Complexes, Floats]:
         """The nominal injection and the kVA rating with this figure written as kW and as kvar."""
         settings: Settings = {"pf": 1, "kW": kw, "kvar": kw}
@@ -226,6 +250,34 @@ class Generators(InverterGroup):
 
     def _injected_kva(self, drawn_kva: Complexes) -> Complexes:
         return np.round(self._per_drawn * drawn_kva[self.span], 9)
+
+
+def burn_fuel(engine: Engine, p_kw: Mapping[str, float], duration_s: float) -> None:
+    """Take a step's fuel from each tank, which the engine does only when it samples its meters.
+
+    `p_kw` has the generators that are resources. Any other runs as last solved, until it is dry.
+    """
+    names = list(engine.elements(_KIND))
+    for name, (tank_kwh, left_kwh) in zip(names, _fuel(engine, names).T.tolist(), strict=True):
+        if not 0 < tank_kwh < math.inf:
+            continue
+        kw = p_kw[name] if name in p_kw else -engine.drawn_kva(name).real
+        burnt_kwh = min(max(kw, 0.0) * duration_s / HOUR_S, left_kwh)
+        percent = float(*engine.properties(name, "%Fuel"))
+        engine.edit(name, "%Fuel", percent - 100 * burnt_kwh / tank_kwh)
+        if name not in p_kw and burnt_kwh >= left_kwh * (1 - 1e-6):
+            engine.command(edit_command(name, {"Status": "fixed", "kW": _LEAST_GAIN, "kvar": 0}))
+
+
+def _fuel(engine: Engine, names: list[str]) -> Floats:
+    """(2, generators): the kWh of a full tank, and those above the reserve; ∞ without `UseFuel`."""
+    found = np.full((2, len(names)), np.inf)
+    for k, name in enumerate(names):
+        used, *texts = engine.properties(name, "UseFuel", "FuelkWh", "%Fuel", "%Reserve")
+        if is_yes(used):
+            tank_kwh, percent, reserve = map(float, texts)
+            found[:, k] = tank_kwh, tank_kwh * max(percent - reserve, 0.0) / 100
+    return found
 
 
 def _rows(engine: Engine, options: Options) -> dict[str, ResourceRow]:

@@ -15,7 +15,7 @@ from dss_flexbound.core.model.uncertainty import Extremes
 from dss_flexbound.core.modes import MODES, Mode, StandardMode
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.settings.resource_rows import VEHICLE_COLUMNS, ResourceRow
-from dss_flexbound.opendss.devices.dependence import Dependence, source_dependence
+from dss_flexbound.opendss.devices.dependence import VOLTAGE_SOURCE, Dependence, source_dependence
 from dss_flexbound.opendss.devices.own_setting import pf_max_kvar
 from dss_flexbound.opendss.devices.vehicle import Chargers
 from dss_flexbound.opendss.engines.engine import Engine
@@ -106,6 +106,8 @@ class DeviceGroup(ABC):
         own: list[float],
     ) -> tuple[Dependence, bool]:
         """How the element's power depends on its voltage, and whether that is exact."""
+        if forms_grid(engine, name):
+            return VOLTAGE_SOURCE, False
         limited, balanced = map(bool, own)
         dependence = source_dependence(
             band_pu, impedance=model == 2, limit_current=limited, single_delta=single_delta
@@ -202,6 +204,7 @@ class InverterGroup(DeviceGroup):
     """Devices that also take a reactive setpoint."""
 
     kva: Floats
+    rated_kw: Floats
     inject_max_kvar: Floats
     absorb_max_kvar: Floats
     obeys_limits: ClassVar[bool] = True
@@ -254,6 +257,7 @@ class InverterGroup(DeviceGroup):
             fixed_setpoints=np.where(own, setpoints, others),
             sun_error_kw=np.zeros(len(self.names)),
             keeps_setting=own & self.obeys_limits,
+            rated_kw=tuple(np.minimum(self.rated_kw, self.kva).tolist()),
         )
 
     @contextmanager
@@ -276,3 +280,8 @@ class InverterGroup(DeviceGroup):
             yield
         finally:
             write(limits_kvar)
+
+
+def forms_grid(engine: Engine, name: str) -> bool:
+    """Whether PV or storage is a voltage source, whose power follows from the network."""
+    return engine.properties(name, "ControlMode")[0].upper() == "GFM"

@@ -1,8 +1,9 @@
-"""Stored energy and the vehicles' needs, carried from one time step to the next."""
+"""Stored energy, fuel and the vehicles' needs, carried from one time step to the next."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 
 from dss_flexbound.core.model.energy import DAY_S, Vehicle
+from dss_flexbound.opendss.devices.generator import Generators, burn_fuel
 from dss_flexbound.opendss.devices.group import DeviceGroup
 from dss_flexbound.opendss.devices.storage import Storages, stored_kwh
 from dss_flexbound.opendss.engines.engine import Engine
@@ -16,6 +17,7 @@ class Ledger:
         self.needs_kwh: dict[Vehicle, float] = {}
         self._storage: Storages | None = None
         """That of this step's last hold."""
+        self._generators_kw: dict[str, float] = {}
         self.committed_kw: Mapping[str, float] = {}
 
     def admit(self, vehicles: list[Vehicle], time_s: float) -> None:
@@ -25,7 +27,13 @@ class Ledger:
             for each in vehicles
         }
 
-    def follow(self, groups: Iterable[DeviceGroup]) -> None:
+    def follow(self, groups: Sequence[DeviceGroup]) -> None:
+        self._generators_kw = {
+            name: p_kw
+            for group in groups
+            if isinstance(group, Generators)
+            for name, p_kw in zip(group.names, group.p_kw.tolist(), strict=True)
+        }
         self._storage = next((each for each in groups if isinstance(each, Storages)), None)
 
     def advance(self, start_s: float, step_s: float, end_s: float) -> None:
@@ -33,6 +41,10 @@ class Ledger:
         held_s = min(step_s, end_s - start_s)
         if self._storage:
             self._storage.carry_on(self.committed_kw, held_s)
+        own_kw = self._generators_kw
+        burn_fuel(
+            self._engine, {n: self.committed_kw.get(n, kw) for n, kw in own_kw.items()}, held_s
+        )
         for vehicle, need_kwh in self.needs_kwh.items():
             dispatched_kw = self.committed_kw.get(vehicle.name)
             need_kwh = vehicle.need_after_kwh(need_kwh, start_s, held_s, dispatched_kw)

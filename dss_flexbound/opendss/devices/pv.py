@@ -11,7 +11,7 @@ from dss_flexbound.core.model.curves import OwnCurves
 from dss_flexbound.core.model.resources import Inverters, Resources
 from dss_flexbound.core.model.uncertainty import Extremes
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.opendss.devices.group import OWN, Flexibility, Hold, InverterGroup
+from dss_flexbound.opendss.devices.group import OWN, Flexibility, Hold, InverterGroup, forms_grid
 from dss_flexbound.opendss.devices.own_setting import NARROWED, OwnSetting, kvar_per_kw
 from dss_flexbound.opendss.devices.ratings import Ratings
 from dss_flexbound.opendss.engines.engine import Engine
@@ -35,6 +35,7 @@ class PVSystems(InverterGroup):
     """Each ranges from zero to what the sun gives. Its power is set through the `%Pmpp` limit."""
 
     kind, driver, only_injects = _KIND, "sun", "PV"
+    unfit_note = "Left as in the model, because a grid-forming inverter (GFM) takes no dispatch"
 
     def __init__(self, hold: Hold, positions: dict[str, int], span: slice) -> None:
         super().__init__(hold, positions, span)
@@ -65,6 +66,7 @@ class PVSystems(InverterGroup):
         self._silent = ratings.vars_need_inverter & ~running
         self._no_vars = (ratings.full_vars_kw > 0) | self._silent
         """Where reactive power is not to be had over the whole active range."""
+        self.rated_kw = np.maximum(ratings.pmpp_kw, limit_kw)
         self.kva, self.p_min_kw = ratings.kva, np.zeros(len(positions))
         self.inject_max_kvar = ratings.inject_max_kvar * ~self._no_vars
         self.absorb_max_kvar = ratings.absorb_max_kvar * ~self._no_vars
@@ -87,6 +89,10 @@ class PVSystems(InverterGroup):
             full_vars_kw=ratings.full_vars_kw,
         )
         self._stretch = self._setting.stretch(self.p_kw, self.q_kvar)
+
+    @classmethod
+    def is_unfit(cls, engine: Engine, name: str, governed: bool) -> bool:
+        return forms_grid(engine, name)
 
     @classmethod
     def exporter(cls, engine: Engine) -> Callable[[str], Settings]:

@@ -10,7 +10,7 @@ from dss_flexbound.core.arrays import Bools, Floats
 from dss_flexbound.core.model.energy import Battery
 from dss_flexbound.core.model.resources import Resources
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.opendss.devices.group import OWN, Flexibility, Hold, InverterGroup
+from dss_flexbound.opendss.devices.group import OWN, Flexibility, Hold, InverterGroup, forms_grid
 from dss_flexbound.opendss.devices.own_setting import NARROWED, OwnSetting, kvar_per_kw
 from dss_flexbound.opendss.devices.ratings import has_pf_priority
 from dss_flexbound.opendss.engines.engine import Engine
@@ -31,8 +31,8 @@ class Storages(InverterGroup):
 
     kind = "Storage"
     unfit_note = (
-        "Left as in the model, at its present power, because of an inverter control, %CutIn, "
-        "%CutOut or a %Pmin setting"
+        "Left as in the model, and no resource, because it is grid-forming (GFM), or has an "
+        "inverter control, %CutIn, %CutOut or a %Pmin setting"
     )
 
     def __init__(self, hold: Hold, positions: dict[str, int], span: slice) -> None:
@@ -54,6 +54,7 @@ class Storages(InverterGroup):
             holds_kvar, asked, self.kva, self.inject_max_kvar, self.absorb_max_kvar, pf_priority
         )
 
+        self.rated_kw = rated_kw
         self._rated_kw = np.minimum(rated_kw * np.minimum(percent / 100, 1.0), self.kva)
         free_kw = self.kva * math.sqrt(1 - hold.options.reactive_reserve**2)
         most_kw = np.minimum(self._rated_kw, free_kw)
@@ -66,7 +67,8 @@ class Storages(InverterGroup):
 
     @classmethod
     def is_unfit(cls, engine: Engine, name: str, governed: bool) -> bool:
-        return governed or any(float(text) > 0 for text in engine.properties(name, *_THRESHOLDS))
+        has_threshold = any(float(text) > 0 for text in engine.properties(name, *_THRESHOLDS))
+        return governed or has_threshold or forms_grid(engine, name)
 
     @classmethod
     def exporter(cls, engine: Engine) -> Callable[[str], Settings]:
