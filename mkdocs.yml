@@ -44,6 +44,7 @@ nav:
       - export.md
       - import-glm.md
       - scripts.md
+      - coverage.md
   - Studies:
       - cosimulation.md
       - federates.md

@@ -7,7 +7,6 @@ Powers are not in it, nor are the taps of regulators or the voltage of a source.
 from dss_flexbound.opendss.controls.positions import regulated_transformers
 from dss_flexbound.opendss.engines.engine import Engine
 
-UNMODELLED_KINDS = ("IndMach012", "VCCS", "UPFC", "VSConverter")
 _DEVICE = ("kv", "vminpu", "vmaxpu", "conn", "model")
 _INVERTER = (*_DEVICE, "limitcurrent", "balanced")
 _WINDINGS = ("kvs", "kvas", "conns", "normhkva", "emerghkva")
@@ -16,7 +15,7 @@ _DEVICES = {
     "PVSystem": _INVERTER,
     "Storage": _INVERTER,
     "Generator": _DEVICE,
-} | dict.fromkeys(UNMODELLED_KINDS, ())
+} | dict.fromkeys(("IndMach012", "VCCS", "UPFC", "VSConverter"), ())
 _BRANCHES = {
     "Vsource": ("basekv",),
     "Line": ("normamps", "emergamps"),

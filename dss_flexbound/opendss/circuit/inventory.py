@@ -1,6 +1,6 @@
 """What is read of a circuit once, and serves every hold."""
 
-from itertools import chain, groupby
+from itertools import chain, compress, groupby
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,13 @@ from dss_flexbound.core.model.curves import OwnCurves
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.settings.options import Options
-from dss_flexbound.opendss.circuit.fingerprint import UNMODELLED_KINDS
+from dss_flexbound.core.terms import Kind
 from dss_flexbound.opendss.controls.inverter import own_curves
 from dss_flexbound.opendss.controls.positions import Controls
+from dss_flexbound.opendss.coverage.usage import read_usage
 from dss_flexbound.opendss.devices.classes import CLASSES, class_of
 from dss_flexbound.opendss.devices.element import read_devices
+from dss_flexbound.opendss.devices.group import DeviceGroup
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.monitored import READERS
 from dss_flexbound.opendss.network.layout import Layout
@@ -24,6 +26,8 @@ from dss_flexbound.opendss.notes import note
 NO_RESOURCE = (
     "The feeder has no resource to move. Add an enabled Load or PVSystem on an energised bus."
 )
+_DEAD = "Not resources, because a phase is dead"
+_GOVERNED = "Held at its present kW and kvar, though an inverter control of the model commands it"
 _SAME_STATE = 0.1
 """Which voltages are watched also depends on their sizes, if only at thresholds far from normal.
 A live circuit is read anew once a node has moved by this share of its bus's highest voltage."""
@@ -48,17 +52,15 @@ class Inventory:
         self.names = [device.name for device in layout.resources]
         movable = set(self.names)
         self.unmovable = [name for name in asked if name not in movable]
-        dead = [name for name in self.unmovable if name not in unfit]
-        self.notes = note("Not resources, because a phase is dead", dead)
+        self._unasked_notes: list[str] = []
         for each in CLASSES.values():
-            for remark, names in ((each.unfit_note, unfit), (each.left_out_note, left_out)):
-                self.notes += note(remark, [n for n in names if remark and class_of(n) is each])
+            self._unasked_notes += _class_note(each, each.unfit_note, unfit, "held")
+            self._unasked_notes += _class_note(each, each.left_out_note, left_out, "left_out")
         if not movable:
-            raise InputError(" ".join([NO_RESOURCE, *self.notes]))
-        inexact = [device.name for device in devices if not device.exact]
-        inexact += [name for kind in UNMODELLED_KINDS for name in engine.elements(kind)]
-        self.inexact = tuple(inexact)
-        self.notes += note("Approximated in the search, exact in the check", inexact)
+            dead = note(_DEAD, [name for name in self.unmovable if name not in unfit])
+            raise InputError(" ".join([NO_RESOURCE, *dead, *self._unasked_notes]))
+        self._approximated = [device.name for device in devices if not device.exact]
+        self._read_usage()
         self.positions = {
             kind: {device.name: device.position for device in group}
             for kind, group in groupby(layout.resources, lambda device: device.kind)
@@ -74,6 +76,7 @@ class Inventory:
         """Read again what a user may have changed beside the structure; true if the rest holds."""
         self.controls.read()
         self.cache.clear()
+        self._read_usage()
         bus, peak = self.layout.bus, np.zeros(len(self.layout.bus_names))
         np.maximum.at(peak, bus, self._volts)
         moved = np.abs(np.abs(volts[self.layout.live]) - self._volts) > _SAME_STATE * peak[bus]
@@ -86,6 +89,18 @@ class Inventory:
             self.cache["curves"] = found
         return dict(self.cache["curves"])
 
+    def _read_usage(self) -> None:
+        """Work out `inexact` and `notes`. The fingerprint does not have all that they rest on."""
+        usage = read_usage(self._engine)
+        self.inexact = (*self._approximated, *usage.lawless)
+        governed = compress(self.left_out, self.controls.governs(self.left_out))
+        self.notes = [
+            *self._unasked_notes,
+            *note("Approximated in the search, exact in the check", self._approximated),
+            *note(_GOVERNED, [n for n in governed if n.startswith("Storage.")], "held"),
+            *usage.notes,
+        ]
+
     def _find_unfit(self) -> list[str]:
         governed = zip(self._doubtful, self.controls.governs(self._doubtful), strict=True)
         return [n for n, flag in governed if class_of(n).is_unfit(self._engine, n, flag)]
@@ -95,3 +110,7 @@ class Inventory:
         groups, notes = zip(*(each.read(network, options) for each in self._readers), strict=True)
         chosen = tuple(chain(*groups))
         return Monitored.at(network.volts, chosen, options), list(chain(*notes))
+
+
+def _class_note(group: type[DeviceGroup], remark: str, names: list[str], kind: Kind) -> list[str]:
+    return note(remark, [name for name in names if remark and class_of(name) is group], kind)
