@@ -33,7 +33,7 @@ from tiny_feeders import draw
 OFF: dict[str, dict[str, Any]] = {
     "flips": {"MOST_FLIPS": 0, "CURVATURE_FACTOR": 0.0},
     "restarts": {"RESTARTS": ()},
-    "spare followers": {"SPARE_WORK": 0},
+    "spare followers": {"SPARE_FOLLOWERS": 0},
     "starts to each side": {"UP_SHARES": ()},
     "fitting": {"FITTING_STEPS": 0},
     "own inverter": {"OWN_INVERTER_SHARE": 2.0},

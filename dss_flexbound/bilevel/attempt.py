@@ -9,18 +9,20 @@ from itertools import product
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.check.guards import passes
 from dss_flexbound.bilevel.check.judge import judge
 from dss_flexbound.bilevel.check.live_controls import LiveControls
 from dss_flexbound.bilevel.check.outcome import Outcome, holds_at_tightest, result_of
-from dss_flexbound.bilevel.check.repair import passes, secure
 from dss_flexbound.bilevel.check.risk import Risk
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
+from dss_flexbound.bilevel.lower.moves import Changes
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
 from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.narrowing import narrow_in_stages
 from dss_flexbound.bilevel.objective import Deadline, Objective, OutOfTime
 from dss_flexbound.bilevel.problem import Decision, Problem
+from dss_flexbound.bilevel.repair import secure
 from dss_flexbound.bilevel.upper.device_limits import search_shares
 from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.local_search import approach, widen
@@ -44,6 +46,8 @@ class Setting:
     undispatched: Floats | None
     """How far errors alone take each monitored value."""
     logic: ControlLogic
+    errors: Changes | None = None
+    """Those that do so."""
 
 
 class Attempt:
@@ -63,7 +67,7 @@ class Attempt:
         self.plant, self.problem, self._setting = plant, Problem(point), setting
         self._objective, self._present = setting.objective, point.law.present()
         self._whole_kw = setting.objective.fit(self.problem.available_kw)
-        self.working = WorkingSet(self.problem, model, setting.deadline)
+        self.working = WorkingSet(self.problem, model, setting.deadline, setting.errors)
         self._narrowed = start if start and start.shares is not None else None
         if self._narrowed:  # Without its device limits, it holds for far less.
             start = Decision(self._narrowed.setpoints, self._narrowed.range_kw / 4)

@@ -10,13 +10,16 @@ so that larger is always worse. Arrays over all followers have the shape (row, d
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.moves import Moves
 from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.core.model.network import node_matrix
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.model.resources import Resources
 
@@ -156,13 +159,19 @@ class Problem:
         self.step_effect: Floats = np.zeros((0, len(monitored.names)))
         """(control, monitored row), for decisions that have steps."""
         self.step_bounds: Floats = np.zeros((2, 0))
-        slack = self.limit - (monitored.worst_undispatched.T * SIGN)[:, None]
+        self.at_rest = (monitored.worst_undispatched.T * SIGN)[:, None]
+        """(row, 1, bound): the signed values with no range and the model's own settings."""
+        slack = self.limit - self.at_rest
         # A quantity that stands on its limit has no margin to give, and may pass it by rounding.
         margin = np.where(slack < 0, margin_pu, np.minimum(slack - tuning.ROUNDING_PU, margin_pu))
         margin[monitored.is_delivery] = margin_pu
         self.aim = self.limit - margin
         self.target = self.aim.copy()
         """The aim, lowered wherever OpenDSS shows more than the solver's own model."""
+        self.jumps_behind: dict[int, Bools] = {}
+        """By a follower's number: the jumps (edge, branch) for which its target was lowered."""
+        self.collapses: set[int] = set()
+        """The directions in which the check has met a split without a power flow."""
         others = np.arange(monitored.voltage_count, len(monitored.names))
         others = others[monitored.is_promised[others] | (point.options.controls == "live")]
         if len(others) > tuning.MANY_CURRENTS:  # Leave out the lightly loaded currents.
@@ -170,6 +179,32 @@ class Problem:
             others = others[(loaded | ~monitored.can_reverse)[others]]
         self.surveyed_rows = np.r_[_customer_rows(point), others]
         """The rows that the search keeps an eye on. The check covers all."""
+
+    @cached_property
+    def rows_by_branch(self) -> csr_array:
+        """(voltage row, branch): not zero where the two share a node."""
+        network = self.point.network
+        terminals = node_matrix(network.branches.nodes, np.ones(2), len(network.volts))
+        return csr_array(abs(self.monitored.groups[0].matrix) @ terminals.T)
+
+    def voltage_rows_at(self, branches: Bools) -> Ints:
+        return np.flatnonzero(self.rows_by_branch @ branches)
+
+    def draw_customers(self, rng: np.random.Generator, count: int) -> Ints:
+        """Voltage rows at random, each as likely as the devices there have headroom."""
+        device = self.point.network.branches.device
+        room_kw = np.r_[self.headroom_kw.sum(axis=0), np.zeros(len(self.point.network.fixed_kva))]
+        weight = (self.rows_by_branch > 0) @ room_kw[device] + 1e-12
+        return rng.choice(len(weight), count, p=weight / weight.sum())
+
+    def rank_by_kind(self, ids: FollowerIds) -> Ints:
+        """How many before each follower have its direction, its bound and its kind of quantity."""
+        starts = [rows.start for _, rows in self.monitored.spans()]
+        kind = 4 * np.searchsorted(starts, ids.row, "right") + 2 * ids.direction + ids.bound
+        order = np.argsort(kind, kind="stable")
+        rank = np.empty(len(ids), dtype=int)
+        rank[order] = np.arange(len(ids)) - np.searchsorted(kind[order], kind[order])
+        return rank
 
     def allow_temporary_limits(self, rows: Bools) -> None:
         """Give these rows the limits for the time before the controls react."""

@@ -11,12 +11,12 @@ import numpy as np
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.attempt import Attempt, Setting
-from dss_flexbound.bilevel.check.repair import secure
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
 from dss_flexbound.bilevel.lp import WarmLp
 from dss_flexbound.bilevel.objective import OutOfTime
 from dss_flexbound.bilevel.problem import SIGN, Decision
+from dss_flexbound.bilevel.repair import secure
 from dss_flexbound.bilevel.upper.leader import Leader
 from dss_flexbound.bilevel.upper.local_search import approach, widen
 from dss_flexbound.core.arrays import Floats

@@ -68,7 +68,7 @@ class FastSolver:
                 risk = risk_of(plant.with_own_settings(), reduced, logic, deadline)
         if risk and not options.strict:
             promised = promising(promised, at_risk_of(promised, risk.highest, risk.lowest))
-        setting = Setting(objective, deadline, promised.undispatched, logic)
+        setting = Setting(objective, deadline, promised.undispatched, logic, risk and risk.changes)
 
         steps, notes = np.zeros(len(point.controls), dtype=int), []
         if options.controls == "optimal" and point.controls:
@@ -100,7 +100,6 @@ class FastSolver:
             from dss_flexbound.bilevel.proving import prove
 
             proof = prove(attempt, setting)
-            notes += [f"The range is not proved. {reason}" for reason in proof.obstacles]
         result = attempt.result()
         chosen = tuple(
             each.position(k) for each, k in zip(point.controls, steps.tolist(), strict=True)

@@ -22,7 +22,10 @@ class Accuracy:
 
 @dataclass(frozen=True)
 class Effort:
-    """What depends on the feeder's size. A local search has (most steps, least relative gain)."""
+    """How hard width is sought, by the feeder's size. The check never reads it.
+
+    A local search has (most steps, least relative gain).
+    """
 
     first_search: tuple[int, float]
     last_search: tuple[int, float]
@@ -30,6 +33,8 @@ class Effort:
     device_search: tuple[int, float]
     bound_programmes: int
     bound_surveys: int
+    survey_turns: int
+    """While estimates are in hand, a survey takes only one customer in so many."""
     same_side: float
     """No further search starts where a local optimum's Δp+ over the width is this close."""
     cheap_trim: float
@@ -55,6 +60,7 @@ SMALL = Effort(
     device_search=(25, 2e-3),
     bound_programmes=25,
     bound_surveys=4,
+    survey_turns=1,
     same_side=0.0,
     cheap_trim=1e-3,
     reaction_rows=3,
@@ -73,6 +79,7 @@ LARGE = Effort(
     device_search=(9, 1e-2),
     bound_programmes=8,
     bound_surveys=1,
+    survey_turns=2,
     same_side=0.15,
     cheap_trim=5e-3,
     reaction_rows=2,
@@ -110,15 +117,17 @@ RESTARTS = ("linear", "chords")
 """From which other splits the tightest followers start again in the check."""
 KINK_PU = 3e-3
 """Under curves with corners inside the limits, followers this close start again in the check."""
-KINK_STARTS, KINK_STARTS_LARGE = 384, 48
-"""How many starts they share in a round. Rounds go on while one finds more, up to three."""
+KINK_STARTS = 384
+"""How many starts they share in a round. Rounds go on while one finds more."""
+LEAST_MOVE = 1e-3
+"""A move of less, in kW or as the weight of an error, does not tell two splits apart."""
 TILTS = (0.01, 1.0)
 """The least and the most by which their gains are tilted, as a share of the gains' size."""
 MOST_BRANCHINGS = 5
 """Depth of the branch and bound over inverters that errors may stop, under a budget."""
 PHASOR_TURNS = 3
 """Times that a current's knapsack is turned towards the phasor that the last one gave."""
-LOSS_STARTS, LOSS_STARTS_LARGE = 16, 4
+LOSS_STARTS = 16
 """Further starts of each of three kinds, for a follower of the boundary's reactive power."""
 
 # Screen
@@ -156,8 +165,8 @@ SURVEY_EVERY = 4
 """Steps between surveys of all customers; fewer while the range moves much."""
 MOST_PATIENCE = 4
 """Steps for which a follower that has bound stays in the working set after it has ceased to."""
-SPARE_WORK = 100_000
-"""Followers × state size that the check solves beyond what the screen asks for."""
+SPARE_FOLLOWERS = 32
+"""Of each quantity, direction and bound: solved in the check though the screen has cleared them."""
 FEW_SETPOINTS = 64
 """If no more move in a repair, the followers that were cleared stay so, less their effect."""
 
@@ -283,17 +292,19 @@ SETBACK, JUMP_TRIM = 1.007, 0.003
 jump, it is first trimmed by this share, and then by twice as much each time."""
 SURPRISE, SEARCHES_AGAIN = 0.03, 2
 """A follower that costs this share of the range is worth a few more steps, so many times."""
-REPLAYS, REPLAY_WORK = 12, 60_000
-"""While OpenDSS agrees with the model, it replays so many splits, or so many × state size."""
+REPLAYS = 8
+"""While OpenDSS agrees with the model, it replays so many splits of each kind of follower."""
 AGREEMENT_PU = 2e-5
 FIRST_CORRECTION_PU = 3e-4
 """The most by which one replay lowers a target; it doubles with each further one."""
-JUMP_REACH_PU = 0.012
-"""How far a lateral is taken to fall, at most, once its loads have jumped."""
-SAME_LATERAL_PU = 0.004
-"""Nodes whose margins differ by less under one split are taken to fall together."""
-LATERAL_ROUNDS = 5
-"""Rounds in which a worst split is sought for each further lateral near such a jump."""
+LATERAL_PU = 2e-3
+"""Each device near a jump is tried under a split that comes this close to its own worst."""
+PEAK_ROWS, PEAK_JUMPS, PEAK_POINTS = 2, 3, 65
+"""Followers of each kind, and jumps of each edge, between which frontiers are sampled so often."""
+WEAKEST_PAIRS = 8
+"""The voltages that are pushed towards a collapse, in each direction."""
+RETREAT = 0.9
+"""The factor on an end of the range that has no power flow; its square the next time, and so on."""
 PROOF_FAILURES, PROOF_CAUTION = 6, 1.1
 """The regions that may fail before the leader chooses again, and the factor on what they lacked."""
 PROOF_RETREAT = 0.8

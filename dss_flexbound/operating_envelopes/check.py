@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from dss_flexbound.bilevel.check.jumps import Targets
 from dss_flexbound.bilevel.lower.working_set import Unsolvable
 from dss_flexbound.bilevel.problem import SIGN
-from dss_flexbound.bilevel.tuning import ACCURACY_PU, AGREEMENT_PU, JUMP_REACH_PU, SAME_LATERAL_PU
+from dss_flexbound.bilevel.tuning import ACCURACY_PU, AGREEMENT_PU
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.plant import Plant
@@ -12,6 +13,7 @@ from dss_flexbound.operating_envelopes import tuning
 from dss_flexbound.operating_envelopes.followers import Followers
 from dss_flexbound.operating_envelopes.screen import Screen
 from dss_flexbound.operating_envelopes.search import Search
+from dss_flexbound.powerflow.second_solutions import Dispatches, SecondSolutions
 
 _BATCH = 512
 
@@ -88,28 +90,25 @@ def _start_again(search: Search) -> None:
 
 
 def _keep_clear_of_jumps(search: Search) -> None:
-    """A load whose model jumps just beyond a limit can hold its own voltage out there."""
-    model, voltages = search.model, search.problem.monitored.voltage_count
-    near = _tightest(search, tuning.MOST_REPLAYS, JUMP_REACH_PU)
-    if not (len(near) and model.devices.jumps.beyond.any()):
+    """Lower the targets where the second solution of a tight corner breaks a limit."""
+    solutions, problem = SecondSolutions(search.model), search.problem
+    if not solutions.exist:
         return
+    near = _tightest(search, len(search.followers), np.inf)
     # Such a load jumps further the more it draws, as it can where its own site's PV feeds it.
-    branches, favoured = search.problem.point.network.branches, near.gain.copy()
-    jumping = branches.device[model.devices.jumps.beyond.any(axis=0)]
-    jumping = jumping[jumping < search.box.count]
+    favoured, jumping = near.gain.copy(), problem.point.network.branches.device
+    jumping = jumping[solutions.jumps.all.any(axis=0) & (jumping < search.box.count)]
     favoured[:, jumping] *= np.where(favoured[:, jumping] < 0, 10, 0.1)
-    needed_pu = np.zeros(len(near))
-    for move in (near.move, search.lower.corners(favoured)):
-        change, source = search.box.change(move)
-        needed_pu = np.maximum(
-            needed_pu, model.jump_margin_pu(change, near.du, JUMP_REACH_PU, source)
-        )
-    for k in np.flatnonzero(needed_pu * (near.row < voltages)):
-        bound = near.bound[k]
-        value = SIGN[bound] * near.values[k, :voltages]
-        target, aim = search.lower.target[:voltages, bound], search.problem.aim[:voltages, 0, bound]
-        lateral = aim - value < (aim - value)[near.row[k]] + SAME_LATERAL_PU
-        target[lateral] = np.minimum(value - needed_pu[k], target)[lateral]
+    drawing = [search.lower.sample(search.lower.corners(favoured), near.du)] if len(near) else []
+    known = Followers.join([search.samples, near])
+    tried = Followers.join([known, *drawing])
+    reached = np.c_[known.values.max(axis=0), -known.values.min(axis=0)][:, None].astype(float)
+    Targets(problem, search.lower.target[:, None], reached, problem.at_rest - np.inf).allow_for(
+        solutions,
+        Dispatches(*search.box.change(tried.move), tried.du, tried.values),
+        np.zeros(len(tried), dtype=int),
+        solutions.overshoot_pu(tried.du, tried.q_kvar),
+    )
 
 
 def _replay(search: Search, plant: Plant) -> Floats:

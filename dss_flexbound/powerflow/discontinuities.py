@@ -1,8 +1,7 @@
-"""The edges of the load models' bands, at some of which a load's power jumps.
+"""The edges of the devices' bands, at some of which a device's power jumps.
 
-A load that crosses such an edge moves the voltage further the same way. So near an edge the power
-flow can have two solutions, and which one OpenDSS finds depends on where it starts. The promise
-must hold for the outer one.
+If the jump moves the voltage further the same way, the power flow has two solutions near the edge,
+and which one OpenDSS finds depends on where it starts. If it moves the voltage back, it has none.
 """
 
 from dataclasses import dataclass
@@ -13,49 +12,51 @@ from dss_flexbound.core.arrays import Bools, Floats
 from dss_flexbound.core.model.network import GROUND, Branches
 from dss_flexbound.core.model.plant import OperatingPoint
 
-_HYSTERESIS_PU = 0.012
-"""How far from an edge a load can stand and still have a solution beyond it."""
-_INWARDS = np.array([1.0, -1.0])[:, None]
+LEAST_OVERSHOOT_PU = 0.012
+"""How far a voltage is taken to overshoot under any change: about two steps of a regulator."""
+INWARDS = np.array([1.0, -1.0])[:, None]
 
 
 @dataclass(frozen=True)
 class Jumps:
-    """Arrays are (lower or upper edge, branch)."""
+    """Arrays are (lower or upper edge, branch), and voltages are in pu of the branch's rating."""
 
     edge_pu: Floats
+    size: Floats
+    """Of each jump, as a share of the nominal power."""
     within: Bools
     """Jumps within the voltage limits."""
     beyond: Bools
-    """Jumps beyond them. The search ignores these, and the check keeps clear of them."""
+    """Jumps beyond them, which the AC model leaves out: no range may lead there."""
 
     @staticmethod
     def of(point: OperatingPoint, across_volts: Floats) -> "Jumps":
         branches = point.network.branches
-        edge_pu, jumps = branches.band_pu.T.copy(), _jumps(branches).T.copy()
-        beyond = (_reach_pu(point, across_volts).T - edge_pu) * _INWARDS > 0
+        edge_pu, size = branches.band_pu.T.copy(), _sizes(branches).T.copy()
+        beyond = (_reach_pu(point, across_volts).T - edge_pu) * INWARDS > 0
         beyond &= branches.nodes[:, 1] == GROUND
-        return Jumps(edge_pu, jumps & ~beyond, jumps & beyond)
+        return Jumps(edge_pu, size, (size > 1e-3) & ~beyond, (size > 1e-3) & beyond)
+
+    @property
+    def all(self) -> Bools:
+        return self.within | self.beyond
 
     def smooth(self) -> Floats:
-        return self.moved_in(-1e3)
+        """The edges, without those that jump beyond the limits."""
+        return self.moved_in(-1e3 * self.beyond)
 
-    def early(self) -> Floats:
-        """A power flow that starts with these bands goes on to the outer solution."""
-        return self.smooth() + self.within * _HYSTERESIS_PU * _INWARDS
+    def moved_in(self, by_pu: Floats) -> Floats:
+        return self.edge_pu + by_pu * INWARDS
 
-    def moved_in(self, inwards_pu: float) -> Floats:
-        return self.edge_pu + self.beyond * inwards_pu * _INWARDS
-
-    def is_past(self, v_pu: Floats, inwards_pu: float) -> Bools:
-        """For each row of `v_pu`: whether any branch is past a jump that lies beyond the limits."""
-        low, high = np.where(self.beyond, self.moved_in(inwards_pu), -np.inf * _INWARDS)
-        return np.asarray(((v_pu < low) | (v_pu > high)).any(axis=1))
+    def distance_pu(self, v_pu: Floats) -> Floats:
+        """(flow, edge, branch) from (flow, branch): negative where a branch is past that edge."""
+        return (v_pu[:, None] - self.edge_pu) * INWARDS
 
 
-def _jumps(branches: Branches) -> Bools:
+def _sizes(branches: Branches) -> Floats:
     powers = branches.band_pu[:, :, None] ** np.arange(3)
     steps = np.diff([branches.p_factor, branches.q_factor], axis=2)
-    return np.abs((steps * powers).sum(axis=3)).max(axis=0) > 1e-3
+    return np.abs((steps * powers).sum(axis=3)).max(axis=0)
 
 
 def _reach_pu(point: OperatingPoint, across_volts: Floats) -> Floats:

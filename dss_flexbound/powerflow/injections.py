@@ -81,7 +81,7 @@ class Devices:
         self.no_dispatch = self.dispatch(np.zeros((1, self.resource_count)))
         self.no_change = pack(np.zeros((1, len(self.u0))), precision)
 
-        self.band, self.early_band = self.bands(jumps.smooth()), self.bands(jumps.early())
+        self.band = self.bands(jumps.smooth())
         # With other taps, the point around which the model is built may lie beyond a jump.
         true_band = self.band if frozen else self.bands(jumps.edge_pu)
         at = self.load(self.no_dispatch, self.no_change, self.no_setpoints, POWERS, true_band)
@@ -119,6 +119,10 @@ class Devices:
         u = du + self.u0
         u *= u
         return np.sqrt(u[:, ::2] + u[:, 1::2]).take(self._pair_of_branch, axis=1) * self._per_rating
+
+    def change_pu(self, du: Floats) -> Floats:
+        """(dispatches, pairs): |Δu| as a share of |u| at the operating point."""
+        return np.hypot(du[:, ::2], du[:, 1::2]) * self.per_volt[::2]
 
     def kvar_per_kw(self, setpoints: Floats) -> Floats:
         """How each resource's q follows its p."""

@@ -7,6 +7,7 @@ from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.powerflow.blocks import check_shape, new_blocks, pack, runs, unpack
 from dss_flexbound.powerflow.currents import CURVE_ROWS
 from dss_flexbound.powerflow.injections import DERIVATIVES, Devices
+from dss_flexbound.powerflow.lanes import Indices
 from dss_flexbound.powerflow.readings import Readings, complex_rows
 from dss_flexbound.powerflow.reduction import ReducedNetwork
 from dss_flexbound.powerflow.substitution import ComplexRows, inject, sensitivity_rows, substitute
@@ -93,6 +94,12 @@ class Jacobian:
             x = self._voltages(dp_kw[run].real, dq_kvar)
             self._readings.projected(x, self._along, change[run])
         return change
+
+    def pair_change(self, dp_kw: Floats, dq_kvar: Floats, ends: Indices) -> Floats:
+        """(1, state): the linear change in the voltages between `ends`, for powers by resource."""
+        nodes = self._voltages(dp_kw[None], dq_kvar[None])[0, :, 0].reshape(-1, 2)
+        nodes[-1] = 0.0  # The ground.
+        return (nodes[ends[:, 0]] - nodes[ends[:, 1]]).reshape(1, -1)
 
     def most_effect_pu(self, kvar: Floats) -> Floats:
         """Σ |∂y/∂q|·kvar over the inverters, by one plain solve for each that has any."""

@@ -4,6 +4,7 @@ One factorised Jacobian serves all dispatches: each iterates on what its own dev
 forwards for the voltages and backwards (the adjoint) for the derivatives of one monitored quantity.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +12,12 @@ from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
+from dss_flexbound.core.model.network import GROUND, node_matrix
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.powerflow.batch import Batch
 from dss_flexbound.powerflow.blocks import check_shape, new_blocks, pack, runs, unpack, unpack_into
 from dss_flexbound.powerflow.currents import CURVE_ROWS, by_nominal_power
+from dss_flexbound.powerflow.discontinuities import INWARDS, LEAST_OVERSHOOT_PU
 from dss_flexbound.powerflow.injections import DERIVATIVES, INVERTERS, Devices
 from dss_flexbound.powerflow.jacobian import Jacobian
 from dss_flexbound.powerflow.readings import Readings
@@ -22,7 +25,8 @@ from dss_flexbound.powerflow.reduction import ReducedNetwork
 
 _LARGE_FROM_STATES = 1000
 _SINGLE_ERROR_PU = 1e-6
-_JUMP_STEP_PU, _JUMP_STEP_LARGE_PU = 1e-4, 3e-4
+_CYCLES_PU = (0.003, 0.012, 0.05)
+"""How far the edges are moved, in turn, until a cycle at a jump has a solution on both sides."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,13 @@ class AcModel:
         self.at_operating_point = Jacobian(
             reduced, devices, readings, devices.no_change, readings.at_rest, None
         )
+        self.take_outer_solution(np.full_like(devices.jumps.edge_pu, LEAST_OVERSHOOT_PU))
         self.reset()
+
+    def take_outer_solution(self, push_pu: Floats) -> None:
+        """Have each flow start with the jumps within the limits moved in so far (edge, branch)."""
+        jumps = self.devices.jumps
+        self._early_band = self.devices.bands(jumps.smooth() + jumps.within * push_pu * INWARDS)
 
     def reset(self) -> None:
         """Take up the setpoints and the Jacobian of the operating point."""
@@ -104,6 +114,20 @@ class AcModel:
     def phasor_sensitivities(self, rows: Ints) -> Complexes:
         """Of the phasors themselves, by the resources' kW."""
         return self.jacobian.phasor_sensitivities(rows, self._kvar_per_kw)
+
+    def pair_sensitivities(self, pairs: Ints, axes: Complexes) -> tuple[Floats, Floats]:
+        """Of the voltages across these pairs, each along an axis relative to its present phasor."""
+        across = self.devices.u0.astype(float).view(complex)[pairs]
+        ends, ground = self.reduced.ends[pairs].astype(int), self.reduced.watched.shape[1]
+        weights = np.outer(np.conj(axes) / across, [1, -1])
+        return self.sensitivities_of(
+            node_matrix(np.where(ends < ground, ends, GROUND), weights, ground)
+        )
+
+    def branch_change_pu(self, dp_kw: Floats, dq_kvar: Floats) -> Floats:
+        """|Δu| of each branch for these powers by resource, linearly from the operating point."""
+        du = self.at_operating_point.pair_change(dp_kw, dq_kvar, self.reduced.ends)
+        return self.devices.change_pu(du)[0, self.reduced.pair_of_branch]
 
     def linear_change(self, dp_kw: Floats | Complexes) -> Floats:
         """(dispatches, monitored rows): what `sensitivities` predicts, by plain solves.
@@ -143,10 +167,12 @@ class AcModel:
         adjoint: Floats | None,
         tolerance_pu: float,
         source: Floats | None = None,
+        by_way_of: Sequence[Floats] = (),
     ) -> Flows:
         """Solve each dispatch from the given state; with an `adjoint`, differentiate its row.
 
-        `source` is the share by which each has its sources' voltage raised.
+        `source` is the share by which each has its sources' voltage raised. With `by_way_of`,
+        each first settles under these edges in turn, and ends with all jumps in place.
         """
         devices, count, precision = self.devices, len(dp_kw), self.devices.precision
         derivative, inverters = np.zeros if adjoint is None else np.empty, len(devices.inverters)
@@ -163,9 +189,10 @@ class AcModel:
         if adjoint is not None:
             check_shape(adjoint, flows.adjoint.shape)
             check_shape(rows, (count,))
+        bands = [devices.bands(each) for each in by_way_of]
         for run in runs(count, self.state_size):
             batch = self._batch(dp_kw[run], du[run], None if source is None else source[run])
-            lost, values = ~self._forward(batch, tolerance_pu), flows.values[run]
+            lost, values = ~self._forward(batch, tolerance_pu, bands), flows.values[run]
             if any_lost := lost.any():
                 np.copyto(batch.du, 0, where=lost[:, None])
                 np.copyto(batch.x, 0, where=lost[:, None])
@@ -194,36 +221,6 @@ class AcModel:
         if adjoint is not None:
             self._add_own_power(rows, flows.by_kw, dp_kw.real)
         return flows
-
-    def jump_margin_pu(
-        self, dp_kw: Floats | Complexes, du: Floats, reach_pu: float, source: Floats | None
-    ) -> Floats:
-        """How much further from the jumps each dispatch must stay to have no solution beyond.
-
-        Loads within `reach_pu` are pushed over, and the jumps recede until all have come back.
-        """
-        devices, jumps = self.devices, self.devices.jumps
-        du, margin_pu = np.array(du, devices.precision), np.zeros(len(dp_kw))
-
-        def still_past(over: Ints, inwards_pu: float, tolerance: float) -> Bools:
-            band, past = devices.bands(jumps.moved_in(inwards_pu)), np.zeros(len(over), bool)
-            for run in runs(len(over), self.state_size):
-                own = over[run]
-                batch = self._batch(dp_kw[own], du[own], None if source is None else source[own])
-                batch.settle(band, tolerance)
-                du[own] = unpack(batch.du, len(own))
-                past[run] = jumps.is_past(devices.branch_v_pu(du[own]), inwards_pu)
-            return past
-
-        over = np.arange(len(dp_kw))
-        still_past(over, reach_pu, 1e-3)
-        step_pu = _JUMP_STEP_LARGE_PU if self.is_large else _JUMP_STEP_PU
-        for inwards_pu in np.arange(step_pu / 2, -reach_pu, -step_pu):
-            if not len(over):
-                break
-            over = over[still_past(over, inwards_pu, 2e-5)]
-            margin_pu[over] += step_pu
-        return margin_pu
 
     def _add_own_power(self, rows: Ints, by_kw: Floats, dp_kw: Floats | None = None) -> None:
         """A row of delivery also depends on its inverter's power directly."""
@@ -259,8 +256,28 @@ class AcModel:
         dp_kw = np.zeros((1, self.devices.resource_count))
         return self._batch(dp_kw, unpack(self._idle_du, 1), None)
 
-    def _forward(self, batch: Batch, tolerance: float) -> Bools:
-        if self.is_exact and self.devices.jumps.within.any():
-            batch.settle(self.devices.early_band, 1e-3)
-            tolerance = min(tolerance, 5e-5)
-        return batch.settle(self.devices.band, tolerance)
+    def _forward(self, batch: Batch, tolerance: float, bands: Sequence[Floats] = ()) -> Bools:
+        """Solve, by way of these bands or else towards the outer solution; which have converged.
+
+        A flow that cycles at a jump has a solution on each side of it, unlike one that collapses.
+        It gets the side to which `bands` lead, or else the one within the band.
+        """
+        devices, jumps = self.devices, self.devices.jumps
+        if not (bands or (self.is_exact and jumps.within.any())):
+            return batch.settle(devices.band, tolerance)
+        tolerance, start = min(tolerance, 5e-5), batch.du.copy()
+        for band in bands or [self._early_band]:
+            batch.settle(band, 2e-4 if bands else 1e-3)
+        edge_pu = jumps.edge_pu if bands else jumps.smooth()
+        solved = batch.settle(devices.bands(edge_pu) if bands else devices.band, tolerance)
+        for cycle_pu in _CYCLES_PU:
+            if solved.all():
+                break
+            shift_pu = cycle_pu * jumps.all * INWARDS * (-1 if bands else 1)
+            du, x, batch.du = batch.du, batch.x.copy(), start.copy()
+            has_both = batch.settle(devices.bands(edge_pu + shift_pu), tolerance)
+            has_both &= batch.settle(devices.bands(edge_pu - shift_pu), tolerance)
+            np.copyto(batch.du, du, where=solved[:, None])
+            np.copyto(batch.x, x, where=solved[:, None])
+            solved |= has_both
+        return solved

@@ -7,8 +7,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.check.guards import passes
 from dss_flexbound.bilevel.check.outcome import Outcome, result_of
-from dss_flexbound.bilevel.check.repair import passes
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
 from dss_flexbound.bilevel.objective import Deadline, Objective
 from dss_flexbound.bilevel.problem import Decision, Problem

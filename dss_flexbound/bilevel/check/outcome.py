@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.check.endings import jumps_that_limit, notes_on
 from dss_flexbound.bilevel.check.live_controls import reacted, within_limits
 from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
@@ -21,14 +22,15 @@ from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
 from dss_flexbound.core.results.promise import at_risk_of, boundary_kvar_of
 from dss_flexbound.core.results.result import AtRisk, Binding, ResourceRange, Result, Status
-from dss_flexbound.core.terms import terms_in
+from dss_flexbound.core.terms import Condition
 
 _RESOURCES = TypeAdapter(tuple[ResourceRange, ...])
 """One call for all is several times as fast as one for each."""
 _version = cache(version)
-_OUT_OF_TIME = (
+_OUT_OF_TIME = Condition(
     "The time limit ran out. This is the best range that had passed the check, if any had; "
-    "the reaction of regulators and capacitors may not have been tried."
+    "the reaction of regulators and capacitors may not have been tried.",
+    "unfinished_check",
 )
 
 
@@ -42,6 +44,7 @@ class Outcome:
     binding: Followers
     problem: Problem
     holds_after_controls: bool = False
+    notes: tuple[str, ...] = ()
 
     @staticmethod
     def of(working: WorkingSet, status: Status) -> "Outcome":
@@ -50,7 +53,13 @@ class Outcome:
         has_all = working.decision.range_kw >= (1 - 1e-6) * working.problem.available_kw
         binds &= ~(_is_still(working, tightest) & has_all[tightest.ids.direction])
         splits = tightest if len(tightest) else working.samples[2:]
-        return Outcome(status, working.decision, splits, tightest[binds], working.problem)
+        found = Outcome(status, working.decision, splits, tightest[binds], working.problem)
+        if not found.passed:
+            return found
+        limiting = jumps_that_limit(working, tightest)
+        binding = tightest[binds | limiting.any(axis=(1, 2))]
+        notes = notes_on(working, limiting, tightest.ids.direction, binding.ids.direction)
+        return replace(found, binding=binding, notes=tuple(notes))
 
     @property
     def passed(self) -> bool:
@@ -71,7 +80,7 @@ def result_of(
     if status == "secure" and (allowed or at_risk or overloaded) and not options.strict:
         status = "degraded"
     range_kw, available_kw = decision.range_kw, outcome.problem.available_kw
-    notes = (*point.notes, *_notes(point), *_unmet(outcome), *[_OUT_OF_TIME] * deadline.passed)
+    notes = (*point.notes, *_notes(point), *outcome.notes, *_unmet(outcome))
     return Result(
         status=status,
         mode=options.mode,
@@ -93,8 +102,7 @@ def result_of(
         curtailed_kw=point.curtailed_kw,
         linear_bound_kw=bound_kw,
         gap=1 - objective.value(range_kw) / bound_kw if bound_kw else None,
-        terms=terms_in(notes),
-        notes=notes,
+        notes=(*notes, *[_OUT_OF_TIME] * deadline.passed),
         options=options,
         versions={name: _version(name) for name in ("dss-flexbound", "highspy")} | point.versions,
         solve_seconds=deadline.now() - point.solved_at,

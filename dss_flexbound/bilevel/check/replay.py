@@ -18,18 +18,21 @@ def replays_agree(working: WorkingSet, plant: Plant) -> bool:
     """
     problem, jumps = working.problem, working.model.devices.jumps
     tightest = working.followers[np.argsort(-working.excess)]
+    rank = np.r_[np.zeros(len(working.samples), int), problem.rank_by_kind(tightest.ids)]
     splits = working.attainable(Followers.join([working.samples, tightest]))
     dp_kw, error_kw, source = splits.dispatch(problem.moves)
     rounded: Floats = np.column_stack([dp_kw, error_kw, source]).round(6) + 0.0
     keys = [each.tobytes() for each in rounded]
     distinct = sorted({key: k for k, key in reversed(list(enumerate(keys)))}.values())
+    distinct.sort(key=lambda k: rank[k] >= tuning.REPLAYS)
     v_pu = splits.values[:, : problem.monitored.voltage_count]
-    swings = _swings(v_pu) if jumps.beyond.any() else []
-    enough = len(swings) + max(tuning.REPLAYS, tuning.REPLAY_WORK // working.model.state_size)
+    swings = _swings(v_pu) if jumps.all.any() else []
+    enough = len(swings) + np.count_nonzero(rank[distinct] < tuning.REPLAYS)
     # Where a load model jumps, OpenDSS differs by far more than it takes to stay clear of that.
     lowest = problem.target - tuning.FIRST_CORRECTION_PU - (problem.aim - problem.target)
     agreed, largest_pu = True, 0.0
     has_limit = problem.monitored.is_promised | (problem.point.options.controls == "live")
+    plant.start_from(plant.point.network.volts)  # Not from where a rejected decision has left it.
     for count, k in enumerate([*swings, *distinct]):
         if count >= enough and largest_pu <= tuning.AGREEMENT_PU:
             break

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
-from dss_flexbound.bilevel.check.discontinuities import may_jump
 from dss_flexbound.bilevel.check.live_controls import LiveControls
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
 from dss_flexbound.bilevel.lower.followers import Followers
+from dss_flexbound.bilevel.lower.moves import Changes
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
 from dss_flexbound.bilevel.objective import Deadline
@@ -22,8 +22,10 @@ from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.plant import Plant
+from dss_flexbound.powerflow.discontinuities import LEAST_OVERSHOOT_PU
 from dss_flexbound.powerflow.model import AcModel
 from dss_flexbound.powerflow.reduction import ReducedNetwork
+from dss_flexbound.powerflow.second_solutions import Dispatches, SecondSolutions
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Risk:
     lowest: Floats
     errors: list[tuple[Floats, float]]
     """Those of the resources in kW, and of the sources, that were tried."""
+    changes: Changes
+    """What they do in the AC model."""
 
 
 def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: Deadline) -> Risk:
@@ -50,13 +54,13 @@ def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: 
     attainable = working.attainable(found[kept]).move
     differs = not np.allclose(attainable, found.move[kept], rtol=0, atol=1e-9)
     for k, (error_kw, source) in enumerate(errors):
-        if k < tuning.REPLAYS or differs:
+        if k < 2 * tuning.REPLAYS or differs:
             deadline.enforce()
             true = own.flow(still_kw, None, error_kw=error_kw, source_error=source).values
             differs |= bool(np.abs(true - values[k]).max() > tuning.ACCURACY_PU)
             values[k] = true
     ends = np.array([values.max(axis=0), values.min(axis=0)]) + SIGN[:, None] * regret
-    for after in _second_solutions(own, working, found[kept], ends):
+    for after in _second_solutions(own, working, found[kept]):
         ends = _including(ends, after)
     if point.options.controls == "live" and len(logic.rows):
         live = LiveControls(working, own, logic)
@@ -75,52 +79,63 @@ def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: 
                         source_error=source,
                     ).values
                     ends = _including(ends, after)
-    return Risk(ends[0], ends[1], errors)
+    return Risk(
+        ends[0], ends[1], errors, problem.moves.change(found.move[kept], np.ones(len(kept)))
+    )
 
 
 def _including(ends: Floats, values: Floats) -> Floats:
     return np.array([np.maximum(ends[0], values), np.minimum(ends[1], values)])
 
 
-def _second_solutions(
-    own: Plant, working: WorkingSet, found: Followers, ends: Floats
-) -> Iterator[Floats]:
-    """The values in OpenDSS after a swing of the source, where loads that it pushes over stay."""
-    model, moves, monitored = working.model, working.problem.moves, own.point.monitored
-    jumps = model.devices.jumps
-    chosen = np.full(len(found), not model.is_large and (jumps.within | jumps.beyond).any())
-    if model.is_large and jumps.within.any():  # The model has taken the outer solution already.
-        highest, lowest = _including(_including(ends, monitored.upper), monitored.lower)
-        beyond = np.maximum(found.values - highest, lowest - found.values)
-        further = beyond[:, monitored.is_promised].max(axis=1)
-        chosen[np.argsort(-further)[: tuning.REPLAYS]] = True
-        chosen &= further > tuning.AGREEMENT_PU
-    if model.is_large and may_jump(working):
-        dp_kw, source = moves.change(found.move, SIGN[found.ids.direction])
-        chosen |= model.jump_margin_pu(dp_kw, found.du, tuning.JUMP_REACH_PU, source) > 0
+def _second_solutions(own: Plant, working: WorkingSet, found: Followers) -> Iterator[Floats]:
+    """The values in OpenDSS where one set of errors follows another, and devices stay jumped."""
+    solutions, moves = working.second_solutions, working.problem.moves
+    if not solutions.exist:
+        return
+    overshoot_pu = solutions.overshoot_pu(found.du, found.q_kvar)
+    distance_pu = solutions.distance_pu(found.du)
+    weight = solutions.kva * (np.abs(distance_pu) < overshoot_pu)
+    errors_kw, sources = moves.errors(found.move)
     still_kw = 0 * own.point.resources.p_kw
-    for error_kw, error in zip(*moves.errors(found.move[chosen]), strict=True):
-        for swing in SIGN * tuning.JUMP_REACH_PU:
+    for k in np.argsort(-weight.sum(axis=(1, 2)))[: np.count_nonzero(weight.any(axis=(1, 2)))]:
+        if not _may_differ(solutions, working, found[k : k + 1], overshoot_pu):
+            continue
+        # From where the devices near an edge are furthest past it, and from the far side.
+        order = np.argsort((distance_pu * weight[k]).sum(axis=(1, 2)))
+        for sequence in ((order[0], k), (order[-1], k), (order[-1], order[0], k)):
             working.deadline.enforce()
-            with suppress(ConvergenceError):
-                for share in (1, 0.1):  # A return in one step would overshoot, and free them.
-                    own.flow(still_kw, None, error_kw=error_kw, source_error=error + share * swing)
-            yield own.flow(still_kw, None, error_kw=error_kw, source_error=error).values
+            for each in sequence:
+                flow = own.flow(
+                    still_kw, None, error_kw=errors_kw[each], source_error=sources[each]
+                )
+            yield flow.values
+    own.start_from(own.point.network.volts)
+
+
+def _may_differ(
+    solutions: SecondSolutions, working: WorkingSet, one: Followers, overshoot_pu: Floats
+) -> bool:
+    """Whether these errors have a second solution, and either passes a limit."""
+    monitored = working.problem.monitored
+    flows = Dispatches(*working.problem.moves.change(one.move, np.ones(1)), one.du, one.values)
+    values = np.concatenate([each.values for each in solutions.after_pushes(flows, overshoot_pu)])
+    is_over = ~(monitored.excess(values).max(axis=0) <= 0) & monitored.is_promised
+    return bool((~(np.ptp(values, axis=0) <= tuning.AGREEMENT_PU) & is_over).any())
 
 
 def _worst_errors(working: WorkingSet) -> tuple[Followers, Floats]:
     """Solve followers until those past a limit have next to no regret; returns that too."""
     problem, found = working.problem, working.samples[:2]
     # A voltage that comes close to its limit may pass it once loads have jumped.
-    swings = working.model.devices.jumps.within.any() and not working.model.is_large
-    target = problem.target - tuning.JUMP_REACH_PU * (swings or may_jump(working))
+    target = problem.target - LEAST_OVERSHOOT_PU * working.second_solutions.exist
     rows, solved = np.arange(len(target)), np.zeros(target.shape, dtype=bool)
     solved[:, 1] = True  # With no range, both directions are the same.
-    solve_all = len(target) <= tuning.RISK_BATCHES[-1]
     for batch in (*tuning.RISK_BATCHES, 0):
         splits = SolvedSplits.of(found)
         potential = working.potential(splits, rows) * ~solved
         excess = splits.worst_seen() + potential - target
+        solve_all = np.count_nonzero((excess > 0) & ~solved) <= 2 * tuning.RISK_BATCHES[-1]
         wanted = (excess > 0) & ((potential > 3 * tuning.ACCURACY_PU) | solve_all)
         ids = FollowerIds.worst_first(np.where(wanted & ~solved, potential, -np.inf), -1.0)
         if not len(ids) or not batch:

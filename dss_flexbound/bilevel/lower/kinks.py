@@ -16,12 +16,11 @@ from dss_flexbound.core.arrays import Floats
 def tilted_moves(solver: FrankWolfe, followers: Followers, rng: np.random.Generator) -> Floats:
     """One for each follower, towards two customers' voltages that are drawn at random."""
     problem, model, count = solver.problem, solver.model, len(followers)
-    customers = problem.surveyed_rows[problem.surveyed_rows < problem.monitored.voltage_count]
     gain, way = followers.gain.copy(), SIGN[followers.ids.direction, None]
     size = np.linalg.norm(gain[:, : problem.moves.count], axis=1)
     least, most = np.log(tuning.TILTS)
     for _ in range(2):
-        rows = rng.choice(customers, count)
+        rows = problem.draw_customers(rng, count)
         by_kw, by_kvar = model.sensitivities(rows)
         tilt = rng.choice(SIGN, count) * np.exp(rng.uniform(least, most, count))
         tilt *= size / np.linalg.norm(by_kw, axis=1).clip(1e-30)

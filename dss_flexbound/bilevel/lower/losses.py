@@ -25,11 +25,11 @@ def from_other_starts(solver: FrankWolfe, now: Followers, idle_du: Floats) -> Fo
 
 def _starts(solver: FrankWolfe, one: Followers) -> Floats:
     problem, direction = solver.problem, one.ids.direction
-    count = tuning.LOSS_STARTS_LARGE if solver.model.is_large else tuning.LOSS_STARTS
+    count = tuning.LOSS_STARTS
     rng, room_kw = np.random.default_rng(0), solver.headroom_kw[direction[0]]
     # The split that moves a customer's voltage most falls on that customer's lateral and phase.
-    customers = problem.surveyed_rows[problem.surveyed_rows < problem.monitored.voltage_count]
-    rows = rng.permutation(customers)[:count]
+    drawn = problem.draw_customers(rng, 64 * count)
+    rows = drawn[np.sort(np.unique(drawn, return_index=True)[1])][:count]
     laterals = linear_moves(solver, FollowerIds.of(rows, direction, direction))
     # A large device can be worth more at its other end than its slope says.
     largest = np.argsort(-room_kw)[:count]

@@ -15,6 +15,9 @@ from dss_flexbound.core.model.uncertainty import Extremes
 
 _WHOLE = 1 - 1e-6
 
+Changes = tuple[Floats | Complexes, Floats | None]
+"""(move, resource) in kW or kVA; and the share by which each move raises the sources."""
+
 
 class Moves:
     """Builds and reads the moves of one operating point. Arrays have a row for each move."""
@@ -38,9 +41,7 @@ class Moves:
             return np.zeros_like(moves), np.zeros(len(moves))
         return (self._weights(moves) * self._extremes.error_kw).sum(axis=1), moves[:, -1]
 
-    def change(
-        self, moves: Floats, direction_sign: Floats
-    ) -> tuple[Floats | Complexes, Floats | None]:
+    def change(self, moves: Floats, direction_sign: Floats) -> Changes:
         """What the moves do to each resource's injection, and to the sources."""
         dp_kw = direction_sign[:, None] * moves[:, : self.count]
         if not self.uncertainty:

@@ -11,6 +11,7 @@ from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
 from dss_flexbound.bilevel.lower.kinks import tilted_moves
 from dss_flexbound.bilevel.lower.knapsack import Knapsacks
 from dss_flexbound.bilevel.lower.losses import from_other_starts
+from dss_flexbound.bilevel.lower.moves import Changes
 from dss_flexbound.bilevel.lower.rows import Estimates, Rows, slopes_by_variable
 from dss_flexbound.bilevel.lower.screen import Screen
 from dss_flexbound.bilevel.lower.splits import SolvedSplits, chord_moves, linear_moves
@@ -19,18 +20,35 @@ from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
 from dss_flexbound.bilevel.tuning import Accuracy
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 from dss_flexbound.powerflow.model import AcModel
+from dss_flexbound.powerflow.second_solutions import SecondSolutions
 
 
 class Unsolvable(Exception):
     """Under this decision, some split has no power flow solution."""
 
+    def __init__(self, *directions: int) -> None:
+        self.directions = directions or (0, 1)
+
 
 class WorkingSet:
     """The solved followers under the present decision, and the screen by which others join them."""
 
-    def __init__(self, problem: Problem, model: AcModel, deadline: Deadline | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        model: AcModel,
+        deadline: Deadline | None = None,
+        errors: Changes | None = None,
+    ) -> None:
+        """`errors` are the worst that can come with no dispatch."""
         self.problem, self.model, self.deadline = problem, model, deadline or Deadline()
         self.effort = tuning.LARGE if model.is_large else tuning.SMALL
+        self.second_solutions = SecondSolutions(model)
+        if self.second_solutions.exist and problem.monitored.own is None:
+            model.reset()
+            self.second_solutions.find_latent(
+                *(errors or (np.zeros((1, problem.moves.count)), None))
+            )
         self.review: Callable[[bool], bool] | None = None
         """With live controls: renews `cuts`, thoroughly or not, and says whether all are met."""
         self.start_over()
@@ -148,7 +166,7 @@ class WorkingSet:
             self._surveys += 1
             # While estimates are in hand, each half of a large feeder's customers takes its turn.
             is_steady = len(screen.rows) and not self.problem.point.law.has_droop
-            turns = 2 if self.model.is_large and is_steady else 1
+            turns = self.effort.survey_turns if is_steady else 1
             rows = np.r_[rows, self.problem.surveyed_rows[self._surveys % turns :: turns]]
         self.estimate(splits, rows := np.unique(rows), tuning.IN_SIGHT_PU)
         seen[rows] += screen.potential[rows] / tuning.REGRET_FACTOR
@@ -185,7 +203,6 @@ class WorkingSet:
         self._linearise(tuning.EXACT_DRIFT_PU)
         known, batch = [self.samples, self.followers[np.arange(len(self.followers))]], 8
         is_due = thorough and not self._is_thorough  # Once for each decision.
-        spare = tuning.SPARE_WORK // max(self.model.state_size, 250) if is_due else 0
         self._is_thorough |= thorough
         if thorough and len(ids := self._boundary_followers(rows)):
             self._add(ids[~ids.among(self.followers.ids)], SolvedSplits.of(*known))
@@ -203,14 +220,13 @@ class WorkingSet:
             ids = (self.screen.distinct(ids) if batch < 64 else ids).leading(
                 batch * self.problem.breadth
             )
-            if spare:
-                closest = self.outsiders(possible, -tuning.IN_SIGHT_PU)[:spare]
-                ids = FollowerIds.join([ids, closest]).unique()
+            if is_due:
+                ids = FollowerIds.join([ids, self._least_certain(possible)]).unique()
             old = np.arange(len(self.followers) + len(ids)) < len(self.followers)
             changed = self._add(ids, splits)
-            if spare:
-                changed = np.union1d(changed, self._restart_tightest(spare))
-            known, spare, batch = [*known, self.followers[changed]], 0, min(2 * batch, 64)
+            if is_due:
+                changed = np.union1d(changed, self._restart_tightest())
+            known, is_due, batch = [*known, self.followers[changed]], False, min(2 * batch, 64)
             self._at_most[self.followers.ids.at] = self.followers.at_most
             self.keep(old | (self.excess > -tuning.NEAR_PU))
             if not len(changed) or self.worst_excess > accuracy_pu:
@@ -265,6 +281,16 @@ class WorkingSet:
         excess[self.followers.ids.at] = -np.inf
         return FollowerIds.worst_first(excess, above)
 
+    def _least_certain(self, possible: Floats) -> FollowerIds:
+        """Of each kind, the outsiders whose estimates leave the least slack for their swing.
+
+        The screen errs by a share of the swing, and by most near a collapse.
+        """
+        swing = possible + self.problem.target - SIGN * self.idle[:, None, None]
+        ids = self.outsiders(possible / (swing.clip(0) + tuning.NEAR_PU), -1.0)
+        ids = self.screen.distinct(ids)
+        return ids[self.problem.rank_by_kind(ids) < tuning.SPARE_FOLLOWERS]
+
     def _boundary_followers(self, rows: Ints) -> FollowerIds:
         rows = rows[self.problem.monitored.is_boundary[rows]]
         return FollowerIds.of(rows[:, None, None], np.c_[:2], np.arange(2))
@@ -302,10 +328,12 @@ class WorkingSet:
         self.followers.gap[:] = np.maximum(self.followers.gap, seen - self.followers.value)
         return np.union1d(risen, np.arange(before, len(self.followers)))
 
-    def _restart_tightest(self, count: int) -> Ints:
+    def _restart_tightest(self) -> Ints:
         """Look for other local optima, which a quantity has where it is convex in the move."""
         followers, solver = self.followers, self._solver
-        tightest = np.argsort(-self.excess)[:count]
+        tightest = np.argsort(-self.excess)
+        rank = self.problem.rank_by_kind(followers.ids[tightest])
+        tightest = tightest[rank < tuning.SPARE_FOLLOWERS]
         low = tightest[((followers.ids.bound > 0) & (self.excess > -tuning.NEAR_PU))[tightest]]
         # A current that peaked as it flows may by now peak higher in reverse.
         again = np.flatnonzero(self.problem.monitored.can_reverse[followers.ids.row])
@@ -314,9 +342,8 @@ class WorkingSet:
         if "chords" in tuning.RESTARTS:
             risen = np.union1d(risen, self._restart(low, lambda them: chord_moves(solver, them)))
         rng = np.random.default_rng(0)
-        for _ in range(3 if self.problem.point.law.has_kinks and self.model.is_exact else 0):
-            if not len(found := self._restart_tilted(rng)):
-                break
+        goes_on = self.problem.point.law.has_kinks and self.model.is_exact
+        while goes_on and len(found := self._restart_tilted(rng)):
             risen = np.union1d(risen, found)
         return risen
 
@@ -327,8 +354,8 @@ class WorkingSet:
         if not len(close):
             return close
         ids = followers.ids[close]
-        kinds = np.c_[ids.direction, ids.bound, followers.move[close] > 0]
-        starts = tuning.KINK_STARTS_LARGE if self.model.is_large else tuning.KINK_STARTS
+        kinds = np.c_[ids.direction, ids.bound, followers.move[close] > tuning.LEAST_MOVE]
+        starts = tuning.KINK_STARTS
         close = close[np.sort(np.unique(kinds, axis=0, return_index=True)[1])][: starts // 8]
         which = np.tile(close, min(starts // len(close), 64))
         old = followers[which]
@@ -359,6 +386,6 @@ def _samples(solver: FrankWolfe, last: Followers | None) -> Followers:
 
 
 def _solved(followers: Followers) -> Followers:
-    if np.isnan(followers.at_most).any():
-        raise Unsolvable
+    if (lost := np.isnan(followers.at_most)).any():
+        raise Unsolvable(*np.unique(followers.ids.direction[lost]).tolist())
     return followers

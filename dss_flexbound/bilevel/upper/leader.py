@@ -19,6 +19,7 @@ import numpy as np
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.rows import Estimates, Rows
+from dss_flexbound.bilevel.lower.working_set import Unsolvable
 from dss_flexbound.bilevel.lp import Optimum, WarmLp
 from dss_flexbound.bilevel.objective import Objective
 from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
@@ -184,6 +185,8 @@ class Leader:
         matrix[:, count:] = 0.0, 0.0, -1.0
         by_range = rows.by_range * (self._unit_kw * _PER_PU)
         matrix[np.arange(len(rows)), count + rows.ids.direction] = by_range
+        if not np.isfinite(matrix).all():  # The power flow's Jacobian is singular there.
+            raise Unsolvable
         # A follower's further rows, from the bundle, are named after their place.
         names, (numbers, first) = -5 - np.arange(len(rows)), np.unique(rows.ids.number, True)
         names[first] = numbers

@@ -6,12 +6,13 @@ from oracle import Oracle
 
 import dss_flexbound
 from dss_flexbound import Options
-from dss_flexbound.bilevel.check.repair import passes, secure
+from dss_flexbound.bilevel.check.guards import passes
 from dss_flexbound.bilevel.lower.frank_wolfe import FrankWolfe
 from dss_flexbound.bilevel.lower.splits import linear_moves
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
 from dss_flexbound.bilevel.objective import Objective
 from dss_flexbound.bilevel.problem import Decision, FollowerIds, Problem
+from dss_flexbound.bilevel.repair import secure
 from dss_flexbound.bilevel.tuning import EXACT
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.powerflow.model import AcModel

@@ -86,7 +86,7 @@ def test_a_fixed_power_factor_may_pass_the_kva_under_more_sun(judged):
 def test_where_nothing_helps_the_node_is_named(write_script):
     result = solve(write_script(replace(FEEDER, pvs=()).script()), strict=True)
     assert result.status == "infeasible"
-    assert "No setpoints were found that keep b1." in result.notes[-1]
+    assert any("No setpoints were found that keep b1." in each for each in result.notes)
 
 
 def test_each_conductor_gives_way_by_itself(judged):

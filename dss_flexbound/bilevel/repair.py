@@ -7,9 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
-from dss_flexbound.bilevel.check.discontinuities import clear_of_jumps
+from dss_flexbound.bilevel.check.guards import passes
 from dss_flexbound.bilevel.check.live_controls import LiveControls
-from dss_flexbound.bilevel.check.replay import replays_agree
 from dss_flexbound.bilevel.lower.rows import Estimates
 from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
 from dss_flexbound.bilevel.objective import Objective
@@ -22,26 +21,6 @@ from dss_flexbound.core.model.plant import Plant
 
 R = TypeVar("R", bound=Estimates)
 _log = logging.getLogger(__name__)
-
-
-def passes(
-    working: WorkingSet, plant: Plant, decision: Decision, live: LiveControls | None = None
-) -> bool:
-    """Whether no follower is found to break `decision`, in the model or in OpenDSS.
-
-    The cheap parts come first, so that a failure shows early.
-    """
-    problem = working.problem
-    working.update(decision, tuning.EXACT)
-    return (
-        (not live or live.review(survey=False))
-        and working.worst_excess <= tuning.ACCURACY_PU
-        and working.clears(problem.surveyed_rows, thorough=False)
-        and clear_of_jumps(working)
-        and working.clears(np.arange(len(problem.monitored.names)), thorough=True)
-        and (not working.model.is_exact or replays_agree(working, plant))
-        and (not live or (live.review(survey=True, thorough=True) and live.replays_agree()))
-    )
 
 
 def secure(
@@ -60,6 +39,7 @@ def secure(
     """
     decision, accuracy_pu = working.decision, tuning.ACCURACY_PU
     searched_kw, searches, repairs, free = decision.range_kw, tuning.SEARCHES_AGAIN, 0, 0
+    retreats = 0
     repaired, patience = FollowerIds.none(), 9 if working.model.is_large else 4
     decision = _short_step(working, leader) if leader else decision
     working.keep(working.excess > -3 * tuning.NEAR_PU)
@@ -70,8 +50,12 @@ def secure(
         try:
             if passes(working, plant, decision, live):
                 return True
-        except (Unsolvable, ConvergenceError):
-            decision = replace(decision, range_kw=decision.range_kw * 0.7)
+        except (Unsolvable, ConvergenceError) as error:
+            directions = error.directions if isinstance(error, Unsolvable) else (0, 1)
+            working.problem.collapses.update(directions)
+            retreats += 1
+            share = np.where(np.isin([0, 1], directions), tuning.RETREAT**retreats, 1.0)
+            decision = replace(decision, range_kw=objective.fit(decision.range_kw * share))
             continue
         if working.worst_excess <= accuracy_pu:
             continue  # Targets were lowered for followers that have yet to join the working set.
