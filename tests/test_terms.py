@@ -148,7 +148,8 @@ def test_a_term_cannot_become_a_command(village, tmp_path):
 def test_the_report_names_the_model_its_digest_and_the_date(village, write_script, tmp_path):
     feeder, result = village
     digest = hashlib.sha256(feeder.read_bytes()).hexdigest()
-    assert 0 <= (date.today() - result.solved_on).days <= 1
+    day = json.loads(json.dumps(result.model_dump()))["solved_on"]
+    assert 0 <= (date.today() - date.fromisoformat(day)).days <= 1
     assert f"Model {feeder} SHA-256 {digest} Solved on {result.solved_on}" in page(result, tmp_path)
 
     part = write_script(two_bus(), "part.dss")

@@ -21,7 +21,9 @@ _Derived = Literal[
     "forecast",
 ]
 """The kinds of term that may follow from the fields of a result or of envelopes."""
-Kind = Literal[_Derived, "held", "unknown", "left_out", "overloaded", "jump", "unfinished_check"]
+Kind = Literal[
+    _Derived, "assumed", "held", "unknown", "left_out", "overloaded", "jump", "unfinished_check"
+]
 
 
 class Term(OpenRecord):

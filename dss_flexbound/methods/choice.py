@@ -51,7 +51,7 @@ class _Stating:
 def plant_facts(point: OperatingPoint) -> dict[str, Any]:
     """The fields of a result or of envelopes that say what was solved, and when."""
     controlled = tuple(dict.fromkeys(each.present.name for each in point.controls))
-    return {"controlled": controlled, "model": point.model, "solved_on": date.today()}
+    return {"controlled": controlled, "model": point.model, "solved_on": str(date.today())}
 
 
 class DualitySolver:

@@ -42,7 +42,7 @@ def origin_of(source: Result | Envelopes) -> dict[str, str]:
     else:
         others = f", with the {counted(model.files - 1, 'file')} that it reads" * (model.files > 1)
         facts = {"Model": model.path + others, "SHA-256": model.sha256}
-    return facts | {"Solved on": day.isoformat() if day else "not recorded"}
+    return facts | {"Solved on": day or "not recorded"}
 
 
 def tables_of(*contents: tuple[str, Sequence[str], list[list[str]]]) -> list[Table]:

@@ -1,7 +1,6 @@
 """Each site's export and import limits through a day, and the terms on which they hold."""
 
 from collections.abc import Iterator
-from datetime import date
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, NonNegativeFloat, computed_field, model_validator
@@ -133,7 +132,8 @@ class Envelopes(OpenRecord):
     versions: dict[str, str] = Field({}, repr=False)
     model: ModelFile | None = Field(None, repr=False)
     """None for a live circuit."""
-    solved_on: date | None = Field(None, repr=False)
+    solved_on: str | None = Field(None, repr=False)
+    """The date, as 2027-01-31."""
     geography: Geography | None = Field(None, repr=False)
 
     @model_validator(mode="before")

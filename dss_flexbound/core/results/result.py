@@ -1,7 +1,6 @@
 """The outcome of a solve, and its file format."""
 
 import json
-from datetime import date
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -115,7 +114,8 @@ class Result(OpenRecord):
     versions: dict[str, str] = Field({}, repr=False)
     model: ModelFile | None = Field(None, repr=False)
     """None for a live circuit."""
-    solved_on: date | None = Field(None, repr=False)
+    solved_on: str | None = Field(None, repr=False)
+    """The date, as 2027-01-31."""
     snapshot: Snapshot | None = Field(None, repr=False)
 
     @model_validator(mode="before")
