@@ -83,6 +83,7 @@ def verdict_on_run(run: Run, summaries: Mapping[str, Summary]) -> Verdict:
     told = {
         "broken": "broke a limit although the dispatch kept to the range",
         "unpromised": "broke a limit, with a dispatch that no checked range covered",
+        "short": "had devices that could not give what was dispatched",
         "not_passed": "had no checked range to offer",
         "not_proved": "had a range that was searched, and could not be proved",
         "tolerated": "had a node outside its true limits, but within those that were promised",

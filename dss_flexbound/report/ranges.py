@@ -32,6 +32,9 @@ def _draw_day(day: Day, ax: Axes) -> None:
         ("dispatched_kw", INK, 0.9, "dispatched"),
     ):
         ax.plot(*day.steps(column), color=colour, lw=width, label=label, rasterized=rasterized)
+    if day.is_short.any():
+        steps = day.steps("delivered_kw")
+        ax.plot(*steps, color=RED, lw=1.2, ls="--", label="delivered", rasterized=rasterized)
     style.finish_hours(ax, "Change of injection (kW)", columns=4)
 
 

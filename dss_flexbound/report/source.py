@@ -10,6 +10,7 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.results.result import Result
 from dss_flexbound.core.results.snapshot import NO_PARENT, Geography
 from dss_flexbound.core.settings.options import Options
+from dss_flexbound.cosim.messages import SLACK_KW
 from dss_flexbound.cosim.results.run import Run
 
 Source = Run | Result
@@ -31,6 +32,12 @@ class Day:
         rows = run.intervals[run.intervals.feeder == name].sort_values("time_s")
         controls = run.controls[run.controls.feeder == name].sort_values("time_s")
         return Day(rows, run.study.interval_s, options, controls)
+
+    @property
+    def is_short(self) -> pd.Series:
+        """By row, whether the devices gave another power than was dispatched."""
+        asked_kw = self.rows.dispatched_kw
+        return (self.rows.delivered_kw - asked_kw).abs() > SLACK_KW + 1e-3 * asked_kw.abs()
 
     def steps(self, column: str) -> tuple[Floats, Floats]:
         return steps(self.rows.time_s, self.rows[column], self.interval_s)

@@ -23,6 +23,7 @@ class Offered:
         self.range_kwh = abs(rows[f"dp_{end}_kw"].sum()) * hours
         self.available_kwh = abs(rows[f"available_{end}_kw"].sum()) * hours
         self.dispatched_kwh = abs((SIGN[direction] * rows.dispatched_kw).clip(0).sum()) * hours
+        self.delivered_kwh = abs((SIGN[direction] * rows.delivered_kw).clip(0).sum()) * hours
         causes = rows[f"{direction}_limited_by"]
         self.causes: dict[str, int] = causes[causes != ""].value_counts().to_dict()
         """In how many intervals each ended the range, the most frequent first."""
@@ -45,6 +46,8 @@ class Summary:
         self.offered = {direction: Offered(day, direction) for direction in DIRECTIONS}
         self.limited = _count(rows.dp_plus_kw - rows.dp_minus_kw < 0.999 * available_kw)
         """Where the range was narrower than what the devices could give."""
+        self.short = _count(day.is_short)
+        """Where the devices gave another power than they were asked for."""
         self.not_passed = _count(~passed)
         self.proved = _count(rows.proved.eq(1)) if day.options.prove else None
         self.not_proved = _count(passed & rows.proved.ne(1)) if day.options.prove else 0
@@ -69,9 +72,12 @@ class Summary:
         lines = {
             "Grid limits the range": f"in {self.limited} of {self.intervals} intervals",
             "Dispatched": f"{up.dispatched_kwh:,.0f} kWh up, {down.dispatched_kwh:,.0f} kWh down",
+            "Delivered": f"{up.delivered_kwh:,.0f} kWh up, {down.delivered_kwh:,.0f} kWh down",
             "Voltages": span if rows.v_min_pu.notna().any() else "unsolved",
             "Violations": share(self.broken + self.unpromised),
         }
+        if not self.short:
+            del lines["Delivered"]
         if self.proved is not None:
             lines["Range proved"] = f"in {self.proved} of {self.intervals} intervals"
         if self.tolerated:

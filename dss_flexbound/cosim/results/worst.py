@@ -12,7 +12,7 @@ _SUMMARIES: dict[str, Any] = {
     **dict.fromkeys(("v_min_pu", "v_min_after_controls_pu"), min),
     **dict.fromkeys(("v_max_pu", "v_max_after_controls_pu", "tap_operations"), max),
     **dict.fromkeys((*_COUNTS, *(highest for highest, _ in COUNTED)), max),
-    **dict.fromkeys(("dispatched_kw", "load_kw"), fmean),
+    **dict.fromkeys(("dispatched_kw", "delivered_kw", "load_kw"), fmean),
 }
 
 

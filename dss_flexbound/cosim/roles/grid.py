@@ -32,6 +32,8 @@ class Outcome:
     after_controls: Flow | None = None
     load_by_phase_va: Complexes | None = None
     source_pu: float | None = None
+    delivered_kw: float | None = None
+    """Of `dp_kw`, which is what was asked for."""
 
 
 def no_range(point: OperatingPoint, reason: str) -> Result:
@@ -134,7 +136,7 @@ def apply_dispatch(
     follow_source: Callable[[Callable[[float], Flow]], float] = lambda _: 0.0,
     read_phases: Callable[[], Complexes | None] = lambda: None,
 ) -> Outcome:
-    """Solve the feeder with the dispatch as it came: what breaks the terms is never clipped.
+    """Solve the feeder with these moves. What breaks the terms is not clipped to them.
 
     `follow_source` finds the source error that the dispatch brings about, from flows at any.
     `read_phases` gives the load of the last flow by phase.
@@ -186,6 +188,8 @@ def make_row(
         counts = count_violations(point, published.at_risk, flow, after if is_live else None)
     sources_pu = {"source_pu": outcome.source_pu, "range_source_pu": range_source_pu}
     counts |= {column: pu and round(float(pu), 6) for column, pu in sources_pu.items()}
+    if outcome.delivered_kw is not None:
+        counts["delivered_kw"] = round(outcome.delivered_kw, 3) + 0.0
     return Row(
         feeder=feeder,
         interval=published.interval,

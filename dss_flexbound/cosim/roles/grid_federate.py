@@ -73,7 +73,9 @@ class _Grid:
             result = self._solve(held, flags)
             published = grid.range_to_publish(result, interval, spec.publish_unverified)
             seed = f"{study.seed}/view/{name}/{interval}"
-            setting = Setting(feeder, spec, self._boundary, options, published, seed)
+            setting = Setting(
+                feeder, spec, self._boundary, options, published, seed, study.interval_s
+            )
             flows, inbox = Flows(setting, held, range_pu, now), Inbox(link, study, name, published)
             baseline = self._publish_range(published, flows, time_s)
             if self._tightest and not {"solve_failed", "source_too_uncertain"} & set(flags):
@@ -97,7 +99,7 @@ class _Grid:
             flows.keep_reaction(outcome)
             self._publish_flow(outcome, flows, time_s + later_s)
             if committed_kw is None or (dp_kw != committed_kw).any():
-                feeder.commit(flows.plant, committed_kw := dp_kw, later_s)
+                feeder.commit(flows.plant, flows.given_kw(committed_kw := dp_kw), later_s)
             judged = flows.plant, published, baseline, inbox.award, outcome, flags, range_pu
             rows.append(grid.make_row(name, time_s + later_s, *judged))
         row = self._carry_controls(worst_of(rows), rows, flows)

@@ -51,7 +51,10 @@ class TruePlant:
         error_kw: Floats | None = None,
         source_error: float = 0.0,
     ) -> Flow:
-        missed_kw = _drift_kw(self.point.resources, self.now, dp_kw) + self.noise_kw
+        seen, now = self.point.resources, self.now
+        drift_kw = _drift_kw(seen, now, dp_kw)
+        lacking_kw = (seen.p_kw + dp_kw + drift_kw - _most_kw(seen, now, dp_kw)).clip(0)
+        missed_kw = drift_kw - lacking_kw + self.noise_kw
         return self.seen.flow(
             dp_kw,
             setpoints,
@@ -81,9 +84,12 @@ def dispatch_later(then: Resources, now: Resources, dp_kw: Floats) -> Floats:
     Loads and generation keep their change as far as they can, and storage keeps its power.
     """
     moves_kw = dp_kw + (_drift_kw(then, now, dp_kw) - (now.p_kw - then.p_kw))
-    # A load that has fallen cannot shed more than it draws.
-    most_kw = np.max([then.p_kw + dp_kw, now.p_max_kw, now.p_kw.clip(0)], axis=0) - now.p_kw
-    return np.minimum(moves_kw, most_kw)
+    return np.minimum(moves_kw, _most_kw(then, now, dp_kw) - now.p_kw)
+
+
+def _most_kw(then: Resources, now: Resources, dp_kw: Floats) -> Floats:
+    """A load that has fallen cannot shed more than it draws."""
+    return np.max([then.p_kw + dp_kw, now.p_max_kw, now.p_kw.clip(0)], axis=0)
 
 
 def _drift_kw(then: Resources, now: Resources, dp_kw: Floats) -> Floats:

@@ -56,7 +56,8 @@ def test_later_flows_follow_the_shapes_and_the_control_rule(write_script, rule):
     feeder.step_to(300, 900)
     with feeder.hold(spec.solver) as held:
         published = grid.range_to_publish(solver_for(spec.solver).solve(held), 0, False)
-        flows = Flows(Setting(feeder, spec, None, spec.solver, published, ""), held, 1.0, None)
+        setting = Setting(feeder, spec, None, spec.solver, published, "", 900)
+        flows = Flows(setting, held, 1.0, None)
         moves_kw = {"Load.house": rng.uniform(10, 50), "Storage.cell": rng.uniform(10, 50)}
         dp_kw = np.array([moves_kw.get(each.name, 0.0) for each in published.resources])
         outcome = flows.solve_first(dp_kw)
