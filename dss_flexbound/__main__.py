@@ -1,28 +1,29 @@
 """The `dss-flexbound` command, which is also `python -m dss_flexbound`."""
 
 import gc
+import io
 import sys
+import traceback
+from contextlib import suppress
 
-from dss_flexbound import cli
-from dss_flexbound.core.errors import InputError
-
-_BEYOND_SOLVE = {"helics", "jinja2", "matplotlib", "pandas", "pyomo"}
-"""What an install for `solve` alone leaves out. The published method itself asks for its solver."""
+from dss_flexbound.core.errors import FlexboundError
 
 
 def main() -> None:
     # Imports and solves make many objects and few cycles, and the last collection frees nothing.
     gc.set_threshold(50_000)
+    if isinstance(raw := getattr(sys.stdout, "buffer", None), io.FileIO):
+        # Under `python -u`, a disk that fills up would cut the output short with no error.
+        buffered = io.BufferedWriter(io.FileIO(raw.fileno(), "w", closefd=False))
+        sys.stdout = io.TextIOWrapper(buffered, sys.stdout.encoding, line_buffering=True)
     try:
+        from dss_flexbound import cli
+
         cli.main(prog_name="dss-flexbound")
-    except ModuleNotFoundError as error:
-        if (package := str(error.name).partition(".")[0]) not in _BEYOND_SOLVE:
-            raise
-        print(
-            f"Error: This needs {package}, which is not installed. Run: pip install {package}",
-            file=sys.stderr,
-        )
-        sys.exit(InputError.exit_status)
+    except Exception:  # Outside any command. Python would exit with 1.
+        with suppress(OSError):
+            traceback.print_exc()
+        sys.exit(FlexboundError.exit_status)
     finally:
         gc.freeze()
 

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -70,16 +70,20 @@ def reporting(
 ) -> Iterator[RunFolder]:
     """Open a run folder, and write its report however the run ends."""
     folder = None
-    try:
-        with recording(study, out, overwrite) as folder, _importing_report(folder, figures):
-            yield folder
-    except BaseException:
-        # Whoever waits for the cause should neither wait for figures, nor get another error.
-        if folder:
-            with suppress(FlexboundError):
-                _report(folder, figures=False)
-        raise
-    _report(folder, figures)
+    with ExitStack() as lock:
+        try:
+            with (
+                recording(study, out, overwrite, until=lock) as folder,
+                _importing_report(folder, figures),
+            ):
+                yield folder
+        except BaseException:
+            # Whoever waits for the cause should neither wait for figures, nor get another error.
+            if folder:
+                with suppress(FlexboundError):
+                    _report(folder, figures=False)
+            raise
+        _report(folder, figures)
 
 
 @contextmanager

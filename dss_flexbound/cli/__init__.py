@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from dss_flexbound.core.errors import FlexboundError
+from dss_flexbound.cli.errors import exiting_on_errors
 
 _COMMANDS = (
     *("solve", "inspect", "levers", "tradeoff", "envelopes", "verify", "export"),
@@ -15,11 +15,9 @@ _COMMANDS = (
 )
 """In the order of the help. Each lives under its own name in the module of that name."""
 
-_INTERRUPTED = 130
-
 
 class _Commands(click.Group):
-    """Loads only the command that is asked for, and turns expected errors into messages."""
+    """Loads only the command that is asked for, and turns errors into messages."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
@@ -30,16 +28,13 @@ class _Commands(click.Group):
         name = cmd_name.replace("-", "_")
         return getattr(import_module(f"{__name__}.{name}"), name)
 
+    def make_context(self, *args: Any, **keywords: Any) -> click.Context:
+        with exiting_on_errors():
+            return super().make_context(*args, **keywords)
+
     def invoke(self, ctx: click.Context) -> Any:
-        try:
+        with exiting_on_errors():
             return super().invoke(ctx)
-        except FlexboundError as error:
-            click.echo(f"Error: {error}", err=True)
-            ctx.exit(error.exit_status)
-        except KeyboardInterrupt:
-            # Click would exit with 1, which here means that a range failed its check.
-            click.echo("Interrupted.", err=True)
-            ctx.exit(_INTERRUPTED)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -50,7 +45,7 @@ def main() -> None:
     Start with `dss-flexbound solve FEEDER.dss`. Each command has its own --help.
 
     Exit status: 0 done, 1 no secure range found, 2 bad input, 3 a solver, engine or federate
-    failed.
+    failed, or an unexpected error.
     """
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal's encoding lacks must not cost the user the result.

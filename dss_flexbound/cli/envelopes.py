@@ -2,8 +2,10 @@
 
 import math
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -19,6 +21,11 @@ from dss_flexbound.cli.sections import Sectioned
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.settings.fairness import Fairness
 
+if TYPE_CHECKING:
+    from rich.console import Console
+
+_MANY_INTERVALS = 288
+"""A day in steps of five minutes."""
 _OF_RANGES = (
     *("method", "global_solver", "linear", "prove"),
     *("symmetric", "min_device_share", "max_boundary_kvar", "temporary_limits"),
@@ -45,6 +52,36 @@ def _hours(
             "and 22:26 runs past midnight."
         )
     return start, end
+
+
+@contextmanager
+def _progress(console: "Console") -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal. Anywhere, a long search says how long it is."""
+    from rich import progress
+
+    def advance(done: int, total: int) -> None:
+        bar.update(task, completed=done, total=total)
+        if (count := total - 1) > _MANY_INTERVALS and done == 0:
+            console.print(
+                f"Warning: That is {count:,} intervals, and nothing is written before the last. "
+                "For fewer, stop with Ctrl-C and give a longer --step or fewer --hours.",
+                soft_wrap=True,
+                highlight=False,
+            )
+
+    with progress.Progress(
+        "Intervals",
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+        console=console,
+        refresh_per_second=4,
+        transient=True,
+        disable=not console.is_terminal,
+    ) as bar:
+        task = bar.add_task("", total=None)
+        yield advance
 
 
 @click.command(cls=Sectioned)
@@ -94,12 +131,12 @@ def envelopes(
     exporting while others import. DIR gets envelopes.csv and report.html. Live controls are
     refused.
     """
-    from rich import progress
     from rich.console import Console
 
     from dss_flexbound.api.envelopes import envelopes as find_envelopes
     from dss_flexbound.cli.envelopes_text import describe_envelopes, next_steps
     from dss_flexbound.cli.text_parts import show, stacked
+    from dss_flexbound.core.io.output import locking
     from dss_flexbound.core.results.envelope_folder import (
         check_folder,
         is_envelope_path,
@@ -118,31 +155,17 @@ def envelopes(
             "Move it, or choose another folder."
         )
     console = Console(stderr=True)
-    with progress.Progress(
-        "Intervals",
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
-        console=console,
-        refresh_per_second=4,
-        transient=True,
-        disable=not console.is_terminal,
-    ) as bar:
-        task = bar.add_task("", total=None)
-        found = find_envelopes(
-            feeder,
-            fairness=fairness,
-            hours=hours,
-            step_s=step,
-            progress=lambda done, total: bar.update(task, completed=done, total=total),
-            **options,
-        )
-    write_envelopes(found, out)
-    found = read_envelopes(out)  # As the file rounds them.
-    show(describe_envelopes(found))
-    with console.status("Drawing the report"):
-        report = write_report(found, out / REPORT)
+    with locking(out):
+        with _progress(console) as progress:
+            found = find_envelopes(
+                feeder, fairness=fairness, hours=hours, step_s=step, progress=progress, **options
+            )
+        write_envelopes(found, out)
+        (out / REPORT).unlink(missing_ok=True)  # It shows other limits.
+        found = read_envelopes(out)  # As the file rounds them.
+        show(describe_envelopes(found))
+        with console.status("Drawing the report"):
+            report = write_report(found, out / REPORT)
     click.echo()
     show(stacked(next_steps(found, feeder, report)))
     for warning in warnings_of(found):

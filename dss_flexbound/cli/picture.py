@@ -1,5 +1,6 @@
 """The `--plot` flag, and the picture that it asks for."""
 
+import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.io.output import writing
+from dss_flexbound.core.io.output import replace_file
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +39,7 @@ def draw(plot: Callable[["Axes"], None], path: Path, inches: tuple[float, float]
 
     figure = Figure(inches, layout="constrained")
     plot(figure.add_subplot())
-    with writing(path):
-        figure.savefig(path, dpi=150)
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150)
+    replace_file(path, picture.getvalue())
     click.echo(f"Wrote {path}.", err=True)

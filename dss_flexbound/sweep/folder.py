@@ -3,12 +3,14 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
+from hashlib import sha256
 from pathlib import Path
+from typing import Any
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.io.output import append_to, replace_file, writing
+from dss_flexbound.core.io.output import append_to, locking, replace_file, writing
 from dss_flexbound.core.io.text import read_text
 from dss_flexbound.sweep.case import Case, Row
 from dss_flexbound.sweep.plan import Plan
@@ -27,7 +29,7 @@ SET_ASIDE = "set-aside.csv"
 PLOT = "sweep.png"
 IMPORTS = "imported"
 _MANIFEST = "sweep.json"
-_LOCK = ".lock"
+_PLOT_DIGEST = "png_sha256"
 _FORMAT_VERSION = 1
 
 
@@ -41,14 +43,17 @@ class Resumed:
 class SweepFolder:
     """Its table holds rows of the present cases only, each once, and each on disk at once."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, feeders: dict[str, str]) -> None:
+        self.path, self._feeders = path, feeders
+        self._manifest = _read_manifest(path / _MANIFEST)
+        digest = self._own_plot()
         with writing(path):
             drop_torn_line(path / TABLE)
         self._found, self._aside = read_lines(path / TABLE), read_lines(path / SET_ASIDE)
         self._lines: dict[tuple[str, str], Cells] = {}
         self._cases: Sequence[Case] = ()
         self._columns = list(COLUMNS)
+        self._write_manifest(digest)
 
     def resume(self, cases: Sequence[Case]) -> Resumed:
         """Keep the rows that answer `cases`, drop those that failed, and set the others aside."""
@@ -81,7 +86,7 @@ class SweepFolder:
 
     def add(self, row: Row) -> None:
         line = self._lines[row.feeder, row.case_id] = row.model_dump()
-        append_to(self.path / TABLE, as_csv([line], self._columns, header=False))
+        append_to({self.path / TABLE: as_csv([line], self._columns, header=False)})
 
     def put_in_order(self) -> list[Row]:
         """Write the table again, in the order of the sweep file."""
@@ -90,37 +95,54 @@ class SweepFolder:
         self._replace(TABLE, lines)
         return [row for row in map(row_of, lines) if row]
 
+    def drop_plot(self) -> None:
+        if self._own_plot():
+            (self.path / PLOT).unlink()
+
+    def put_plot(self, picture: bytes) -> None:
+        """In this order, a sweep that is killed leaves no plot that the next one disowns."""
+        self.drop_plot()
+        self._write_manifest(sha256(picture).hexdigest())
+        replace_file(self.path / PLOT, picture)
+
+    def _own_plot(self) -> str | None:
+        """The digest of the plot, if there is one. Raises `InputError` if no sweep drew it."""
+        if not (path := self.path / PLOT).exists():
+            return None
+        with writing(path):
+            picture = path.read_bytes()
+        digest = sha256(picture).hexdigest()
+        # Earlier releases kept no digest.
+        is_earlier = _PLOT_DIGEST not in self._manifest and b"Software\0Matplotlib" in picture
+        if not (is_earlier or digest == self._manifest.get(_PLOT_DIGEST)):
+            raise InputError(
+                f"{path} was not drawn by a sweep, or was edited, and would be lost. Move it away, "
+                "or choose another --out."
+            )
+        return digest
+
+    def _write_manifest(self, plot_digest: str | None) -> None:
+        self._manifest = {"format_version": _FORMAT_VERSION, "feeders": self._feeders}
+        self._manifest[_PLOT_DIGEST] = plot_digest
+        replace_file(self.path / _MANIFEST, f"{json.dumps(self._manifest, indent=2)}\n".encode())
+
     def _replace(self, name: str, lines: list[Cells]) -> None:
         replace_file(self.path / name, as_csv(lines, columns_of(lines), header=True))
 
 
 @contextmanager
 def claim_folder(path: Path, plan: Plan) -> Iterator[SweepFolder]:
-    """Open the folder for this sweep alone. The lock ends with the process, however that ends."""
-    import locket
-
-    with ExitStack() as stack:
-        try:
-            with writing(path):
-                path.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(locket.lock_file(str(path.resolve() / _LOCK), timeout=0))
-        except locket.LockError:
-            raise InputError(
-                f"Another sweep is writing to {path}. Wait for it, or choose another --out."
-            ) from None
-        _check_version(path / _MANIFEST)
-        folder = SweepFolder(path)
-        feeders = {name: str(model) for name, model in plan.feeders.items()}
-        manifest = {"format_version": _FORMAT_VERSION, "feeders": feeders}
-        replace_file(path / _MANIFEST, f"{json.dumps(manifest, indent=2)}\n".encode())
-        yield folder
+    """Open the folder for this sweep alone."""
+    with locking(path):
+        yield SweepFolder(path, {name: str(model) for name, model in plan.feeders.items()})
 
 
-def _check_version(manifest: Path) -> None:
+def _read_manifest(manifest: Path) -> dict[str, Any]:
     if not manifest.exists():
-        return
+        return {_PLOT_DIGEST: None}
     try:
-        version = json.loads(read_text(manifest))["format_version"]
+        data: dict[str, Any] = json.loads(read_text(manifest))
+        version = data["format_version"]
     except (ValueError, LookupError, TypeError, RecursionError):
         raise InputError(
             f"{manifest} was not written by a sweep. Move it away, or choose another --out."
@@ -130,6 +152,7 @@ def _check_version(manifest: Path) -> None:
             f"{manifest.parent} has format version {version}, and this release writes version "
             f"{_FORMAT_VERSION}. Upgrade dss-flexbound, or choose another --out."
         )
+    return data
 
 
 def _without(lines: Iterable[Cells], others: Iterable[Cells]) -> list[Cells]:

@@ -11,12 +11,10 @@ from rich import progress
 from rich.console import Console
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.io.output import replace_file
 from dss_flexbound.sweep.case import Case, solve_case
 from dss_flexbound.sweep.cluster import Cluster, open_cluster, require_dask
 from dss_flexbound.sweep.folder import (
     IMPORTS,
-    PLOT,
     SET_ASIDE,
     TABLE,
     Resumed,
@@ -55,7 +53,7 @@ def run_sweep(
         with open_cluster(scheduler, workers, count, console.print) as cluster:
             _fill(folder, plan, cluster, console)
         table = as_frame(folder.put_in_order())
-        replace_file(folder.path / PLOT, _picture(table))
+        folder.put_plot(_picture(table))
     return table
 
 
@@ -75,7 +73,7 @@ def _fill(folder: SweepFolder, plan: Plan, cluster: Cluster, console: Console) -
     for line in _tell(resumed, len(cases), folder.path):
         console.print(line)
     if resumed.set_aside or resumed.kept < len(cases):
-        (folder.path / PLOT).unlink(missing_ok=True)  # It shows other rows.
+        folder.drop_plot()  # It shows other rows.
     for case in cases:
         if case.feeder in unread:
             folder.add(case.failed(unread[case.feeder]))

@@ -3,6 +3,7 @@ import io
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 
 from dss_flexbound import InputError, Options
 from dss_flexbound.sweep.case import Case, Row
@@ -116,3 +117,26 @@ def test_files_of_others_are_left_alone(tmp_path, name, text, message):
     with pytest.raises(InputError, match=message):
         sweep(tmp_path, [case(1)])
     assert (tmp_path / name).read_text() == text
+
+
+def test_only_a_plot_that_a_sweep_drew_is_replaced(tmp_path):
+    plot = tmp_path / "sweep.png"
+    for picture in (b"first", b"second"):
+        with claim_folder(tmp_path, PLAN) as folder:
+            folder.put_plot(picture)
+        assert plot.read_bytes() == picture
+    for folder in (tmp_path, tmp_path / "new"):
+        folder.mkdir(exist_ok=True)
+        (folder / "sweep.png").write_bytes(b"Software\0Matplotlib, but mine")
+        with pytest.raises(InputError, match="would be lost"), claim_folder(folder, PLAN):
+            pass
+        assert (folder / "sweep.png").read_bytes().endswith(b"mine")
+
+
+def test_the_plot_of_a_released_sweep_is_its_own(tmp_path):
+    (tmp_path / "sweep.json").write_text('{"format_version": 1, "feeders": {}}')
+    Figure((1, 1)).savefig(tmp_path / "sweep.png")
+    sweep(tmp_path, [case(1)])
+    with claim_folder(tmp_path, PLAN) as folder:
+        folder.put_plot(b"new")
+    assert (tmp_path / "sweep.png").read_bytes() == b"new"

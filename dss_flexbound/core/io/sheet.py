@@ -34,7 +34,9 @@ class Sheet:
         """The table under the first row with a cell that `is_key`. Raises `csv.Error`."""
         declared = _DECLARED.match(text)
         found, failure = [], None
-        for separator in declared[1] if declared and declared[1] != '"' else _SEPARATORS:
+        # One that the text lacks can find no more columns than the first does.
+        likely = [each for each in _SEPARATORS if each in text or each == _SEPARATORS[0]]
+        for separator in declared[1] if declared and declared[1] != '"' else likely:
             try:
                 rows = dict(_rows(text, separator))
             except csv.Error as error:

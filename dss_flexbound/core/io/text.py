@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from os import PathLike
 from pathlib import Path
 
@@ -17,6 +18,7 @@ _MARKS = (
 )
 _DOS_END_OF_FILE = "\x1a"
 CONTROL_BYTES = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]+")
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 MOST_BYTES = 200_000_000
 
 
@@ -53,6 +55,11 @@ def read_text(path: str | PathLike[str], what: str = "file", *, stray_bytes: boo
         elif len(CONTROL_BYTES.findall(text)) <= 2 * text.count("\n") + 2:
             return text
     raise InputError(f"The {what} {path} is not text in a known encoding. Save it as UTF-8.")
+
+
+def plain_name(name: str) -> str:
+    """A name as it reads: one plain blank between words, and no character that does not show."""
+    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", name)).split())
 
 
 def _whole_units(data: bytes, encoding: str) -> bytes:

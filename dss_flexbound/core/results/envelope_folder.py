@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.io.output import replace_file, writing
-from dss_flexbound.core.io.text import read_text
+from dss_flexbound.core.io.output import replace_files, writing
+from dss_flexbound.core.io.text import plain_name, read_text
 from dss_flexbound.core.results.envelope_table import (
     WORKBOOKS,
     Stated,
@@ -82,9 +82,9 @@ def write_envelopes(envelopes: Envelopes, folder: str | PathLike[str]) -> None:
         f"{json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}"
         for key, value in (terms | {_DIGEST: _digest(table)}).items()
     )
+    text = "{\n  " + ",\n  ".join(lines) + "\n}\n"
     # The table first: a spreadsheet that has it open stops both.
-    replace_file(Path(folder, TABLE), table)
-    replace_file(Path(folder, TERMS), ("{\n  " + ",\n  ".join(lines) + "\n}\n").encode())
+    replace_files({Path(folder, TABLE): table, Path(folder, TERMS): text.encode()})
 
 
 def read_envelopes(path: Envelopes | str | PathLike[str]) -> Envelopes:
@@ -136,7 +136,7 @@ def _read_terms(path: Path) -> dict[str, Any]:
 def _implied_terms(rows: list[Stated]) -> dict[str, Any]:
     """For a table that stands alone."""
     times_s = sorted({row.time_s for row in rows})
-    sites = {row.site.casefold(): row for row in rows}.values()
+    sites = {plain_name(row.site).casefold(): row for row in rows}.values()
     return {
         "circuit": "",
         "fairness": "total",

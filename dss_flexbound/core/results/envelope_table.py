@@ -12,7 +12,7 @@ from typing import NamedTuple, get_args
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.io.sheet import Sheet, read_number, read_text_cell, text_cell
-from dss_flexbound.core.io.text import read_text
+from dss_flexbound.core.io.text import plain_name, read_text
 from dss_flexbound.core.io.units import factor_to, split_unit
 from dss_flexbound.core.results.envelopes import Envelopes, Row
 from dss_flexbound.core.results.result import Status
@@ -105,7 +105,12 @@ def site_finder(names: Iterable[str]) -> Callable[[str], list[str]]:
         by_text.setdefault(_plain(name), []).append(name)
         if (value := _as_number(name)) is not None:
             by_value.setdefault(value, []).append(name)
-    return lambda cell: by_text.get(_plain(cell)) or by_value.get(_as_number(cell), [])
+
+    def find(cell: str) -> list[str]:
+        alike = by_text.get(_plain(cell)) or by_value.get(_as_number(cell), [])
+        return [cell] if cell in alike else alike
+
+    return find
 
 
 def refuse(source: str, faults: list[str]) -> None:
@@ -155,7 +160,7 @@ def _number(row: dict[str, str], column: str, mark: str | None) -> float:
 
 
 def _plain(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).strip().casefold()
+    return plain_name(unicodedata.normalize("NFKC", name)).casefold()
 
 
 def _as_number(name: str) -> float | None:

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, field_validator, model_serializer, model_validator
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.io.text import plain_name
 from dss_flexbound.core.modes import Mode
 from dss_flexbound.core.validation import Settings
 
@@ -55,6 +56,12 @@ class ResourceRow(Settings):
     def bounds_kw(self) -> list[float]:
         """Those that are given."""
         return [kw for kw in (self.p_min_kw, self.p_max_kw) if kw is not None]
+
+    @field_validator("site", "aggregator")
+    @classmethod
+    def _as_it_reads(cls, name: str | None) -> str | None:
+        """A doubled or a no-break space would make a second site."""
+        return (name and plain_name(name)) or None
 
     @field_validator("arrival", "departure")
     @classmethod

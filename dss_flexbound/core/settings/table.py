@@ -13,7 +13,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.io.output import writing
+from dss_flexbound.core.io.output import create_file, writing
 from dss_flexbound.core.io.sheet import Sheet, read_number, read_text_cell, text_cell
 from dss_flexbound.core.io.text import read_text
 from dss_flexbound.core.io.units import factor_to, split_unit
@@ -32,7 +32,12 @@ _OTHER_HEADINGS = {
     "price": "price_per_mwh",
     **dict.fromkeys(("notes", "comment", "comments", "remark", "remarks", "description"), "note"),
 }
+_BY_LETTERS = {each.replace("_", ""): each for each in (*_COLUMNS, *_FOR_THE_READER)}
+_BY_LETTERS |= _OTHER_HEADINGS
 _MOST_BYTES = 50_000_000
+_MOST_TAKING_PART = 100_000
+"""The sensitivities of so many devices fit no memory, and checking their rows takes minutes."""
+_NO = ("no", "n", "false", "f", "off", "0")
 
 
 def read_table(path: str | PathLike[str]) -> tuple[ResourceRow, ...]:
@@ -52,6 +57,11 @@ def read_table(path: str | PathLike[str]) -> tuple[ResourceRow, ...]:
     columns = [_column(heading) for heading in sheet.header]
     if faults := _header_faults(columns):
         raise InputError("\n  ".join([f"{source} has a bad header:", *faults]))
+    if (count := _taking_part(sheet, columns)) > _MOST_TAKING_PART:
+        raise InputError(
+            f"{source} names {count:,} devices that take part, and at most {_MOST_TAKING_PART:,} "
+            f"can. Keep only the rows of this feeder's devices. {remedy}"
+        )
     mark = sheet.decimal_mark(
         [
             split_unit(cell)[0]
@@ -79,10 +89,17 @@ def write_table(path: str | PathLike[str], rows: Iterable[Mapping[str, Any]]) ->
     csv.writer(text).writerows([columns, *([_cell(row.get(c)) for c in columns] for row in rows)])
     with writing(path):
         try:
-            with Path(path).open("x", encoding="utf-8-sig", newline="") as file:
-                file.write(text.getvalue())
+            create_file(Path(path), text.getvalue().encode("utf-8-sig"))
         except FileExistsError:
             raise InputError(f"{path} exists already. Give the name of a new file.") from None
+
+
+def _taking_part(sheet: Sheet, columns: list[str]) -> int:
+    rows = [cells for cells in sheet.rows.values() if not cells[0].startswith("#")]
+    if "takes_part" not in columns:
+        return len(rows)
+    at = columns.index("takes_part")
+    return sum("".join(cells[at : at + 1]).casefold() not in _NO for cells in rows)
 
 
 def _cell(value: str | float | None) -> str:
@@ -97,10 +114,7 @@ def _cell(value: str | float | None) -> str:
 def _column(heading: str) -> str:
     """`P min (kW)` is `p_min_kw`."""
     letters = re.sub(r"[\W_]", "", heading.casefold())
-    known = {column.replace("_", ""): column for column in (*_COLUMNS, *_FOR_THE_READER)}
-    if heading.startswith("#"):
-        return "note"
-    return (known | _OTHER_HEADINGS).get(letters, heading)
+    return "note" if heading.startswith("#") else _BY_LETTERS.get(letters, heading)
 
 
 def _header_faults(columns: list[str]) -> list[str]:

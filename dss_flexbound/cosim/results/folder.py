@@ -3,15 +3,15 @@
 import csv
 import io
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
 from typing import Literal
 
 from dss_flexbound.core.errors import InputError
-from dss_flexbound.core.io.output import replace_file, writing
+from dss_flexbound.core.io.output import append_to, locking, replace_file, writing
 from dss_flexbound.core.io.sheet import text_cell
 from dss_flexbound.core.validation import OpenRecord
 from dss_flexbound.cosim.results.columns import COUNTED, FURTHER_COLUMNS
@@ -25,6 +25,7 @@ FLOWS = "flows.csv"
 REJECTIONS = "rejections.csv"
 REPORT = "report.html"
 _TIGHTEST = "tightest"
+_SHORT_ERROR = 400
 _APART = ("setpoints", "energy_kwh", "controls", "terms", "flows")
 """The fields of a row that have files of their own."""
 _FLOW_COLUMNS = (
@@ -43,7 +44,7 @@ _MARKET_COLUMNS = {
 }
 TABLES = {
     INTERVALS: [name for name in Row.model_fields if name not in _APART] + FURTHER_COLUMNS,
-    FLOWS: [*_FLOW_COLUMNS.split(), *(name for pair in COUNTED for name in pair)],
+    FLOWS: [*_FLOW_COLUMNS.split(), *(name for pair in COUNTED for name in pair), "delivered_kw"],
     "setpoints.csv": ["feeder", "interval", "time_s", "resource", "mode", "setpoint"],
     "energy.csv": ["feeder", "interval", "end_s", "resource", "energy_kwh"],
     "controls.csv": ["feeder", "interval", "time_s", *ControlRow.model_fields],
@@ -73,14 +74,19 @@ class Tables:
     def __init__(self, folder: Path) -> None:
         self._folder, self._begun = folder, set[str]()
 
-    def add(self, name: str, rows: Iterable[Iterable[object]]) -> None:
-        """In one piece, so that a kill leaves no half row."""
-        text, is_new = io.StringIO(), name not in self._begun
-        csv.writer(text, lineterminator="\n").writerows([TABLES[name], *rows] if is_new else rows)
-        path = self._folder / name
-        with writing(path), path.open("wb" if is_new else "ab") as file:
-            file.write(text.getvalue().encode())
-        self._begun.add(name)
+    def add(self, tables: Mapping[str, Iterable[Iterable[object]]]) -> None:
+        """The rows of each file in one piece, so that neither a kill nor a full disk cuts one."""
+        contents = {}
+        for name, rows in tables.items():
+            text, path = io.StringIO(), self._folder / name
+            if name not in self._begun:
+                rows = [TABLES[name], *rows]
+                with writing(path):
+                    path.unlink(missing_ok=True)
+            csv.writer(text, lineterminator="\n").writerows(rows)
+            contents[path] = text.getvalue().encode()
+        append_to(contents, sync=False)
+        self._begun |= tables.keys()
 
 
 class RunFolder:
@@ -89,6 +95,7 @@ class RunFolder:
     def __init__(self, path: Path, study: Study) -> None:
         self.path, self.study, self.rows = path, study, 0
         self._tables, self._started = Tables(path), time.monotonic()
+        self._is_stuck = False
 
     @property
     def wall_seconds(self) -> float:
@@ -100,28 +107,30 @@ class RunFolder:
         return self.path / "logs" / f"{federate}.log"
 
     def add(self, row: Row) -> None:
-        self._tables.add(INTERVALS, [[getattr(row, name, None) for name in TABLES[INTERVALS]]])
-        self.rows += 1
+        """Once a row could not be written, none is: later ones would leave a gap."""
+        if self._is_stuck:
+            return
         when = (row.feeder, row.interval, row.time_s)
-        if row.flows:
-            cells = [[getattr(flow, name, None) for name in TABLES[FLOWS]] for flow in row.flows]
-            self._tables.add(FLOWS, cells)
-        if row.controls:
+        at_end = (row.feeder, row.interval, row.time_s + self.study.interval_s)
+        tables: dict[str, Sequence[Iterable[object]]] = {
+            FLOWS: [[getattr(flow, name, None) for name in TABLES[FLOWS]] for flow in row.flows],
             # A control's name starts with its class, so it cannot be a formula.
-            self._tables.add("controls.csv", [(*when, *dict(c).values()) for c in row.controls])
-        if row.setpoints:
-            held = [(*when, text_cell(name), *each) for name, each in row.setpoints.items()]
-            self._tables.add("setpoints.csv", held)
-        if row.terms:
-            self._tables.add("terms.csv", [(*when, *map(text_cell, each)) for each in row.terms])
-        if row.energy_kwh:
-            when = (row.feeder, row.interval, row.time_s + self.study.interval_s)
-            stored = [(*when, text_cell(name), kwh) for name, kwh in row.energy_kwh.items()]
-            self._tables.add("energy.csv", stored)
+            "controls.csv": [(*when, *dict(each).values()) for each in row.controls],
+            "setpoints.csv": [(*when, text_cell(n), *each) for n, each in row.setpoints.items()],
+            "terms.csv": [(*when, *map(text_cell, each)) for each in row.terms],
+            "energy.csv": [(*at_end, text_cell(n), kwh) for n, kwh in row.energy_kwh.items()],
+            INTERVALS: [[getattr(row, name, None) for name in TABLES[INTERVALS]]],
+        }
+        try:
+            self._tables.add({name: rows for name, rows in tables.items() if rows})
+        except InputError:
+            self._is_stuck = True
+            raise
+        self.rows += 1
 
     def begin(self) -> None:
-        self._tables.add(INTERVALS, [])
         self.mark("running")
+        self._tables.add({INTERVALS: []})
 
     def mark(self, status: RunStatus, error: str | None = None) -> None:
         packages = ("dss-flexbound", "helics", "highspy", "opendssdirect.py")
@@ -133,25 +142,42 @@ class RunFolder:
             versions={package: version(package) for package in packages},
             study=self.study,
         )
-        replace_file(self.path / MANIFEST, f"{manifest.model_dump_json(indent=2)}\n".encode())
+        path = self.path / MANIFEST
+        try:
+            replace_file(path, f"{manifest.model_dump_json(indent=2)}\n".encode())
+        except InputError:
+            if status == "running" or not path.is_file():
+                raise
+            # On a full disk. Without its indents, it fits the space that the old one has.
+            brief = manifest.model_copy(update={"error": error and error[:_SHORT_ERROR]})
+            with writing(path), path.open("r+b") as file:
+                file.write(brief.model_dump_json().encode().ljust(path.stat().st_size))
 
 
 @contextmanager
-def recording(study: Study, out: Path | None, overwrite: bool = False) -> Iterator[RunFolder]:
-    """Open a run folder, and note in its manifest how the run ended."""
-    with writing(out or Path.cwd()):
-        path = _claim(out, overwrite) if out else _fresh_folder()
-    folder = RunFolder(path, study)
-    folder.begin()
-    try:
-        yield folder
-    except KeyboardInterrupt:
-        folder.mark("interrupted")
-        raise
-    except Exception as error:
-        folder.mark("failed", str(error))
-        raise
-    folder.mark("finished")
+def recording(
+    study: Study, out: Path | None, overwrite: bool = False, until: ExitStack | None = None
+) -> Iterator[RunFolder]:
+    """Open a run folder for this run alone, and note in its manifest how the run ended.
+
+    Other runs are kept out for this block, or `until` that stack closes.
+    """
+    with ExitStack() as stack:
+        with writing(out or Path.cwd()):
+            path = out or _fresh_folder()
+            (until or stack).enter_context(locking(path))
+            _clear(path, overwrite)
+        folder = RunFolder(path, study)
+        try:
+            folder.begin()
+            yield folder
+        except KeyboardInterrupt:
+            folder.mark("interrupted")
+            raise
+        except Exception as error:
+            folder.mark("failed", str(error))
+            raise
+        folder.mark("finished")
 
 
 def tightest_path(folder: Path, feeder: str) -> Path:
@@ -169,7 +195,7 @@ def _fresh_folder() -> Path:
             path = Path(f"flexbound-run-{next(numbers)}")
 
 
-def _claim(path: Path, overwrite: bool) -> Path:
+def _clear(path: Path, overwrite: bool) -> None:
     if any((path / name).exists() for name in (MANIFEST, REPORT, *TABLES)):
         earlier = _earlier(path)
         # A run that failed before its first row left nothing to lose, so its retry may move in.
@@ -182,8 +208,6 @@ def _claim(path: Path, overwrite: bool) -> Path:
         stale = [path / name for name in (*TABLES, REPORT)]
         for file in (*stale, *(tightest_path(path, name) for name in feeders)):
             file.unlink(missing_ok=True)  # The new run may write none to replace it.
-    path.mkdir(parents=True, exist_ok=True)
-    return path
 
 
 def _earlier(path: Path) -> Manifest | None:

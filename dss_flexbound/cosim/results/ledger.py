@@ -28,9 +28,10 @@ class Ledger:
             "awards.csv": self._awards(clearing),
             "market.csv": [(*self._totals(clearing), " ".join(flags))],
         }
-        for name, rows in tables.items():
-            # A study's names cannot be formulas, so they go in as they are.
-            self._tables.add(name, [_rounded((*when, *row)) for row in rows])
+        # A study's names cannot be formulas, so they go in as they are.
+        self._tables.add(
+            {name: [_rounded((*when, *row)) for row in rows] for name, rows in tables.items()}
+        )
 
     def _totals(self, clearing: Clearing) -> Cells:
         optimum, feeders = clearing.optimum, self._study.feeders

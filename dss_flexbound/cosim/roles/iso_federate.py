@@ -46,7 +46,7 @@ def play_iso(link: Link, study: Study, out: Path | None) -> None:
 
                 tables = tables or Tables(out)
                 row = interval, study.clock_s(interval), feeder, " ".join(found)
-                tables.add(REJECTIONS, [row])
+                tables.add({REJECTIONS: [row]})
         nothing = Award(interval=interval, total_kw=0.0, dp_kw={})
         for feeder in study.names("grid"):
             link.send("award", awards.get(feeder, nothing), feeder)

@@ -130,4 +130,4 @@ class _Transmission:
             iterations = max(before.iterations, after.iterations)
             rows.append((*when, feeder.name, feeder.bus, *cells, iterations))
         if self._tables:
-            self._tables.add(BOUNDARY, rows)
+            self._tables.add({BOUNDARY: rows})

@@ -8,6 +8,7 @@ import os
 import sys
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -79,7 +80,8 @@ def main() -> int:
             play(link, job.study, job.federate, lambda row: send(Report(row=row)), job.out)
     except FlexboundError as error:
         if job.out:  # Without a folder there is no log, and the launcher says it.
-            print(error, file=sys.stderr)
+            with suppress(OSError):  # The error may be that the disk is full.
+                print(error, file=sys.stderr)
         send(Report(failure=_failure(error)))
         return error.exit_status
     return 0
