@@ -15,7 +15,8 @@ from dss_flexbound.core.io.sheet import Sheet, read_number
 
 _AS_OPENDSS, _WHOLE_ROW = "opendss", "row"
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
-_NOT_ONE_PLAIN_COLUMN = re.compile(r"[^0-9.eE+\n-]|^\n|\n\n")
+_ONE_PLAIN_COLUMN = re.compile(r"(?:[ \t]*+[0-9.eE+-]++[ \t]*+\n)++")
+_PLAIN_CELLS = re.compile(rf"(?:{_NUMBER.pattern}\n)++", re.ASCII)
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*$', re.IGNORECASE)
 _OPENDSS_SPLIT = re.compile(r"[ \t]*,[ \t]*|[ \t]+")
 _EMPTY_ROW = re.compile(r"""[\s,;|"]*$|\s*(!|//|# )""")
@@ -61,7 +62,14 @@ class TextTable:
 
     def read(self, use: Use, has_more_columns: Callable[[], bool]) -> Columns:
         """`has_more_columns` says whether the model reads any but the first."""
-        if use.columns == (0,) and not _NOT_ONE_PLAIN_COLUMN.search(self._text):
+        if use.columns == (0,) and _ONE_PLAIN_COLUMN.fullmatch(self._text):
+            return Columns(self.last_line - use.header)
+        if use.columns != (0,) and (line := self._overlong_line(use)):
+            fault = (
+                "This row has more cells than others. If a comma is a decimal mark, write a point."
+            )
+            return Columns(self.last_line - use.header, None, line, fault)
+        if self._is_plain(use):
             return Columns(self.last_line - use.header)
         own = self._rows(_AS_OPENDSS, use)
         readings = {each: self._rows(each, use) for each in self._separators(use)}
@@ -104,6 +112,29 @@ class TextTable:
         if re.search(r"\d,\d", text) and not re.search(r"\d\.\d+,\d+\.|,\d+\.\d", text):
             found += [each for each in "\t " if re.search(rf"\S{each}+-?\d", text)]
         return found
+
+    def _overlong_line(self, use: Use) -> int:
+        """Where only whole numbers stand between commas, in rows of different lengths; or 0."""
+        if "." in self._text:
+            return 0
+        numbered = enumerate(self._lines[use.header :], 1 + use.header)
+        commas = {
+            n: line.count(",") for n, line in numbered if re.fullmatch(r"-?\d+(,-?\d+)+", line)
+        }
+        least = min(commas.values(), default=0)
+        return next((n for n, count in commas.items() if count > least >= max(use.columns)), 0)
+
+    def _is_plain(self, use: Use) -> bool:
+        """Whether the cells are numbers, with no sign of another reading. Most files end here."""
+        rows = self._cells(_AS_OPENDSS)[use.header :]
+        if self._declared or self._foreign or min(map(len, rows), default=0) <= max(use.columns):
+            return False
+        if use.columns == (0,):
+            first = _cells(self._lines[use.header], _WHOLE_ROW)
+            if not isinstance(_values(first, ".", plain=False), str):
+                return False
+        cells = (row[k] for row in rows for k in use.columns)
+        return bool(_PLAIN_CELLS.fullmatch("\n".join(cells) + "\n"))
 
     def _separators(self, use: Use) -> Iterator[str]:
         if self._declared not in ("", ","):

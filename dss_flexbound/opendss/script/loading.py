@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 
@@ -13,13 +13,17 @@ from dss_flexbound.opendss.engines.choice import new_engine
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import note
 from dss_flexbound.opendss.script.failures import Failures
-from dss_flexbound.opendss.script.older import MOST_FUSE_PHASES
+from dss_flexbound.opendss.script.older import MOST_FUSE_PHASES, with_curve_multiplier
 from dss_flexbound.opendss.script.reader import Command, located, read_model
 from dss_flexbound.opendss.syntax import edit_command, fields
 
 LEAST_LIMITS = {"MaxIterations": 200, "MaxControlIterations": 200}
 _SOLVING = ("solve", "capacity")
 _USER_MODELS = {"Generator": "6", "PVSystem": "3", "Storage": "3"}
+_OLDER_FUSES = (
+    "Each fuse's RatedCurrent was also given as its CurveMultiplier. Without that, EPRI's OpenDSS "
+    "now takes the curve in amperes, and blows the fuse."
+)
 _NO_LIBRARY = "Studied without the library that UserModel, ShaftModel or DynaDLL names"
 
 
@@ -44,6 +48,12 @@ def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -
     commands, notes = reading.commands, reading.notes
     lost = {each.lost_library: each for each in commands if each.lost_library}
     engine = new_engine(engine_name, scratch)
+    if engine.name == "py-dss-interface" and _has_older_fuses(commands):
+        commands = [
+            replace(each, text=with_curve_multiplier(each.text)) if each.kind == "fuse" else each
+            for each in commands
+        ]
+        notes.append(_OLDER_FUSES)
     failures = Failures(engine, commands)
     for solves, batch in groupby(commands, lambda command: command.text.startswith(_SOLVING)):
         if solves and engine.circuit():
@@ -92,6 +102,12 @@ def _refuse_user_models(engine: Engine, stripped: Iterable[Command]) -> None:
             if (line := lines.get(name.lower())) and engine.properties(name, "model") == [model]:
                 problem = f"{name} needs its UserModel, and no library is run. Give it `model=1`."
                 raise InputError(located(line.path, line.line, problem))
+
+
+def _has_older_fuses(commands: list[Command]) -> bool:
+    """Whether fuses have a curve and a rating, and none has the multiplier of newer versions."""
+    names = {field.name for each in commands if each.kind == "fuse" for field in fields(each.text)}
+    return {"fusecurve", "ratedcurrent"} <= names and not any(n.startswith("cu") for n in names)
 
 
 def _refuse_wide_fuses(engine: Engine) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.opendss.script.vocabulary import properties, spelt_out
-from dss_flexbound.opendss.syntax import Field, array, is_yes
+from dss_flexbound.opendss.syntax import Field, array, fields, is_yes
 
 MOST_FUSE_PHASES = 4
 """OpenDSS keeps a fuse's states in a block of memory that holds no more."""
@@ -102,6 +102,12 @@ class Translator:
         change = f"VV_RefReactivePower={old.upper()} as RefReactivePower={reference}{also}"
         self._changes[change] = None
         return Field("refreactivepower", reference)
+
+
+def with_curve_multiplier(text: str) -> str:
+    """A fuse's command for EPRI's engine, in which `RatedCurrent` no longer scales the curve."""
+    rated = [each.written for each in fields(text) if each.name == "ratedcurrent"]
+    return f"{text} curvemultiplier={rated[-1]}" if rated else text
 
 
 def _refuse_bare_names(der_list: str) -> None:

@@ -105,7 +105,7 @@ class Profiles:
         where = f"{path.name} (it ends at line {self._table(path).last_line}"
         self._count(element, found.count, f"{where}, with {found.count} of {size.points})")
         if found.count < (size.points or 0):
-            if name in ("mult", "pmult", source.name):  # OpenDSS shortens the shape to fit.
+            if found.count and name in ("mult", "pmult", source.name):  # OpenDSS shortens it.
                 self._sizes[element.lower()] = replace(size, points=found.count)
             elif not found.fault:
                 problem = (

@@ -122,6 +122,13 @@ def test_a_fuse_with_an_action_leaves_the_heap_whole(write_script, engine_name):
     assert done.returncode == 0, done.stderr
 
 
+def test_a_fuse_blows_by_its_rating_in_both_engines(write_script, engine_name):
+    for amps, closed in ((40, True), (4, False)):
+        body = f"{LOAD}new load.near bus1=a\nnew fuse.f line.tail 1 fusecurve=klink rated={amps}"
+        engine = Feeder.open(write_script(script(body) + "solve"), engine_name).engine
+        assert engine.closed("Line.tail") == [closed] * 3
+
+
 def test_a_fuse_on_many_phases_is_refused(write_script):
     wide = "new line.twin phases=6 bus1=b.1.2.3.1.2.3 bus2=c\nnew fuse.f line.twin 1"
     with pytest.raises(InputError, match=r"Fuse\.f watches more than 4 phases"):

@@ -90,6 +90,8 @@ def test_what_opendss_reads_right_is_left_alone(model, data, source, expected):
         ("#N/A\n1\n0.8\n0.3\n", ARRAY, "line 1: '#N/A' is not a number"),
         ("25%\n100%\n80%\n", ARRAY, "line 1: '25%' is not a number"),
         ("12,4\n30,9\n7,2\n", ARRAY, "line 1: '12,4' may be one number or two"),
+        ("8,0\n16,0,95\n24,1\n", SECOND, "line 2: This row has more cells"),
+        ("p\n", "mult=(file=use.csv header=yes)", "line 1: The file ends, with 0 of"),
         ("0.1\n0.2\n", "mult=[1 1 1] qmult=(file=use.csv)", "line 2: The file ends, with 2 of"),
     ],
 )
