@@ -212,7 +212,8 @@ def _inverters(plant: HeldCircuit) -> Iterator[tuple[int, Inverter]]:
             inject_kvar, absorb_kvar = limits_kvar[:, k].tolist()
             nominal = mode.nominal_volts(volts[index])
             can_charge, kva = name.lower().startswith("storage."), float(inverters.kva[k])
-            yield k, Inverter(name, kva, inject_kvar, absorb_kvar, nominal, can_charge)
+            base_kw = mode.watt_base_kw(kva, inverters.rated_kw[k])
+            yield k, Inverter(name, kva, inject_kvar, absorb_kvar, nominal, can_charge, base_kw)
 
 
 def _site_programs(

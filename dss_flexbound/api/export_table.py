@@ -38,7 +38,7 @@ def setpoint_table(
         mode = MODES[name]
         numbers = {"setpoint": setpoint, "format_version": FORMAT_VERSION}
         numbers |= stated[index].model_dump(include={*_POWERS})
-        numbers |= mode.export_columns(setpoint, options, kva)
+        numbers |= mode.export_columns(setpoint, options, kva, point.inverters.rated_kw[index])
         if mode.curve(options):
             numbers["v_base_v"] = mode.nominal_volts(rated_volts[index])
         rows.append(
