@@ -40,6 +40,8 @@ class OperatingPoint:
     """The elements that `network` only approximates."""
     model: ModelFile | None = None
     """None for a live circuit."""
+    held_controls: tuple[str, ...] = ()
+    """The controls that could answer a dispatch, and whose reaction is not followed."""
 
 
 @dataclass(frozen=True)

@@ -47,13 +47,15 @@ def hour_commands(engine: Engine, hour: float) -> list[str]:
             "Leave it out, or give the loads and PV a `daily` or `yearly` shape."
         )
     whole, seconds = divmod(round(3600 * hour, 6), 3600)
-    return [*mode_commands(engine, shapes, hour), f"Set Hour={whole:.0f} Sec={seconds:.12g}"]
+    # Storage starts to charge within one step of its `TimeChargeTrig`.
+    step = f" StepSize={engine.setting('StepSize'):.12g}" if time_series(engine) else ""
+    return [*mode_commands(engine, shapes, hour), f"Set Hour={whole:.0f} Sec={seconds:.12g}{step}"]
 
 
 def mode_commands(engine: Engine, shapes: Shapes, hour: float) -> list[str]:
     """They choose the mode that follows the shapes, and keep the control mode."""
     return [
-        f"Set Mode={_mode_for(shapes, time_series(engine), hour) if shapes else 'daily'}",
+        f"Set Mode={_mode_for(shapes, _followed(engine), hour) if shapes else 'daily'}",
         f"Set ControlMode={CONTROL_MODES[engine.setting('ControlMode')]}",
     ]
 
@@ -84,8 +86,9 @@ def time_notes(engine: Engine, asked: float | None, private: bool, has_shapes: b
 def shape_hours(engine: Engine, shapes: Shapes) -> dict[str, float]:
     """How long each shape lasts that the present mode follows; 0 for a single point."""
     mode = time_series(engine)
-    column = list(SHAPE_MODES).index(mode) if mode in SHAPE_MODES else 0
-    names = {each[column] or each[0] for each in shapes if mode} - {""}
+    followed = _followed(engine)
+    column = list(SHAPE_MODES).index(followed) if followed in SHAPE_MODES else 0
+    names = {each[column] or each[0] for each in shapes if followed} - {""}
     found = {}
     for name in sorted(names | {*signals.curves(engine, mode).values()}):
         points, interval = (float(*_asked(engine, name, key)) for key in ("npts", "interval"))
@@ -99,6 +102,14 @@ def repeat_notes(hours: dict[str, float], hour: float) -> list[str]:
     """On the shapes of these lengths that have ended by that hour."""
     ended = [f"{name} ({own:.6g} h)" for name, own in hours.items() if 0 < own < hour * (1 - 1e-6)]
     return note("The clock is past the end of these shapes, so they start again", ended)
+
+
+def _followed(engine: Engine) -> str | None:
+    """The mode, or in `time` mode the class of shapes that it is set to follow."""
+    if (mode := time_series(engine)) == "time":
+        mode = engine.command("get loadshapeclass").lower()
+        return mode if mode in SHAPE_MODES else None
+    return mode
 
 
 def _asked(engine: Engine, shape: str, key: str) -> list[float]:

@@ -73,7 +73,7 @@ def load_script(path: Path, scratch: Path, engine_name: str = "opendssdirect") -
             load = float(engine.command("get loadmult"))
             notes.append(f"The script runs `Capacity`, which sets loadmult. It ends at {load:g}.")
     engine.commands(repairs)
-    notes += note(_NO_LIBRARY, list(lost)) + failures.notes()
+    notes += note(_NO_LIBRARY, list(lost), "held") + failures.notes()
     return LoadedScript(engine, commands, notes, repairs, reading.files, reading.faults)
 
 

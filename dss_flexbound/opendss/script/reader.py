@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.opendss.coverage.usage import refuse_option
 from dss_flexbound.opendss.notes import note
 from dss_flexbound.opendss.script import profiles, vocabulary
 from dss_flexbound.opendss.script.duplicates import Duplicates
@@ -211,6 +212,7 @@ class _Reader:
     def _set(self, verb: str, given: list[Field]) -> str | None:
         kept = []
         for option in named(given, vocabulary.options()):
+            refuse_option(option.name)
             if option.name == "datapath":
                 self._change_folder(option.value)
             elif option.name not in vocabulary.OUTWARD_OPTIONS:

@@ -40,6 +40,7 @@ def powers(found):
         ("daily=use", "", 18, [200, -360], "hour 18 (18:00) in daily mode"),
         ("yearly=use", "", 12, [400, -200], "in yearly mode"),
         ("daily=sun yearly=use", DAY, 36, [400, -80], "hour 36 (12:00) in yearly mode"),
+        ("daily=sun yearly=use", "set mode=time loadshapeclass=y", 12, [400, -200], "yearly mode"),
         ("daily=fine", "", 12.75, [400, -120], "(12:45)"),
     ],
 )

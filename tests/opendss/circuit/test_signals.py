@@ -104,6 +104,14 @@ def test_storage_runs_through_its_step_after_the_signals_are_read(write_script, 
     assert feeder.energy_kwh()["Storage.trader"] == pytest.approx(5e4 - 110 * 0.5 / 0.9, abs=0.1)
 
 
+@pytest.mark.parametrize("hour", [2, 2.5])
+def test_storage_charges_by_the_clock_for_the_scripts_own_step(write_script, engine_name, hour):
+    body = BODY + "storage.trader.timechargetrig=2\nset mode=daily stepsize=15m"
+    circuits.send(dss := circuits.engine(body), f"solve number={4 * hour:.0f}")
+    feeder = Feeder.open(write_script(circuits.script(body)), engine_name)
+    assert held(feeder, hour=hour) == pytest.approx(powers(dss), abs=1.5)
+
+
 def test_the_exported_script_has_the_same_signals(write_script, engine_name, tmp_path):
     path, script = write_script(circuits.script(BODY + SETTINGS["daily"])), tmp_path / "out.dss"
     result = dss_flexbound.solve(path, hour=16, engine=engine_name)
