@@ -23,7 +23,12 @@ from dss_flexbound.opendss.circuit.misrated import misrated_ratios, without_misr
 from dss_flexbound.opendss.circuit.outages import not_in, without_outages
 from dss_flexbound.opendss.circuit.plant import HeldCircuit
 from dss_flexbound.opendss.circuit.rest import at_rest
-from dss_flexbound.opendss.circuit.ungrounded import steadied, wye_devices, wye_notes
+from dss_flexbound.opendss.circuit.ungrounded import (
+    LEAST_ITERATIONS,
+    steadied,
+    wye_devices,
+    wye_notes,
+)
 from dss_flexbound.opendss.devices.classes import CLASSES
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS
 from dss_flexbound.opendss.devices.flexibility import flexibility
@@ -141,6 +146,10 @@ class OperatingPointReader:
         terms, outages = without_outages(engine, layout, network, terms, absent, ratios)
         notes = [*notes, *scale_notes(engine), *outages]
         notes += [*(note for group in groups for note in group.notes), *misrated]
+        if wye_devices(layout, network, supplies_of(engine, layout, network)):
+            own_limit = engine.setting("MaxIterations")
+            undo.callback(engine.configure, MaxIterations=own_limit)
+            engine.configure(MaxIterations=max(own_limit, LEAST_ITERATIONS))
         controls.remember()
         read = inventory.monitored(network, options)
         notes += controls.spare() if settled else []
@@ -260,6 +269,5 @@ class OperatingPointReader:
         self._inventory = inventory if self._private or found else None
         layout, self._fingerprint = inventory.layout, found
         layout.assumed_bases = self.assumed_bases if self._private else default_bases(engine)
-        layout.reported_scale = reported_scale(engine)
         self._switching, self._absent = layout.switching(admittance), not_in(layout, engine)
         return inventory

@@ -9,11 +9,11 @@ from dss_flexbound.core.arrays import Bools
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.terms import Condition
-from dss_flexbound.opendss.circuit.islands import other_sources
 from dss_flexbound.opendss.devices.dependence import evaluate
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS
 from dss_flexbound.opendss.devices.terms import Terms
 from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.network.feeding import other_sources
 from dss_flexbound.opendss.network.layout import Layout, branch_pu
 from dss_flexbound.opendss.network.supplies import supplies_of
 from dss_flexbound.opendss.notes import listed
@@ -89,6 +89,7 @@ def _outages(engine: Engine, layout: Layout, network: Network) -> tuple[Bools, B
     dead = ~conductors.is_supplied(*branches.nodes.T) & (idle | (v_pu < _DEAD_PU))
     if (dead & (v_pu > _COLLAPSED_PU)).any() and other_sources(engine):
         dead &= v_pu <= _COLLAPSED_PU
+    dead |= conductors.unfed[branches.nodes].any(axis=1)
     starved = evaluate(branches.p_factor, branches.band_pu, v_pu) < _COLLAPSED_PU
     return dead, (v_pu < _DEAD_PU) | ((v_pu < _COLLAPSED_PU) & starved)
 

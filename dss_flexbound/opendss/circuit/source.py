@@ -10,12 +10,13 @@ from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.network import GROUND
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.positive_sequence import phases_per_node
-from dss_flexbound.opendss.syntax import word
+from dss_flexbound.opendss.syntax import Settings, array, edit_command, new_command, word
 
 BALANCED = np.exp(-2j * np.pi / 3 * np.arange(3))
 """Phases a, b and c at 1 pu."""
 _ADDED = [f"Isource.flexbound_unbalance_{phase}" for phase in "abc"]
 _ROUNDING_PU = 1e-6
+_SHAPES = ("daily", "yearly", "duty")
 
 
 def positive_sequence(phasors: Complexes) -> complex:
@@ -32,6 +33,68 @@ def voltage_settings(engine: Engine) -> list[tuple[str, str]]:
     return own + [(name, "amps") for name in _added(engine)]
 
 
+def shapes_of(engine: Engine, source: str) -> Settings:
+    """Those that it has, by kind. A time series then takes the shape's value, and ignores `pu`."""
+    daily, yearly, duty = engine.properties(source, *_SHAPES)
+    names = zip(_SHAPES, (daily, yearly or daily, duty), strict=True)  # As OpenDSS fills it in.
+    return {kind: word(name) for kind, name in names if name}
+
+
+def level_commands(engine: Engine) -> list[str]:
+    """They define the constant shapes on which moved sources stand now."""
+    sources = engine.elements("Vsource")
+    moved = (n for n in sources if word(_level(n)) in shapes_of(engine, n).values())
+    return [_level_command(name, float(*engine.properties(name, "pu"))) for name in moved]
+
+
+def _level(source: str) -> str:
+    return f"flexbound_level_{source.partition('.')[2].lower()}"
+
+
+def _level_command(source: str, pu: float) -> str:
+    return new_command(f"LoadShape.{_level(source)}", {"npts": 1, "mult": array([pu])})
+
+
+def _set_pu(engine: Engine, source: str, pu: float) -> None:
+    """No command takes a shape away, so a constant one takes its place."""
+    engine.edit(source, "pu", pu)
+    if shapes := shapes_of(engine, source):
+        level = dict.fromkeys(shapes, word(_level(source)))
+        engine.commands([_level_command(source, pu), edit_command(source, {**level})])
+
+
+class SourceError:
+    """Moves the voltage of all sources by a share of itself. Make it after a solve."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._error = engine, 0.0
+        self._own: dict[tuple[str, str], float] = {}
+        self._shaped = {
+            name: (shapes, Source(engine, name).voltage_pu() or 0.0)
+            for name in engine.elements("Vsource")
+            if (shapes := shapes_of(engine, name))
+        }
+        """The shapes of each source that has any, and the voltage that they give it now."""
+
+    def move(self, error: float) -> None:
+        """Zero puts everything back."""
+        engine = self._engine
+        if error == self._error:
+            return
+        if not self._own:
+            self._own = {
+                each: float(*engine.properties(*each)) for each in voltage_settings(engine)
+            }
+        for setting, value in self._own.items():
+            engine.edit(*setting, float(value * (1 + error)))
+        for name, (shapes, pu) in self._shaped.items():
+            if error:
+                _set_pu(engine, name, float(pu * (1 + error)))
+            else:  # Its own shape may be the constant one.
+                engine.commands([_level_command(name, pu), edit_command(name, shapes)])
+        self._error = error
+
+
 def _added(engine: Engine) -> list[str]:
     ours = {name.lower() for name in _ADDED}
     return [name for name in engine.elements("Isource") if name.lower() in ours]
@@ -40,12 +103,13 @@ def _added(engine: Engine) -> list[str]:
 class Source:
     """The circuit's first enabled Vsource, which is its own unless the model disables that."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+    def __init__(self, engine: Engine, name: str = "") -> None:
+        """`name` chooses another one."""
+        self._engine, self._name = engine, name
 
     @property
     def name(self) -> str:
-        if names := list(self._engine.elements("Vsource")):
+        if names := [self._name] if self._name else list(self._engine.elements("Vsource")):
             return names[0]
         raise InputError("The model has no enabled Vsource whose voltage could be set.")
 
@@ -60,11 +124,12 @@ class Source:
 
     @property
     def set_pu(self) -> float:
-        """As it is set, before any shape."""
-        return self._number("pu")
+        """As it is set; NaN while it has a shape."""
+        return math.nan if shapes_of(self._engine, self.name) else self._number("pu")
 
     def set_voltage(self, pu: float) -> None:
-        self._engine.edit(self.name, "pu", float(pu))
+        """It replaces any shape, for good."""
+        _set_pu(self._engine, self.name, float(pu))
         for name in _added(self._engine):
             self._engine.edit(name, "amps", 0.0)
 
@@ -84,12 +149,12 @@ class Source:
             )
         engine.admittance()  # An element's own matrix is built with the system's.
         wiring, names = engine.wiring(self.name), engine.node_names()
-        sequence, *shapes = engine.properties(self.name, "sequence", "daily", "yearly", "duty")
+        (sequence,) = engine.properties(self.name, "sequence")
         is_wye = wiring.phases == 3 and (wiring.nodes[1] == GROUND).all()
-        if not is_wye or any(shapes) or not sequence.lower().startswith("p"):
+        if not is_wye or not sequence.lower().startswith("p"):
             raise InputError(
                 f"{self.name} cannot take three unequal voltages. That needs three phases in "
-                "positive sequence, a second terminal on ground, and no shape."
+                "positive sequence, and a second terminal on ground."
             )
         turn = cmath.rect(1, math.radians(self._number("angle")) - cmath.phase(positive))
         rest_volts = (phasors_pu - positive * BALANCED) * turn * self._phase_volts()

@@ -21,6 +21,8 @@ from dss_flexbound.opendss.network.supplies import Supplies, supplies_of
 from dss_flexbound.opendss.notes import listed, note
 from dss_flexbound.opendss.syntax import edit_command
 
+LEAST_ITERATIONS = 2000
+"""Unbalance gives such a model a solution, which OpenDSS may take several hundred to reach."""
 _WYE = "connected wye to ground on a system that has no ground"
 _UNWATCHED = f"Only the voltages between phases are watched for what is {_WYE}"
 

@@ -8,12 +8,12 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csr_array
 
 from dss_flexbound.core.arrays import Bools, Complexes, Ints
 from dss_flexbound.core.model.network import GROUND, Network
 from dss_flexbound.opendss.engines.engine import Engine, Wirings
+from dss_flexbound.opendss.network.feeding import closed_conductors, components, without_source
 from dss_flexbound.opendss.network.layout import OPEN_SIEMENS, Layout, factorised
 from dss_flexbound.opendss.syntax import items, numbers
 
@@ -58,6 +58,10 @@ class Conductors:
         self.driven, self._circuit = self._trace(earthed)
         """The ends of each phase of the sources, and of the windings that they drive."""
         self._is_driven = self.along([n for ends in self.driven for n in ends if n != GROUND])
+        self.unfed = np.zeros(len(self.label), dtype=bool)
+        """Whether no conductor, winding or device leads from the node to a source."""
+        if not self._is_driven[:-1].all():
+            self.unfed[:-1] = without_source(engine)[1][layout.live]
         del self._engine, self._layout  # The layout keeps this, and must not keep an engine alive.
 
     def is_supplied(self, first: Ints | int, second: Ints | int) -> Bools:
@@ -221,21 +225,3 @@ def _diagonals(wirings: Wirings) -> Complexes:
     owner = np.repeat(np.arange(len(sizes)), sizes)
     k = np.arange(len(owner)) - (sizes.cumsum() - sizes)[owner]
     return wirings.admittance[((sizes**2).cumsum() - sizes**2)[owner] + k * (sizes[owner] + 1)]
-
-
-def closed_conductors(wirings: Wirings) -> tuple[Ints, Ints]:
-    """Of elements with two terminals: (2, conductors) nodes, and each one's element's count."""
-    sizes, counts = wirings.sizes, wirings.conductors * (wirings.sizes > wirings.conductors)
-    owner = np.repeat(np.arange(len(sizes)), counts)
-    k = np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
-    near, count = (sizes.cumsum() - sizes)[owner] + k, counts[owner]
-    across = ((sizes**2).cumsum() - sizes**2)[owner] + (count + k) * sizes[owner] + k
-    closed = wirings.admittance[across] != 0
-    return wirings.nodes[np.array([near, near + count])][:, closed], count[closed]
-
-
-def components(links: Ints, count: int) -> Ints:
-    """A label for each of `count` things, which linked ones share."""
-    first, second = links.T
-    graph = coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]

@@ -19,7 +19,7 @@ from dss_flexbound.opendss.network.supplies import agree, supplies_of
 from dss_flexbound.opendss.notes import note
 
 _PHASE_PU = 0.3
-"""An open phase that picks up more than this is watched too."""
+"""An open phase is watched too if devices or windings feed more than this back into it."""
 _HIGH_LEG_PU = 1.4
 _ROUNDED = 1.01
 """A base of 0.208 kV stands for 120 V, and twice that is 240 V, not 240.2."""
@@ -81,6 +81,7 @@ class _Reading:
         self._neutrals = Neutrals(conductors, supplies, network, self._numbers, base)
         # An open phase can still be live through the devices on it.
         stray = ~self._neutrals.is_return & (np.abs(network.volts) > _PHASE_PU * base)
+        stray &= ~conductors.unfed[:-1]
         label = conductors.label
         stray &= (np.bincount(label)[label] > 1)[:-1] | (np.array(self._numbers[:-1]) <= 3)
         is_phase, is_plain = supplies.phase[:-1] | stray, self._plain_buses(network)

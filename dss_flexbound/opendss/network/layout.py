@@ -58,8 +58,6 @@ class Layout:
         """Where `supplies_of` keeps its answer."""
         self.assumed_bases: Collection[str] = ()
         """The buses whose voltage base the user never gave."""
-        self.reported_scale = 1
-        """What OpenDSS multiplies the power of a terminal by: 3 in a positive-sequence model."""
         self.resources: list[Device] = []
         self.others: list[Device] = []
         ends_of = {device.name: self._ends(device) for device in devices}
@@ -150,6 +148,8 @@ class Layout:
         start = {}
         for device in (device for group in by_kind.values() for device in group):
             nodes = [self._renumber[node] for node in device.conductors]
+            if device.dependence.is_source:  # Its impedance stays in Y.
+                nodes = [GROUND] * len(nodes)
             start[device.name] = len(rows)
             rows += nodes * len(nodes)
             columns += [node for node in nodes for _ in nodes]

@@ -12,7 +12,8 @@ import numpy as np
 from dss_flexbound.core.arrays import Bools
 from dss_flexbound.core.model.network import GROUND, Network
 from dss_flexbound.opendss.engines.engine import Engine
-from dss_flexbound.opendss.network.conductors import Conductors, Winding, components
+from dss_flexbound.opendss.network.conductors import Conductors, Winding
+from dss_flexbound.opendss.network.feeding import components
 from dss_flexbound.opendss.network.layout import Layout, factorised
 
 SAME_LEVEL = 1.11
@@ -80,7 +81,7 @@ class Supplies:
         np.maximum.at(rated, label[ends.ravel()], ratings)
         stars = [GROUND, *(w.ends[0][1] for w in windings if len(w.ends) > 1 and not w.delta)]
         is_star = conductors.along(stars)
-        live = (rated[label] > 0) & (volts > _LIVE_SHARE * rated[label])
+        live = (rated[label] > 0) & (volts > _LIVE_SHARE * rated[label]) & ~conductors.unfed
         driven = np.array(conductors.driven, dtype=int).reshape(-1, 2)
         spans = np.abs(np.diff(conductors.no_load_volts[driven]))
         connected = conductors.along(driven[volts[driven] > _LIVE_SHARE * spans].tolist())
