@@ -1,10 +1,12 @@
 """Solve seeded tiny feeders, and try every corner of each range in plain OpenDSS.
 
-    python benchmarks/brute_force.py --seeds 0:1000 --jobs 2
+    python benchmarks/brute_force.py --wide --seeds 0:1000 --jobs 2
+    python benchmarks/brute_force.py --wide --padded --seeds 0:200 --jobs 2
 
 It prints a line for each failure, and exits with 1 if there is any.
 """
 
+import os
 import sys
 import tempfile
 import time
@@ -16,10 +18,15 @@ from statistics import fmean
 
 import click
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
 from brute_force import seed_range, try_seed
 from tiny_feeders import draw, draw_with_boundary, draw_with_curves, padded
+from wide_feeders import draw_wide
+
+_SEEDS_PER_PROCESS = 60
+"""OpenDSS never gives back the memory of an engine."""
 
 
 @click.command(help=__doc__.replace("\n\n    ", "\n\n\b\n    "))
@@ -28,6 +35,7 @@ from tiny_feeders import draw, draw_with_boundary, draw_with_curves, padded
 @click.option("--verify/--no-verify", default=True, help="Whether to judge `verify` too.")
 @click.option("--boundary", is_flag=True, help="Also limit the boundary's kvar in every case.")
 @click.option("--curves", is_flag=True, help="Put the inverters under a standard's curves.")
+@click.option("--wide", is_flag=True, help="Draw from all of OpenDSS's properties and options.")
 @click.option("--padded", "pad", is_flag=True, help="Add 500 loads of 0.1 W, for a large feeder.")
 @click.option("--show", type=int, metavar="SEED", help="Write tiny_SEED.dss; print its options.")
 def main(
@@ -37,10 +45,12 @@ def main(
     verify: bool,
     boundary: bool,
     curves: bool,
+    wide: bool,
     pad: bool,
     show: int | None,
 ) -> None:
     drawn = draw_with_curves if curves else draw_with_boundary if boundary else draw
+    drawn = draw_wide if wide else drawn
     drawn = padded(drawn) if pad else drawn
     if show is not None:
         feeder, options = drawn(show)
@@ -50,7 +60,8 @@ def main(
         click.echo(f"dss_flexbound.solve({str(path)!r}, {keywords})")
         return
     start, trials = time.perf_counter(), []
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(jobs) as pool:
+    pool = ProcessPoolExecutor(jobs, max_tasks_per_child=_SEEDS_PER_PROCESS)
+    with tempfile.TemporaryDirectory() as folder, pool:
         one = partial(try_seed, folder=Path(folder), with_verify=verify, draw=drawn)
         for trial in pool.map(one, seeds):
             trials.append(trial)

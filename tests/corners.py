@@ -74,7 +74,28 @@ class Flow:
     """The swing of the source that led to it, if it is a second solution of its corner."""
 
 
-def just_tripping(flows, flow_at, low, high):
+def tightest(corners, powers, flow_at, most):
+    """Flows for about `most` of the corners, or for all if there are no more.
+
+    A sample shows how each quantity depends on `powers`, which has a row for each corner. The
+    corners that a linear fit puts at its two ends follow, and the fit is made again with them.
+    """
+    if len(corners) <= most:
+        return list(map(flow_at, corners))
+    powers = np.c_[powers, np.ones(len(corners))]
+    chosen = np.random.default_rng(0).choice(len(corners), most // 3, replace=False).tolist()
+    flows = {k: flow_at(corners[k]) for k in chosen}
+    for depth in (1, 2):
+        values = np.array([each.before for each in flows.values()])
+        expected = powers @ np.linalg.lstsq(powers[list(flows)], values, rcond=None)[0]
+        order = np.argsort(expected, axis=0)
+        for k in dict.fromkeys([*order[:depth].flat, *order[-depth:].flat]):
+            if k not in flows:
+                flows[k] = flow_at(corners[k])
+    return list(flows.values())
+
+
+def just_tripping(flows, flow_at, low, high, most=_MOST_HALVINGS):
     """More flows, between those that leave the controls at different positions.
 
     A step does most harm where it is only just taken, or only just not. That is sought by halving:
@@ -88,9 +109,9 @@ def just_tripping(flows, flow_at, low, high):
         for k, row in enumerate(figures)
         for other in np.flatnonzero((figures[:k] != row).sum(axis=1) <= 2).tolist()
     ]
-    _halve(flows, pairs, flow_at, low, high)
+    _halve(flows, pairs, flow_at, low, high, most)
     for _ in range(2):
-        _halve(flows, itertools.combinations(_extremes(flows), 2), flow_at, low, high)
+        _halve(flows, itertools.combinations(_extremes(flows), 2), flow_at, low, high, most)
     return flows[count:]
 
 
@@ -105,7 +126,7 @@ def _extremes(flows):
     return sorted(found)
 
 
-def _halve(flows, pairs, flow_at, low, high):
+def _halve(flows, pairs, flow_at, low, high, most):
     """Add flows between these pairs, while one could pass both the limits and all found so far."""
     after = np.concatenate([each.after for each in flows])
     low, high = np.minimum(low, after.min(axis=0)), np.maximum(high, after.max(axis=0))
@@ -129,9 +150,9 @@ def _halve(flows, pairs, flow_at, low, high):
             and sum(flows[a].corner.dp_kw) * sum(flows[b].corner.dp_kw) >= 0
         ]
         ranked = zip(*prospects(pairs), pairs, strict=True) if pairs else ()
-        return [(-expected, pair) for expected, most, pair in ranked if most > _GAIN]
+        return [(-expected, pair) for expected, bound, pair in ranked if bound > _GAIN]
 
-    queue, stop = sorted(worth_halving(pairs))[: 10 * _MOST_HALVINGS], len(flows) + _MOST_HALVINGS
+    queue, stop = sorted(worth_halving(pairs))[: 10 * most], len(flows) + most
     while queue and len(flows) < stop:
         _, (a, b) = heapq.heappop(queue)
         if worth_halving([(a, b)]):

@@ -1,6 +1,7 @@
-"""A tiny feeder in plain OpenDSS, for the judge of `brute_force`. It uses none of the product."""
+"""A tiny feeder in plain OpenDSS, for the judges. It uses none of the product."""
 
 import math
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -10,18 +11,41 @@ from tiny_feeders import PHASES, SOURCE_BUS
 RATED = 0.05
 TAP_PU = 0.00625
 MOST_TAP = 16
-_LEAST_KW = 1e-9
+LEAST_KW = 1e-9
+_CYCLE_ITERATIONS = 6
+WIDEST_CYCLE = 0.03
+"""In pu. A jump in a load's power swings its voltage by less, and a collapse by more."""
 
 
-@cache
-def _engine():
+def new_engine():
     dss = opendssdirect.NewContext()
     dss.Basic.AllowChangeDir(False)
     return dss
 
 
+_engine = cache(new_engine)
+
+
 class NoSteadyState(Exception):
     pass
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A PV system at the operating point."""
+
+    kva: float
+    dc_kw: float
+    sun_kw: float
+    """What the inverter makes of `dc_kw`, before any limit."""
+    edge_kw: float
+    """The `dc_kw` below which it is off: its cut-out while it runs, and else its cut-in."""
+    cap_kw: float
+    ceiling_kw: float
+    """What a reactive reserve leaves of the kVA."""
+    limits_kvar: tuple[float, ...] = ()
+    corners_kw: tuple[float, ...] = ()
+    """Other outputs at which its kvar jumps or bends."""
 
 
 class Circuit:
@@ -30,32 +54,41 @@ class Circuit:
     def __init__(self, feeder, options, rest_kw=()):
         """`rest_kw` is what a standard's curves leave each PV system with no dispatch."""
         self.feeder, self.options, self.dss = feeder, options, _engine()
-        for command in feeder.script(lumped=True).splitlines():
-            self.dss.Text.Command(command)
+        self.run(feeder.script(lumped=True))
         self._find_operating_point(rest_kw)
-        self.base_kvar = sum(each.kw for each in (*feeder.loads, *feeder.generators))
-        self.base_kvar += sum(pv.kva for pv in feeder.pvs)
         # From here on, a PV system's irradiance is the kW asked of it. OpenDSS applies the kVA.
         for pv in feeder.pvs:
-            self.dss.Text.Command(f"Edit {pv.name} %CutIn=0 %CutOut=0 Pmpp=1 %Pmpp=1e9")
+            self.run(f"Edit {pv.name} %CutIn=0 %CutOut=0 Pmpp=1 %Pmpp=1e9")
+        self._read_network()
+        self._sense_inverters()
+
+    def run(self, commands):
+        for command in commands.splitlines():
+            self.dss.Text.Command(command)
+
+    def _read_network(self):
+        feeder = self.feeder
+        self.base_kvar = sum(each.kw for each in (*feeder.loads, *feeder.generators))
+        self.base_kvar += sum(pv.kva for pv in feeder.pvs)
         self.own_positions = self._held = self.positions()
         self._written = {}
+        self.sides = []
+        """The watched quantities on the sides of a jump, if the last solve cycled across one."""
         self._index = {name: k for k, name in enumerate(self.dss.Circuit.AllNodeNames())}
         self._choose_watched()
-        self._sense_inverters()
 
     def _pv_kw(self):
         return [self.dss.PVsystems.kW() for _ in self.dss.PVsystems]
 
     def _find_operating_point(self, rest_kw):
         pvs, reserve = self.feeder.pvs, self.options.reactive_reserve
-        self.ceiling_kw = [pv.kva * math.sqrt(1 - reserve**2) if reserve else np.inf for pv in pvs]
-        self.cap_kw = [pv.cap_kw for pv in pvs]
+        ceiling_kw = [pv.kva * math.sqrt(1 - reserve**2) if reserve else np.inf for pv in pvs]
+        cap_kw = [pv.cap_kw for pv in pvs]
         self.dss.Solution.Solve()
         for k, (pv, kw) in enumerate(zip(pvs, self._pv_kw(), strict=True)):
-            if kw > self.ceiling_kw[k]:
-                self.cap_kw[k] = self.ceiling_kw[k]
-                self.dss.Text.Command(f"Edit {pv.name} %Pmpp={100 * self.cap_kw[k] / pv.pmpp_kw}")
+            if kw > ceiling_kw[k]:
+                cap_kw[k] = ceiling_kw[k]
+                self.dss.Text.Command(f"Edit {pv.name} %Pmpp={100 * cap_kw[k] / pv.pmpp_kw}")
         generator_kw = []
         for each in self.feeder.generators:
             reserved = reserve and each.kva and self.options.generators
@@ -65,11 +98,15 @@ class Circuit:
         self.dss.Solution.Solve()
         for k, (pv, kw, left_kw) in enumerate(zip(pvs, self._pv_kw(), rest_kw, strict=False)):
             if left_kw < kw - 1e-6:
-                self.cap_kw[k] = left_kw
+                cap_kw[k] = left_kw
                 self.dss.Text.Command(f"Edit {pv.name} %Pmpp={100 * left_kw / pv.pmpp_kw}")
         if rest_kw:
             self.dss.Solution.Solve()
         self.p_kw = [-load.kw for load in self.feeder.loads] + self._pv_kw() + generator_kw
+        self.panels = [
+            Panel(pv.kva, pv.panel_kw, pv.panel_kw, pv.kva * pv.percent_cut_out / 100, *limits_kw)
+            for pv, *limits_kw in zip(pvs, cap_kw, ceiling_kw, strict=True)
+        ]
 
     def _across(self, bus, one, other):
         row = np.zeros(len(self._index), dtype=complex)
@@ -86,17 +123,24 @@ class Circuit:
         def first(bus):
             return first(starts[bus]) if bus in starts else bus
 
-        devices = (*feeder.loads, *feeder.pvs, *feeder.generators)
+        devices = (*feeder.loads, *feeder.inverters)
         return any(first(each.at.bus) == first(bus) and not each.at.delta for each in devices)
 
     def _choose_watched(self):
         """Each watched quantity is the magnitude of a row times the nodes' voltages."""
-        options, base_volts = self.options, 1e3 * self.feeder.kv / math.sqrt(3)
-        watched = {}
+        options, watched = self.options, {}
+        magnitudes = zip(self._index, self.dss.Circuit.AllBusVMag(), strict=True)
+        dead = {name for name, volts in magnitudes if volts < 10}
         for bus in self.dss.Circuit.AllBusNames():
             neutral = 4 * (f"{bus}.4" in self._index and self._serves_customers(bus))
+            base_volts = 1e3 * self.feeder.kv_at(bus) / math.sqrt(3)
             for phase in PHASES * (bus != SOURCE_BUS):
-                watched[f"{bus}.{phase}"] = self._across(bus, phase, neutral) / base_volts
+                if bus in self.feeder.unearthed:
+                    pair = sorted([phase, phase % 3 + 1])
+                    row = self._across(bus, *pair) / base_volts / math.sqrt(3)
+                    watched["{}.{}.{}".format(bus, *pair)] = row
+                elif (name := f"{bus}.{phase}") in self._index and name not in dead:
+                    watched[name] = self._across(bus, phase, neutral) / base_volts
         self.voltage_count = len(watched)
         for line in self.feeder.lines * options.thermal:
             self.dss.Circuit.SetActiveElement(line.name)
@@ -110,7 +154,12 @@ class Circuit:
             for k in range(count):
                 watched[f"{line.name}.{k + 1}"] = admittance[k] @ volts * RATED / amps
         self.names, self._rows = list(watched), np.array(list(watched.values()))
-        buses = [bus for bus in self.dss.Circuit.AllBusNames() if bus != SOURCE_BUS]
+        buses = [
+            bus
+            for bus in self.dss.Circuit.AllBusNames()
+            if all(f"{bus}.{k}" in watched for k in PHASES)
+        ]
+        buses += self.feeder.unearthed
         buses *= options.max_unbalance is not None
         self.names += [f"unbalance at {bus}" for bus in buses]
         phases = [[self._across(bus, phase, 0) for phase in PHASES] for bus in buses]
@@ -141,7 +190,7 @@ class Circuit:
         loads = self.dss.Loads
         for k, load in enumerate(self.feeder.loads):
             if self._changes(load.name, p_kw[k]):
-                kw = max(-p_kw[k], _LEAST_KW)
+                kw = max(-p_kw[k], LEAST_KW)
                 loads.Idx(k + 1)
                 loads.kW(kw)
                 loads.kvar(kw * load.kvar / load.kw)
@@ -162,11 +211,34 @@ class Circuit:
 
     def solve(self):
         """Solve with the controls where they are."""
-        solution = self.dss.Solution
-        solution.InitSnap()
+        self.dss.Solution.InitSnap()
+        self._iterate()
+
+    def _iterate(self):
+        solution, self.sides = self.dss.Solution, []
         solution.SolveNoControl()
         if not solution.Converged():
-            raise NoSteadyState("the power flow does not converge")
+            most, least = solution.MaxIterations(), solution.MinIterations()
+            solution.MaxIterations(1)
+            solution.MinIterations(1)
+            for _ in range(_CYCLE_ITERATIONS):
+                solution.SolveNoControl()
+                self._read_volts()
+                self.sides.append(self.watched())
+            solution.MaxIterations(most)
+            solution.MinIterations(least)
+            if not self.is_cycle(self.sides):
+                raise NoSteadyState("the power flow does not converge")
+            solution.Converged(True)  # Else no control would act.
+        self._read_volts()
+
+    def is_cycle(self, states):
+        """Whether some voltages swing to and fro, as across a jump, and do not run away."""
+        v_pu = np.array(states)[:, : self.voltage_count]
+        steps = np.diff(v_pu[:, np.ptp(v_pu, axis=0).argmax()])
+        return np.ptp(v_pu, axis=0).max() < WIDEST_CYCLE and steps.min() <= 0 <= steps.max()
+
+    def _read_volts(self):
         self._volts = np.array(self.dss.Circuit.AllBusVolts()).view(complex)
 
     def watched(self):

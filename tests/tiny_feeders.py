@@ -111,6 +111,27 @@ class Generator:
 
 
 @dataclass(frozen=True)
+class Storage:
+    """It can hold its present power for hours."""
+
+    name: str
+    at: Connection
+    kva: float
+    rated_kw: float
+    kw: float
+    pf: float = 1.0
+    kvar: float | None = None
+
+    def text(self, kv):
+        reactive = f"pf={self.pf}" if self.kvar is None else f"kvar={self.kvar}"
+        return (
+            f"New {self.name} {self.at.text(kv)} kWRated={self.rated_kw} kVA={self.kva} "
+            f"kvarMax={self.kva} kvarMaxAbs={self.kva} kWhRated={8 * self.rated_kw} %Stored=60 "
+            f"kW={self.kw} {reactive}"
+        )
+
+
+@dataclass(frozen=True)
 class Line:
     """It has no charging current, so both ends carry the same."""
 
@@ -206,6 +227,40 @@ class Feeder:
     source_ohm: complex = 1e-5j
     pads: int = 0
     """Loads of 0.1 W on short spurs at the source, which change nothing but the feeder's size."""
+    storages: tuple[Storage, ...] = ()
+    edits: tuple[str, ...] = ()
+    """Any commands, to follow the elements. Only the judge of `delivered` can follow them."""
+    settings: tuple[str, ...] = ()
+    """More of them, to come just before the last `Solve`."""
+    features: tuple[str, ...] = ()
+    """What they are about, in words."""
+    levels: tuple[tuple[str, float], ...] = ()
+    """The buses at another level than `kv`, and theirs."""
+    unearthed: tuple[str, ...] = ()
+    """The buses whose voltages count between phases."""
+    opening: tuple[str, ...] = ()
+    """Commands that precede the circuit."""
+    has_bases: bool = True
+    series: str = "daily"
+    """The mode of the time series that leads to the option `hour`."""
+    held: tuple[str, ...] = ()
+    """What a range cannot follow, so that its terms must name it."""
+    resting: tuple[str, ...] = ()
+    """The controls that act at the operating point, and not on a dispatch or an error."""
+    refusable: tuple[str, ...] = ()
+    """What may be refused, by name."""
+
+    @property
+    def inverters(self):
+        return (*self.pvs, *self.generators, *self.storages)
+
+    @property
+    def is_plain(self):
+        """Whether the fields alone say what the devices do."""
+        return not (self.storages or self.edits or self.settings or self.opening)
+
+    def kv_at(self, bus):
+        return dict(self.levels).get(bus, self.kv)
 
     def _padding(self, lumped):
         kv = self.kv / math.sqrt(3)
@@ -226,17 +281,21 @@ class Feeder:
         """If `lumped`, the pads of a phase are one load. They drop 1e-7 pu on their spurs."""
         controls = (self.regulator, self.second_regulator, self.capacitor)
         ohm = self.source_ohm
-        parts = (*controls, *self.loads, *self.pvs, *self.generators)
+        levels = dict.fromkeys([self.kv, *dict(self.levels).values()])
         commands = [
             "Clear",
+            *self.opening,
             f"New Circuit.tiny bus1={SOURCE_BUS} basekv={self.kv} pu={self.source_pu} "
             f"Z1=[{ohm.real:g} {ohm.imag:g}] Z0=[{2 * ohm.real:g} {ohm.imag:g}]",
             *(line.text() for line in self.lines),
-            *(part.text(self.kv) for part in parts if part),
+            *(control.text(self.kv) for control in controls if control),
+            *(each.text(self.kv_at(each.at.bus)) for each in (*self.loads, *self.inverters)),
             *self._padding(lumped),
-            f"Set VoltageBases=[{self.kv}]",
+            *self.edits,
+            *[f"Set VoltageBases=[{' '.join(map(str, levels))}]"] * self.has_bases,
             "CalcVoltageBases",
             "Set Tolerance=1e-9 MaxIterations=100 MaxControlIter=100",
+            *self.settings,
             "Solve",
         ]
         return "\n".join(commands) + "\n"
@@ -265,7 +324,7 @@ def draw_with_boundary(seed):
     (feeder, options), rng = draw(seed), random.Random(f"boundary {seed}")
     size_kw = PHASE_KW[feeder.kv]
     if rng.random() < 0.5:
-        x_ohm = _between(rng, 0.005, 0.04) * 1e3 * feeder.kv**2 / 3 / size_kw
+        x_ohm = between(rng, 0.005, 0.04) * 1e3 * feeder.kv**2 / 3 / size_kw
         feeder = replace(feeder, source_ohm=complex(x_ohm / 5, x_ohm))
         options["ignore"] = SOURCE_BUS  # The judge does not watch it.
     share = rng.choice([0, 0.001, 0.02, 0.05, 0.05, 0.1, 0.1, 0.2, 0.2, 0.5])
@@ -323,20 +382,20 @@ def draw_controlled(seed):
     if rng.random() < 0.5:
         return replace(feeder, regulator=replace(feeder.regulator, ganged=True))
     # At the head of the feeder, and with a wider band, so that the two do not hunt.
-    head = Regulator(SOURCE_BUS, "head", True, _between(rng, 119, 125), 4, "head")
+    head = Regulator(SOURCE_BUS, "head", True, between(rng, 119, 125), 4, "head")
     lines = (replace(feeder.lines[0], start="head"), *feeder.lines[1:])
     return replace(feeder, lines=lines, second_regulator=head)
 
 
 def _generator(rng, at, size_kw):
-    kw = _between(rng, 0.2, 0.8) * size_kw * len(at.pairs)
+    kw = between(rng, 0.2, 0.8) * size_kw * len(at.pairs)
     kva = rng.choice([None, kw, 1.1 * kw, 1.4 * kw])
     return Generator(
         "Generator.g", at, kw, rng.choice([1, 1, 0.95, -0.95]), kva, rng.choice([1, 7])
     )
 
 
-def _between(rng, low, high):
+def between(rng, low, high):
     return float(f"{rng.uniform(low, high):.5g}")
 
 
@@ -345,7 +404,7 @@ def _feeder(rng):
     size_kw = PHASE_KW[kv]
     regulator = None
     if rng.random() < 0.3:
-        target_volts, band_volts = _between(rng, 119, 124), rng.choice([2, 3, 4])
+        target_volts, band_volts = between(rng, 119, 124), rng.choice([2, 3, 4])
         regulator = Regulator("b1", "reg", rng.random() < 0.5, target_volts, band_volts)
     starts = {"b1": SOURCE_BUS, "b2": "reg" if regulator else "b1"}
     if rng.random() < 0.6:
@@ -372,19 +431,19 @@ def _feeder(rng):
     lines = []
     for end, start in starts.items():
         base_ohm = 1e3 * kv**2 / 3 / size_kw * (0.6 if end in with_neutral else 1)
-        r_ohm = _between(rng, 0.01 * base_ohm, 0.035 * base_ohm)
-        x_ohm = _between(rng, 0.4 * r_ohm, 2 * r_ohm)
+        r_ohm = between(rng, 0.01 * base_ohm, 0.035 * base_ohm)
+        x_ohm = between(rng, 0.4 * r_ohm, 2 * r_ohm)
         behind = [[each for each in kind if feeds(end, each.at.bus)] for kind in (loads, pvs)]
         usual_amps = max(*(_phase_amps(kind, kv) for kind in behind), 0.2 * size_kw / kv)
-        amps = _between(rng, 0.9 * usual_amps, 1.7 * usual_amps)
+        amps = between(rng, 0.9 * usual_amps, 1.7 * usual_amps)
         neutrals = (4 * (start in with_neutral), 4) if end in with_neutral else ()
-        coupling = _between(rng, 0.2, 0.5)
+        coupling = between(rng, 0.2, 0.5)
         lines.append(Line(f"Line.to_{end}", start, end, r_ohm, x_ohm, coupling, amps, neutrals))
     capacitor = None
     if rng.random() < 0.2:
-        on_volts, kvar = _between(rng, 115, 119), _between(rng, 0.2 * size_kw, 0.6 * size_kw)
+        on_volts, kvar = between(rng, 115, 119), between(rng, 0.2 * size_kw, 0.6 * size_kw)
         capacitor = Capacitor(rng.choice(lines), kvar, rng.choice(PHASES), on_volts, on_volts + 6)
-    source_pu = _between(rng, 0.985, 1.04)
+    source_pu = between(rng, 0.985, 1.04)
     return Feeder(kv, source_pu, tuple(lines), tuple(loads), tuple(pvs), regulator, capacitor)
 
 
@@ -403,21 +462,21 @@ def _phase_amps(devices, kv):
 
 def _load(rng, name, at, size_kw):
     most_kw = size_kw * len(at.pairs) ** 0.7
-    kw = _between(rng, 0.25 * most_kw, 0.9 * most_kw)
-    return Load(name, at, kw, _between(rng, 0, 0.45 * kw), rng.randint(1, 5), rng.random() < 0.5)
+    kw = between(rng, 0.25 * most_kw, 0.9 * most_kw)
+    return Load(name, at, kw, between(rng, 0, 0.45 * kw), rng.randint(1, 5), rng.random() < 0.5)
 
 
 def _pv(rng, name, at, size_kw):
     most_kva = size_kw * len(at.pairs) ** 0.7
-    kva = _between(rng, 0.5 * most_kva, 1.6 * most_kva)
+    kva = between(rng, 0.5 * most_kva, 1.6 * most_kva)
     # The panels' power over the kVA: ordinary, just over or under the cut-out, near it, at it.
     sun = [(0.5, 0.9), (0.205, 0.27), (0.17, 0.198), (0.9, 0.995), (1.0, 1.15)]
     share = rng.uniform(*rng.choices(sun, [9, 4, 1, 4, 2])[0])
     # No error takes the irradiance past 1, where Pmpp would cap a system that is not curtailed.
-    irradiance = _between(rng, 0.5, 0.75)
+    irradiance = between(rng, 0.5, 0.75)
     pmpp_kw = round(share * kva / irradiance, 3)
-    percent = _between(rng, 10 * irradiance, 80 * irradiance) if rng.random() < 0.5 else 100.0
-    absorbing = [{"pf": -_between(rng, 0.9, 0.98)}, {"kvar": -_between(rng, 0.1 * kva, 0.4 * kva)}]
+    percent = between(rng, 10 * irradiance, 80 * irradiance) if rng.random() < 0.5 else 100.0
+    absorbing = [{"pf": -between(rng, 0.9, 0.98)}, {"kvar": -between(rng, 0.1 * kva, 0.4 * kva)}]
     reactive = rng.choice([{}, {}, {}, *absorbing])
     return PV(name, at, kva, pmpp_kw, irradiance, percent, **reactive)
 
