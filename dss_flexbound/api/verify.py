@@ -22,6 +22,7 @@ from dss_flexbound.core.settings.options import EngineName
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.export.edits import Edits
+from dss_flexbound.opendss.export.handover import Handover
 from dss_flexbound.opendss.export.replay_script import Replay
 from dss_flexbound.opendss.syntax import edit_command
 from dss_flexbound.verifier.claim import Claim
@@ -93,14 +94,15 @@ def verify(
             Replay(opened.engine, edits, plant.point, [*additions, *more], model)
             for more in ([], _one_tap_at_a_time(opened.engine))
         ]
+        handover = Handover(opened.engine, edits, plant, additions, model)
         claim = Claim.of(result, plant.point)
-        verdict, promise = conclude(OwnReadings(plant), claim, replays)
+        verdict, promise = conclude(OwnReadings(plant), claim, replays, handover)
         if not prove:
             return verdict
         if not verdict.passed:
-            return _answered(verdict, result, None)
+            return _answered(verdict, claim, None)
         held = plant_for(plant, options, result.control_positions or ())
-        return _answered(verdict, result, _proof_of(claim, held, promise))
+        return _answered(verdict, claim, _proof_of(claim, held, promise))
 
 
 def _proof_of(claim: Claim, plant: Plant, promise: Monitored) -> Proof:
@@ -115,14 +117,17 @@ def _proof_of(claim: Claim, plant: Plant, promise: Monitored) -> Proof:
     return proved_part(plant, monitored, claim.setpoints, headroom_kw, range_kw)
 
 
-def _answered(verdict: Verdict, result: Result, proof: Proof | None) -> Verdict:
+def _answered(verdict: Verdict, claim: Claim, proof: Proof | None) -> Verdict:
     """There is no `proof` of a range that the search has broken."""
     if proof is None:
         answer = "broken"
     else:
-        answer = "proved" if proof.share == 1 and not proof.obstacles else "undecided"
+        # The proof is about the search's model of the feeder.
+        applies = verdict.engines_agree and claim.is_modelled
+        is_whole = applies and proof.share == 1 and not proof.obstacles
+        answer = "proved" if is_whole else "undecided"
     notes = verdict.notes
-    if result.proved and answer != "proved":
+    if claim.result.proved and answer != "proved":
         notes += (f"The result calls itself proved, but its range is {answer}.",)
     return verdict.model_copy(update={"answer": answer, "proof": proof, "notes": notes})
 

@@ -13,9 +13,12 @@ from dss_flexbound.core.results.envelopes import Envelopes
 from dss_flexbound.core.settings.options import EngineName
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.circuit.intervals import held_in_turn
+from dss_flexbound.opendss.devices.storage import stored_kwh
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.export.edits import Edits
+from dss_flexbound.opendss.export.handover import Handover
 from dss_flexbound.opendss.export.replay_script import Replay
+from dss_flexbound.opendss.syntax import edit_command
 from dss_flexbound.verifier.envelope_conclusion import Conclusion
 from dss_flexbound.verifier.envelope_verdict import EnvelopeVerdict
 from dss_flexbound.verifier.readings import OwnReadings
@@ -49,7 +52,8 @@ def verify_envelopes(
             if interval.passed:
                 clock = _clock(opened.engine, interval.time_s) if follows else []
                 replay = Replay(opened.engine, edits, plant.point, [*additions, *clock], model)
-                conclusion.check(OwnReadings(plant), interval, replay)
+                handover = Handover(opened.engine, edits, plant, [*additions, *clock], model)
+                conclusion.check(OwnReadings(plant), interval, replay, handover)
             opened.carry(interval.control_positions or ())
     if progress:
         progress(len(intervals), len(intervals))
@@ -57,5 +61,8 @@ def verify_envelopes(
 
 
 def _clock(engine: Engine, time_s: int) -> list[str]:
+    """The commands that take the model to this time, with the energy that storage then holds."""
+    stored = stored_kwh(engine, engine.elements("Storage"))
+    energy = [edit_command(name, {"kWhStored": kwh}) for name, kwh in stored.items()]
     modes = [f"Set {key}={engine.command(f'Get {key}')}" for key in ("Mode", "ControlMode")]
-    return [*modes, f"Set Hour={time_s // 3600} Sec={time_s % 3600}"]
+    return [*modes, f"Set Hour={time_s // 3600} Sec={time_s % 3600}", *energy]

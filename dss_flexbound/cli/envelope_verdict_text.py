@@ -19,6 +19,8 @@ def describe(verdict: EnvelopeVerdict, script: Path | None) -> Iterator[str]:
     outside = sum(bool(each.out_of_limits) for each in verdict.intervals)
     yield f"{verdict.circuit}: {click.style(word, fg=colour, bold=True)}"
     yield f"Tried {verdict.uses_tried:,} uses of the envelopes in OpenDSS."
+    if verdict.uses_replayed:
+        yield f"Replayed {verdict.uses_replayed:,} in fresh engines, with the exported setpoints."
     yield f"Intervals: {count:,}. With violations: {broken:,}. Out of limits: {outside:,}."
     if verdict.findings:
         yield from _table(verdict)

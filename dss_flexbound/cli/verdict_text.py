@@ -27,6 +27,8 @@ def describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
         f"Tried {verdict.splits_tried:,} splits of the range from "
         f"{verdict.dp_minus_kw:+z,.1f} to {verdict.dp_plus_kw:+z,.1f} kW in OpenDSS."
     )
+    if verdict.splits_replayed:
+        yield f"Replayed {verdict.splits_replayed:,} in a fresh engine, with the exported script."
     if verdict.unsolved_dp_kw is not None:
         total_kw = sum(verdict.unsolved_dp_kw.values())
         yield f"A split of {total_kw:+z,.1f} kW has no power flow solution; the search ended there."
@@ -52,7 +54,9 @@ def describe(verdict: Verdict, script: Path | None) -> Iterator[str]:
             )
         yield from _table(_TITLES[verdict.controls], verdict.findings)
     if verdict.after_controls:
-        outcome = "within limits" if verdict.holds_after_controls else "not within limits"
+        outcome = "within limits" if verdict.holds_after_controls else "not shown to hold"
+        if not verdict.holds_after_controls and verdict.after_controls[0].margin < 0:
+            outcome = "not within limits"
         if verdict.unsettled_dp_kw is not None:
             outcome = "they do not always settle"
         yield from _table(f"Once they have reacted: {outcome}", verdict.after_controls)

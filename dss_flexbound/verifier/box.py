@@ -7,6 +7,7 @@ from math import prod
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
+from dss_flexbound.verifier.tuning import SLIGHT
 
 _DRAWS = 512
 """Directions in which a site's corners are looked for. They find all of those of three devices."""
@@ -31,6 +32,8 @@ class Box:
         net_kw = np.array([-limits_kw[1], limits_kw[0]])[:, numbers]
         above_low_kw = net_kw - np.bincount(self._site, bounds_kw[0])
         self._least_kw, self._most_kw = above_low_kw.clip(0, self._room_kw)
+        self._slight_kw = max(SLIGHT * self._room_kw.max(), _LEAST_KW)
+        """A site with less room is not varied on its own: it goes where the slopes send it."""
 
     @property
     def centre(self) -> Floats:
@@ -50,7 +53,7 @@ class Box:
     def flips(self, use: Floats, priority: Floats) -> Iterator[Floats]:
         """One site at a time at its opposite corner, first those for which that costs least."""
         change_kw = self.best(-priority) - use
-        moves = np.bincount(self._site, np.abs(change_kw)) > _LEAST_KW
+        moves = np.bincount(self._site, np.abs(change_kw)) > self._slight_kw
         for site in np.argsort(-np.bincount(self._site, priority * change_kw)):
             if moves[site]:
                 yield use + change_kw * (self._site == site)
@@ -60,16 +63,19 @@ class Box:
 
         In the second case, `priority` says which of a site's devices move first.
         """
-        is_open = self._most_kw - self._least_kw > _LEAST_KW
+        is_open = self._most_kw - self._least_kw > self._slight_kw
         if 2 ** int(is_open.sum()) > most:
             return
-        sites = np.flatnonzero(self._room_kw > _LEAST_KW)
+        sites = np.flatnonzero(self._room_kw > self._slight_kw)
+        best_kw = self.best(priority) - self.low_kw
+        base_kw = self.low_kw + best_kw * ~np.isin(self._site, sites)
         drawn = self.best(rng.normal(size=(_DRAWS, len(priority)))) - self.low_kw
         own = [_distinct(drawn * (self._site == site)) for site in sites[: most.bit_length()]]
         if len(own) == len(sites) and prod(map(len, own)) <= most:
-            yield from (sum(parts, self.low_kw) for parts in product(*own))
+            yield from (sum(parts, base_kw) for parts in product(*own))
             return
-        ends = zip(self._least_kw, self._most_kw, is_open, strict=True)
+        first_kw = np.where(is_open, self._least_kw, np.bincount(self._site, best_kw))
+        ends = zip(first_kw, self._most_kw, is_open, strict=True)
         for net_kw in product(*((low, high)[: 1 + both] for low, high, both in ends)):
             yield self.best(priority, np.array(net_kw))
 

@@ -1,73 +1,44 @@
 """The search for the worst use of one interval's envelopes. Every value comes from OpenDSS."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
-from itertools import islice, product
+from itertools import count, islice, product
 
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats, Ints
-from dss_flexbound.core.errors import ConvergenceError
-from dss_flexbound.core.model.plant import Plant
+from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.verifier import tuning
 from dss_flexbound.verifier.box import Box
 from dss_flexbound.verifier.box_errors import BoxErrors
 from dss_flexbound.verifier.slopes import Circuit, Slopes, blocks
-from dss_flexbound.verifier.trials import Bound, NoSolution, Trial, flow_of
-from dss_flexbound.verifier.tuning import NEAR_PU, NEGLIGIBLE_PU, flow_count
+from dss_flexbound.verifier.trials import OUTWARD, Bound, Tried
+from dss_flexbound.verifier.tuning import NEAR_PU, NEGLIGIBLE_PU
 from dss_flexbound.verifier.uncertainty_set import Errors
+from dss_flexbound.verifier.walk import Step, Trial, Walk
 
-_OUTWARD = np.array([[1.0], [-1.0]])
 
+class Uses(Tried):
+    """The uses of a box."""
 
-class Uses:
-    """Solves uses of a box, and keeps for each row those that take it highest and lowest."""
+    uncertainty: BoxErrors
 
-    def __init__(self, plant: Plant, setpoints: Floats, box: Box) -> None:
-        self._plant, self._setpoints, self.box = plant, setpoints, box
-        self._circuit = Circuit(plant.point, setpoints)
-        self.uncertainty, self.nodes = BoxErrors(plant.point), len(plant.point.network.volts)
-        self.reached = np.full((2, len(plant.point.monitored.names)), -np.inf)
-        """(upper or lower edge, row). The lowest values are negated."""
-        self.leaders = np.full(self.reached.shape, None)
-        self.can_reverse, self.count = plant.point.monitored.can_reverse, 0
+    def __init__(self, walk: Walk, box: Box) -> None:
+        super().__init__(walk)
+        point = walk.plant.point
+        self.box, self.circuit = box, Circuit(point, walk.setpoints)
+        self.uncertainty, self.can_reverse = BoxErrors(point), point.monitored.can_reverse
+        self.middle = Step(box.centre, self.uncertainty.none)
+
+    def corner(self, by_kw: Floats, by_source: float) -> Step:
+        return Step(*self.uncertainty.corner(self.box, by_kw, by_source))
 
     def run(self, dp_kw: Floats, errors: Errors | None = None, near: Trial | None = None) -> Trial:
         """Raises `NoSolution`."""
-        errors = errors or self.uncertainty.none
-        self.count += 1
-        # The second attempt starts afresh, so that a poor start is not taken for a collapse.
-        for guess_kvar in (near.flow.q_kvar if near else None, None):
-            with suppress(ConvergenceError):
-                flow = flow_of(self._plant, self._setpoints, dp_kw, errors, guess_kvar)
-                break
-        else:
-            raise NoSolution(dp_kw, errors)
-        trial = Trial("up" if dp_kw.sum() > 0 else "down", dp_kw, errors, flow)
-        further = _OUTWARD * flow.values > self.reached
-        self.reached[further], self.leaders[further] = (_OUTWARD * flow.values)[further], trial
-        return trial
-
-    def run_from_outside(self, trial: Trial) -> None:
-        """Where a load's response jumps, a use can have two solutions, and the start decides."""
-        sources = sorted({trial.errors.source, -trial.errors.source})
-        for source, overshoot in product(sources, (tuning.OVERSHOOT, -tuning.OVERSHOOT)):
-            beyond = replace(trial.errors, source=source + overshoot)
-            with suppress(ConvergenceError):
-                flow_of(self._plant, self._setpoints, trial.dp_kw, beyond, trial.flow.q_kvar)
-            self.run(trial.dp_kw, replace(trial.errors, source=source), trial)
+        return self.solve(Step(dp_kw, errors or self.uncertainty.none), near)
 
     def slopes(self, trial: Trial) -> Slopes:
-        return Slopes(self._circuit, trial.change_kw, trial.flow, trial.errors.source)
-
-    def excess(self, bound: Bound) -> Floats:
-        """How far each row has been past its limit."""
-        return self.reached[int(bound.sign < 0)] - bound.sign * bound.limit
-
-    def worst(self, bound: Bound) -> tuple[int, Trial]:
-        row = int(self.excess(bound).argmax())
-        return row, self.leaders[int(bound.sign < 0), row]
+        return Slopes(self.circuit, trial.change_kw, trial.flow, trial.errors.source)
 
 
 class Aims:
@@ -127,11 +98,11 @@ def search(uses: Uses, bounds: Sequence[Bound], hints: Sequence[Floats]) -> list
     table = np.concatenate(list(slopes.all_rows()))
     for bound in bounds:
         _try_corners(uses, bound, _aims_of(uses, bound, centre, slopes, table))
-    most = flow_count(tuning.CORNER_FLOWS, uses.nodes)
+    bounds, most = [bound.among(uses.moving) for bound in bounds], tuning.CORNER_FLOWS
     tightest_first = sorted(bounds, key=lambda bound: -uses.excess(bound).max())
     # The errors differ by bound. The tightest has the first call on the flows.
     for rank, bound in enumerate(tightest_first[: None if uses.uncertainty.exists else 1]):
-        row, worst = uses.worst(bound)
+        row, worst = uses.leader(bound)
         by_kw = bound.sign * uses.slopes(worst).rows([row])[0]
         source = worst.errors.source  # Only for a voltage is its worse sign sure.
         sources = sorted({source, source if bound.rows.start == 0 else -source})
@@ -149,10 +120,10 @@ def reach(uses: Uses, bounds: Sequence[Bound], wanted: Floats) -> Floats:
     edges, rows = np.nonzero(wanted > uses.reached)
     if not rows.size:
         return uses.reached
-    slopes, sign = uses.slopes(centre), _OUTWARD[edges, 0]
+    slopes, sign = uses.slopes(centre), OUTWARD[edges, 0]
     by_kw = sign[:, None] * np.concatenate(list(slopes.all_rows()))[rows]
     aims = Aims(uses, centre, rows, sign, by_kw, sign * slopes.by_source[rows])
-    for _ in range(flow_count(tuning.ERROR_FLOWS, uses.nodes)):
+    for _ in range(tuning.ERROR_FLOWS):
         short = (wanted - uses.reached)[edges, rows] * (aims.left > 0)
         if short.max() <= 0:
             break
@@ -162,7 +133,7 @@ def reach(uses: Uses, bounds: Sequence[Bound], wanted: Floats) -> Floats:
     # Slopes at the centre can mislead, so the rows that still fall short get the full search.
     for _ in range(tuning.MOST_SEARCHES):
         before = np.maximum(bridged, uses.reached)
-        limits = _OUTWARD * np.where(wanted > before, wanted, np.inf)
+        limits = OUTWARD * np.where(wanted > before, wanted, np.inf)
         aimed = [replace(each, limit=_within(each, limits)) for each in bounds]
         if aimed := [each for each in aimed if np.isfinite(each.limit).any()]:
             search(uses, aimed, ())
@@ -183,8 +154,9 @@ def _aims_of(uses: Uses, bound: Bound, centre: Trial, slopes: Slopes, table: Flo
         return Aims(uses, centre, rows, sign, by_kw, sign * slopes.by_source[rows])
     # A phasor may be largest in any direction, so each of several projections is an aim.
     swing = slopes.sizes(uses.box.width_kw / 2, uses.uncertainty.stated.largest_kva)[1:].sum(0)
-    count = flow_count((tuning.MOST_STORED // 1000, *tuning.REVERSIBLE_ROWS), table.shape[1])
-    rows = rows[np.argsort(-(bound.excess(centre) + swing)[rows])[:count]]
+    at_most = (bound.excess(centre) + tuning.CORNER_FACTOR * swing)[rows]
+    wanted = max(np.count_nonzero(at_most > -tuning.NEAR_REVERSIBLE_PU), tuning.REVERSIBLE_ROWS)
+    rows = rows[np.argsort(-at_most)[:wanted]]
     across = np.concatenate([slopes.rows(rows[each].tolist(), -1j) for each in blocks(len(rows))])
     angles = 2 * np.pi * np.arange(tuning.ANGLES) / tuning.ANGLES
     by_kw = np.concatenate([np.cos(x) * table[rows] + np.sin(x) * across for x in angles])
@@ -195,9 +167,14 @@ def _aims_of(uses: Uses, bound: Bound, centre: Trial, slopes: Slopes, table: Flo
 def _try_corners(uses: Uses, bound: Bound, aims: Aims) -> None:
     """Go to the corner of whichever row could still be the worst, for as long as there is one."""
     limit = bound.sign * bound.limit[aims.rows]
-    for _ in range(flow_count(tuning.BOX_FLOWS, uses.nodes)):
+    for spent in count():
         hope = np.where(aims.left > NEGLIGIBLE_PU, aims.estimate(tuning.CORNER_FACTOR), -np.inf)
-        if (hope - limit).max() < uses.excess(bound).max() - tuning.DOUBT_PU:
+        at_most, peak = (hope - limit).max(), uses.excess(bound).max()
+        is_open = peak <= TOLERANCE_PU < at_most
+        if at_most < peak - tuning.DOUBT_PU or (spent >= tuning.BOX_FLOWS and not is_open):
+            return
+        if spent >= tuning.MOST_STAGE_FLOWS:
+            uses.unfinished[f"the worst {bound.quantity.name}"] = None
             return
         aims.run(int((hope - limit).argmax()))
 
@@ -216,15 +193,14 @@ def _refine(uses: Uses, bound: Bound) -> Floats:
     for row, start in chosen[: tuning.MOST_CLIMBS if is_near else 1]:
         _climb(uses, row, bound.sign, start)
     for _ in range(tuning.MOST_STEPS):
-        row, start = uses.worst(bound)
+        row, start = uses.leader(bound)
         priority = _climb(uses, row, bound.sign, start)
-        (_, worst), peak = uses.worst(bound), uses.excess(bound).max()
-        most, source = flow_count(tuning.FLIP_FLOWS, uses.nodes) * is_near, worst.errors.source
+        (_, worst), peak = uses.leader(bound), uses.excess(bound).max()
+        most, source = tuning.FLIP_FLOWS * is_near, worst.errors.source
         for flipped in islice(uses.box.flips(worst.dp_kw, priority), most):
             uses.run(flipped, uses.uncertainty.on_top(flipped, priority, source), worst)
         if uses.excess(bound).max() < peak + NEGLIGIBLE_PU:
             break
-    uses.run_from_outside(uses.worst(bound)[1])
     return priority
 
 

@@ -55,13 +55,15 @@ class Claim:
     splits: tuple[Splits, ...]
     binding: tuple[tuple[Floats, Errors], ...]
     notes: tuple[str, ...]
+    is_modelled: bool
+    """False if a device may go beyond the range for which the solvers know its law."""
 
     @classmethod
     def of(cls, result: Result, point: OperatingPoint) -> "Claim":
         """The range, the setpoints and any narrowing are the result's; the rest is the feeder's."""
         stated = matched(result, point)
         resources = _allowed(point, stated)
-        setpoints = setpoints_of(stated, point)
+        setpoints = _setpoints(point, stated)
         up_kw, down_kw = resources.room_up_kw, resources.room_down_kw
         splits = (
             Splits("up", up_kw, min(result.dp_plus_kw, up_kw.sum())),
@@ -78,19 +80,34 @@ class Claim:
             for each in result.binding
             for error_kw in [in_order(each.error_kw)]
         )
-        return cls(result, setpoints, splits, binding, (*_notes(result, point, stated, setpoints),))
+        own, notes = point.resources, (*_notes(result, point, stated, setpoints),)
+        is_modelled = (up_kw <= own.room_up_kw).all() and (down_kw <= own.room_down_kw).all()
+        return cls(result, setpoints, splits, binding, notes, bool(is_modelled))
 
 
 def _allowed(point: OperatingPoint, stated: list[ResourceRange]) -> Resources:
     """The devices within the result's limits, if it may narrow them, and within their own."""
-    own = point.resources
-    if point.options.min_device_share == 1:
-        return own
-    return replace(
-        own,
-        p_min_kw=np.clip([each.p_min_kw for each in stated], own.p_min_kw, own.p_kw),
-        p_max_kw=np.clip([each.p_max_kw for each in stated], own.p_kw, own.p_max_kw),
-    )
+    own, inverters = point.resources, point.inverters
+    low_kw, high_kw = own.p_min_kw.copy(), own.p_max_kw.copy()
+    # On the model's own setting, an inverter goes further than the range that is offered for it.
+    for k in np.flatnonzero(np.broadcast_to(inverters.keeps_setting, len(inverters.kva))):
+        entry, kva = stated[index := inverters.index[k]], inverters.kva[k]
+        if differs(entry.p_min_kw, low_kw[index]):
+            least_kw = -kva if own.names[index].startswith("Storage.") else 0.0
+            low_kw[index] = min(max(entry.p_min_kw, least_kw), low_kw[index])
+        if differs(entry.p_max_kw, high_kw[index]):
+            high_kw[index] = max(min(entry.p_max_kw, kva), high_kw[index])
+    if point.options.min_device_share < 1:
+        low_kw = np.clip([each.p_min_kw for each in stated], low_kw, own.p_kw)
+        high_kw = np.clip([each.p_max_kw for each in stated], own.p_kw, high_kw)
+    return replace(own, p_min_kw=low_kw, p_max_kw=high_kw)
+
+
+def _setpoints(point: OperatingPoint, stated: list[ResourceRange]) -> Floats:
+    """One that describes the model's own setting in another mode leaves that setting alone."""
+    inverters, remoded = point.inverters, in_other_modes(stated, point)
+    is_own = inverters.keeps_setting & np.isin([stated[k].name for k in inverters.index], remoded)
+    return np.where(is_own, point.law.present(), setpoints_of(stated, point))
 
 
 def _notes(

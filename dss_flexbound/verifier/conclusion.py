@@ -1,6 +1,7 @@
 """Run the search on a claim, and turn the worst splits that it finds into a verdict."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,18 +10,23 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.monitored import TOLERANCE_PU, Monitored
 from dss_flexbound.core.model.plant import OperatingPoint, Plant
+from dss_flexbound.opendss.export.handover import Handover
 from dss_flexbound.opendss.export.replay_script import Replay
+from dss_flexbound.opendss.notes import note
 from dss_flexbound.verifier.claim import Claim
+from dss_flexbound.verifier.last_word import LastWord
 from dss_flexbound.verifier.positions import at_positions
 from dss_flexbound.verifier.promise import Relaxation, until_reaction, within_stated
 from dss_flexbound.verifier.reaction import Reactions
 from dss_flexbound.verifier.search import search
+from dss_flexbound.verifier.second_solutions import search_sequences, tightest
 from dss_flexbound.verifier.slopes import Circuit
-from dss_flexbound.verifier.trials import Bound, NoSolution, Trial, Trials, bounds_of, flow_of
+from dss_flexbound.verifier.trials import OUTWARD, Bound, Trials, bounds_of, notes_on
 from dss_flexbound.verifier.trips import search_trips
 from dss_flexbound.verifier.tuning import MOST_SEARCHES
 from dss_flexbound.verifier.uncertainty_set import Errors, UncertaintySet
 from dss_flexbound.verifier.verdict import Finding, Verdict
+from dss_flexbound.verifier.walk import NoSolution, Trial, Walk, flow_of
 
 _Case = tuple[Bound, Trial]
 _UNSETTLED = "Regulators or capacitors do not settle after a split within the range."
@@ -28,43 +34,53 @@ _FALSE_CLAIM = (
     "The result's holds_after_controls is wrong: the range holds only while regulators and "
     "capacitors stay frozen. Solve with --controls live if they act."
 )
+_HELD = "The result's holds_after_controls is wrong: the range takes these controls to rest"
 
 
-def conclude(plant: Plant, claim: Claim, replays: list[Replay]) -> tuple[Verdict, Monitored]:
+def conclude(
+    plant: Plant, claim: Claim, replays: list[Replay], handover: Handover
+) -> tuple[Verdict, Monitored]:
     """Search again while the errors behind a violation justify more of the result's `at_risk`.
 
     `replays` write the scripts in which regulators move as the model says, and one tap at a time.
     The verdict comes with the limits that it was judged by.
     """
     held = at_positions(plant, claim.result)
+    last_word = LastWord(handover, held, claim.setpoints, claim.result.control_positions or ())
     relaxation, uncertainty = Relaxation(plant, claim.result.at_risk), UncertaintySet(plant.point)
     for _ in range(MOST_SEARCHES):
         promise, notes = relaxation.promise()
         promise = within_stated(promise, claim.result.boundary_kvar)
         promise = promise if claim.result.dp_plus_kw else promise.without_rise()
-        verdict, worst_errors = _search_once(held, claim, replays, promise, notes)
+        verdict, worst_errors = _search_once(held, claim, replays, last_word, promise, notes)
         if verdict.passed or not relaxation.consider(map(uncertainty.clip, worst_errors)):
             break
     return verdict, promise
 
 
 def _search_once(
-    plant: Plant, claim: Claim, replays: list[Replay], promise: Monitored, notes: list[str]
+    plant: Plant,
+    claim: Claim,
+    replays: list[Replay],
+    last_word: LastWord,
+    promise: Monitored,
+    notes: list[str],
 ) -> tuple[Verdict, list[Errors]]:
     point, result = plant.point, claim.result
     live, at_first = point.options.controls == "live", until_reaction(promise, point.options)
     lasting = bounds_of(promise)
     first = lasting if at_first is promise else [*bounds_of(at_first)[:2], *lasting[2:]]
     bounds = list(dict.fromkeys([*lasting[:2], *first]))
-    directions = [Trials(plant, claim.setpoints, splits, bounds) for splits in claim.splits]
+    walk = Walk(plant, claim.setpoints)
+    directions = [Trials(walk, splits, bounds) for splits in claim.splits]
     reactions = Reactions(plant, claim.setpoints, lasting)
-    unsolved = _explore(point, claim, directions, bounds, reactions)
+    unsolved = _explore(point, claim, directions, first, bounds, reactions, last_word)
     unsettled, known = reactions.unsettled, reactions.known.values()
     cases = _worst_first([(b, each.worst[b]) for each in directions if each.worst for b in first])
     before = [case for case in cases if case[0].quantity.is_promised]
     after = _worst_first(list(reactions.worst.items()))
 
-    reached = [end for each in directions if each.worst for end in (each.lowest, each.highest)]
+    reached = [OUTWARD * each.reached for each in directions if each.worst]
     values = np.reshape(reached, (-1, len(promise.names)))
     if at_first is not promise:
         permitted = at_first.excess(values) <= TOLERANCE_PU
@@ -78,17 +94,20 @@ def _search_once(
     holds = not (unsolved or unsettled or (broken_after if after else broken_before))
     counts, script = live or result.holds_after_controls, None
     if broken_before:
-        script = _violation(plant, claim, replays, *before[0], reacted=False)
+        title, row = _violation(point, *before[0])
+        script = last_word.script(title, before[0][1], replays[0], row)
     elif broken_after and (live or (counts and not unsolved)):
-        script = _violation(plant, claim, replays, *after[0], reacted=True)
+        trial = after[0][1]
+        when = " once the controls have reacted" + ", one tap at a time" * trial.stepwise
+        script = _reaction(
+            plant, claim, replays, last_word, trial, *_violation(point, *after[0], when)
+        )
     elif unsolved:
-        _dispatch(plant, claim, unsolved.dp_kw, unsolved.errors)
-        title = f"A split of {unsolved.dp_kw.sum():+z.1f} kW has no steady state."
-        script = replays[0].script(title)
+        title = f"A split of {unsolved.step.dp_kw.sum():+z.1f} kW has no steady state."
+        script = last_word.script(title, unsolved.step, replays[0])
     elif unsettled and counts:
-        _dispatch(plant, claim, unsettled.dp_kw, unsettled.errors, unsettled.flow.q_kvar)
         title = f"The controls do not settle after a split of {unsettled.dp_kw.sum():+z.1f} kW."
-        script = replays[unsettled.stepwise].script(title, unsettled.flow.q_kvar, reacting=True)
+        script = _reaction(plant, claim, replays, last_word, unsettled, title, None)
 
     passed = not (broken_before or unsolved) and (holds or not live)
     verdict = Verdict(
@@ -100,20 +119,26 @@ def _search_once(
         violations=promise.violations(values),
         out_of_limits=promise.out_of_limits(values),
         findings=tuple(_finding(point, *case) for case in before),
-        unsolved_dp_kw=None if unsolved is None else _by_name(point, unsolved.dp_kw),
+        unsolved_dp_kw=None if unsolved is None else _by_name(point, unsolved.step.dp_kw),
         unsettled_dp_kw=None if unsettled is None else _by_name(point, unsettled.dp_kw),
-        holds_after_controls=holds,
+        holds_after_controls=holds and not point.held_controls,
         after_controls=tuple(_finding(point, *case) for case in after),
         deadbands=tuple(
             _finding(point, *case) for case in cases if live and not case[0].quantity.is_promised
         ),
         control_moves=max((max(each.moves) for each in known), default=0),
         splits_tried=sum(each.count for each in directions),
+        splits_replayed=last_word.count,
+        engines_agree=last_word.agrees,
+        finished=not any(each.unfinished for each in directions),
         notes=(
             *claim.notes,
             *notes,
+            *notes_on(directions),
+            *last_word.notes,
             *[f"{_UNSETTLED} {reactions.cause}"] * bool(unsettled),
             *[_FALSE_CLAIM] * (passed and result.holds_after_controls and not holds),
+            *note(_HELD, point.held_controls if result.holds_after_controls else ()),
         ),
         script=script,
     )
@@ -124,47 +149,88 @@ def _explore(
     point: OperatingPoint,
     claim: Claim,
     directions: list[Trials],
+    first: list[Bound],
     bounds: list[Bound],
     reactions: Reactions,
+    last_word: LastWord,
 ) -> NoSolution | None:
-    """Search with the controls frozen, and then with them acting, unless they are to be held."""
+    """Search with the controls frozen, and then acting, unless they are to be held. Then replay.
+
+    `first` are those of the `bounds` that hold before the controls react.
+    """
     circuit, controls = Circuit(point, claim.setpoints), point.options.controls
+
+    def search_on(walk: Walk) -> list[Trials]:
+        again = [Trials(walk, splits, bounds) for splits in claim.splits]
+        search(circuit, claim, again, bounds)
+        return again
+
     try:
         try:
             search(circuit, claim, directions, bounds)
+            search_sequences(circuit, directions, first)
         finally:
             for trials in directions if controls != "optimal" else ():
                 reactions.run_worst(trials)
         stands = all(t.peak(b) <= TOLERANCE_PU for t in directions for b in reactions.bounds)
         is_promised = controls == "live" or (claim.result.holds_after_controls and stands)
         search_trips(circuit, directions, reactions, is_promised)
+        last_word.replay(directions, first, search_on)
     except NoSolution as failure:
         return failure
+    if controls == "live" and point.controls and not reactions.unsettled:
+        _replay_live(directions, reactions, last_word)
     return None
 
 
+def _replay_live(directions: list[Trials], reactions: Reactions, last_word: LastWord) -> None:
+    """Those that are worst once the controls have reacted, and those that are worst before."""
+    settled, groups = [trial for _, trial in _worst_first(list(reactions.worst.items()))], []
+    for trials in directions:
+        own = [each for each in settled if each.direction in trials.directions]
+        groups.append([*{t.key: t for t in (*own, *tightest(trials, reactions.bounds))}.values()])
+    stood, last = reactions.peak <= TOLERANCE_PU, settled[0]
+    try:
+        for last in last_word.replay_live(groups):
+            if stood and any(bound.peak(last) > TOLERANCE_PU for bound in reactions.bounds):
+                reactions.record(replace(last, carried=True))
+    except NoSolution as failure:
+        step, reactions.cause = failure.step, failure.cause
+        way = (*last.way, step)
+        reactions.unsettled = Trial(step.dp_kw, step.errors, "up", last.flow, way, carried=True)
+
+
 def _violation(
-    plant: Plant, claim: Claim, replays: list[Replay], bound: Bound, trial: Trial, *, reacted: bool
-) -> str:
-    """The script that reproduces a violation in plain OpenDSS."""
-    worst, row = _finding(plant.point, bound, trial), int(bound.excess(trial).argmax())
-    _dispatch(plant, claim, trial.dp_kw, trial.errors, trial.flow.q_kvar)
+    point: OperatingPoint, bound: Bound, trial: Trial, when: str = ""
+) -> tuple[str, int]:
+    """The title of the script that reproduces a violation, and the row that it is to show."""
+    worst = _finding(point, bound, trial)
     spell = partial(bound.quantity.format, more_digits=1, with_unit=True)
     errors = ", with the worst errors," if worst.error_kw or worst.source_error else ""
-    when = " once the controls have reacted" * reacted + ", one tap at a time" * trial.stepwise
     title = (
         f"A split of {worst.total_kw:+z.1f} kW{errors} takes {worst.name} to {spell(worst.worst)}"
         f"{when}. The promised {worst.limit} is {spell(worst.promised)}."
     )
-    return replays[trial.stepwise].script(title, trial.flow.q_kvar, reacting=reacted, row=row)
+    return title, int(bound.excess(trial).argmax())
 
 
-def _dispatch(
-    plant: Plant, claim: Claim, dp_kw: Floats, errors: Errors, guess_kvar: Floats | None = None
-) -> None:
-    """Leave a split in the engine, for the script. Near a step in a load it may not solve again."""
-    with suppress(ConvergenceError):
-        flow_of(plant, claim.setpoints, dp_kw, errors, guess_kvar)
+def _reaction(
+    plant: Plant,
+    claim: Claim,
+    replays: list[Replay],
+    last_word: LastWord,
+    trial: Trial,
+    title: str,
+    row: int | None,
+) -> str:
+    """The script in which the controls react to a split."""
+    if trial.carried:
+        return last_word.sequence(title, trial.way, row, live=True)
+    with suppress(ConvergenceError):  # It leaves the split in the engine either way.
+        flow_of(plant, claim.setpoints, trial, trial.flow.q_kvar)
+    return replays[trial.stepwise].script(
+        title, trial.flow.q_kvar, setpoints=claim.setpoints, reacting=True, row=row
+    )
 
 
 def _peak(case: _Case) -> float:

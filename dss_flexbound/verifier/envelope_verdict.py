@@ -66,6 +66,11 @@ class EnvelopeVerdict(Record):
     intervals: tuple[IntervalVerdict, ...] = Field(repr=False)
     """Those that promise something, which are the secure and the degraded ones."""
     uses_tried: int
+    uses_replayed: int = 0
+    """In fresh engines that have run each interval's exported setpoints."""
+    engines_agree: bool = True
+    finished: bool = True
+    """As in a `Verdict`."""
     notes: tuple[str, ...]
     script: str | None = Field(repr=False, exclude=True)
     """OpenDSS commands that replay the failure."""

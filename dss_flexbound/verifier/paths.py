@@ -11,9 +11,10 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.verifier.slopes import Slopes
-from dss_flexbound.verifier.trials import Trial, Trials
+from dss_flexbound.verifier.trials import Trials
 from dss_flexbound.verifier.tuning import CHORDS, NEGLIGIBLE_PU
 from dss_flexbound.verifier.uncertainty_set import Errors
+from dss_flexbound.verifier.walk import Trial
 
 
 @dataclass(frozen=True)

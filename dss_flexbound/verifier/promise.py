@@ -14,12 +14,11 @@ from dss_flexbound.core.results.promise import promising
 from dss_flexbound.core.results.result import AtRisk
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.verifier.slopes import Circuit, Slopes
-from dss_flexbound.verifier.trials import flow_of
-from dss_flexbound.verifier.tuning import ERROR_FACTOR, ERROR_FLOWS, flow_count
+from dss_flexbound.verifier.trials import OUTWARD
+from dss_flexbound.verifier.tuning import ERROR_FACTOR, ERROR_FLOWS
 from dss_flexbound.verifier.uncertainty_set import Errors, UncertaintySet
+from dss_flexbound.verifier.walk import Step, flow_of
 
-_OUTWARD = np.array([[1.0], [-1.0]])
-"""By edge: upper, lower. Multiplied by this, every limit is an upper one."""
 _REACTIONS = ((False, False), (True, False), (True, True))
 """Whether the controls act, and whether one tap at a time."""
 _SLACK_PU = TOLERANCE_PU / 3
@@ -28,8 +27,8 @@ _SLACK_PU = TOLERANCE_PU / 3
 def _certain_limits(point: OperatingPoint) -> Floats:
     """By edge, the true limit or the present value, with the allowance added to a voltage."""
     monitored, options = point.monitored, point.options
-    true = _OUTWARD * [monitored.true_upper, monitored.true_lower]
-    present = _OUTWARD * monitored.present
+    true = OUTWARD * [monitored.true_upper, monitored.true_lower]
+    present = OUTWARD * monitored.present
     present[:, : monitored.voltage_count] += options.allowance
     return true if options.strict else np.maximum(true, present)
 
@@ -69,15 +68,15 @@ class Relaxation:
         self._base = _certain_limits(plant.point)
         self._is_void = bool(at_risk) and (monitored.strict or not plant.point.uncertainty)
         asked = promising(replace(monitored, allowance_pu=0.0), () if self._is_void else at_risk)
-        self._asked = np.maximum(self._base, _OUTWARD * [asked.upper, asked.lower])
-        self._reached = _OUTWARD * monitored.present
+        self._asked = np.maximum(self._base, OUTWARD * [asked.upper, asked.lower])
+        self._reached = OUTWARD * monitored.present
         if (self._asked > self._base).any():
             self._own = plant.with_own_settings()
             self._search(UncertaintySet(self._own.point))
 
     def promise(self) -> tuple[Monitored, list[str]]:
         """The limits as far as they have been seen to give way, and notes for the user."""
-        limits = _OUTWARD * np.clip(self._reached + _SLACK_PU, self._base, self._asked)
+        limits = OUTWARD * np.clip(self._reached + _SLACK_PU, self._base, self._asked)
         notes = ["`at_risk` was ignored, because the result is strict or states no uncertainty."]
         notes *= self._is_void
         if cut := np.nonzero(self._shortfall() > TOLERANCE_PU)[1].tolist():
@@ -104,9 +103,9 @@ class Relaxation:
             for controls, stepwise in _REACTIONS[
                 : 3 if own.point.options.controls == "live" else 1
             ]:
-                flow = flow_of(own, None, 0 * errors.kw, errors, None, controls, stepwise)
-                self._reached = np.maximum(self._reached, _OUTWARD * flow.values)
-                before = before if controls else _OUTWARD * flow.values
+                flow = flow_of(own, None, Step(0 * errors.kw, errors), None, controls, stepwise)
+                self._reached = np.maximum(self._reached, OUTWARD * flow.values)
+                before = before if controls else OUTWARD * flow.values
         return before
 
     def _search(self, uncertainty: UncertaintySet) -> None:
@@ -115,13 +114,12 @@ class Relaxation:
         rest = self._own.flow(still_kw, None)
         slopes = Slopes(Circuit(point, point.law.present()), still_kw, rest)
         edges, rows = np.nonzero(self._asked > self._base)
-        sign, by_source = _OUTWARD[edges, 0], _OUTWARD[edges, 0] * slopes.by_source[rows]
+        sign, by_source = OUTWARD[edges, 0], OUTWARD[edges, 0] * slopes.by_source[rows]
         by_kw = sign[:, None] * np.concatenate(list(slopes.some_rows(rows.tolist())))
         left = uncertainty.gain(by_kw, by_source, uncertainty.none)
         swing, expected = left.copy(), sign * rest.values[rows] + ERROR_FACTOR * left
-        flows = flow_count(ERROR_FLOWS, len(point.network.volts))
         untried = np.ones(len(rows), dtype=bool)
-        for _ in range(flows):
+        for _ in range(ERROR_FLOWS):
             short = np.where(untried, self._shortfall()[edges, rows], 0.0)
             if short[k := int(short.argmax())] <= _SLACK_PU:
                 break
@@ -131,7 +129,7 @@ class Relaxation:
             expected, left = np.where(remainder < left, bridged, expected), np.fmin(left, remainder)
             untried[k] = False
         np.maximum.at(self._reached, (edges[untried], rows[untried]), expected[untried])
-        self.consider(self._unranked(uncertainty, slopes, flows // 4))
+        self.consider(self._unranked(uncertainty, slopes, ERROR_FLOWS // 4))
 
     def _unranked(
         self, uncertainty: UncertaintySet, slopes: Slopes, count: int

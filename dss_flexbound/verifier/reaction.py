@@ -9,8 +9,9 @@ import numpy as np
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.plant import Plant
-from dss_flexbound.verifier.trials import Bound, Trial, Trials, flow_of
-from dss_flexbound.verifier.tuning import REACTION_FLOWS, flow_count
+from dss_flexbound.verifier.trials import Bound, Trials
+from dss_flexbound.verifier.tuning import REACTION_FLOWS
+from dss_flexbound.verifier.walk import Trial, flow_of
 
 
 @dataclass(frozen=True)
@@ -58,22 +59,22 @@ class Reactions:
 
     def run_worst(self, trials: Trials) -> None:
         """Run every worst split, and a bounded number of those that leave a deadband."""
-        most = flow_count(REACTION_FLOWS, len(self._plant.point.network.volts))
-        for trial in (*trials.worst.values(), *_movers(trials)[:most]):
+        for trial in (*trials.worst.values(), *_movers(trials)[:REACTION_FLOWS]):
             self.run(trial)
 
     def _settle(self, trial: Trial) -> Trial | None:
-        solve = partial(
-            flow_of, self._plant, self._setpoints, trial.dp_kw, trial.errors, trial.flow.q_kvar
-        )
+        solve = partial(flow_of, self._plant, self._setpoints, trial, trial.flow.q_kvar)
         try:
+            self._plant.start_from(trial.flow.volts)
             solve()  # The controls start from this split's own voltages, and not from the last's.
             flow = solve(True, trial.stepwise)
         except ConvergenceError as error:
             if self.unsettled is None:
                 self.unsettled, self.cause = trial, str(error)
             return None
-        settled = replace(trial, flow=flow)
+        return self.record(replace(trial, flow=flow))
+
+    def record(self, settled: Trial) -> Trial:
         for bound in self.bounds:
             self.worst[bound] = max(self.worst.get(bound, settled), settled, key=bound.peak)
         return settled

@@ -4,9 +4,10 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.verifier.slopes import Slopes, blocks
-from dss_flexbound.verifier.trials import Bound, Trial, Trials
+from dss_flexbound.verifier.trials import Bound, Trials
 from dss_flexbound.verifier.tuning import ANGLES, REVERSIBLE_ROWS, SWING_FACTOR
 from dss_flexbound.verifier.uncertainty_set import Errors
+from dss_flexbound.verifier.walk import Trial
 
 _TURNS = np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES)
 
@@ -22,7 +23,7 @@ def candidates(
     steepest, by_room, by_error = slopes.sizes(splits.room_kw, stated.largest_kva)
     swing = np.minimum(steepest * splits.limit_kw, by_room) + by_error
     at_most = bound.excess(rest) + SWING_FACTOR * (swing + stated.source * rest.flow.values)
-    count = min(int(np.clip(np.count_nonzero(at_most > 0), *REVERSIBLE_ROWS)), len(bound.rows))
+    count = min(max(int(np.count_nonzero(at_most > 0)), REVERSIBLE_ROWS), len(bound.rows))
     ranked, found = np.argsort(-at_most)[:count].tolist(), []
     for rows in (ranked[block] for block in blocks(count)):
         by_kw = slopes.rows(rows) + 1j * slopes.rows(rows, turn=-1j)

@@ -5,29 +5,29 @@ from itertools import groupby
 import numpy as np
 
 from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.verifier import tuning
 from dss_flexbound.verifier.claim import Claim
 from dss_flexbound.verifier.reversal import candidates
 from dss_flexbound.verifier.slopes import Circuit, Slopes
-from dss_flexbound.verifier.trials import Bound, Trial, Trials
+from dss_flexbound.verifier.trials import Bound, Trials
 from dss_flexbound.verifier.tuning import NEAR_PU, NEAR_REVERSIBLE_PU, NEGLIGIBLE_PU, SHARES
+from dss_flexbound.verifier.walk import Trial
 
 
 def search(circuit: Circuit, claim: Claim, directions: list[Trials], bounds: list[Bound]) -> None:
     """Leave in `directions` the worst splits that a bounded, repeatable search can find."""
     point, rng = circuit.point, np.random.default_rng(tuning.SEED)
-    nodes = len(point.network.volts) * (2 if point.law.has_droop else 1)
-    flows = tuning.flow_count(tuning.STAGE_FLOWS, nodes)
     rest, *_ = [trials.run(np.zeros_like(trials.splits.room_kw)) for trials in directions]
     moving = [each for each in directions if each.splits.limit_kw > 0 or each.uncertainty.exists]
     if not moving:
         return
     for trials in moving:
-        _sample(trials, claim, rng, flows)
+        _sample(trials, claim, rng)
     slopes = Slopes(circuit, rest.change_kw, rest.flow)
     has_steps = point.uncertainty and point.uncertainty.extremes.is_step.any()
     for rows, (*of_group,) in groupby(bounds, lambda bound: bound.rows):
-        followers = [_Follower(circuit, t, bound, flows) for t in moving for bound in of_group]
+        followers = [_Follower(circuit, t, bound) for t in moving for bound in of_group]
         if not (followers := [each for each in followers if each.applies]):
             continue
         if of_group[0].quantity.can_reverse:
@@ -43,19 +43,19 @@ def search(circuit: Circuit, claim: Claim, directions: list[Trials], bounds: lis
             follower.sweep(rest, slopes, gain)
         for follower in followers:
             follower.polish()
-            peak = max(each.peak(bound) for each in directions for bound in of_group)
+            peak = min(max(each.peak for each in followers), 0.0)
             if follower.peak > peak - 2 * NEAR_PU:
                 follower.rank_again()
                 follower.restart(rng)
                 follower.polish()
 
 
-def _sample(trials: Trials, claim: Claim, rng: np.random.Generator, flows: int) -> None:
+def _sample(trials: Trials, claim: Claim, rng: np.random.Generator) -> None:
     """Try the splits that need no ranking: pro rata, random, and the result's own."""
     splits, uncertainty, last = trials.splits, trials.uncertainty, None
     for share in SHARES:
         last = trials.run(share * splits.clip(splits.room_kw), last)
-    for number in range(flows // 2):
+    for number in range(tuning.SAMPLE_FLOWS):
         priority, spread = rng.random((2, len(splits.room_kw)))
         corner = splits.greedy(priority, rng.choice([1.0, rng.random()]))
         errors = uncertainty.random(rng) if uncertainty.exists else None
@@ -65,7 +65,7 @@ def _sample(trials: Trials, claim: Claim, rng: np.random.Generator, flows: int) 
         for dp_kw, errors in claim.binding
         if splits.sign * dp_kw.sum() > 0
     }
-    for dp_kw, errors in list(own.values())[:flows]:
+    for dp_kw, errors in own.values():
         last = trials.run(splits.sign * dp_kw, last, uncertainty.clip(errors))
 
 
@@ -85,8 +85,10 @@ def _gains(
 class _Follower:
     """Maximises the excess over one bound, among the splits of one direction."""
 
-    def __init__(self, circuit: Circuit, trials: Trials, bound: Bound, flows: int) -> None:
-        self._circuit, self._trials, self._bound, self._flows = circuit, trials, bound, flows
+    def __init__(self, circuit: Circuit, trials: Trials, bound: Bound) -> None:
+        if bound.quantity.is_promised:
+            trials.watch(bound := bound.among(trials.moving))
+        self._circuit, self._trials, self._bound = circuit, trials, bound
         self._splits, self._uncertainty = trials.splits, trials.uncertainty
         self._sign, self._excess = bound.sign, bound.excess
         self.applies = trials.splits.direction in bound.directions
@@ -109,11 +111,11 @@ class _Follower:
         to reach its value in the trial that came closest, plus what that left to gain.
         """
         left, expected = gain.copy(), self._excess(origin) + gain
-        stop = self._trials.count + self._flows
-        for _ in range(self._flows):
+        start = self._trials.count
+        for _ in range(len(gain)):
             # The doubled remainder allows for what the slopes underrate.
             at_most = np.where(left > NEGLIGIBLE_PU, expected + left, -np.inf)
-            if self._trials.count >= stop or at_most.max() < self._to_beat() - NEAR_PU:
+            if at_most.max() < self._to_beat() - NEAR_PU or self._has_done(start, at_most.max()):
                 return
             close = at_most >= min(at_most.max(), self.peak)
             row = int(np.where(close, expected, -np.inf).argmax())
@@ -130,17 +132,18 @@ class _Follower:
     def rank_again(self) -> None:
         """Sweep the rows nearest their limits from the worst split, where the slopes differ."""
         trials, bound, rows = self._trials, self._bound, np.array(self._bound.rows)
-        margin = bound.limit - trials.highest if self._sign > 0 else trials.lowest - bound.limit
-        nearest = rows[np.argsort(margin[rows])[: tuning.MOST_RANKED_AGAIN]].tolist()
+        at_most = (trials.excess(bound) + tuning.REORDERING * trials.swing)[rows]
+        count = max(np.count_nonzero(at_most > 0), tuning.LEAST_RANKED_AGAIN)
+        nearest = rows[np.argsort(-at_most)[:count]].tolist()
         slopes = self._slopes(worst := trials.worst[bound])
         self.sweep(worst, slopes, _gains(worst, slopes, [self], nearest)[0])
 
     def try_angles(self, rest: Trial, slopes: Slopes) -> None:
         """Try the candidates for phasors that can reverse, and improve those near the worst."""
         trials = self._trials
-        stop, tried = trials.count + 2 * self._flows, dict[bytes, Trial]()
+        start, tried = trials.count + tuning.STAGE_FLOWS, dict[bytes, Trial]()
         for expected, row, move_kw, errors in candidates(slopes, rest, trials, self._bound):
-            if trials.count >= stop or expected < self.peak - 10 * NEAR_REVERSIBLE_PU:
+            if expected < self.peak - 10 * NEAR_REVERSIBLE_PU or self._has_done(start, expected):
                 break
             if (key := (move_kw + errors.kw).tobytes()) not in tried:
                 tried[key] = trials.run(move_kw, errors=errors)
@@ -166,7 +169,7 @@ class _Follower:
         """
         trials, room_kw = self._trials, self._splits.room_kw
         odds = np.minimum(room_kw, self._splits.limit_kw)
-        stop = trials.count + self._flows
+        stop = trials.count + tuning.STAGE_FLOWS
         while trials.count < stop and odds.any():
             worst = trials.worst[self._bound]
             forced = rng.choice(len(odds), size=rng.integers(1, 4), p=odds / odds.sum())
@@ -177,6 +180,15 @@ class _Follower:
             start = trials.run(self._splits.greedy(priority), worst, errors)
             guide = worst if rng.random() < 0.5 else start
             self._frank_wolfe(int(self._excess(guide).argmax()), start)
+
+    def _has_done(self, start: int, at_most: float) -> bool:
+        """Whether a stage may end, which it does later while it could find a first violation."""
+        spent = self._trials.count - start
+        if not self._bound.quantity.is_promised or not self.peak <= TOLERANCE_PU < at_most:
+            return spent >= tuning.STAGE_FLOWS
+        if spent >= tuning.MOST_STAGE_FLOWS:
+            self._trials.unfinished[f"the worst {self._bound.quantity.name}"] = None
+        return spent >= tuning.MOST_STAGE_FLOWS
 
     def _to_beat(self) -> float:
         """The excess that is worth a trial. Any control that moves matters, not only the first."""

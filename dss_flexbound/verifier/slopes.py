@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import block_array, csr_array, diags_array, vstack
 from scipy.sparse.linalg import splu
 
-from dss_flexbound.core.arrays import Complexes, Floats
+from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import GROUND
 from dss_flexbound.core.model.plant import Flow, OperatingPoint
@@ -95,19 +95,50 @@ class Slopes:
         self._phase, self._matrix = _linearised(point.monitored, flow.volts, source_error)
         self._source_error, self._direct = source_error, circuit.direct
         self._circuit, self._volts, self._injected = circuit, flow.volts, injected
+        self._kva, self._u, self._unit = kva, u, unit
 
     @cached_property
     def by_source(self) -> Floats:
         """The derivative of every row by the share by which the sources' voltage rises."""
         circuit = self._circuit
-        # What the devices do not inject, the sources do, and in proportion to their voltage.
-        fed = circuit.point.network.admittance @ self._volts - circuit.across.T @ self._injected
-        slopes = self._respond(np.r_[fed.real, fed.imag][:, None])[:, 0]
+        slopes = self._respond(self._fed[:, None])[:, 0]
         for group, rows in circuit.point.monitored.spans():
             if boundary := group.boundary:  # It also changes at the same node voltages.
                 amps = (1 + self._source_error) * boundary.norton_amps
                 slopes[rows] += boundary.pu(boundary.terminals @ self._volts, amps)
         return slopes
+
+    @cached_property
+    def _fed(self) -> Floats:
+        """What the devices do not inject, the sources do, and in proportion to their voltage."""
+        circuit = self._circuit
+        fed = circuit.point.network.admittance @ self._volts - circuit.across.T @ self._injected
+        return np.r_[fed.real, fed.imag]
+
+    def of_branch(self, branch: int) -> tuple[Floats, float]:
+        """The slopes of the voltage across a branch [pu]: by each resource, and by the source."""
+        c = self._unit[branch] * self._circuit.across[[branch]].toarray()[0]
+        adjoint = self._j.solve(np.r_[c.real, c.imag], trans="T")
+        return self._b.T @ adjoint, float(self._fed @ adjoint)
+
+    def of_jumps(self, branch: Ints, outward: Ints) -> tuple[Floats, Floats]:
+        """What it does that these branches leave their band, at the upper (1) or lower (−1) edge.
+
+        That is the change in every row, as (row, jump), and in each branch's own voltage [pu].
+        """
+        circuit, branches = self._circuit, self._circuit.point.network.branches
+        edge_pu, kva = branches.band_pu[branch, (outward + 1) // 2], self._kva[branch]
+        p_step, q_step = (
+            _polynomial(factor[branch, 1 + outward] - factor[branch, 1], edge_pu)[0]
+            for factor in (branches.p_factor, branches.q_factor)
+        )
+        step_va = 1e3 * circuit.share[branch] * (kva.real * p_step + 1j * kva.imag * q_step)
+        across = circuit.across[branch]
+        amps = across.T.toarray() * np.conj(step_va / self._u[branch])
+        real, imag = np.split(self._j.solve(np.vstack([amps.real, amps.imag])), 2)
+        volts = real + 1j * imag
+        own_pu = (self._unit[branch].conj() * (across @ volts).diagonal()).real
+        return (self._phase[:, None] * (self._matrix @ volts)).real, own_pu
 
     def sizes(self, room_kw: Floats, error_kw: Floats) -> Floats:
         """For each row, the largest |slope| of its phasor, Σ|slope|·room and Σ|slope|·error."""

@@ -20,7 +20,8 @@ from dss_flexbound.verifier import tuning
 from dss_flexbound.verifier.paths import Path, Paths, vector_of
 from dss_flexbound.verifier.reaction import Reaction, Reactions
 from dss_flexbound.verifier.slopes import Circuit, Slopes
-from dss_flexbound.verifier.trials import Bound, Trial, Trials
+from dss_flexbound.verifier.trials import Bound, Trials
+from dss_flexbound.verifier.walk import Trial
 
 
 @dataclass(frozen=True)
@@ -58,23 +59,28 @@ def search_trips(
 
     It is shorter once a limit is broken, and where the result promises nothing of the reaction.
     """
-    agenda, splits = _Agenda(), tuning.flow_count(tuning.TRIP_SPLITS, circuit.across.shape[1])
+    agenda = _Agenda()
     if not any(any(each.moves) for each in reactions.known.values()):
         return
     rests = [trials.run(0 * trials.splits.room_kw) for trials in directions]
     slopes = Slopes(circuit, rests[0].change_kw, rests[0].flow)
     for trials, rest in zip(directions, rests, strict=True):
         _Search(trials, rest, Paths(trials, slopes), reactions, agenda).start()
-    before = len(reactions.known)
+    before = gained = len(reactions.known)
     while agenda.jobs and not reactions.unsettled:
-        most = splits if is_promised else splits // 4
-        if reactions.peak > TOLERANCE_PU:
-            most = splits // 4 if is_promised else 0
-        if len(reactions.known) - before >= most:
+        peak, count = reactions.peak, len(reactions.known)
+        is_open = is_promised and peak <= TOLERANCE_PU
+        if not is_promised and (peak > TOLERANCE_PU or count - gained >= tuning.TRIP_PATIENCE):
+            return
+        if count - before >= tuning.TRIP_SPLITS // (1 if is_open else 4):
+            if is_open and -agenda.jobs[0][0] > TOLERANCE_PU:
+                directions[0].unfinished["the worst reaction of the controls"] = None
             return
         *_, at_most, job = heappop(agenda.jobs)
         if at_most > _to_beat(reactions):
             job()
+        if reactions.peak > peak + tuning.TOOTH_PU:
+            gained = len(reactions.known)
 
 
 def _to_beat(reactions: Reactions) -> float:
@@ -91,6 +97,8 @@ class _Search:
         self._reactions, self._agenda = reactions, agenda
         self._seen: set[object] = set()
         self._gains: dict[object, dict[int, float]] = {}
+        self._harm: dict[Bound, Floats] = {}
+        """The most that any reaction has added to each row's excess."""
 
     def start(self) -> None:
         trials, known = self._trials, self._reactions.known
@@ -116,15 +124,16 @@ class _Search:
             return
         inside = tuple(_Edge(edge.row, -edge.sign, edge.limit) for edge in passed)
         for bound in self._reactions.bounds:
-            reached = bound.sign * (
-                (trials.highest if bound.sign > 0 else trials.lowest) - bound.limit
-            )
             harm = (bound.sign * reaction.shift).max(axis=0)
+            reached = trials.excess(bound.among(trials.moving | (harm > tuning.STILL_PU)))
+            self._harm[bound] = np.maximum(self._harm.get(bound, harm), harm)
             cases = [(passed, harm), (aimed or passed, harm)]
+            if (reached + self._harm[bound]).max() > TOLERANCE_PU:
+                cases.append(((), self._harm[bound]))
             if reached.max() > 0:  # Temporary limits allow it, if a control then steps.
                 cases += [(edges, 0 * harm) for edges in (inside, *zip(inside)) if edges]
             for edges, shift in cases:
-                if self._is_new(edges, bound, shift.round(4).tobytes()):
+                if self._is_new(edges or reaction.moves, bound, shift.round(4).tobytes()):
                     job = partial(self._choose_row, bound, edges, shift, reached, reaction.before)
                     self._agenda.add((reached + shift).max(), tuning.DOUBT_PU, job)
 
@@ -133,7 +142,7 @@ class _Search:
     ) -> None:
         """Plan the path of the row that goes furthest among the splits that reach these edges."""
         paths, rest, at_most = self._paths, self._rest, reached + shift
-        most = min(tuning.flow_count(tuning.TRIP_ROWS, len(rest.dp_kw)), len(bound.rows))
+        most = min(tuning.TRIP_ROWS, len(bound.rows))
         ranked = np.argsort(-at_most)[:most]
         least = min(_to_beat(self._reactions), at_most.max()) - tuning.DOUBT_PU
         rows = ranked[at_most[ranked] >= least].tolist()
@@ -200,4 +209,11 @@ class _Search:
             self._plan(path, edges, middle, end)
 
         # A long stretch can hide a step that neither of its ends shows.
-        self._agenda.add(at_most, tuning.DOUBT_PU * (last - first > 0.3), divide)
+        doubt = tuning.DOUBT_PU * (last - first > 0.3)
+        # Between two positions of several controls lie others, which may harm as much as any seen.
+        if one.moves != other.moves and last - first > tuning.NARROWEST_TOOTH:
+            for bound, harm in self._harm.items():
+                before = np.maximum(bound.excess(one.before), bound.excess(other.before))
+                if (feared := (before + harm).max()) > TOLERANCE_PU:
+                    doubt = max(doubt, feared - at_most)
+        self._agenda.add(at_most, doubt, divide)

@@ -7,6 +7,7 @@ import numpy as np
 from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.core.model.uncertainty import Extremes, Uncertainty
+from dss_flexbound.verifier.tuning import SLIGHT
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,10 @@ class UncertaintySet:
         return self._filled(added.argmax(axis=-2), added.max(axis=-2))
 
     def random(self, rng: np.random.Generator) -> Errors:
-        """A random corner of the set."""
+        """A random corner of the set. Slight errors get only what is left of a budget."""
         drawn = rng.random(self._extremes.cost.shape) * (self._extremes.cost > 0)
+        size_kva = np.abs(self._extremes.effect_kva).max(axis=0)
+        drawn *= np.where(size_kva < SLIGHT * size_kva.max(), SLIGHT, 1.0)
         source = self.stated.source * rng.choice([-1.0, 1.0])
         return Errors(*self._filled(drawn.argmax(axis=0), drawn.max(axis=0)), source)
 

@@ -75,6 +75,12 @@ class Verdict(Record):
     control_moves: int
     """The most tap steps and switchings that one split set off."""
     splits_tried: int
+    splits_replayed: int = 0
+    """In a fresh engine that has run the exported script. A live circuit has none."""
+    engines_agree: bool = True
+    """Whether that engine gave the search's values."""
+    finished: bool = True
+    """False if the search ran out of power flows while a limit could still be broken."""
     notes: tuple[str, ...]
     script: str | None = Field(repr=False, exclude=True)
     """OpenDSS commands that replay the failure, or else a false `holds_after_controls`."""

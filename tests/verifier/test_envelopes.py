@@ -392,7 +392,7 @@ def shortfall(feeder, options, seed, write_script):
 @pytest.mark.parametrize("seed", seeds(*range(8)))
 def test_brute_force_finds_nothing_worse(seed, write_script, monkeypatch):
     if seed % 2:  # As on a feeder with too many corners to try.
-        monkeypatch.setattr(tuning, "CORNER_FLOWS", (0, 0, 0))
+        monkeypatch.setattr(tuning, "CORNER_FLOWS", 0)
     feeder, options = draw(seed)
     # Where these models jump, a use has two solutions, and chance may decide which is reached.
     loads = tuple(replace(each, wide=each.wide or each.model in (3, 4)) for each in feeder.loads)

@@ -61,6 +61,8 @@ class Flow:
     """What volt-watt and the kVA took back from each inverter, of the power within its range."""
     cycling: tuple[str, ...] = ()
     """Devices at whose jump there is no steady state. Each value is then its worse side's."""
+    edges_pu: tuple[tuple[str, str, float], ...] = ()
+    """Device, property and value that hold those devices on the side which is nearer a limit."""
 
 
 class Plant(Protocol):

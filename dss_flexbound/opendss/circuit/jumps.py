@@ -64,9 +64,7 @@ class Cycles:
         except ConvergenceError:
             for shift_pu in self._shifts(acting):
                 with suppress(ConvergenceError):
-                    sides = [self._side(solve, each) for each in shift_pu]
-                    moved = np.flatnonzero(shift_pu.any(axis=(0, 2)))
-                    return _worse(sides, monitored, tuple(self._devices[k] for k in moved))
+                    return _worse([self._side(solve, each) for each in shift_pu], monitored)
             raise
 
     def _shifts(self, acting: bool) -> Iterator[Floats]:
@@ -112,18 +110,21 @@ class Cycles:
         return replace(near, values=values, volts=volts)
 
     def _shifted(self, solve: Callable[[], Flow], shift_pu: Floats) -> Flow:
-        branches, edit = self._branches, self._engine.edit
+        branches, edit, edges_pu = self._branches, self._engine.edit, []
         with ExitStack() as undo:
             for device, edge in zip(*np.nonzero(shift_pu), strict=True):
                 own_pu = float(branches.band_pu[branches.device == device][0, edge])
                 undo.callback(edit, self._devices[device], _EDGES[edge], own_pu)
-                edit(self._devices[device], _EDGES[edge], own_pu + float(shift_pu[device, edge]))
-            return solve()
+                moved_pu = own_pu + float(shift_pu[device, edge])
+                edges_pu.append((self._devices[device], _EDGES[edge], moved_pu))
+                edit(*edges_pu[-1])
+            return replace(solve(), edges_pu=tuple(edges_pu))
 
 
-def _worse(sides: Sequence[Flow], monitored: Monitored, devices: tuple[str, ...]) -> Flow:
+def _worse(sides: Sequence[Flow], monitored: Monitored) -> Flow:
     """The side that comes nearer to a limit, with each value from whichever side is worse."""
     values = np.array([each.values for each in sides])
     excess = monitored.excess(values)
     nearer = sides[int(excess[:, monitored.is_promised].max(axis=1).argmax())]
+    devices = tuple({edge[0]: None for each in sides for edge in each.edges_pu})
     return replace(nearer, values=np.choose(excess.argmax(axis=0), values), cycling=devices)

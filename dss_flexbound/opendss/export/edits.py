@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+from dss_flexbound.opendss.circuit.source import level_commands, shapes_of, voltage_settings
 from dss_flexbound.opendss.devices.classes import CLASSES, class_of
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.syntax import Settings, edit_command
@@ -14,7 +15,7 @@ class Edits:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._exporters = {kind: each.exporter(engine) for kind, each in CLASSES.items()}
-        self._exporters["Vsource"] = lambda name: {"pu": float(*engine.properties(name, "pu"))}
+        self._exporters["Vsource"] = self._voltage
         self.names = [name for kind in self._exporters for name in engine.elements(kind)]
         self._own = {name: self._settings(name) for name in self.names}
 
@@ -28,7 +29,11 @@ class Edits:
                 changed = {"kW": now["kW"], "kvar": now["kvar"]} | changed
             if changed:
                 commands.append(edit_command(name, changed))
-        return commands
+        return self._with_level(commands)
+
+    def whole_commands(self, names: Iterable[str]) -> list[str]:
+        """The same, whatever was written to these elements before."""
+        return self._with_level([edit_command(name, self._settings(name)) for name in names])
 
     def setpoint_command(self, name: str, settings: Settings) -> str:
         """It gives an inverter this `pf` or `kvar`, which the last flow gave it too."""
@@ -38,8 +43,17 @@ class Edits:
         """To follow an edit of a StorageController, which resets the power of its fleet."""
         if not self._engine.elements("StorageController"):
             return []
-        fleet = self._engine.elements("Storage")
-        return [edit_command(name, self._settings(name)) for name in fleet]
+        return self.whole_commands(self._engine.elements("Storage"))
+
+    def _with_level(self, commands: list[str]) -> list[str]:
+        """A source with a shape is moved through a constant one, which must be defined first."""
+        moves_source = any("Vsource." in each for each in commands)
+        return [*(level_commands(self._engine) if moves_source else ()), *commands]
+
+    def _voltage(self, source: str) -> Settings:
+        keys = (key for name, key in voltage_settings(self._engine) if name == source)
+        own: Settings = {key: float(*self._engine.properties(source, key)) for key in keys}
+        return own | shapes_of(self._engine, source)
 
     def _settings(self, name: str) -> Settings:
         return self._exporters[name.partition(".")[0]](name)

@@ -1,12 +1,14 @@
 """How a script for plain OpenDSS starts: from the user's model to our operating point."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.opendss.controls.positions import Controls
 from dss_flexbound.opendss.devices.vehicle import vehicle_rows
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.export.edits import Edits
+from dss_flexbound.opendss.syntax import quoted
 
 
 class Opening:
@@ -50,6 +52,14 @@ class Opening:
         """The same solves as those of the hold, in which every control of the model acts."""
         again = [*self._cut_back, "Solve"] if self._cut_back else []
         return section("The model's own controls act.", ["Solve", *again])
+
+
+def loading(title: str, model: Path | None) -> list[str]:
+    """The first lines of a script that stands alone. A live circuit has no `model`."""
+    load = (
+        ["Clear", f"Redirect {quoted(model.absolute())}"] if model else ["! Load the model first."]
+    )
+    return [*(f"! {line}" for line in title.splitlines()), "", *load]
 
 
 def section(comment: str, commands: Sequence[str]) -> list[str]:

@@ -7,10 +7,12 @@ from statistics import mode
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.opendss.controls.positions import INVERTER_KINDS, OTHER_KINDS
+from dss_flexbound.opendss.devices.setpoints import inverter_settings
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.export.edits import Edits
-from dss_flexbound.opendss.export.opening import Opening, section
-from dss_flexbound.opendss.syntax import edit_command, quoted
+from dss_flexbound.opendss.export.opening import Opening, loading, section
+from dss_flexbound.opendss.positive_sequence import for_plain_opendss
+from dss_flexbound.opendss.syntax import Settings, edit_command
 
 
 class Replay:
@@ -27,41 +29,50 @@ class Replay:
         """Make it before the first flow. `model` is None for a live circuit."""
         self._engine, self._edits, self._model = engine, edits, model
         self._opening = Opening(engine, edits, point, additions)
-        self._monitored = point.monitored
+        self._monitored, self._inverters = point.monitored, point.inverters
+        self._on_curve = point.law.follows_voltage
 
     def script(
         self,
         title: str,
         q_kvar: Floats | None = None,
         *,
+        setpoints: Floats | None = None,
+        edges_pu: Sequence[tuple[str, str, float]] = (),
         reacting: bool = False,
         row: int | None = None,
     ) -> str:
         """The script ends by showing the monitored quantity in `row`, if one is given.
 
-        Without `q_kvar`, the inverters' reactive power is read from the engine.
+        Without `q_kvar`, the inverters' reactive power is read from the engine. Only those on a
+        curve hold that, if the `setpoints` of the last flow are given. `edges_pu` is that flow's.
         """
         opening, edits, names = self._opening, self._edits, self._opening.inverters
         present = (float(*self._engine.properties(name, "kvar")) for name in names)
-        kvar = zip(names, present if q_kvar is None else q_kvar.tolist(), strict=True)
-        lines = [f"! {title}", ""]
-        if self._model is None:
-            lines += ["! Load the model first."]
-        else:
-            lines += ["Clear", f"Redirect {quoted(self._model.absolute())}"]
+        held: list[Settings] = [{"kvar": q} for q in (present if q_kvar is None else q_kvar)]
+        if setpoints is not None:
+            given = zip(
+                held, inverter_settings(self._inverters, setpoints), self._on_curve, strict=True
+            )
+            held = [kvar if on_curve else own for kvar, own, on_curve in given]
+        lines = loading(title, self._model)
         lines += opening.preparation() + opening.solves() + opening.positions()
         freeze = ["Set ControlMode=off"]
         lines += section("Delete the next line to let the model's controls react.", freeze)
         lines += section("The dispatch.", edits.commands(edits.names))
         lines += section(
-            "The reactive power at which each inverter settles under its setpoint.",
-            [edits.setpoint_command(name, {"kvar": q}) for name, q in kvar],
+            "The setpoints. An inverter on a curve holds the kvar at which it settles.",
+            [edits.setpoint_command(n, each) for n, each in zip(names, held, strict=True) if each],
         )
-        lines += [*self._approach(), "Solve", *(self._reaction() if reacting else ())]
+        lines += self._approach() + section(
+            "OpenDSS cycles where these devices jump. This holds them on the worse side.",
+            [edit_command(name, {key: pu}) for name, key, pu in edges_pu],
+        )
+        lines += ["Solve", *(self._reaction() if reacting else ())]
         if row is not None:
             group, place = self._monitored.group_of(row)
             lines += section(*group.question(place))
-        return "\n".join([*lines, ""])
+        return "\n".join([*for_plain_opendss(self._engine, lines), ""])
 
     def _reaction(self) -> list[str]:
         barred = (f"BatchEdit {kind}..* enabled=no" for kind in INVERTER_KINDS + OTHER_KINDS)

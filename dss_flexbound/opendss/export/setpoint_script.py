@@ -17,10 +17,12 @@ from dss_flexbound.opendss.controls.positions import (
     enabled_controls,
     followers_of,
 )
+from dss_flexbound.opendss.devices.setpoints import inverter_settings
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.export.edits import Edits
 from dss_flexbound.opendss.export.invcontrol import curve_controls, settling
 from dss_flexbound.opendss.export.opening import Opening, section
+from dss_flexbound.opendss.positive_sequence import for_plain_opendss
 from dss_flexbound.opendss.syntax import Settings, array, edit_command
 
 
@@ -33,14 +35,47 @@ def setpoint_commands(
     positions: Sequence[ControlPosition],
 ) -> list[str]:
     """The commands that follow the model. Call this before any power flow; it runs one."""
+    script = SetpointScript(engine, edits, plant, additions)
+    return script.commands(setpoints, positions)[plant.point.options.controls == "live"]
+
+
+class SetpointScript:
+    """Make it during the hold, before the first flow."""
+
+    def __init__(
+        self, engine: Engine, edits: Edits, plant: Plant, additions: Sequence[str]
+    ) -> None:
+        self._parts = engine, edits, plant, Opening(engine, edits, plant.point, additions)
+
+    def commands(
+        self, setpoints: Floats, positions: Sequence[ControlPosition]
+    ) -> tuple[list[str], list[str]]:
+        """With regulators and capacitors frozen, and live. Call it before any control reacts."""
+        engine, edits, plant, opening = self._parts
+        parts = _commands(engine, edits, plant, opening, setpoints, positions)
+        first, last = (for_plain_opendss(engine, each) for each in parts)
+        # They stay enabled: one with a remote bus helps to order the nodes that `MonBus` counts.
+        regulators = enabled_controls(engine, ("RegControl",))
+        freeze = [edit_command(name, {"MaxTapChange": 0}) for name in regulators]
+        freeze += _disabled(enabled_controls(engine, ("CapControl",)))
+        comment = "Regulators and capacitors are frozen. To free them, delete these lines."
+        frozen = [*first, *section(comment, freeze), *last]
+        # The script turns the controls on, for its curves. Those of this model must still rest.
+        return frozen, frozen if engine.setting("ControlMode") == OFF else [*first, *last]
+
+
+def _commands(
+    engine: Engine,
+    edits: Edits,
+    plant: Plant,
+    opening: Opening,
+    setpoints: Floats,
+    positions: Sequence[ControlPosition],
+) -> tuple[list[str], list[str]]:
+    """Those before and after the place where regulators and capacitors may be frozen."""
     point, setting = plant.point, engine.setting
-    opening = Opening(engine, edits, point, additions)
     own_mode, others = setting("ControlMode"), enabled_controls(engine, OTHER_KINDS)
     inverter_controls = enabled_controls(engine, INVERTER_KINDS)
-    # They stay enabled: one with a remote bus helps to order the nodes that `MonBus` counts.
-    regulators = enabled_controls(engine, ("RegControl",))
-    frozen = [edit_command(name, {"MaxTapChange": 0}) for name in regulators]
-    frozen += _disabled(enabled_controls(engine, ("CapControl",)))
     plant = plant_for(plant, point.options, positions)
     inverters = opening.inverters
     is_kept = _keeps_own_control(point)
@@ -52,16 +87,17 @@ def setpoint_commands(
     powers = dict.fromkeys(
         [*edits.fleet_commands(), *edits.commands(compress(inverters, ~is_kept))]
     )
+    given = zip(inverters, inverter_settings(plant.point.inverters, setpoints), strict=True)
     settings = [
-        edits.setpoint_command(name, {**MODES[mode].opendss_settings(float(setpoint))})
-        for name, mode, setpoint in zip(inverters, point.inverters.modes, setpoints, strict=True)
-        if name.lower() not in kept
+        edits.setpoint_command(name, each)
+        for name, each in given
+        if each and name.lower() not in kept
     ]
     return [
         *opening.preparation(),
         # What these controls do cannot all be written down, so they do it once more.
         *(opening.solves() if own_mode != OFF and (inverter_controls or others) else ()),
-        *section("Regulators and capacitors are frozen. To free them, delete these lines.", frozen),
+    ], [
         *section("The range holds with these controls at rest.", _disabled(others)),
         *section(
             "The setpoints replace these controls, except on any inverters listed.", inverter_edits
