@@ -17,7 +17,7 @@ from dss_flexbound.core.model.network import Network
 from dss_flexbound.core.model.plant import Flow, OperatingPoint
 from dss_flexbound.core.model.resources import Inverters
 from dss_flexbound.opendss.circuit.jumps import Cycles
-from dss_flexbound.opendss.circuit.source import voltage_settings
+from dss_flexbound.opendss.circuit.source import SourceError
 from dss_flexbound.opendss.circuit.voltvar import Settler
 from dss_flexbound.opendss.controls.positions import Controls, nearest_steps
 from dss_flexbound.opendss.devices.group import OWN, DeviceGroup, InverterGroup
@@ -60,8 +60,8 @@ class HeldCircuit:
         self._engine, self.node_names, self._controls = engine, layout.names, controls
         self.groups, self.device_names = groups, [device.name for device in layout.devices]
         self._inverters = [group for group in groups if isinstance(group, InverterGroup)]
-        self._source_pu: dict[tuple[str, str], tuple[float, float]] = {}
-        """Of each source that has been moved: the model's own voltage, and the present one."""
+        self._move_sources = SourceError(engine).move
+        """By a share of each source's own voltage."""
         undo.callback(self._move_sources, 0.0)
         self._inverter_count = len(point.inverters.index)
         self._numbering: list[Ints] = [np.flatnonzero(layout.live)]
@@ -222,17 +222,6 @@ class HeldCircuit:
             g.move(dp_kw[g.span], error_kw[g.span], own_settings=own[g.span]) for g in self.groups
         ]
         return np.concatenate(p_kw)[: self._inverter_count]
-
-    def _move_sources(self, error: float) -> None:
-        """`error` is a share of each source's own voltage."""
-        engine, known = self._engine, self._source_pu
-        if error and not known:
-            own = {each: float(*engine.properties(*each)) for each in voltage_settings(engine)}
-            known |= {setting: (value, value) for setting, value in own.items()}
-        for setting, (own_value, present) in known.items():
-            if (value := float(own_value * (1 + error))) != present:
-                engine.edit(*setting, value)
-                known[setting] = own_value, value
 
     def _settings(self, setpoints: Floats | None) -> _Written:
         """What an export writes for these setpoints. Flows mostly repeat the last ones."""

@@ -50,7 +50,7 @@ def at_rest(
         _rest(groups, np.where(cut, np.sign(p_kw) * left_kw, np.nan), solve)
         lost_kw = np.abs(first.resources.p_kw[index] - np.concatenate([g.p_kw for g in groups]))
         is_cut = lost_kw > _LEAST_SHARE * kva
-        notes = note_where(_TAKEN.format(lost_kw.sum()), first.resources.names, is_cut)
+        notes = note_where(_TAKEN.format(lost_kw.sum()), first.resources.names, is_cut, "setpoints")
         plant = as_it_stands(notes)
 
     # OpenDSS stops its own controls short of their curves, by default by 2.5% of their kvar.

@@ -131,10 +131,10 @@ class Generators(InverterGroup):
     @classmethod
     def exported_setpoint(cls, engine: Engine, name: str, settings: Settings) -> Settings:
         """What the last flow wrote has the gains divided out, as the setpoint has not."""
-        kw, kvar = map(float, engine.properties(name, "kW", "kvar"))
+        kw, kvar, pf = map(float, engine.properties(name, "kW", "kvar", "pf"))
         if "pf" not in settings:
             return {"kvar": kvar}
-        return {"pf": power_factor(kvar / kw)} if kw > _LEAST_GAIN else settings
+        return {"pf": power_factor(kvar / kw) if kw > _LEAST_GAIN else pf or 1}
 
     def prepare(self) -> bool:
         (one, kva_at_one), (two, kva_at_two) = self._probe(_PROBE_KW), self._probe(2 * _PROBE_KW)
@@ -203,9 +203,11 @@ class Generators(InverterGroup):
             absorb_max_kvar=np.maximum(self.absorb_max_kvar, own_kvar),
         )
         notes = [
-            *note_where(_NO_SPARE, self.names, no_spare),
+            *note_where(_NO_SPARE, self.names, no_spare, "setpoints"),
             *note_where(_NO_CURVE, self.names, curved),
-            *note_where(_NO_SUN, self.names, takes_part & bool(options.sun_uncertainty)),
+            *note_where(
+                _NO_SUN, self.names, takes_part & bool(options.sun_uncertainty), "uncertainty"
+            ),
         ]
         return Flexibility(replace(resources, p_max_kw=high_kw), inverters, notes)
 
@@ -223,6 +225,10 @@ class Generators(InverterGroup):
         kva = self._kw + 1j * np.where(given, q_kvar, self._idle_kvar + self._gamma * self._kw)
         changed = self._movable & (kva != self._written_kva)
         self._write(changed, kW=kva.real / self._kw_gain, kvar=kva.imag / self._kvar_gain)
+        # At 0 kW the kvar says nothing of the power factor that an export must write.
+        for k in np.flatnonzero(given & ~np.isnan(pf) & (self._kw / self._kw_gain <= _LEAST_GAIN)):
+            gamma = kvar_per_kw(np.broadcast_to(pf, kva.shape)[k]) / self._kvar_gain[k]
+            self._engine.edit(self.names[k], "pf", power_factor(float(gamma * self._kw_gain[k])))
         self._kvar, self._written_kva = q_kvar, kva
 
     def delivered_kvar(self) -> Floats:

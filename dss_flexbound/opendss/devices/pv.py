@@ -35,7 +35,9 @@ class PVSystems(InverterGroup):
     """Each ranges from zero to what the sun gives. Its power is set through the `%Pmpp` limit."""
 
     kind, driver, only_injects = _KIND, "sun", "PV"
-    unfit_note = "Left as in the model, because a grid-forming inverter (GFM) takes no dispatch"
+    unfit_note = (
+        "Left as in the model, and no resource, because it is grid-forming (ControlMode=GFM)"
+    )
 
     def __init__(self, hold: Hold, positions: dict[str, int], span: slice) -> None:
         super().__init__(hold, positions, span)

@@ -31,8 +31,8 @@ class Storages(InverterGroup):
 
     kind = "Storage"
     unfit_note = (
-        "Left as in the model, and no resource, because it is grid-forming (GFM), or has an "
-        "inverter control, %CutIn, %CutOut or a %Pmin setting"
+        "Left as in the model, and no resource, because it is grid-forming (ControlMode=GFM), or "
+        "has an inverter control, %CutIn, %CutOut or a %Pmin setting"
     )
 
     def __init__(self, hold: Hold, positions: dict[str, int], span: slice) -> None:

@@ -1,12 +1,13 @@
 """What the solver assumes of an inverter is what plain OpenDSS does with its `pf` or `kvar`."""
 
+import itertools
 import re
 
 import numpy as np
 import pytest
 from opendss.circuits import engine, script, send, solved_pu, total_kva
 
-from dss_flexbound import Options, solve
+from dss_flexbound import Options, export_setpoints, solve
 from dss_flexbound.opendss.circuit.feeder import Feeder
 
 COUNT = 40
@@ -130,3 +131,44 @@ def test_no_sun_takes_an_inverter_beyond_its_extremes(write_script, engine_name,
         edits = [f"%Pmpp=200 irradiance={each}" for each in sun + share * bound]
         change = delivered("PVSystem", f"{body}\n{SOLVED}", edits) - now
         assert ((change * ways).real - furthest).max() < 0.5
+
+
+@pytest.mark.parametrize("irradiance", [0.75, 1.0])
+def test_a_limit_gives_way_as_far_as_the_sun_takes_it(write_script, engine_name, irradiance):
+    """The voltage peaks where the inverter meets its kVA: under more sun, or else under less."""
+    body = "new PVSystem.i bus1=b kv=12.47 Pmpp=5000 kVA=4400 pf=-0.95 irradiance="
+    path = write_script(script(f"{body}{irradiance}"))
+    result = solve(path, sun_uncertainty=0.25, v_max_pu=1.01, engine=engine_name)
+    suns = [*np.linspace(0.75 * irradiance, min(1.25 * irradiance, 1), 15), 4400 * 0.95 / 5000]
+    plain_pu = [solved_pu(engine(f"{body}{each}"), ["b.1"])[0] for each in suns]
+    assert max(plain_pu) > max(plain_pu[0], plain_pu[-2]) + 1e-3
+    promised = {each.name: each.promised for each in result.at_risk}
+    assert promised["b.1"] == pytest.approx(max(plain_pu), abs=2e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_export_holds_with_the_kvar_limits_of_category_a(write_script, tmp_path, seed):
+    """It may inject 44% of its kVA and absorb 25%. The feeder wants all that it can inject."""
+    pmpp_kw = np.random.default_rng(seed).uniform(500, 1000, 2)
+    body = "new load.l bus1=b kv=12.47 kw=3600 pf=0.95 vminpu=0.8\n" + "\n".join(
+        f"new PVSystem.i{k} bus1={bus} kv=12.47 Pmpp={kw} kVA={1.15 * kw}"
+        f" kvarMax={0.44 * 1.15 * kw} kvarMaxAbs={0.25 * 1.15 * kw}"
+        for k, (bus, kw) in enumerate(zip("ab", pmpp_kw, strict=True))
+    )
+    path = write_script(script(body, pu=1.02))
+    result = solve(path, load_flex=0, v_min_pu=0.96)
+    export_setpoints(path, result, tmp_path / "setpoints.dss")
+    inverters, lowest_pu = result.resources[:2], []
+    assert [each.setpoint for each in inverters] == pytest.approx([0.25 * 1.15] * 2, rel=1e-3)
+    for order in itertools.permutations(range(2)):
+        dss, left_kw = engine(body, pu=1.02), -result.dp_minus_kw
+        send(dss, f'redirect "{tmp_path / "setpoints.dss"}"')
+        for k in order:
+            each = inverters[k]
+            assert total_kva(dss, each.name)[1] == pytest.approx(-each.setpoint * each.p_kw)
+            p_kw = max(each.p_kw - left_kw, 0)
+            left_kw -= each.p_kw - p_kw
+            send(dss, f"edit {each.name} %Pmpp={100 * p_kw / pmpp_kw[k]}")
+            lowest_pu.append(solved_pu(dss, ["b.1"])[0])
+    promised_pu = min(0.96, *solved_pu(engine(body, pu=1.02), ["b.1"]))
+    assert min(lowest_pu) == pytest.approx(promised_pu, abs=1e-4)

@@ -84,7 +84,7 @@ def test_only_inverters_under_a_control_follow_its_curve(members, modes):
 def test_an_exp_control_governs_too():
     with Feeder.open(engine("New ExpControl.c PVSystemList=[roof] slope=5")).hold(OWN) as plant:
         assert plant.point.inverters.modes == ("q",)
-        assert "asks for now, because of an ExpControl" in plant.point.notes[0]
+        assert "asks for now, because of an ExpControl" in " ".join(plant.point.notes)
 
 
 @pytest.mark.parametrize("mode", ["pf", "q", "voltvar"])
