@@ -92,7 +92,7 @@ def _regulator(plant: Plant, node: int, *, high: bool) -> str:
     monitored, found = plant.point.monitored, []
     for row, band in monitored.bands():
         lower, upper = monitored.true_lower[row], monitored.true_upper[row]
-        if band.is_step and plant.point.controls[band.control].tap_step and upper > lower:
+        if band.is_step and band.sensed is not None and upper > lower:
             with suppress(ConvergenceError):
                 if abs(plant.step_effect(band.control)[node]) > _REGULATED_PU:
                     place = (monitored.present[row] - lower) / (upper - lower)

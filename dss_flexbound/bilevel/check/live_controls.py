@@ -7,7 +7,6 @@ or the control's reading gets a limit, so that no split sets that step off.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
@@ -22,6 +21,13 @@ from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.core.model.plant import Plant
+
+_REPLAYED_PU = 0.01
+"""OpenDSS replays the cases that come this close to a limit: far more than the model misses by."""
+_APPROACH = 0.5
+"""A linearised reading is measured in OpenDSS once a split takes it this share of the way."""
+_RETREAT = 0.8
+"""The share of a reading's swing that is left, after a reaction that no rule had foreseen."""
 
 
 class LiveControls:
@@ -62,7 +68,7 @@ class LiveControls:
 
     def replays_agree(self) -> bool:
         """Let OpenDSS's controls react to the worst cases, and correct the model by that."""
-        cases, reactions, agreed = self._cases, self._reactions, True
+        cases, reactions, agreed = self._cases, self._reactions, self._edges_agree()
         for k, values in self.replays():
             assert cases is not None
             case = cases[k : k + 1]
@@ -102,12 +108,89 @@ class LiveControls:
             return False
         if len(ids) and (working.solve(ids).at_most > edges).any():
             return False
-        self._cases = cases = self._reactions.worst(
-            working, survey=True, thorough=True, enough_pu=TOLERANCE_PU
-        )
-        if cases is not None and cases.excess.max() > TOLERANCE_PU:
+        while True:
+            self._cases = cases = self._reactions.worst(
+                working, survey=True, thorough=True, enough_pu=TOLERANCE_PU
+            )
+            if cases is not None and cases.excess.max() > TOLERANCE_PU:
+                return False
+            if len(self._unforeseen(furthest := self._furthest())):
+                return False
+            if not self._move_edges(furthest):
+                return all(within_limits(self._problem, values) for _, values in self.replays())
+
+    def _edges_agree(self) -> bool:
+        """Whether OpenDSS's controls act no sooner than the model's. If not, correct that."""
+        working, furthest = self._working, self._furthest()
+        if self._move_edges(furthest):
             return False
-        return all(within_limits(self._problem, values) for _, values in self.replays())
+        broken = self._unforeseen(furthest)
+        idle = SIGN[broken.ids.bound] * working.idle[broken.ids.row]
+        for table in (self._problem.aim, self._problem.target):
+            np.minimum.at(table, broken.ids.at, idle + _RETREAT * (broken.value - idle))
+        return not len(broken)
+
+    def _furthest(self) -> Followers:
+        """The splits that go well towards an edge, of the readings that are not plain magnitudes
+        or that change a control's rules.
+        """
+        working, monitored = self._working, self._problem.monitored
+        rows = [row for row, band in monitored.bands() if band.is_approximate or not band.is_step]
+        ids = FollowerIds.of(np.array(rows, dtype=int)[:, None, None], np.c_[:2], np.arange(2))
+        if not len(ids := ids[self._room(ids) < 1]):
+            return working.samples[:0]
+        found = working.solve(ids)
+        swing = found.value - SIGN[ids.bound] * working.idle[ids.row]
+        return found[swing > np.maximum(_APPROACH * self._room(ids), tuning.BAND_MARGIN_PU)]
+
+    def _room(self, ids: FollowerIds) -> Floats:
+        """From the readings with no dispatch to their edges."""
+        monitored = self._problem.monitored
+        edges = np.where(ids.bound, monitored.true_lower[ids.row], monitored.true_upper[ids.row])
+        return SIGN[ids.bound] * (edges - self._working.idle[ids.row])
+
+    def _move_edges(self, furthest: Followers) -> bool:
+        """Move in those that OpenDSS's reading reaches sooner. Returns whether there were any.
+
+        It is measured at the worst case of an edge that is passed, or else at the furthest split.
+        """
+        working, logic, cases, moved = self._working, self._reactions.logic, self._cases, False
+        for k in np.flatnonzero(np.isin(furthest.ids.row, logic.rows)):
+            split = furthest[k : k + 1]
+            row, direction, edge = (each.item() for each in split.ids.at)
+            band, room = logic.rows.tolist().index(row), self._room(split.ids).item()
+            if cases is not None:
+                pairs = cases.pairs
+                own = (pairs.band == band) & (pairs.edge == edge) & (cases.excess > -1)
+                if len(own := np.flatnonzero(own & (pairs.ids.direction == direction))):
+                    split = working.sample(split.ids.direction, cases.at_edge[own[:1]])
+            split = working.attainable(split)
+            (dp_kw,), (error_kw,), (source,) = split.dispatch(self._problem.moves)
+            working.deadline.enforce()
+            true = self._plant.flow(
+                dp_kw, working.decision.setpoints, error_kw=error_kw, source_error=source
+            ).values[row]
+            more = SIGN[edge] * (true - split.values[0, row])
+            is_past = SIGN[edge] * (true - working.idle[row]) > room - tuning.BAND_MARGIN_PU
+            if is_past and min(more, room / 2) > logic.early[band, edge] + tuning.AGREEMENT_PU:
+                logic.early[band, edge], moved = min(1.1 * more, room / 2), True
+        return moved
+
+    def _unforeseen(self, furthest: Followers) -> Followers:
+        """Those that stay short of their edges, and yet break a limit once OpenDSS has reacted.
+
+        A step of another control may take a reading the rest of the way.
+        """
+        working, ids = self._working, furthest.ids
+        swing = furthest.value - SIGN[ids.bound] * working.idle[ids.row]
+        short = furthest[swing < self._room(ids) + tuning.ACCURACY_PU]
+        broken = np.zeros(len(short), dtype=bool)
+        for k, move in enumerate(zip(*short.dispatch(self._problem.moves), strict=True)):
+            working.deadline.enforce()
+            values = reacted(self._plant, working.decision, *move, stepwise=False)
+            limit = self._reactions.limit[:, short.ids.direction[k]]
+            broken[k] = values is None or (values[:, None] * SIGN - limit).max() > TOLERANCE_PU / 2
+        return short[broken]
 
     def _breaks_after(self, splits: Followers, roughly: bool) -> bool:
         """Whether the controls hunt, or take a voltage past its limit, after any of these.
@@ -120,8 +203,7 @@ class LiveControls:
             return False
         logic.take_up(self._working.model, roughly=roughly)
         rows, least_pu = slice(monitored.voltage_count), tuning.NEAR_PU if roughly else TOLERANCE_PU
-        for static in (True, False):
-            steps = logic.settle(readings, static=static)
+        for steps in logic.outcomes(readings):
             if np.isnan(steps).any() and not roughly:
                 return True
             for k in np.flatnonzero(steps.any(axis=1)):
@@ -134,8 +216,7 @@ class LiveControls:
         """Those of the cases that the last review found near or past a limit."""
         if self._cases is None:
             return []
-        cases, most = self._cases, 4 * self._working.effort.reaction_replays
-        cases = cases[cases.excess > -tuning.NEAR_PU][:most]
+        cases = self._cases[self._cases.excess > -tuning.NEAR_PU]
         moves = np.unique(np.r_[cases.move, cases.at_edge].round(9), axis=0)
         return list(zip(*self._problem.moves.errors(moves), strict=True))
 
@@ -147,15 +228,11 @@ class LiveControls:
         move = self._problem.moves.attainable(cases.move, sign)
         dp_kw = move[:, : self._problem.moves.count] * sign[:, None]
         error_kw, source = self._problem.moves.errors(move)
-        distinct = np.sort(np.unique(np.c_[dp_kw, error_kw, source].round(6), True, axis=0)[1])
-        for k, stepwise in product(
-            distinct[: working.effort.reaction_replays].tolist(), (False, True)
-        ):
-            working.deadline.enforce()
-            yield (
-                k,
-                reacted(self._plant, working.decision, dp_kw[k], error_kw[k], source[k], stepwise),
-            )
+        for k in _to_replay(cases):
+            for stepwise in (False, True):
+                working.deadline.enforce()
+                errors = error_kw[k], source[k]
+                yield k, reacted(self._plant, working.decision, dp_kw[k], *errors, stepwise)
 
     def _stop_short(self, cases: Cases) -> None:
         """Limit each case's reading to what is safe, less a margin of at most half its headroom."""
@@ -168,6 +245,24 @@ class LiveControls:
         limit = cases.safe_reading - np.minimum(tuning.BAND_MARGIN_PU, headroom / 2)
         for table in (self._problem.aim, self._problem.target):
             np.minimum.at(table, (rows, direction, edge), limit)
+
+
+def _to_replay(cases: Cases) -> list[int]:
+    """The worst case of each edge, and all others near a limit that no chosen one stands for.
+
+    One stands for another if it has the same steps, and takes that one's row nearly as far.
+    """
+    pairs, ids, chosen = cases.pairs, cases.pairs.ids, list[int]()
+    edges = np.c_[pairs.band, pairs.edge, ids.direction]
+    is_first = np.isin(np.arange(len(cases)), np.unique(edges, True, axis=0)[1])
+    own, steps = cases.after[np.arange(len(cases)), ids.row], np.nan_to_num(cases.steps, nan=99)
+    is_open = (cases.excess > -_REPLAYED_PU) | (is_first & (cases.excess > -1))
+    enough_pu = tuning.BINDS_PU + np.abs(cases.excess) / 2
+    while is_open.any():
+        chosen.append(k := int(is_open.argmax()))
+        is_alike = (steps == steps[k]).all(axis=1) & (ids.direction == ids.direction[k])
+        is_open &= ~(is_alike & (SIGN[ids.bound] * (own - cases.after[k, ids.row]) < enough_pu))
+    return chosen
 
 
 def reacted(

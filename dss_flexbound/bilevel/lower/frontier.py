@@ -7,6 +7,9 @@ from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
 from dss_flexbound.core.arrays import Floats
 
+_ROUNDS = 3
+CORNERS = 2**_ROUNDS + 1
+
 
 def trace(working: WorkingSet, node: Followers, band: Followers) -> tuple[Floats, Floats]:
     """(pair, corner, move) from the node's worst move to the band's, and μ between the corners.
@@ -14,7 +17,7 @@ def trace(working: WorkingSet, node: Followers, band: Followers) -> tuple[Floats
     Each round adds, between two corners, the one that lies furthest out from their chord.
     """
     moves = np.stack([node.move, band.move], axis=1)
-    for rounds_left in reversed(range(working.effort.frontier_rounds + 1)):
+    for rounds_left in reversed(range(_ROUNDS + 1)):
         chords = np.diff(moves, axis=1)
         lost, won = (np.einsum("pkm,pm->pk", chords, each.gain) for each in (node, band))
         mu = np.clip(-lost / np.maximum(won, 1e-12), 0, tuning.STEEPEST_MU)

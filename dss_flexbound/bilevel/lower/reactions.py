@@ -8,34 +8,23 @@ controls are simulated, and y is taken after their steps.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import count
 
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
-from dss_flexbound.bilevel.lower.frontier import between, trace
+from dss_flexbound.bilevel.lower.frontier import CORNERS, between, trace
 from dss_flexbound.bilevel.lower.joint_steps import JointSteps
 from dss_flexbound.bilevel.lower.rows import Rows
-from dss_flexbound.bilevel.lower.splits import SolvedSplits
+from dss_flexbound.bilevel.lower.suspects import Pairs, Suspects
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
 from dss_flexbound.bilevel.problem import SIGN, Columns, FollowerIds, Problem
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 
 _FIRST_BATCH, _BATCH_VALUES = 4, 600_000
-
-
-@dataclass(frozen=True)
-class Pairs(Columns):
-    """Followers, each with a band and the edge of it towards which the frontier leads."""
-
-    ids: FollowerIds
-    band: Ints
-    edge: Ints
-
-    def unique(self) -> "Pairs":
-        keys = np.c_[self.ids.number, self.band, self.edge]
-        return self[np.sort(np.unique(keys, return_index=True, axis=0)[1])]
+_BROKEN_ROWS = 6
+"""Solved followers that get a frontier at once, if steps after their own split break a limit."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +40,8 @@ class Cases(Columns):
     """A little way inside the stretch of the frontier on which the controls take these steps."""
     after: Floats
     """(case, monitored row): the values that are expected after that move."""
+    steps: Floats
+    """(case, control): those that are expected; NaN if the controls hunt."""
     rows: Rows
     """For the leader: the Lagrangian y + μ·s, in which the edge moves with the decision."""
     safe_reading: Floats
@@ -76,38 +67,40 @@ class Reactions:
         """For all followers: how much more than this model OpenDSS has shown."""
         self._joint = FollowerIds.none()
         """Followers that fared worst, the last time, where several controls only just step."""
-        self.tracked = Pairs(FollowerIds.none(), np.zeros(0, int), np.zeros(0, int))
+        self.tracked = Pairs.none()
 
     def worst(
         self, working: WorkingSet, *, survey: bool, thorough: bool, enough_pu: float = np.inf
     ) -> Cases | None:
         """The cases of the tracked pairs; with `survey`, also of all that the screen suspects.
 
-        If `thorough`, steps of several controls at once are sought for further followers too.
-        The search ends early once a case has an excess of more than `enough_pu`.
+        If `thorough`, it goes on until every suspect is traced or cleared, and steps of several
+        controls at once are sought. It ends early once a case's excess is over `enough_pu`.
         """
-        pairs = Pairs.join([self.tracked, *self._suspects(working)]) if survey else self.tracked
-        done: list[Cases] = []
-        for _ in range(tuning.REACTION_ROUNDS if survey else 1):
-            if not len(pairs := pairs.unique()):
+        pairs, suspects, done = self.tracked, None, list[Cases]()
+        if survey:
+            suspects = Suspects(working, self.logic, self.limit - self.correction, self._is_phasor)
+            if suspects.leading:
+                pairs = Pairs.join([pairs, *suspects.leading, self._broken_at_own_split(working)])
+        traced = Pairs.none()
+        for number in count(1):
+            pairs = Pairs.join([traced, pairs]).unique()[len(traced) :]
+            if not len(pairs):
                 break
             self.logic.take_up(working.model)
-            parts = []
+            parts, traced = [], Pairs.join([traced, pairs])
             for part in _batches(working, pairs, small_first=enough_pu < np.inf):
-                parts.append(self._follow(working, part))
+                working.deadline.enforce()
+                parts.append(self._follow(working, part, suspects if thorough else None))
                 if parts[-1].excess.max() > enough_pu:
                     return parts[-1]
             done.append(found := Cases.join(parts))
-            # Each case shows every row, and one that fares worse there gets a frontier of its own.
-            excess = self.excess_of(found.after, found.pairs.ids.direction).reshape(len(found), -1)
-            excess[found.excess <= -1] = -1
-            row, bound = np.divmod(excess.argmax(axis=1), 2)
-            worse = (
-                excess.max(axis=1) > np.maximum(found.excess, -tuning.NEAR_PU) + tuning.ACCURACY_PU
-            )
-            pairs = replace(found.pairs, ids=FollowerIds.of(row, found.pairs.ids.direction, bound))[
-                worse
-            ]
+            pairs = self._faring_worse(found)
+            # A decision that is broken already comes back after its repair.
+            if suspects and thorough and all(c.excess.max() <= tuning.ACCURACY_PU for c in done):
+                pairs = Pairs.join([pairs, suspects.remaining(min(2**number, 16))])
+            elif not survey or number >= tuning.REACTION_ROUNDS:
+                break
         if not done:
             return None
         cases = Cases.join(done)
@@ -119,19 +112,33 @@ class Reactions:
         self.tracked = Pairs.join([tight.pairs, self.tracked]).unique()[: tuning.TRACKED_PAIRS]
         return cases
 
+    def _faring_worse(self, found: Cases) -> Pairs:
+        """Each case shows every row, and one that fares worse there gets a frontier of its own."""
+        direction = found.pairs.ids.direction
+        excess = self.excess_of(found.after, direction).reshape(len(found), -1)
+        excess[found.excess <= -1] = -1
+        row, bound = np.divmod(excess.argmax(axis=1), 2)
+        worse = excess.max(axis=1) > np.maximum(found.excess, -tuning.NEAR_PU) + tuning.ACCURACY_PU
+        return replace(found.pairs, ids=FollowerIds.of(row, direction, bound))[worse]
+
     def _with_further_steps(self, working: WorkingSet, cases: Cases, thorough: bool) -> list[Cases]:
         """Worse cases in which several controls only just step."""
         logic, near, found = self.logic, -3 * tuning.NEAR_PU, []
         step_pu = np.abs(logic.effect[:, cases.pairs.ids.row]).max(axis=0)
         starts = cases[cases.excess + step_pu > near].one_for_each_follower()
-        known = starts.pairs.ids.among(self._joint)
-        starts = starts[known | (thorough & (np.cumsum(~known) <= tuning.JOINT_ROWS))]
+        # Rows that share their worst split and the effect of each step need only one search.
+        ids = starts.pairs.ids
+        effect = (logic.effect[:, ids.row].T / tuning.NEAR_PU).round()
+        alike = np.c_[ids.direction, ids.bound, effect, starts.move > 0]
+        is_first = np.isin(np.arange(len(ids)), np.unique(alike, True, axis=0)[1])
+        starts = starts[ids.among(self._joint) | (thorough & is_first)]
         if len(logic.rows) < 2 or not len(starts):
             return []
         directions, place = np.unique(starts.pairs.ids.direction, return_inverse=True)
         ends = [starts.pairs.ids, FollowerIds.of(logic.rows, directions[:, None], 0)]
         solved, count = working.solve(FollowerIds.join(ends)), len(logic.rows)
         for k in range(len(starts)):
+            working.deadline.enforce()
             case, node = starts[k : k + 1], solved[k : k + 1]
             bands = solved[len(starts) + place[k] * count + np.arange(count)]
             limit = (self.limit - self.correction)[node.ids.at].item()
@@ -143,8 +150,8 @@ class Reactions:
                     node.ids, excess, node.gain + point.mu @ bands.gain, by_setpoint
                 )
                 after, move = split.values + point.steps @ logic.effect, split.move
-                stop = case.safe_reading, np.zeros(1, bool)
-                found.append(Cases(case.pairs, excess, move, move, after, rows, *stop))
+                rest = after, point.steps[None], rows, case.safe_reading, np.zeros(1, bool)
+                found.append(Cases(case.pairs, excess, move, move, *rest))
         self._joint = FollowerIds.join([self._joint[:0], *(each.pairs.ids for each in found)])
         return found
 
@@ -153,49 +160,6 @@ class Reactions:
         limit = (self.limit - self.correction).transpose(1, 0, 2)[direction]
         return values[:, :, None] * SIGN - limit
 
-    def _suspects(self, working: WorkingSet) -> list[Pairs]:
-        """For each edge that can be passed, the rows that its steps may take past a limit."""
-        logic, is_temporary = self.logic, self._problem.monitored.temporary_pu is not None
-        splits = SolvedSplits.of(working.samples, working.followers)
-        possible = splits.worst_seen() + working.potential(splits, logic.rows)
-        # Under temporary limits it also matters how far a split gets without setting a control off.
-        passable = (possible[logic.rows] > logic.edges[:, None] - tuning.NEAR_PU) | is_temporary
-        band, direction, edge = np.nonzero(passable)
-        if not len(band):
-            return []
-        furthest = working.solve(FollowerIds(logic.rows[band], direction, edge))
-        passes = furthest.at_most > logic.edges[band, edge] - tuning.ACCURACY_PU
-        if not (passes.any() or is_temporary):
-            return []
-        logic.take_up(working.model)
-        first = logic.first_step(band, edge)[:, None] * logic.effect[logic.control[band]]
-        steps = logic.settle(furthest.values[:, logic.rows], static=True)
-        shift, count, found = np.nan_to_num(steps) @ logic.effect, working.effort.reaction_rows, []
-        phasors, is_boundary = self._is_phasor, self._problem.monitored.is_boundary
-        for k, bound in product(np.flatnonzero(passes | is_temporary), range(2)):
-            slack = (self.limit - self.correction)[:, direction[k], bound]
-            harm = np.maximum(SIGN[bound] * first[k], SIGN[bound] * shift[k]).clip(0)
-            # What a step does to a phasor at rest says little of what it does under a split.
-            harm[phasors] = np.maximum(harm[phasors], tuning.PHASOR_STEP_PU * (bound == 0))
-            harm[is_boundary] = np.maximum(harm[is_boundary], tuning.PHASOR_STEP_PU)
-            at_most = np.where(
-                (harm > tuning.ACCURACY_PU) | is_temporary,
-                possible[:, direction[k], bound] + harm - slack,
-                -1,
-            )
-            there = np.where(at_most > 0, SIGN[bound] * furthest.values[k] + harm - slack, -np.inf)
-            # Under temporary limits, rows that the step helps would crowd out those that it harms.
-            harmed = np.where(harm > tuning.ACCURACY_PU, at_most, -np.inf)
-            rankings = at_most, there, harmed, np.where(phasors, at_most, -np.inf)
-            rows = np.concatenate([np.argsort(-each)[:count] for each in rankings])
-            # The row that comes closest is followed in any case, as controls may hunt.
-            rows = rows[
-                (at_most[rows] > 0) | ((np.arange(len(rows)) == 0) & passes[k] & (bound == 0))
-            ]
-            ids = FollowerIds.of(rows, direction[k], bound)
-            found.append(Pairs(ids, np.full(len(rows), band[k]), np.full(len(rows), edge[k])))
-        return [*found, self._broken_at_own_split(working)]
-
     def _broken_at_own_split(self, working: WorkingSet) -> Pairs:
         """Solved followers that the steps after their own worst split take past the limit."""
         logic, followers, ids = self.logic, working.followers, working.followers.ids
@@ -203,12 +167,13 @@ class Reactions:
         shift = logic.worst_shift(readings, (SIGN[ids.bound] * effect).T)[0]
         excess = followers.value + shift - (self.limit - self.correction)[ids.at]
         excess[shift <= tuning.ACCURACY_PU] = -np.inf
-        worst = np.argsort(-excess)[: min(np.sum(excess > 0), 2 * working.effort.reaction_rows)]
+        worst = np.argsort(-excess)[: min(np.sum(excess > 0), _BROKEN_ROWS)]
         outside = readings[worst, :, None] * SIGN - logic.edges
         band, edge = np.divmod(outside.reshape(len(worst), logic.edges.size).argmax(axis=1), 2)
         return Pairs(ids[worst], band, edge)
 
-    def _follow(self, working: WorkingSet, pairs: Pairs) -> Cases:
+    def _follow(self, working: WorkingSet, pairs: Pairs, suspects: Suspects | None) -> Cases:
+        """The worst point on each pair's frontier. It clears what it can of the `suspects`."""
         logic, ids, each = self.logic, pairs.ids, np.arange(len(pairs))
         ends = FollowerIds.join(
             [ids, FollowerIds(logic.rows[pairs.band], ids.direction, pairs.edge)]
@@ -280,15 +245,17 @@ class Reactions:
             / working.decision.range_kw[ids.direction].clip(1e-9),
         )
         cheaper = can_stop & (stop_kw * rows.by_range < worst)
+        if suspects:
+            suspects.clear(pairs, worst, values)
+        move = between(moves, inside)[:, 0]
         return Cases(
-            pairs, worst, at_edge[:, 0], between(moves, inside)[:, 0], after, rows, safe, cheaper
+            pairs, worst, at_edge[:, 0], move, after, steps[each, best], rows, safe, cheaper
         )
 
 
 def _batches(working: WorkingSet, pairs: Pairs, *, small_first: bool) -> Iterator[Pairs]:
     """Every corner of a frontier holds a whole power flow, so only so many are traced at once."""
-    corners = 2**working.effort.frontier_rounds + 1
-    most = max(_FIRST_BATCH, _BATCH_VALUES // (corners * len(working.idle)))
+    most = max(_FIRST_BATCH, _BATCH_VALUES // (CORNERS * len(working.idle)))
     start = 0
     while start < len(pairs):
         size = min(most, _FIRST_BATCH + 3 * start) if small_first else most

@@ -1,8 +1,9 @@
 """Regulators and switched capacitors: their positions, and the bands in which they rest."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from pydantic import model_serializer
@@ -40,7 +41,6 @@ class Control:
     highest: int
     held: int = 0
     """Where the interval before held it, if its own control has moved it since."""
-    delay_s: float = 0.0
     is_readable: bool = True
     """Whether its bands say when it acts."""
 
@@ -67,17 +67,61 @@ class Control:
 
 
 @dataclass(frozen=True)
+class Action:
+    """A step of a control, and its timing."""
+
+    step: int
+    """1 raises a tap or closes a step of a bank; −1 does the opposite."""
+    delay_s: float
+    again_s: float
+    """The delay of each further step in a row, where the clock runs."""
+    dead_s: float = 0.0
+    """What it waits longer once it has opened its bank."""
+    start: tuple[float, float] = (-math.inf, math.inf)
+    """The lowest and the highest position, in steps from the operating point, that it is for."""
+    most_steps: int = 1
+    """At once, in OpenDSS's static mode."""
+    target: float = math.nan
+    """What a regulator aims at, in the unit of its first condition's reading."""
+    inverse: tuple[float, float] = (math.nan, math.nan)
+    """With inverse time, the centre and the half width of the band that the delay is scaled by."""
+
+
+class Passed(NamedTuple):
+    """That a reading is above (bound 0) or below (1) a value."""
+
+    band: int
+    """Its place among the rows of deadbands that move controls by steps."""
+    bound: int
+    value: float
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A control takes the action of its first rule whose conditions are all met."""
+
+    action: Action
+    when: tuple[Passed, ...]
+    searched: int
+    """How many of the conditions, from the first, a search for splits is led by."""
+    lead: Passed | None = None
+    """The one that is an edge of its row, if the rule applies at the operating point."""
+
+
+@dataclass(frozen=True)
 class BandRow:
     """What is known of one monitored row of deadbands."""
 
     control: int
     """Its place among the operating point's controls."""
-    centre: float
-    """What a regulator aims at, in the row's scale; NaN for a capacitor."""
     sensed: "csr_array | None"
     """A regulator's voltage before line-drop compensation, whose row no tap changes."""
     is_step: bool
     """Whether the control answers with a step, and not with a change of its rules."""
+    is_approximate: bool = False
+    """Whether the solver's model has only a linearisation of the reading."""
+    rules: tuple[Rule, ...] = ()
+    """All those of a RegControl or CapControl are on one of its rows."""
 
 
 def steps_of(controls: Sequence[Control], positions: Sequence[ControlPosition]) -> Ints:

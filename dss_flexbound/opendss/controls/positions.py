@@ -1,6 +1,6 @@
 """Which of the model's controls may act, and putting back what they moved."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import cached_property
 
@@ -9,6 +9,7 @@ import numpy as np
 from dss_flexbound.core.arrays import Bools, Ints
 from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.core.model.controls import Control, ControlPosition
+from dss_flexbound.opendss.controls.direction import Direction, can_turn, directions
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import note
 from dss_flexbound.opendss.syntax import array, edit_command, items, word
@@ -84,6 +85,10 @@ class Controls:
         self.mechanical, self.inverter = self._named(_MECHANICAL_KINDS), self._named(INVERTER_KINDS)
         self.inverters_may_act = True
         self._disabled: set[str] = set()
+        self._spared: list[str] = []
+        self._turning = [name for name in self._found["RegControl"] if can_turn(engine, name)]
+        self.directions: dict[str, Direction] = {}
+        """Of the reversible regulators at the operating point; unknown while actions are queued."""
         self.unreadable: set[str] = set()
         """The controls of which nobody can tell when they act."""
         self._moved_by: dict[str, tuple[str, int] | str] = {
@@ -111,6 +116,29 @@ class Controls:
             return np.zeros(len(names), dtype=bool)
         return np.array([name.lower() in listed for name in names], dtype=bool)
 
+    def held(self, curves: Mapping[str, object], chosen: Collection[str]) -> tuple[str, ...]:
+        """The controls that could answer a dispatch, and whose reaction is not followed.
+
+        `curves` has those of the PV systems under inverter controls, or as text why one has none.
+        The inverters that are `chosen` get a setpoint in place of their control's.
+        """
+        names = [name for name in self._named(OTHER_KINDS) if not name.startswith("SwtControl.")]
+        if self.inverter:
+            known = (name for name, each in curves.items() if not isinstance(each, str))
+            followed = {name.lower() for name in (*known, *chosen)}
+            names += [
+                name
+                for name in self.inverter
+                if not followed.issuperset(map(str.lower, followers_of(self._engine, name)))
+            ]
+        return (*names, *self._spared)
+
+    def switched_off(self) -> list[str]:
+        """The regulator and capacitor controls that the model has, but does not let act."""
+        every = (name for kind in _MECHANICAL_KINDS for name in self._engine.objects(kind))
+        acting = {name.lower() for name in self._named(_MECHANICAL_KINDS)}
+        return [name for name in every if name.lower() not in acting]
+
     def reconfigured(self) -> set[str]:
         """The branches whose admittance a control can change, in lower case."""
         switches = self._named(_SWITCH_KINDS)
@@ -136,13 +164,15 @@ class Controls:
         self._mode = self._engine.setting("ControlMode")
         self._taps, self._states = self._reached = self._read_taps(), self._read_states()
         self._steps = np.zeros(len(self._taps) + len(self._states), dtype=int)
+        waiting = self._turning and self._engine.queued_actions()
+        self.directions = self._turned = {} if waiting else self._face(None)
         self.described = tuple(map(self._describe, range(len(self._steps))))
         return tuple(each.present for each in self.described)
 
     def hold_at(self, steps: Ints) -> None:
         """Move each of `described` so many steps from the operating point."""
         if not (steps.any() or self._steps.any()):
-            self._reached = self._taps, self._states
+            self._reached, self._turned = (self._taps, self._states), self.directions
             return
         positions = [
             each.position(k) for each, k in zip(self.described, steps.tolist(), strict=True)
@@ -169,8 +199,9 @@ class Controls:
         self.inverters_may_act = False
         if self._mode == STATIC and not self._engine.queued_actions():
             return []
-        waiting, self.mechanical = self.mechanical, []
-        return note("Not let react, because they run on your simulation's clock", waiting)
+        self._spared, self.mechanical = self.mechanical, []
+        remark = "Not let react, because they run on your simulation's clock"
+        return note(remark, self._spared, "held")
 
     def allow(self, *, mechanical: bool, inverter: bool) -> bool:
         """Let only these act, until they have settled; true if that enabled or disabled any."""
@@ -185,15 +216,20 @@ class Controls:
         engine = self._engine
         self._reached = self._read_taps(), self._read_states()
         moves = int(np.abs(self._steps_to(self._reached) - self._steps).sum())
-        engine.clear_control_queue()
-        engine.reset_controls()
+        if engine.queued_actions():  # A reset also ends a bank's dead time, so it is not a habit.
+            engine.clear_control_queue()
+            engine.reset_controls()
         self._move_to(self._taps, self._states)
+        if self.directions and not self._disabled.intersection(self.directions):
+            self._turned = self._face(self.directions)
         self._steps = 0 * self._steps
         return moves
 
     def redo(self) -> None:
         """Return to where the last flow had them."""
         self._move_to(*self._reached)
+        if self._turned:
+            self._face(self._turned)
 
     def rewind(self) -> None:
         """Undo an ordinary solve. The controls that `put_back` must not reset are barred first."""
@@ -218,6 +254,11 @@ class Controls:
 
     def _named(self, kinds: tuple[str, ...]) -> list[str]:
         return [name for kind in kinds for name in self._found[kind]]
+
+    def _face(self, wanted: Mapping[str, Direction] | None) -> dict[str, Direction]:
+        """Turn the reversible regulators as `wanted`, and return how they were found."""
+        enabled = [name for name in self._named(tuple(self._found)) if name not in self._disabled]
+        return directions(self._engine, self._turning, enabled, wanted)
 
     def _disable(self, names: set[str]) -> bool:
         changed = names ^ self._disabled
@@ -262,12 +303,11 @@ class Controls:
     def _describe(self, k: int) -> Control:
         engine, count = self._engine, len(self._taps)
         owners = [name for name in self._moved_by if self.place_of(name) == k]
-        delay_s = min(float(*engine.properties(name, "delay")) for name in owners)
         if k >= count:
             state, name = self._states[k - count], f"Capacitor.{self._banks[k - count]}"
             states = tuple(each * all(state[1]) for each in state[0])
             present = ControlPosition(name=name, states=states)
-            return Control(present, 0.0, -sum(states), len(states) - sum(states), delay_s=delay_s)
+            return Control(present, 0.0, -sum(states), len(states) - sum(states))
         (unit, winding), tap, (step, least, most) = (
             self._windings[k],
             self._taps[k],
@@ -278,7 +318,7 @@ class Controls:
             max(int(room / step + 1e-6), 0) * (not blocked) for room in (tap - least, most - tap)
         )
         present = ControlPosition(name=f"Transformer.{unit}", winding=winding, tap=tap)
-        return Control(present, step, -down, up, delay_s=delay_s)
+        return Control(present, step, -down, up)
 
     def _read_states(self) -> list[_BankState]:
         engine = self._engine

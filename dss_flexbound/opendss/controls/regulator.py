@@ -1,34 +1,48 @@
-"""Where a RegControl leaves its tap alone."""
+"""When a RegControl moves its tap."""
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csr_array
 
-from dss_flexbound.opendss.controls.sensing import Band, Properties, Reading, Sensors
+from dss_flexbound.core.model.controls import Action
+from dss_flexbound.opendss.controls.direction import Direction, written_thresholds
+from dss_flexbound.opendss.controls.sensing import (
+    Edge,
+    Properties,
+    Reading,
+    Sensors,
+    Trigger,
+    Ways,
+    passing,
+    unguardable,
+)
 from dss_flexbound.opendss.engines.engine import Engine
 
 _AT_END_PU = 1e-9
+_ABOVE, _BELOW = 0, 1
+_TURN = Action(0, 0.0, 0.0)
 
 
-def regulator_bands(engine: Engine, name: str, sensors: Sensors) -> list[Band]:
+def regulator_triggers(
+    engine: Engine, name: str, sensors: Sensors, direction: Direction | None
+) -> list[Trigger]:
+    """In the order in which they take precedence. `direction` is that of a reversible one."""
     control = Properties(engine, name)
-    if control.number("maxtapchange") == 0:
+    transformer = Properties(engine, f"Transformer.{control.text('transformer')}")
+    if control.number("maxtapchange") == 0 or not transformer.flag("enabled"):
         return []
-    return _Regulator(engine, name, sensors).bands()
+    return _Regulator(engine, name, sensors).triggers(direction)
 
 
 class _Regulator:
     def __init__(self, engine: Engine, name: str, sensors: Sensors) -> None:
-        self._sensors = sensors
+        self._engine, self._name, self._sensors = engine, name, sensors
         self._control = control = Properties(engine, name)
         unit = control.text("transformer")
         transformer = Properties(engine, f"Transformer.{unit}")
-        self._in_service = transformer.flag("enabled")
-        if not self._in_service:
-            return
         self._wiring = wiring = engine.wiring(f"Transformer.{unit}")
         self._terminal = terminal = int(control.number("winding")) - 1
         tapped = int(control.number("tapwinding"))
@@ -36,8 +50,11 @@ class _Regulator:
 
         self._tap = engine.tap(unit, tapped)  # Also selects the winding for the next line.
         least, most, count = map(transformer.number, ("mintap", "maxtap", "numtaps"))
-        self._can_raise = self._tap < most - _AT_END_PU
-        self._can_lower = self._tap > least + _AT_END_PU
+        self._starts = {
+            1: (-math.inf, math.inf if self._tap < most - _AT_END_PU else -1),
+            -1: (-math.inf if self._tap > least + _AT_END_PU else 1, math.inf),
+        }
+        """By the step, the positions from which it can be taken."""
 
         delta = [word.startswith(("d", "ll")) for word in transformer.words("conns")]
         kvs = transformer.numbers("kvs")
@@ -57,28 +74,69 @@ class _Regulator:
             others = np.where((phases == 2) & backwards & (others == 2), 1, others)
         self._local = (ends[:phases] - ends[others]) / self._ratio
 
-    def bands(self) -> list[Band]:
-        if not self._in_service:
-            return []
+    def triggers(self, direction: Direction | None) -> list[Trigger]:
         control = self._control
-        if control.text("bus"):
-            return self._voltage_bands(self._remote(), "")
-        cogen = control.flag("cogen")
-        if not (cogen or control.flag("reversible")):
-            return self._voltage_bands(self._local, "")
-        threshold = control.number("revthreshold")
-        flow = self._sensors.power(self._wiring, self._terminal, 2 * threshold, per_kw=-1.0)
-        forward = [
-            Band(flow, lower=-threshold, is_step=False),
-            *self._voltage_bands(self._local, ""),
+        cogen, is_remote = control.flag("cogen"), bool(control.text("bus"))
+        sensed = self._remote() if is_remote else self._local
+        # With a remote bus it never turns, but it does idle.
+        if not (cogen or control.flag("reversible")) or (is_remote and not any(self._idles())):
+            return self._by_voltage(sensed, "", [()])
+        if direction is None:
+            direction = self._as_written(is_remote)
+        span_kw = abs(direction.reverse_kw) + abs(direction.forward_kw)
+        unit = f"Transformer.{control.text('transformer')}"
+        flow = self._sensors.power(unit, self._terminal, span_kw, -1.0, 0.0)
+        if is_remote:
+            return self._by_voltage(sensed, "", self._awake(flow, direction, -math.inf, math.inf))
+        if not direction.is_reversed:
+            turn = Trigger(_TURN, (Edge(flow, _BELOW, direction.reverse_kw),), is_step=False)
+            awake = self._awake(flow, direction, direction.reverse_kw, math.inf)
+            return [turn, *self._by_voltage(sensed, "", awake)]
+        turn = Trigger(_TURN, (Edge(flow, _ABOVE, direction.forward_kw),), is_step=False)
+        if control.flag("revneutral"):
+            return [turn]
+        awake = self._awake(flow, direction, -math.inf, direction.forward_kw)
+        return [turn, *self._by_voltage(sensed, "rev", awake, turned=not cogen)]
+
+    def _as_written(self, is_remote: bool) -> Direction:
+        if not is_remote:
+            raise unguardable(self._name, "its direction cannot be read while actions are queued")
+        reverse_kw, forward_kw = written_thresholds(self._engine, self._name)
+        if forward_kw is None:
+            return Direction(False, -reverse_kw, reverse_kw)
+        if reverse_kw > 0:
+            reason = "beside fwdThreshold, a revThreshold above zero may stand for either sign"
+            raise unguardable(self._name, reason)
+        return Direction(False, reverse_kw, forward_kw)
+
+    def _idles(self) -> tuple[bool, bool, bool]:
+        """Whether the tap is locked under reverse flow, with no load, and under forward flow."""
+        control = self._control
+        try:
+            back, rest, forth = map(control.flag, ("idlereverse", "idle", "idleforward"))
+        except KeyError:  # Only EPRI's engine has them.
+            return False, False, False
+        reversible = control.flag("reversible")
+        return back and reversible and not control.flag("revneutral"), rest, forth and reversible
+
+    def _awake(self, flow: Reading, direction: Direction, least_kw: float, most_kw: float) -> Ways:
+        """That the flow, which stays within these figures, is in a zone where it does not idle."""
+        (back, rest, forth), low, high = self._idles(), direction.reverse_kw, direction.forward_kw
+        ends = sorted({least_kw, most_kw, *(kw for kw in (low, high) if least_kw < kw < most_kw)})
+        zones: list[list[float]] = []
+        for start, end in pairwise(ends):
+            in_rest = low <= start and end <= high
+            if (back and end <= low) or (rest and in_rest) or (forth and start >= high):
+                continue
+            if zones and zones[-1][1] == start:
+                zones[-1][1] = end
+            else:
+                zones.append([start, end])
+        return [
+            (Edge(flow, _ABOVE, start),) * (start > least_kw)
+            + (Edge(flow, _BELOW, end),) * (end < most_kw)
+            for start, end in zones
         ]
-        reverse = [Band(flow, upper=threshold, is_step=False)]
-        if not control.flag("revneutral"):
-            reverse += self._voltage_bands(self._local, "rev", turned=not cogen)
-        # The engine does not tell which way it looks, so guard each that fits the present state.
-        modes = [mode for mode in (forward, reverse) if mode[0].room_pu >= 0]
-        resting = [mode for mode in modes if all(band.room_pu >= 0 for band in mode)]
-        return [band for mode in resting or modes for band in mode]
 
     def _remote(self) -> csr_array:
         control = self._control
@@ -93,68 +151,84 @@ class _Regulator:
         stale = ratios[0] == 60 and abs(volts / ratios[1] - target) < abs(volts / 60 - target)
         return row / ratios[int(stale)]
 
-    def _voltage_bands(self, sensed: csr_array, prefix: str, *, turned: bool = False) -> list[Band]:
-        """`prefix` picks the settings; `turned` means that it regulates the source side."""
+    def _by_voltage(
+        self, sensed: csr_array, prefix: str, awake: Ways, *, turned: bool = False
+    ) -> list[Trigger]:
+        """`prefix` picks the settings. `turned` means that it regulates the source side.
+
+        Its band then moves with its tap, so a step counts as a change of its rules.
+        """
         control, sensors = self._control, self._sensors
         target, width = control.number(f"{prefix}vreg"), control.number(f"{prefix}band")
         half, scale = max(width / 2, self._half_step), self._tap if turned else 1.0
-        boosts, bucks = self._can_raise, self._can_lower
-        if turned or not self._direct:
-            boosts, bucks = bucks, boosts
-        lower = scale * (target - half) if boosts else -math.inf
-        upper = scale * (target + half) if bucks else math.inf
-
+        boost = 1 if self._direct and not turned else -1
         choice, sizes = control.text("ptphase"), sensors.sizes(sensed)
         sign = {"max": 1.0, "min": -1.0}.get(choice[:3], 0.0)
         phase = int(np.argmax(sign * sizes)) if sign else int(choice) - 1
         phase = phase if phase < len(sizes) else 0
-        phases = range(len(sizes)) if sign else [phase]
-        bands = {
-            k: Band(
-                self._compensated(sensed, k, prefix),
-                lower,
-                upper,
-                scale * target,
-                sensed[[k]],
-                not turned,
-            )
-            for k in phases
-        }
-        for other in set(phases) - {phase}:
-            if not self._compensates():  # It counts only once it is beyond the present one.
-                low, high = (-math.inf, upper) if sign > 0 else (lower, math.inf)
-                bands[other] = replace(bands[other], lower=low, upper=high)
-                continue
-            lead = sensors.blend(sensed[[phase, other]], np.array([sign, -sign]), self._unit)
-            bands[other] = max(
-                bands[other], Band(lead, lower=0.0, is_step=False), key=lambda b: b.room_pu
-            )
+        phases = sorted(range(len(sizes)), key=lambda k: k != phase) if sign else [phase]
+        readings = {k: self._compensated(sensed, k, prefix) for k in phases}
 
-        limit = control.number("vlimit")
-        if limit <= 0:
-            return list(bands.values())
-        top = limit + self._half_step if bucks else math.inf
-        watched = [0] if control.text("bus") else [phase] if sign < 0 else phases
-        local = {k: sensors.magnitude(self._local[[k]], self._unit) for k in watched}
-        caps = [Band(reading, upper=top, is_step=False) for reading in local.values()]
-        highest = max(local.values(), key=lambda reading: reading.present)
-        if highest.present > limit and bands[phase].room_pu < 0:  # The limit overrules the band.
-            return [Band(highest, lower=limit, is_step=False), *caps]
-        return [*bands.values(), *caps]
+        found, below_limit = [], tuple[Edge, ...]()
+        if (limit := control.number("vlimit")) > 0:  # It overrules the band, and any idling.
+            watched = [0] if control.text("bus") else [phase] if sign < 0 else phases
+            local = [sensors.magnitude(self._local[[k]], self._unit) for k in watched]
+            buck = self._action(-boost, limit)
+            ways = passing(local, _ABOVE, limit + self._half_step, highest=True)
+            found += [Trigger(buck, way, is_step=not turned) for way in ways]
+            (below_limit,) = passing(local, _BELOW, limit, highest=True)
+
+        leads = {
+            k: Edge(
+                sensors.blend(sensed[[k, phase]], np.array([sign, -sign]), self._unit), _ABOVE, 0.0
+            )
+            for k in phases[1:]
+            if self._compensates()
+        }
+        for bound, side in ((_ABOVE, 1), (_BELOW, -1)):
+            action, edge = self._action(-side * boost, target), scale * (target + side * half)
+            if not self._compensates():
+                ways = passing([readings[k][0] for k in phases], bound, edge, highest=sign >= 0)
+            else:  # Another phase counts only once its plain voltage is beyond this one's.
+                highest = control.number("rev_z" if prefix else "ldc_z") < 0
+                ways = passing(readings[phase], bound, edge, highest=highest)
+                for k, lead in leads.items():
+                    own = passing(readings[k], bound, edge, highest=highest)
+                    if all(way[0].room_pu > lead.room_pu for way in own):
+                        ways += [(*way, lead) for way in own]
+                    else:
+                        found.append(Trigger(_TURN, (lead,), is_step=False))
+            found += [
+                Trigger(action, (*way, *zone), below_limit, is_step=not turned)
+                for way in ways
+                for zone in awake
+            ]
+        return found
+
+    def _action(self, step: int, target: float) -> Action:
+        """Inverse time goes by the forward settings, whichever way it looks."""
+        control = self._control
+        delays_s = control.number("delay"), control.number("tapdelay")
+        most = int(control.number("maxtapchange"))
+        action = Action(step, *delays_s, 0.0, self._starts[step], most, target)
+        if not control.flag("inversetime"):
+            return action
+        return replace(action, inverse=(control.number("vreg"), control.number("band") / 2))
 
     def _compensates(self) -> bool:
         """The forward settings switch compensation on for both directions."""
         control = self._control
         return not control.text("bus") and any(map(control.number, ("r", "x", "ldc_z")))
 
-    def _compensated(self, sensed: csr_array, phase: int, prefix: str) -> Reading:
+    def _compensated(self, sensed: csr_array, phase: int, prefix: str) -> list[Reading]:
+        """One reading; or with a drop of Z·|I|, one for each way that the current may flow."""
         control, sensors, row = self._control, self._sensors, sensed[[phase]]
-        if self._compensates():
-            amps = sensors.currents(self._wiring, self._terminal)[[phase]]
-            amps = amps / control.number("ctprim")
-            if control.number("ldc_z"):
-                weights = np.array([1.0, -control.number("rev_z" if prefix else "ldc_z")])
-                both = sparse.vstack([row, amps], "csr")
-                return sensors.blend(both, weights, self._unit)
-            row = row + complex(control.number(f"{prefix}r"), control.number(f"{prefix}x")) * amps
-        return sensors.magnitude(row, self._unit)
+        if not self._compensates():
+            return [replace(sensors.magnitude(row, self._unit), sensed=row)]
+        amps = sensors.currents(self._wiring, self._terminal)[[phase]] / control.number("ctprim")
+        if not control.number("ldc_z"):
+            drop = complex(control.number(f"{prefix}r"), control.number(f"{prefix}x")) * amps
+            return [replace(sensors.magnitude(row + drop, self._unit), sensed=row)]
+        ohms = control.number("rev_z" if prefix else "ldc_z")
+        both = sensors.less_drop(row, amps, ohms, self._unit)
+        return [replace(each, sensed=row) for each in both]

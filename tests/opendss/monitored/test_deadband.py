@@ -47,6 +47,8 @@ CONTROLS = {
     "voltage": CAP + "type=voltage on=110 off=118.5 ptphase=3",
     "mean voltage": CAP + "type=voltage on=110 off=118.5 ptphase=avg",
     "current": CAP + "type=current on=120 off=80 ctphase=max",
+    "mean current": CAP + "type=current on=160 off=80 ctphase=avg",
+    "least current": CAP + "type=current on=160 off=80 ctphase=min",
     "current, open": CAP + "type=current on=190 off=170",
     "kvar": CAP + "type=kvar on=900 off=400",
     "kvar, open": CAP + "type=kvar on=1800 off=1300",
@@ -63,13 +65,24 @@ def hold(write_script, engine_name, lines):
 @pytest.mark.parametrize("case", CONTROLS)
 def test_a_control_acts_where_its_band_is_left(write_script, engine_name, case):
     with hold(write_script, engine_name, CONTROLS[case]) as plant:
-        (group,) = plant.point.monitored.groups[1:]
-        present = group.measure(plant.point.network.volts)
-        assert np.all((group.lower <= present) & (present <= group.upper))
+        monitored = plant.point.monitored
+        bands = slice(monitored.voltage_count, None)
+        assert monitored.true_excess(monitored.present)[bands].max() <= 0
+
+        rows = [row for row, band in monitored.bands() if band.is_step]
+        turning = [row for row, band in monitored.bands() if not band.is_step]
+        rules = [rule for _, band in monitored.bands() for rule in band.rules if rule.lead]
 
         def excess(kw):
-            values = group.measure(plant.flow(np.array([kw, 0.0]), None).volts)
-            return np.maximum(values - group.upper, group.lower - values).max()
+            """By the rule whose conditions are all furthest met. No edge may lie beyond it."""
+            values = plant.flow(np.array([kw, 0.0]), None).values
+            past = monitored.true_excess(values)
+            met = [
+                min((values[rows[k]] - value) * (-1) ** bound for k, bound, value in rule.when)
+                for rule in rules
+            ]
+            assert max([*met, -1]) <= past[bands].max() + 1e-9
+            return max([*met, *past[turning]])
 
         def acts(kw):
             return plant.flow(np.array([kw, 0.0]), None, controls=True).control_moves > 0
