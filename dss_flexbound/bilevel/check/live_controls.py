@@ -17,7 +17,7 @@ from dss_flexbound.bilevel.lower.reactions import Cases, Reactions
 from dss_flexbound.bilevel.lower.rows import Rows
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
 from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
-from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.arrays import Bools, Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.core.model.plant import Plant
@@ -47,7 +47,7 @@ class LiveControls:
             return True
         broken = cases.excess > tuning.ACCURACY_PU
         stopped = broken & cases.is_stop_cheaper & self.may_stop
-        self._stop_short(cases[stopped])
+        stopped[stopped] = self._stop_short(cases[stopped])
         near = (cases.excess > -3 * tuning.NEAR_PU) & ~stopped
         working.cuts = cases[near].one_for_each_follower().rows
         return not broken.any()
@@ -234,17 +234,20 @@ class LiveControls:
                 errors = error_kw[k], source[k]
                 yield k, reacted(self._plant, working.decision, dp_kw[k], *errors, stepwise)
 
-    def _stop_short(self, cases: Cases) -> None:
-        """Limit each case's reading to what is safe, less a margin of at most half its headroom."""
-        rows, direction, edge = (
-            self._reactions.logic.rows[cases.pairs.band],
-            cases.pairs.ids.direction,
-            cases.pairs.edge,
-        )
-        headroom = (cases.safe_reading - SIGN[edge] * self._working.idle[rows]).clip(0)
+    def _stop_short(self, cases: Cases) -> Bools:
+        """Limit each case's reading to what is safe, less a margin of at most half its headroom.
+
+        The readings join the working set. Returns which of them are now past their targets.
+        """
+        working, pairs = self._working, cases.pairs
+        ids = FollowerIds(self._reactions.logic.rows[pairs.band], pairs.ids.direction, pairs.edge)
+        headroom = (cases.safe_reading - SIGN[ids.bound] * working.idle[ids.row]).clip(0)
         limit = cases.safe_reading - np.minimum(tuning.BAND_MARGIN_PU, headroom / 2)
         for table in (self._problem.aim, self._problem.target):
-            np.minimum.at(table, (rows, direction, edge), limit)
+            np.minimum.at(table, ids.at, limit)
+        if len(new := ids[~ids.among(working.followers.ids)].unique()):
+            working.followers = working.solve(new, after=working.followers)
+        return ids.among(working.followers.ids[working.excess > tuning.ACCURACY_PU])
 
 
 def _to_replay(cases: Cases) -> list[int]:
