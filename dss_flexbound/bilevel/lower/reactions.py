@@ -23,6 +23,8 @@ from dss_flexbound.bilevel.problem import SIGN, Columns, FollowerIds, Problem
 from dss_flexbound.core.arrays import Bools, Floats, Ints
 
 _FIRST_BATCH, _BATCH_VALUES = 4, 600_000
+_SETPOINT_SHARE = 0.01
+"""Of their span: so small a change of the setpoints costs next to no range."""
 _BROKEN_ROWS = 6
 """Solved followers that get a frontier at once, if steps after their own split break a limit."""
 
@@ -244,7 +246,11 @@ class Reactions:
             np.maximum(band.value - SIGN[pairs.edge] * working.idle[band.ids.row], 1e-12)
             / working.decision.range_kw[ids.direction].clip(1e-9),
         )
-        cheaper = can_stop & (stop_kw * rows.by_range < worst)
+        # A slight miss is for the setpoints to mend, even where a narrower range would not.
+        law = self._problem.point.law
+        by_setpoints = np.abs(rows.by_variable[:, : len(law.lower)]) @ (law.upper - law.lower)
+        is_slight = worst < np.minimum(tuning.BINDS_PU, _SETPOINT_SHARE * by_setpoints)
+        cheaper = can_stop & (stop_kw * rows.by_range < worst) & ~is_slight
         if suspects:
             suspects.clear(pairs, worst, values)
         move = between(moves, inside)[:, 0]
