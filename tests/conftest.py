@@ -14,18 +14,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="Also run the tests in tests/slow.txt.")
-
-
-def pytest_collection_modifyitems(config, items):
+def pytest_collection_modifyitems(items):
     """The manual's pages go first, as they are long and would leave one worker behind."""
     items.sort(key=lambda item: item.path.name != "test_docs.py")
-    if not config.getoption("--slow"):
-        slow = set((CHECKOUT / "tests/slow.txt").read_text(encoding="utf-8").split())
-        for item in items:
-            if item.nodeid.partition("[")[0] in slow:
-                item.add_marker(pytest.mark.skip(reason="slow; run it with --slow"))
 
 
 def pytest_collection_finish():

@@ -15,7 +15,7 @@ concurrency:
 jobs:
   test:
     runs-on: ubuntu-24.04
-    timeout-minutes: 30
+    timeout-minutes: 45
     strategy:
       fail-fast: false
       matrix:
@@ -26,4 +26,11 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
           cache: pip
-      - run: .ci/run
+      - run: .ci/run | tee ci.log
+        shell: bash
+      # The public feeders are no part of the repository, so the tests that need them do not run here.
+      - name: List the skipped tests
+        if: always()
+        run: |
+          echo "### Skipped tests" >>"$GITHUB_STEP_SUMMARY"
+          sed -n 's/^SKIPPED /- /p' ci.log >>"$GITHUB_STEP_SUMMARY"
