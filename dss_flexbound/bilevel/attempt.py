@@ -279,7 +279,7 @@ class Attempt:
         holds = point.options.controls == "live" or not point.controls
         # Chosen positions are not where the controls would rest, so they have to be held.
         is_open = not holds and point.options.controls == "frozen"
-        if is_open and self.working.model.is_exact:
+        if is_open and self.working.model.is_exact and not point.held_controls:
             with suppress(Unsolvable, ConvergenceError):
                 holds = LiveControls(self.working, self.plant, self._setting.logic).hold()
             holds = holds and holds_at_tightest(self.best, self.plant)

@@ -171,7 +171,7 @@ class Problem:
         self.jumps_behind: dict[int, Bools] = {}
         """By a follower's number: the jumps (edge, branch) for which its target was lowered."""
         self.collapses: set[int] = set()
-        """The directions in which the check has met a split without a power flow."""
+        """The directions in which a split without a power flow has been met."""
         others = np.arange(monitored.voltage_count, len(monitored.names))
         others = others[monitored.is_promised[others] | (point.options.controls == "live")]
         if len(others) > tuning.MANY_CURRENTS:  # Leave out the lightly loaded currents.

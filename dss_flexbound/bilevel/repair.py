@@ -63,7 +63,7 @@ def secure(
         if leader and working.model.is_large:
             working.add_likely_misses()
         trimmed_kw, width_kw = _trimmed(working, 1 + 0.1 * attempt), decision.range_kw.sum()
-        if not leader and working.model.devices.jumps.within.any() and trimmed_kw.min() >= 0:
+        if not leader and _has_jumped(working) and trimmed_kw.min() >= 0:
             # The miss may be a load's jump, which far less undoes than its slope says.
             left_kw = decision.range_kw * (1 - tuning.JUMP_TRIM * 2.0**attempt)
             trimmed_kw = np.maximum(trimmed_kw, left_kw)
@@ -102,6 +102,13 @@ def secure(
                 leader = None
         decision = step.decision
     return False
+
+
+def _has_jumped(working: WorkingSet) -> bool:
+    """Whether a follower that misses its target has taken a device over a jump."""
+    solutions, du = working.second_solutions, working.followers.du
+    is_past = solutions.distance_pu(du[working.excess > tuning.ACCURACY_PU]) < 0
+    return bool((is_past & (solutions.resting_distance_pu >= 0) & solutions.jumps.within).any())
 
 
 def _short_step(working: WorkingSet, leader: Leader) -> Decision:

@@ -103,11 +103,12 @@ def _keep_clear_of_jumps(search: Search) -> None:
     known = Followers.join([search.samples, near])
     tried = Followers.join([known, *drawing])
     reached = np.c_[known.values.max(axis=0), -known.values.min(axis=0)][:, None].astype(float)
+    flows = Dispatches(*search.box.change(tried.move), tried.du, tried.values)
     Targets(problem, search.lower.target[:, None], reached, problem.at_rest - np.inf).allow_for(
         solutions,
-        Dispatches(*search.box.change(tried.move), tried.du, tried.values),
+        flows,
         np.zeros(len(tried), dtype=int),
-        solutions.overshoot_pu(tried.du, tried.q_kvar),
+        solutions.overshoot_pu(flows, tried.q_kvar),
     )
 
 

@@ -10,7 +10,13 @@ from dss_flexbound.powerflow.injections import DERIVATIVES, Devices
 from dss_flexbound.powerflow.lanes import Indices
 from dss_flexbound.powerflow.readings import Readings, complex_rows
 from dss_flexbound.powerflow.reduction import ReducedNetwork
-from dss_flexbound.powerflow.substitution import ComplexRows, inject, sensitivity_rows, substitute
+from dss_flexbound.powerflow.substitution import (
+    ComplexRows,
+    inject,
+    respond,
+    sensitivity_rows,
+    substitute,
+)
 
 _DROOP_REACH_PU = 0.02
 """Iterating with too much droop in the Jacobian is stable, and with too little is not."""
@@ -100,6 +106,14 @@ class Jacobian:
         nodes = self._voltages(dp_kw[None], dq_kvar[None])[0, :, 0].reshape(-1, 2)
         nodes[-1] = 0.0  # The ground.
         return (nodes[ends[:, 0]] - nodes[ends[:, 1]]).reshape(1, -1)
+
+    def pair_response(self, amps: Floats, ends: Indices) -> Floats:
+        """(1, state): the same for currents between `ends`, as real and imaginary parts."""
+        currents = pack(amps[None], self._devices.precision)
+        x, image = new_blocks(1, self._rows, currents.dtype), np.empty_like(currents)
+        x.fill(0)
+        respond(self.factors, self.slope, ends, currents, self._devices.no_change, x, image)
+        return unpack(image, 1)
 
     def most_effect_pu(self, kvar: Floats) -> Floats:
         """Σ |∂y/∂q|·kvar over the inverters, by one plain solve for each that has any."""

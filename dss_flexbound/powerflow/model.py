@@ -6,6 +6,7 @@ forwards for the voltages and backwards (the adjoint) for the derivatives of one
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,7 +17,7 @@ from dss_flexbound.core.model.network import GROUND, node_matrix
 from dss_flexbound.core.model.plant import OperatingPoint
 from dss_flexbound.powerflow.batch import Batch
 from dss_flexbound.powerflow.blocks import check_shape, new_blocks, pack, runs, unpack, unpack_into
-from dss_flexbound.powerflow.currents import CURVE_ROWS, by_nominal_power
+from dss_flexbound.powerflow.currents import CURVE_ROWS, VA_PER_KVA, by_nominal_power
 from dss_flexbound.powerflow.discontinuities import INWARDS, LEAST_OVERSHOOT_PU
 from dss_flexbound.powerflow.injections import DERIVATIVES, INVERTERS, Devices
 from dss_flexbound.powerflow.jacobian import Jacobian
@@ -25,6 +26,8 @@ from dss_flexbound.powerflow.reduction import ReducedNetwork
 
 _LARGE_FROM_STATES = 1000
 _SINGLE_ERROR_PU = 1e-6
+_LARGE_JUMP = 0.2
+"""Of the nominal power. An inverter between two phases loses two thirds; a load, about a tenth."""
 _CYCLES_PU = (0.003, 0.012, 0.05)
 """How far the edges are moved, in turn, until a cycle at a jump has a solution on both sides."""
 
@@ -128,6 +131,23 @@ class AcModel:
         """|Δu| of each branch for these powers by resource, linearly from the operating point."""
         du = self.at_operating_point.pair_change(dp_kw, dq_kvar, self.reduced.ends)
         return self.devices.change_pu(du)[0, self.reduced.pair_of_branch]
+
+    def iteration_gain(self, dp_kw: Floats | Complexes, du: Floats) -> Floats:
+        """By branch: the share of an error in the voltages that an iteration of OpenDSS leaves.
+
+        OpenDSS takes a device for a constant admittance, and iterates on the rest of its current.
+        That rest changes by |2S − v·∂S/∂v| per unit of v, and by the span of S over these flows,
+        since the admittance may stem from another. The gain is the drop that all such powers cause.
+        """
+        devices, count = self.devices, len(du)
+        at = self._batch(dp_kw, du, None).load(DERIVATIVES)
+        pairs, slopes = unpack(at.pairs, count), unpack(at.slopes, count)
+        kva, by_volt = pairs[:, 1::3] + 1j * pairs[:, 2::3], slopes[:, ::2] + 1j * slopes[:, 1::2]
+        rest_kva = np.abs(2 * kva - pairs[:, ::3] * by_volt).max(axis=0)
+        rest_kva += np.hypot(np.ptp(kva.real, axis=0), np.ptp(kva.imag, axis=0))
+        amps = devices.u0 * devices.per_volt**2 * VA_PER_KVA * rest_kva.repeat(2)
+        du = self.at_operating_point.pair_response(amps, self.reduced.ends)
+        return devices.change_pu(du)[0, self.reduced.pair_of_branch]
 
     def linear_change(self, dp_kw: Floats | Complexes) -> Floats:
         """(dispatches, monitored rows): what `sensitivities` predicts, by plain solves.
@@ -256,6 +276,17 @@ class AcModel:
         dp_kw = np.zeros((1, self.devices.resource_count))
         return self._batch(dp_kw, unpack(self._idle_du, 1), None)
 
+    @cached_property
+    def _release_band(self) -> Floats | None:
+        """Without the large jumps that the operating point stands clear of, if it has any.
+
+        A state that a wider range has left past such a jump would else hold itself there.
+        """
+        devices, jumps = self.devices, self.devices.jumps
+        at_rest = jumps.distance_pu(devices.branch_v_pu(np.zeros((1, self.state_size))))[0]
+        large = jumps.within & (jumps.size > _LARGE_JUMP) & (at_rest > 0)
+        return devices.bands(jumps.moved_in(-1e3 * (large | jumps.beyond))) if large.any() else None
+
     def _forward(self, batch: Batch, tolerance: float, bands: Sequence[Floats] = ()) -> Bools:
         """Solve, by way of these bands or else towards the outer solution; which have converged.
 
@@ -266,6 +297,8 @@ class AcModel:
         if not (bands or (self.is_exact and jumps.within.any())):
             return batch.settle(devices.band, tolerance)
         tolerance, start = min(tolerance, 5e-5), batch.du.copy()
+        if not bands and self._release_band is not None:
+            batch.settle(self._release_band, 1e-3)
         for band in bands or [self._early_band]:
             batch.settle(band, 2e-4 if bands else 1e-3)
         edge_pu = jumps.edge_pu if bands else jumps.smooth()

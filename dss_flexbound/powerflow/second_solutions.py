@@ -5,7 +5,7 @@ A change of dispatch takes a voltage past its new value before it settles, by at
     overshoot = ρ·swing + (what the inverters' curves take back)
 
 where the swing is the voltage's span over all dispatches, and ρ is the gain of OpenDSS's
-fixed-point iteration: about twice the drop that all devices' apparent powers cause together.
+fixed-point iteration, which is below 1 wherever that converges.
 So every device within its overshoot of an edge is pushed over, and then let go. What stays over
 is a second solution. One phase alone sees more impedance than three, so each is also pushed alone.
 All phases together are pushed by at least `LEAST_OVERSHOOT_PU`.
@@ -22,8 +22,8 @@ from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.powerflow.discontinuities import LEAST_OVERSHOOT_PU
 from dss_flexbound.powerflow.model import AcModel
 
-_GAIN_PER_DROP = 2.0
-"""A constant power's current departs from its admittance's by twice the change of voltage."""
+_ONE_PHASE = 1.5
+"""On ρ: about the impedance that one phase sees, over that of all three."""
 _RELEASE = (1.0, 0.25, 0.05)
 """Shares of a push. A return in one step would itself overshoot, and free the devices."""
 _RESOLUTION_PU = 1e-4
@@ -92,13 +92,6 @@ class SecondSolutions:
         model.take_outer_solution(np.where(stays_within, -LEAST_OVERSHOOT_PU, LEAST_OVERSHOOT_PU))
 
     @cached_property
-    def gain(self) -> Floats:
-        """ρ of each branch, which is at most 1 wherever the iteration converges."""
-        resources = self._model.point.resources
-        kva = np.hypot(np.maximum(resources.p_max_kw, -resources.p_min_kw), resources.q_kvar)
-        return np.minimum(_GAIN_PER_DROP * self._model.branch_change_pu(kva, 0 * kva), 1.0)
-
-    @cached_property
     def kva(self) -> Floats:
         """(edge, branch): about how much apparent power jumps."""
         point = self._model.point
@@ -116,13 +109,14 @@ class SecondSolutions:
         """(state, edge, branch): how far each branch is from each edge; negative past it."""
         return self.jumps.distance_pu(self._model.devices.branch_v_pu(du))
 
-    def overshoot_pu(self, du: Floats, q_kvar: Floats) -> Floats:
-        """(edge, branch), among the operating point and these states, given the inverters' kvar."""
-        model, point = self._model, self._model.point
+    def overshoot_pu(self, flows: Dispatches, q_kvar: Floats) -> Floats:
+        """(edge, branch), among the operating point and these flows, given the inverters' kvar."""
+        model, point, du = self._model, self._model.point, flows.du
+        gain = np.minimum(_ONE_PHASE * model.iteration_gain(flows.dp_kw, du), 1.0)
         swing_pu = np.ptp(model.devices.branch_v_pu(np.r_[du, 0 * du[:1]]), axis=0)
         kvar = np.zeros(len(point.resources.names))
         kvar[point.inverters.index] = np.ptp(q_kvar, axis=0) * point.law.follows_voltage
-        overshoot_pu = self.gain * swing_pu + model.branch_change_pu(0 * kvar, kvar)
+        overshoot_pu = gain * swing_pu + model.branch_change_pu(0 * kvar, kvar)
         return overshoot_pu * self.jumps.all
 
     def deepest_pu(self, overshoot_pu: Floats) -> Floats:

@@ -39,13 +39,13 @@ def customers(case: Case) -> bool:
     return case.working.clears(case.working.problem.surveyed_rows, thorough=False)
 
 
-def second_solutions(case: Case) -> bool:
-    return bears_jumps(case.working)
-
-
 def every_row(case: Case) -> bool:
     """With other starts for the tightest followers."""
     return case.working.clears(np.arange(len(case.working.problem.aim)), thorough=True)
+
+
+def second_solutions(case: Case) -> bool:
+    return bears_jumps(case.working)
 
 
 def peaks_at_jumps(case: Case) -> bool:
@@ -68,8 +68,8 @@ def reacting_controls(case: Case) -> bool:
 GUARDS: tuple[Callable[[Case], bool], ...] = (
     known_followers,
     customers,
-    second_solutions,
     every_row,
+    second_solutions,
     peaks_at_jumps,
     collapse,
     replay,

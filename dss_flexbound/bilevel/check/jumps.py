@@ -1,8 +1,9 @@
 """The guard for devices that jump: every solution that a split can have must keep the limits.
 
-Where a second solution breaks one, there are two remedies. A jump within the voltage limits may
-happen, and the broken quantity's target is lowered by the miss. Otherwise, and where no range could
-meet that target, the devices are kept so far from their edge that they come back.
+Where a second solution breaks one, there are two remedies. Either the jump happens, and the broken
+quantity's target is lowered by the miss. Or the devices are kept so far from their edge that they
+come back: where the edge lies beyond the limits, where that is less to ask of their own voltage, or
+where no range could meet the lower target.
 """
 
 from dataclasses import dataclass
@@ -13,10 +14,10 @@ from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.frontier import between, trace
 from dss_flexbound.bilevel.lower.splits import SolvedSplits
-from dss_flexbound.bilevel.lower.working_set import WorkingSet
+from dss_flexbound.bilevel.lower.working_set import Unsolvable, WorkingSet
 from dss_flexbound.bilevel.problem import SIGN, FollowerIds, Problem
 from dss_flexbound.core.arrays import Bools, Floats, Ints
-from dss_flexbound.powerflow.second_solutions import Dispatches, Pushed, SecondSolutions
+from dss_flexbound.powerflow.second_solutions import Dispatches, SecondSolutions
 
 
 @dataclass(frozen=True)
@@ -40,74 +41,76 @@ class Targets:
     ) -> bool:
         """Whether all second solutions of these flows keep the limits. If not, targets fall."""
         for pushed in solutions.after_pushes(flows, overshoot_pu):
-            ways = direction[pushed.which]
-            miss = self._miss(pushed.values, ways)
-            is_lost = np.isnan(miss).any(axis=(1, 2))
+            miss = self._miss(pushed.values, direction[pushed.which])
+            is_lost = np.isnan(pushed.values[:, 0])
             is_lost |= (pushed.jumped & solutions.latent).any(axis=(1, 2))
-            broken = (miss > 0).any(axis=(1, 2)) | is_lost
-            wanted = self.reached[:, ways].transpose(1, 0, 2) - miss
-            is_met = (wanted >= self.least[:, 0]) | ~(miss > 0)
-            may_jump = is_met.all(axis=(1, 2)) & ~is_lost
-            may_jump &= ~(pushed.jumped & solutions.jumps.beyond).any(axis=(1, 2))
-            kept = np.flatnonzero(broken & ~may_jump & pushed.jumped.any(axis=(1, 2)))
-            left = self._keep_clear(solutions, flows, pushed, kept, ways) if len(kept) else kept
-            for k in np.union1d(np.setdiff1d(np.flatnonzero(broken), kept), left):
-                self.absorb(miss[k], ways[k], pushed.jumped[k])
-            if broken.any():
-                return False
+            if not len(broken := np.flatnonzero(is_lost | (miss > 0).any(axis=(1, 2)))):
+                continue
+            own, before = flows[pushed.which[broken]], self.target.copy()
+            clear_pu = solutions.clearance_pu(own, pushed.push_pu, pushed.jumped[broken])
+            for place, k in enumerate(broken):
+                way, jumped = direction[pushed.which[k]], pushed.jumped[k]
+                rows = self.problem.voltage_rows_at(jumped.any(axis=0))
+                wanted = self.reached[:, way] - miss[k]
+                may_jump = not (is_lost[k] or (jumped & solutions.jumps.beyond).any())
+                may_jump &= (wanted >= self.least[:, 0])[miss[k] > 0].all()
+                if not len(rows) or (may_jump and miss[k, rows].max() <= clear_pu[place]):
+                    row, bound = np.nonzero(miss[k] > 0)
+                    self._lower(FollowerIds.of(row, way, bound), wanted[row, bound], jumped)
+                else:
+                    push_pu, flow = pushed.push_pu * jumped, own[np.array([place])]
+                    self._keep_clear(solutions, flow, way, push_pu, clear_pu[place])
+            if (self.target == before).all():
+                raise Unsolvable  # No watched voltage can keep those devices from jumping.
+            return False
         return True
-
-    def absorb(self, miss: Floats, direction: int, jumped: Bools) -> None:
-        """Lower the targets of one direction by a (row, bound) array of misses."""
-        rows, bounds = np.nonzero(miss > 0)
-        ids = FollowerIds.of(rows, direction, bounds)
-        self._lower(ids, self.reached[ids.at] - miss[rows, bounds], jumped)
 
     def _miss(self, values: Floats, direction: Ints) -> Floats:
         """(flow, row, bound): how far values pass both the aim and their follower; else 0."""
-        signed = values[:, :, None] * SIGN
-        aim, reached = (
-            each[:, direction].transpose(1, 0, 2) for each in (self.problem.aim, self.reached)
-        )
-        is_over = (signed > aim + 2 * tuning.ACCURACY_PU) & (signed > reached + tuning.ACCURACY_PU)
-        return (signed - aim) * is_over
+        aim = self.problem.aim[:, : self.target.shape[1]]
+        miss = np.zeros((*values.shape, 2), values.dtype)
+        most = np.maximum(aim + 2 * tuning.ACCURACY_PU, self.reached + tuning.ACCURACY_PU)
+        for way, bound in np.ndindex(self.target.shape[1:]):
+            flows = np.flatnonzero(direction == way)
+            flow, row = np.nonzero(SIGN[bound] * values[flows] > most[:, way, bound])
+            at = flows[flow], row
+            miss[*at, bound] = SIGN[bound] * values[at] - aim[row, way, bound]
+        return miss
 
     def _keep_clear(
         self,
         solutions: SecondSolutions,
-        flows: Dispatches,
-        pushed: Pushed,
-        which: Ints,
-        direction: Ints,
-    ) -> Ints:
-        """Give the voltages at the devices that stay over a common margin from their limits.
+        flow: Dispatches,
+        direction: int,
+        push_pu: Floats,
+        clear_pu: float,
+    ) -> None:
+        """Move the voltages at some devices `clear_pu` away from where one flow has them.
 
-        Where neither a narrower range nor the setpoints could give that, their swing is cut to
-        keep the edge out of reach. Returns the flows in which no such voltage is watched.
+        `push_pu` (edge, branch) is zero but for those devices. All get the same margin from their
+        limits. Where neither a narrower range nor the setpoints could give that, their swing is
+        cut instead, which keeps the edge out of reach.
         """
-        jumped, own, unwatched = pushed.jumped[which], flows[pushed.which[which]], []
-        bound = int(pushed.push_pu[0].any() == (pushed.push_pu.sum() > 0))
-        needed_pu = solutions.clearance_pu(own, pushed.push_pu, jumped)
-        for k, way in enumerate(direction[which]):
-            if not len(rows := self.problem.voltage_rows_at(jumped[k].any(axis=0))):
-                unwatched.append(which[k])
-                continue
-            ids = FollowerIds.of(rows, way, bound)
-            aim, value = self.problem.aim[ids.at], SIGN[bound] * own.values[k, rows]
-            wanted, least = aim - (aim - value).min() - needed_pu[k], self.least[rows, 0, bound]
-            by_swing = np.abs(pushed.push_pu) != solutions.least_pu
-            lift_pu = solutions.lift_pu[jumped[k].any(axis=0)].min()
-            if by_swing[jumped[k]].any() and (least - wanted).max() > lift_pu:
-                gain = solutions.gain[jumped[k].any(axis=0)].max()
-                lacking_pu = (least - wanted).max() / gain - (value - least).max().clip(0)
-                wanted = np.maximum(wanted, least)
-                far = FollowerIds.of(rows[:, None], np.arange(self.target.shape[1]), 1 - bound)
-                top = self.reached[rows, :, 1 - bound].max(axis=1).repeat(self.target.shape[1])
-                narrower = np.maximum(top - lacking_pu, self.least[far.row, 0, 1 - bound])
-                if lacking_pu > 0:
-                    self._lower(far, narrower, jumped[k])
-            self._lower(ids, wanted, jumped[k])
-        return np.array(unwatched, dtype=int)
+        jumped = push_pu != 0
+        rows = self.problem.voltage_rows_at(jumped.any(axis=0))
+        bound = int(jumped[0].any() == (push_pu.sum() > 0))
+        ends, depth_pu = self.reached[rows].max(axis=1), np.abs(push_pu[jumped])
+        gain = depth_pu.max() / max(ends.sum(axis=1).max(), depth_pu.max())
+        if by_swing := (depth_pu != solutions.least_pu[jumped]).any():
+            # Each step away from the edge also shortens the swing.
+            short_pu = (depth_pu - np.abs(solutions.distance_pu(flow.du)[0, jumped])).max()
+            clear_pu = min(clear_pu, (short_pu + tuning.BINDS_PU) / (1 + gain))
+        ids, least = FollowerIds.of(rows, direction, bound), self.least[rows, 0]
+        aim = self.problem.aim[ids.at]
+        wanted = aim - (aim - SIGN[bound] * flow.values[0, rows]).min() - clear_pu
+        lacking_pu = (least[:, bound] - wanted).max()
+        if by_swing and lacking_pu > solutions.lift_pu[jumped.any(axis=0)].min():
+            wanted = np.maximum(wanted, least[:, bound])
+            narrower = ends[:, 1 - bound] - lacking_pu * (1 + gain) / gain
+            for way in range(self.target.shape[1]):
+                far = FollowerIds.of(rows, way, 1 - bound)
+                self._lower(far, np.maximum(narrower, least[:, 1 - bound]), jumped)
+        self._lower(ids, wanted, jumped)
 
     def _lower(self, ids: FollowerIds, wanted: Floats, jumped: Bools) -> None:
         lower = wanted < self.target[ids.at]
@@ -121,13 +124,13 @@ def bears_jumps(working: WorkingSet) -> bool:
     if not solutions.exist:
         return True
     known = Followers.join([working.samples, working.followers])
-    overshoot_pu = solutions.overshoot_pu(known.du, known.q_kvar)
+    overshoot_pu = overshoot_of(working, known)
     if not _bears(working, known, known, overshoot_pu):
         return False
     if not len(others := _other_laterals(working, solutions.deepest_pu(overshoot_pu))):
         return True
     known = Followers.join([known, others])
-    return _bears(working, others, known, solutions.overshoot_pu(known.du, known.q_kvar))
+    return _bears(working, others, known, overshoot_of(working, known))
 
 
 def bears_peaks_at_jumps(working: WorkingSet) -> bool:
@@ -140,7 +143,7 @@ def bears_peaks_at_jumps(working: WorkingSet) -> bool:
     if not (solutions.exist and solutions.jumps.within.any()):
         return True
     known = Followers.join([working.samples, working.followers])
-    overshoot_pu = solutions.overshoot_pu(known.du, known.q_kvar)
+    overshoot_pu = overshoot_of(working, known)
     splits, rows = SolvedSplits.of(known), np.flatnonzero(problem.monitored.is_promised)
     edges = _reachable_edges(working, known, deepest_pu := solutions.deepest_pu(overshoot_pu))
     if not len(edges):
@@ -174,6 +177,11 @@ def _bears(working: WorkingSet, tried: Followers, known: Followers, overshoot_pu
     targets = Targets(problem, problem.target, reached, problem.at_rest + tuning.ROUNDING_PU)
     flows, direction = dispatches_of(problem, tried), tried.ids.direction
     return targets.allow_for(working.second_solutions, flows, direction, overshoot_pu)
+
+
+def overshoot_of(working: WorkingSet, splits: Followers) -> Floats:
+    flows = dispatches_of(working.problem, splits)
+    return working.second_solutions.overshoot_pu(flows, splits.q_kvar)
 
 
 def dispatches_of(problem: Problem, splits: Followers) -> Dispatches:

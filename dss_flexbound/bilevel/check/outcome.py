@@ -91,7 +91,7 @@ def result_of(
         dp_minus_kw=0.0 - range_kw[1],
         available_plus_kw=available_kw[0],
         available_minus_kw=0.0 - available_kw[1],
-        holds_after_controls=outcome.holds_after_controls,
+        holds_after_controls=outcome.holds_after_controls and not point.held_controls,
         binding=_bindings(outcome.binding, outcome.problem),
         resources=_resources(point, decision),
         circuit=point.circuit,

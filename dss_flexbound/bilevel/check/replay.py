@@ -57,6 +57,9 @@ def replays_agree(working: WorkingSet, plant: Plant) -> bool:
             aim, target = problem.aim[:, direction], problem.target[:, direction]
             slack, needed = aim - SIGN * values[:, None], aim - SIGN * error[:, None]
             close = slack < tuning.NEAR_PU + 10 * np.abs(error[:, None])
+            # A split that moves a value away from a limit says nothing of the error near it.
+            moved = SIGN * (np.array([values, splits.values[k]]) - working.idle)[..., None]
+            close &= moved.max(axis=0) > -tuning.ACCURACY_PU
             short = (slack < -tuning.ACCURACY_PU) | (close & (needed < target - tuning.ACCURACY_PU))
             if short.any():
                 agreed = False

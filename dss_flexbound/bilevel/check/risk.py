@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
+from dss_flexbound.bilevel.check.jumps import dispatches_of, overshoot_of
 from dss_flexbound.bilevel.check.live_controls import LiveControls
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
 from dss_flexbound.bilevel.lower.followers import Followers
@@ -25,7 +26,7 @@ from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.powerflow.discontinuities import LEAST_OVERSHOOT_PU
 from dss_flexbound.powerflow.model import AcModel
 from dss_flexbound.powerflow.reduction import ReducedNetwork
-from dss_flexbound.powerflow.second_solutions import Dispatches, SecondSolutions
+from dss_flexbound.powerflow.second_solutions import SecondSolutions
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def _second_solutions(own: Plant, working: WorkingSet, found: Followers) -> Iter
     solutions, moves = working.second_solutions, working.problem.moves
     if not solutions.exist:
         return
-    overshoot_pu = solutions.overshoot_pu(found.du, found.q_kvar)
+    overshoot_pu = overshoot_of(working, found)
     distance_pu = solutions.distance_pu(found.du)
     weight = solutions.kva * (np.abs(distance_pu) < overshoot_pu)
     errors_kw, sources = moves.errors(found.move)
@@ -118,7 +119,7 @@ def _may_differ(
 ) -> bool:
     """Whether these errors have a second solution, and either passes a limit."""
     monitored = working.problem.monitored
-    flows = Dispatches(*working.problem.moves.change(one.move, np.ones(1)), one.du, one.values)
+    flows = dispatches_of(working.problem, one)
     values = np.concatenate([each.values for each in solutions.after_pushes(flows, overshoot_pu)])
     is_over = ~(monitored.excess(values).max(axis=0) <= 0) & monitored.is_promised
     return bool((~(np.ptp(values, axis=0) <= tuning.AGREEMENT_PU) & is_over).any())

@@ -2,7 +2,6 @@
 
 import logging
 from collections import Counter
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -22,9 +21,11 @@ def approach(
     """Move to `decision`, or as far towards it as the power flow can be solved."""
     known = working.decision.setpoints
     for _ in range(tuning.MOST_RETREATS):
-        with suppress(Unsolvable):
+        try:
             working.update(decision, tuning.ROUGH)
             return working.add_violated(survey, wanted)
+        except Unsolvable as error:
+            working.problem.collapses.update(error.directions)
         setpoints = (decision.setpoints + known) / 2
         decision = replace(decision, setpoints=setpoints, range_kw=decision.range_kw * 0.6)
     raise Unsolvable
