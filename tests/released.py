@@ -1,7 +1,8 @@
 """What a release shows its users, as flat facts, seen through public entry points only.
 
-`formats/v1/interface.json` holds those of the first release. To record another, run this file
-with that release installed, and keep what it prints.
+`formats/v1/interface.json` holds those of the first release, and each later one has a folder beside
+it, named after its commit. To record another, run this file with that release installed and the
+new folder as its argument. It also writes a sample of every format there.
 """
 
 import csv
@@ -15,12 +16,14 @@ import socket
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, chdir
+from importlib.resources import files
 from pathlib import Path
 from unittest.mock import patch
 
 import click
 import pydantic
+from click.testing import CliRunner
 
 import dss_flexbound as api
 
@@ -46,6 +49,55 @@ mpc.gen = [1 0 0 0 0 1 100 1 200 0];
 mpc.branch = [1 4 0 0.1 0 0 0 0 0 0 1];
 mpc.gencost = [2 0 0 2 90 0];
 """
+COUPLED_KEYS = {
+    **{name: key for name, key in KEYS.items() if name != "source_voltage"},
+    **{name: f"town/{name}" for name in ("load_a", "load_b", "load_c", "boundary_load")},
+    **{name: f"town/{name}" for name in ("voltages_real", "voltages_imag", "voltages_magnitude")},
+    **{name: f"transmission/town/{name}" for name in ("source_impedance", "bus_voltage")},
+    "topology": "town/topology",
+    "generation": "iso/generation",
+    "iso_flags": "iso/town/flags",
+    "aggregator_flags": "all/town/flags",
+}
+COUPLED_STUDY = "oedisi = true\nflow_step_s = 450\ntransmission = {}" + STUDY
+STREET = """\
+New Circuit.street basekV=10 pu=1.0 bus1=source MVAsc3=300 MVAsc1=300
+New LoadShape.day npts=2 interval=12 mult=[1 0.6]
+New Transformer.boost buses=[source head] kVs=[10 10] kVAs=[5000 5000] XHL=0.1 %LoadLoss=0.01
+New RegControl.boost transformer=boost winding=2 vreg=120 band=3 ptratio=48.1
+New Line.line bus1=head bus2=end R1=9 R0=9 X1=4 X0=4 C1=0 C0=0 length=1
+New Load.house bus1=end kV=10 kW=300 kvar=40 Vminpu=0.5 Vmaxpu=1.5 daily=day
+New PVSystem.roof bus1=end kV=10 Pmpp=900 %Pmpp=40 kVA=1000 %CutIn=0 %CutOut=0 daily=day
+~ Vminpu=0.5 Vmaxpu=1.5
+New Storage.cell bus1=end kV=10 kWrated=600 kVA=700 kWhrated=2000 %stored=50
+~ Vminpu=0.5 Vmaxpu=1.5
+Set VoltageBases=[10]
+CalcVoltageBases
+"""
+SAMPLE_INPUTS = {
+    "feeder.dss": STREET,
+    "case.m": CASE,
+    "study.toml": "flow_step_s = 450\ntransmission = {}" + STUDY,
+    "sweep.toml": 'feeders = ["feeder.dss"]\nmodes = ["q"]\npenetrations = [0]\n',
+}
+SAMPLE_COMMANDS = """\
+inspect feeder.dss --write-table resources.csv --json > inspection.json
+solve feeder.dss --resources resources.csv --thermal --load-uncertainty 0.05 --json > result.json
+solve feeder.dss --mode voltvar --controls optimal --json > chosen.json
+solve feeder.dss --mode q --prove --json > proved.json
+verify feeder.dss result.json --json > verdict.json
+levers feeder.dss --vmin 0.9 --vmax 1.1 --json > levers.json
+tradeoff feeder.dss --points 3 --json > tradeoff.json
+export feeder.dss chosen.json --out setpoints.dss
+export feeder.dss chosen.json --out setpoints.csv
+export feeder.dss chosen.json --format ieee2030.5 --start 2027-01-31 --out der
+envelopes feeder.dss --hours 12:13 --step 3600 --out envelopes
+verify feeder.dss envelopes --json > envelope_verdict.json
+export feeder.dss envelopes --format ieee2030.5 --start 2027-01-31 --out der_envelopes
+run study.toml --out run --no-figures
+sweep sweep.toml --out sweep --workers 1
+"""
+_NOT_FORMATS = ("*.html", "*.png", "*.log", ".*")
 
 
 def python(folder):
@@ -92,12 +144,43 @@ def python(folder):
     return facts | _columns(folder)
 
 
+def records(folder):
+    """The members of envelopes, levers and proofs, and of the verdicts on them."""
+    (feeder := folder / "street.dss").write_text(STREET)
+    envelopes = api.envelopes(feeder, hours=(12, 13), step_s=3600)
+    verdict, proved = api.verify(feeder, envelopes), api.solve(feeder, mode="q", prove=True)
+    facts = {}
+    for name, instance in {
+        "Envelopes": envelopes,
+        "Envelopes.sites": envelopes.sites[0],
+        "Envelopes.intervals": envelopes.intervals[0],
+        "Envelopes.intervals.limits": envelopes.intervals[0].limits,
+        "Envelopes.intervals.binding": envelopes.intervals[0].binding[0],
+        "EnvelopeVerdict": verdict,
+        "EnvelopeVerdict.findings": verdict.findings[0],
+        "EnvelopeVerdict.intervals": verdict.intervals[0],
+        "Lever": api.levers(FEEDER)[0],
+        "Result.proof": proved.proof,
+        "Result.control_positions": api.solve(feeder, controls="optimal").control_positions[0],
+    }.items():
+        facts |= _members(name, instance)
+    return facts | {f"Envelopes.to_pandas() {key}": True for key in envelopes.to_pandas()}
+
+
+def configs(folder):
+    """The key, type and unit under each label of the bundled HELICS configs."""
+    facts = {}
+    for role in ("grid", "aggregator", "iso", "transmission"):
+        config = json.loads((files("dss_flexbound.federates") / f"{role}.json").read_bytes())
+        for side in ("publications", "subscriptions"):
+            for entry in config[side]:
+                facts |= _flat(f"{role} {side} {entry['info']}", entry)
+    return facts
+
+
 def commands(folder):
     """Each command's arguments and flags, as `python -m dss_flexbound` hands them to click."""
-    with patch.object(click.Command, "main", autospec=True) as main, ExitStack() as stack:
-        stack.enter_context(patch.object(sys, "exit"))
-        runpy.run_module("dss_flexbound", run_name="__main__")
-    group = main.call_args.args[0]
+    group = _command_group()
     root = click.Context(group, **group.context_settings)
     facts = {}
     for name in ("", *group.list_commands(root)):
@@ -124,7 +207,12 @@ def study(folder):
         "keys": {label: f"my/{label}" for label in KEYS},
     }
     (folder / "manifest.json").write_text(json.dumps(manifest))
-    return _flat("study", api.Run(folder).study.model_dump(mode="json"))
+    facts = _flat("study", api.Run(folder).study.model_dump(mode="json"))
+    (folder / "case.m").write_text(CASE)
+    manifest["study"] |= {"iso": {"case": str(folder / "case.m")}, "transmission": {}}
+    manifest["study"]["feeders"][0]["bus"] = 4
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+    return facts | _flat("[transmission]", api.Run(folder).study.transmission.model_dump())
 
 
 def sweep(folder):
@@ -144,11 +232,62 @@ def sweep(folder):
 
 def federation(folder):
     """What HELICS's own recorder hears in a run, whether its player is heard, and the files."""
+    facts = _heard(folder, STUDY, KEYS)
+    facts["source_voltage is heard"] = bool(api.Run(folder / "out").intervals.v_min_pu[0] > 1.02)
+    return facts
+
+
+def coupled_federation(folder):
+    """The same with a transmission system in AC, OEDISI's types and two flows in the interval."""
+    return _heard(folder, COUPLED_STUDY, COUPLED_KEYS, round)  # It iterates within a second.
+
+
+def write_samples(folder):
+    """A file or folder of each format, written by the commands."""
+    group = _command_group()
+    for name, text in SAMPLE_INPUTS.items():
+        (folder / name).write_text(text)
+    with chdir(folder):
+        for line in SAMPLE_COMMANDS.splitlines():
+            command, _, output = line.partition(" > ")
+            done = CliRunner().invoke(group, command.split(), catch_exceptions=False)
+            assert done.exit_code == 0, f"{command}: {done.output}"
+            if output:
+                Path(output).write_text(done.stdout, encoding="utf-8")
+    for path in [each for pattern in _NOT_FORMATS for each in folder.rglob(pattern)]:
+        path.unlink()
+
+
+def layout(folder):
+    """Each file of some samples, with its columns, its JSON keys or its XML tags."""
+    found = set()
+    for path in folder.rglob("*.*"):
+        name, text = path.relative_to(folder).as_posix(), path.read_text(encoding="utf-8-sig")
+        if path.suffix == ".json":
+            parts = _keys(json.loads(text))
+        elif path.suffix == ".csv":
+            parts = next(csv.reader(text.splitlines()))
+        else:
+            parts = re.findall(r"<([\w:]+)", text) if path.suffix == ".xml" else ()
+        found |= {name, *(f"{name} {part}" for part in parts)}
+    return found
+
+
+def _keys(value):
+    """Of all objects within it. Those that name an element or a node are data."""
+    for each in value if isinstance(value, list) else ():
+        yield from _keys(each)
+    for key, inner in value.items() if isinstance(value, dict) else ():
+        if "." not in key:
+            yield from (key, *(f"{key}.{each}" for each in _keys(inner)))
+
+
+def _heard(folder, study_text, keys, second=float):
     battery = "New Storage.cell bus1=end kV=10 kWrated=10 kVA=10 kWhrated=40 %stored=50\n"
     (folder / "feeder.dss").write_text(FEEDER.read_text().replace("Set V", battery + "Set V"))
-    (folder / "study.toml").write_text(STUDY)
+    (folder / "study.toml").write_text(study_text)
     (folder / "case.m").write_text(CASE)
-    (folder / "hear.txt").write_text("".join(f"sub {key}\n" for key in KEYS.values()))
+    (folder / "hear.txt").write_text("".join(f"sub {key}\n" for key in keys.values()))
     point = {"time": 0, "key": KEYS["source_voltage"], "type": "double", "value": 1.03}
     (folder / "say.json").write_text(json.dumps({"points": [point]}))
     with socket.socket() as probe:
@@ -171,15 +310,21 @@ def federation(folder):
     facts = _columns(folder / "out")
     for point in json.loads((folder / "heard.json").read_text())["points"]:
         key = point["key"]
-        facts.setdefault(key, {"second": point["time"], "type": point.get("type")})
+        facts.setdefault(key, {"second": second(point["time"]), "type": point.get("type")})
         if point["value"].startswith("{") and not key.endswith("range"):
             message = json.loads(point["value"])
             inner = [f"offers.{name}" for offer in message.get("offers", ()) for name in offer]
             facts |= {f"{key} {name}": True for name in (*message, *inner)}
         elif key.endswith("range"):
             facts |= {f"{key} {name}": True for name in json.loads(point["value"])}
-    facts["source_voltage is heard"] = bool(api.Run(folder / "out").intervals.v_min_pu[0] > 1.02)
     return facts
+
+
+def _command_group():
+    with patch.object(click.Command, "main", autospec=True) as main, ExitStack() as stack:
+        stack.enter_context(patch.object(sys, "exit"))
+        runpy.run_module("dss_flexbound", run_name="__main__")
+    return main.call_args.args[0]
 
 
 def _signature(name, function):
@@ -237,11 +382,18 @@ def _flat(name, value):
     return {k: v for key, inner in value.items() for k, v in _flat(f"{name}.{key}", inner).items()}
 
 
-PARTS = {part.__name__: part for part in (python, commands, study, sweep, federation)}
+PARTS = {
+    part.__name__: part
+    for part in (python, records, commands, study, sweep, configs, federation, coupled_federation)
+}
 
 if __name__ == "__main__":
-    seen = {}
+    seen, (kept,) = {}, map(Path, sys.argv[1:])
     for title, observe in PARTS.items():
         with tempfile.TemporaryDirectory() as scratch:
             seen[title] = observe(Path(scratch))
-    print(json.dumps(seen, indent=1))
+    (kept / "samples").mkdir(parents=True)
+    (kept / "interface.json").write_text(json.dumps(seen, indent=1) + "\n")
+    write_samples(samples := kept.resolve() / "samples")
+    for path in (samples / "run" / "manifest.json", samples / "sweep" / "sweep.json"):
+        path.write_text(path.read_text().replace(str(samples), "/studies"))

@@ -9,10 +9,12 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from dss_flexbound import InputError, Result, Run, run, run_sweep, verify
+from dss_flexbound import InputError, Options, Result, Run, run, run_sweep, verify
 from dss_flexbound.core.results.envelope_folder import read_envelopes
 
 V1 = Path(__file__).parent / "formats" / "v1"
+LATER = V1 / "83873f0" / "samples"
+each_release = pytest.mark.parametrize("samples", [V1, LATER], ids=["first", "83873f0"])
 
 
 def holds(new, old):
@@ -29,24 +31,36 @@ def folder(tmp_path):
     return shutil.copytree(V1 / "run", tmp_path / "run")
 
 
-def test_a_result_opens_whole_and_still_verifies():
-    result = Result.read(V1 / "result.json")
-    assert holds(json.loads(result.to_json()), json.loads((V1 / "result.json").read_text()))
-    assert verify(V1 / "feeder.dss", result).passed
+@pytest.mark.parametrize(
+    "path",
+    [V1 / "result.json", *(LATER / f"{name}.json" for name in ("result", "chosen", "proved"))],
+    ids=["first", "uncertain", "chosen", "proved"],
+)
+def test_a_result_opens_whole_and_still_verifies(path):
+    result = Result.read(path)
+    assert holds(json.loads(result.to_json()), json.loads(path.read_text()))
+    assert verify(path.parent / "feeder.dss", result).passed
 
 
-def test_envelopes_open_whole_and_still_verify():
-    envelopes = read_envelopes(V1 / "envelopes")
-    terms = json.loads((V1 / "envelopes" / "envelopes.json").read_text())
+def test_a_resource_table_opens_as_it_did():
+    then = Result.read(LATER / "result.json").options.resources
+    assert Options(resources=LATER / "resources.csv").resources == then
+    assert len(then) == 3
+
+
+@each_release
+def test_envelopes_open_whole_and_still_verify(samples):
+    envelopes = read_envelopes(samples / "envelopes")
+    terms = json.loads((samples / "envelopes" / "envelopes.json").read_text())
     del terms["csv_sha256"]
     assert holds(envelopes.model_dump(mode="json"), terms)
-    rows = pd.read_csv(V1 / "envelopes" / "envelopes.csv").drop(columns="format_version")
+    rows = pd.read_csv(samples / "envelopes" / "envelopes.csv").drop(columns="format_version")
     pd.testing.assert_frame_equal(envelopes.to_pandas()[rows.columns], rows, atol=1e-4)
-    assert verify(V1 / "feeder.dss", V1 / "envelopes").passed
+    assert verify(samples / "feeder.dss", samples / "envelopes").passed
 
 
 @pytest.mark.parametrize(
-    "path", sorted([*V1.glob("run/*.csv"), *V1.glob("market/*.csv")]), ids=lambda path: path.stem
+    "path", sorted([*V1.rglob("run/*.csv"), *V1.glob("market/*.csv")]), ids=lambda path: path.stem
 )
 def test_a_run_folder_opens_whole(path):
     expected, found = pd.read_csv(path), getattr(Run(path.parent), path.stem)
@@ -67,11 +81,12 @@ def test_a_study_gives_the_rows_that_it_gave(tmp_path):
     assert "<figure>" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_a_sweep_keeps_every_row_of_its_folder(tmp_path):
+@each_release
+def test_a_sweep_keeps_every_row_of_its_folder(samples, tmp_path):
     pytest.importorskip("distributed")
-    out = shutil.copytree(V1 / "sweep", tmp_path / "sweep")
-    assert len(run_sweep(V1 / "sweep.toml", out, workers=1)) == 4
-    expected = pd.read_csv(V1 / "sweep" / "sweep.csv")
+    out = shutil.copytree(samples / "sweep", tmp_path / "sweep")
+    expected = pd.read_csv(samples / "sweep" / "sweep.csv")
+    assert len(run_sweep(samples / "sweep.toml", out, workers=1)) == len(expected) > 0
     pd.testing.assert_frame_equal(pd.read_csv(out / "sweep.csv")[expected.columns], expected)
 
 

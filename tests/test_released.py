@@ -1,13 +1,15 @@
 """The released interface still stands. Additions pass. Never edit the record: add a version."""
 
 import json
+from itertools import product
 
 import pytest
-from released import FEEDER, PARTS, V1
+from released import FEEDER, PARTS, V1, layout, write_samples
 
 import dss_flexbound
 
-RECORD = json.loads((V1 / "interface.json").read_text())
+RECORDS = {path.parent.name: json.loads(path.read_text()) for path in V1.rglob("interface.json")}
+LATEST = V1 / "83873f0" / "samples"
 
 
 def broken(then, now):
@@ -20,18 +22,34 @@ def broken(then, now):
     }
 
 
-@pytest.mark.parametrize("part", RECORD)
+@pytest.mark.parametrize("part", PARTS)
 def test_nothing_released_is_gone_or_changed(part, tmp_path):
     if part == "sweep":
         pytest.importorskip("distributed")
-    assert broken(RECORD[part], PARTS[part](tmp_path)) == {}
+    now = PARTS[part](tmp_path)
+    found = {name: broken(record[part], now) for name, record in RECORDS.items() if part in record}
+    assert found
+    assert found == {name: {} for name in found}
 
 
-@pytest.mark.parametrize("name", ["solve", "Solver", "inspect", "tradeoff", "duality_model"])
-def test_each_released_option_is_still_a_keyword(name):
+def test_each_released_file_is_still_written_with_all_its_keys_and_columns(tmp_path):
+    pytest.importorskip("distributed")
+    write_samples(tmp_path)
+    assert {"result.json binding.dp_kw", "run/flows.csv load_kw"} <= layout(LATEST)
+    assert layout(LATEST) - layout(tmp_path) == set()
+
+
+@pytest.mark.parametrize(
+    ("name", "release"),
+    [
+        *product(["solve", "Solver", "inspect", "tradeoff", "duality_model"], sorted(RECORDS)),
+        *product(["envelopes", "levers"], ["83873f0"]),
+    ],
+)
+def test_each_released_option_is_still_a_keyword(name, release):
     options = {
         fact.removeprefix("Options()."): default
-        for fact, default in RECORD["python"].items()
+        for fact, default in RECORDS[release]["python"].items()
         if fact.startswith("Options().")
     }
     if name == "tradeoff":
@@ -39,9 +57,11 @@ def test_each_released_option_is_still_a_keyword(name):
     assert getattr(dss_flexbound, name)(FEEDER, **options) is not None
 
 
-def test_each_released_key_of_a_study_is_still_a_keyword_of_run(tmp_path):
-    keys = json.loads((V1 / "run" / "manifest.json").read_text())["study"] | {"intervals": 1}
-    run = dss_flexbound.run(V1 / "study.toml", tmp_path, figures=False, **keys)
+@pytest.mark.parametrize("samples", [V1, LATEST], ids=["first", "latest"])
+def test_each_released_key_of_a_study_is_still_a_keyword_of_run(samples, tmp_path):
+    manifest = (samples / "run" / "manifest.json").read_text().replace("/studies/", "")
+    keys = json.loads(manifest)["study"] | {"intervals": 1}
+    run = dss_flexbound.run(samples / "study.toml", tmp_path, figures=False, **keys)
     assert (run.status, len(run.intervals)) == ("finished", 1)
 
 
