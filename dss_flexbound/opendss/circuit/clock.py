@@ -19,6 +19,62 @@ Shapes = set[tuple[str, str, str]]
 """The full names of the daily, yearly and duty shape of each element that has any, or ""."""
 
 
+class Clock:
+    """Moves a circuit along its shapes, and says what its time means."""
+
+    def __init__(self, engine: Engine, *, private: bool) -> None:
+        self._engine, self._private = engine, private
+        self.shapes: Shapes = set()
+        self.faults: dict[str, str] = {}
+        """Why a shape, named in full and in lower case, cannot be followed."""
+        self._hours: dict[str | None, dict[str, float]] = {}
+        """By mode, the length of each shape that it follows."""
+
+    def mode_commands(self, hour: float) -> list[str]:
+        """They choose the mode that follows the shapes, and keep the control mode."""
+        engine, shapes = self._engine, self.shapes
+        return [
+            f"Set Mode={_mode_for(shapes, _followed(engine), hour) if shapes else 'daily'}",
+            f"Set ControlMode={CONTROL_MODES[engine.setting('ControlMode')]}",
+        ]
+
+    def hour_commands(self, hour: float) -> list[str]:
+        """They put the clock at that hour."""
+        engine = self._engine
+        self.shapes = shapes_in_use(engine)  # PV may have been added.
+        if not self.shapes:
+            raise InputError(
+                "`hour` (--hour) picks a time on the model's shapes, and no element has one. "
+                "Leave it out, or give the loads and PV a `daily` or `yearly` shape."
+            )
+        whole, seconds = divmod(round(3600 * hour, 6), 3600)
+        # Storage starts to charge within one step of its `TimeChargeTrig`.
+        step = f" StepSize={engine.setting('StepSize'):.12g}" if time_series(engine) else ""
+        return [*self.mode_commands(hour), f"Set Hour={whole:.0f} Sec={seconds:.12g}{step}"]
+
+    def move_to(self, time_s: float) -> None:
+        """The price and the load level follow."""
+        hour, seconds = divmod(time_s, 3600)
+        self._engine.configure(Hour=int(hour), Seconds=seconds)
+        if commands := signals.refresh_commands(self._engine):
+            self._engine.commands(commands)
+
+    def notes(self, asked: float | None, *, is_stepped: bool) -> list[str]:
+        """On the present time, and on shapes that have ended. A faulty shape is refused."""
+        engine, private = self._engine, self._private
+        notes = [] if is_stepped else _time_notes(engine, asked, private, bool(self.shapes))
+        if not private and asked is None:
+            return notes
+        if (mode := time_series(engine)) not in self._hours or not private:
+            self._hours[mode] = _shape_hours(engine, self.shapes)
+        hours, now = self._hours[mode], present_hour(engine) * (1 - 1e-6)
+        for name in hours:
+            if fault := self.faults.get(name.lower()):
+                raise InputError(fault)
+        ended = [f"{name} ({own:.6g} h)" for name, own in hours.items() if 0 < own < now]
+        return notes + note("The clock is past the end of these shapes, so they start again", ended)
+
+
 def shapes_in_use(engine: Engine) -> Shapes:
     """Where no element has a shape, the curves of the price and the load level that any follows."""
     if found := {each for each in _shapes_of_elements(engine) if any(each)}:
@@ -39,27 +95,6 @@ def present_hour(engine: Engine) -> float:
     return engine.setting("Hour") + engine.setting("Seconds") / 3600
 
 
-def hour_commands(engine: Engine, hour: float) -> list[str]:
-    """They put the clock at that hour."""
-    if not (shapes := shapes_in_use(engine)):
-        raise InputError(
-            "`hour` (--hour) picks a time on the model's shapes, and no element has one. "
-            "Leave it out, or give the loads and PV a `daily` or `yearly` shape."
-        )
-    whole, seconds = divmod(round(3600 * hour, 6), 3600)
-    # Storage starts to charge within one step of its `TimeChargeTrig`.
-    step = f" StepSize={engine.setting('StepSize'):.12g}" if time_series(engine) else ""
-    return [*mode_commands(engine, shapes, hour), f"Set Hour={whole:.0f} Sec={seconds:.12g}{step}"]
-
-
-def mode_commands(engine: Engine, shapes: Shapes, hour: float) -> list[str]:
-    """They choose the mode that follows the shapes, and keep the control mode."""
-    return [
-        f"Set Mode={_mode_for(shapes, _followed(engine), hour) if shapes else 'daily'}",
-        f"Set ControlMode={CONTROL_MODES[engine.setting('ControlMode')]}",
-    ]
-
-
 def refuse_other_hour(engine: Engine, hour: float) -> None:
     """A live circuit's clock is its user's."""
     if engine.setting("Mode") == SNAPSHOT or abs(present_hour(engine) - hour) > 1e-6:
@@ -69,7 +104,7 @@ def refuse_other_hour(engine: Engine, hour: float) -> None:
         )
 
 
-def time_notes(engine: Engine, asked: float | None, private: bool, has_shapes: bool) -> list[str]:
+def _time_notes(engine: Engine, asked: float | None, private: bool, has_shapes: bool) -> list[str]:
     """What time the operating point is for, where it could be for another."""
     how = "--hour chooses" if private else "Your engine's clock, or --hour on a script, chooses"
     if (mode := time_series(engine)) is None:
@@ -83,7 +118,7 @@ def time_notes(engine: Engine, asked: float | None, private: bool, has_shapes: b
     return [f"{time}, where the model's clock stands. {how} another."]
 
 
-def shape_hours(engine: Engine, shapes: Shapes) -> dict[str, float]:
+def _shape_hours(engine: Engine, shapes: Shapes) -> dict[str, float]:
     """How long each shape lasts that the present mode follows; 0 for a single point."""
     mode = time_series(engine)
     followed = _followed(engine)
@@ -96,12 +131,6 @@ def shape_hours(engine: Engine, shapes: Shapes) -> dict[str, float]:
         ends = _asked(engine, name, "hour") if is_uneven else [points * interval * (points > 1)]
         found[name] = max(ends, default=0.0)
     return found
-
-
-def repeat_notes(hours: dict[str, float], hour: float) -> list[str]:
-    """On the shapes of these lengths that have ended by that hour."""
-    ended = [f"{name} ({own:.6g} h)" for name, own in hours.items() if 0 < own < hour * (1 - 1e-6)]
-    return note("The clock is past the end of these shapes, so they start again", ended)
 
 
 def _followed(engine: Engine) -> str | None:

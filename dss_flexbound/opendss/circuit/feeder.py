@@ -84,9 +84,7 @@ class Feeder:
         self._additions: list[str] = []
         self._carried: Sequence[ControlPosition] = ()
         self._prepared = False
-        self._shapes: clock.Shapes = set()
-        self._shape_faults: dict[str, str] = {}
-        self._shape_hours: dict[str, float] | None = None
+        self._clock = clock.Clock(engine, private=private)
         self.model: ModelFile | None = None
         self.scripts: frozenset[Path] = frozenset()
         """The files that the model was read from; none for a live circuit."""
@@ -108,7 +106,7 @@ class Feeder:
             feeder.model = ModelFile.of(source, model.files)
             feeder.scripts = frozenset(command.path for command in model.commands)
             feeder._model_notes, feeder._additions = model.notes, model.repairs
-            feeder._shape_faults = model.faults
+            feeder._clock.faults = model.faults
             feeder._check(model.commands)
         else:
             feeder = cls(live_engine(source), private=False)
@@ -131,8 +129,7 @@ class Feeder:
         engine = self.engine
         if self._time_s is None:
             if engine.setting("Mode") not in clock.SHAPE_MODES.values():
-                engine.commands(clock.mode_commands(engine, self._shapes, time_s / 3600))
-                self._shape_hours = None
+                engine.commands(self._clock.mode_commands(time_s / 3600))
             self._ledger, self._committed_kw = Ledger(engine), {}
         elif time_s > self._time_s:
             if self._step_solved:
@@ -140,7 +137,7 @@ class Feeder:
             self._run_devices(self._time_s, time_s)
         engine.configure(StepSize=step_s)
         if time_s != self._time_s:
-            self._set_clock(time_s)
+            self._clock.move_to(time_s)
         self._time_s, self._step_s, self._step_solved = time_s, step_s, False
 
     def commit(self, plant: Plant, dp_kw: Floats, from_s: float = 0.0) -> None:
@@ -184,8 +181,7 @@ class Feeder:
                 self._add(pv_at_penetration(engine, options.add_pv, options.pv_seed))
                 self._reader.added = set(engine.elements("PVSystem")) - set(own)
             if options.hour is not None and self._private:
-                self._add(clock.hour_commands(engine, options.hour))
-                self._shape_hours = None
+                self._add(self._clock.hour_commands(options.hour))
             if self._private and not self._needs_stand_in():
                 self._add(signals.refresh_commands(engine))
             self._prepared = True
@@ -204,7 +200,7 @@ class Feeder:
             on_settings = self._change_for_now(undo)
             duration_s = options.duration_s or self._step_s
             chargers = self._plug_in(options, duration_s, undo)
-            on_time = self._time_notes(options)
+            on_time = self._clock.notes(options.hour, is_stepped=self._time_s is not None)
             notes, settled = self._solve_what_is_fed(undo, live)
             self._step_solved = True
             undo.callback(self._solve_again)
@@ -237,8 +233,8 @@ class Feeder:
             undo.callback(controls.redo)
             if self.engine.elements("StorageController"):  # Its last command outlives the clock.
                 undo.callback(self._solve_again, controls=True)
-            undo.callback(self._set_clock, self._time_s)
-            self._set_clock(time_s)
+            undo.callback(self._clock.move_to, self._time_s)
+            self._clock.move_to(time_s)
             yield undo.enter_context(self.hold(options))
 
     def keep_reaction(self) -> tuple[ControlPosition, ...]:
@@ -253,12 +249,6 @@ class Feeder:
         limits come, does not depend on what was chosen before.
         """
         self._carried = positions
-
-    def _set_clock(self, time_s: float) -> None:
-        hour, seconds = divmod(time_s, 3600)
-        self.engine.configure(Hour=int(hour), Seconds=seconds)
-        if commands := signals.refresh_commands(self.engine):
-            self.engine.commands(commands)
 
     def _needs_stand_in(self) -> bool:
         """A live circuit's time steps are its user's, and one in peakday mode starts at hour 0."""
@@ -281,19 +271,6 @@ class Feeder:
         for change in changes:
             change.apply(engine, undo)
         return [each for change in changes for each in change.notes]
-
-    def _time_notes(self, options: Options) -> list[str]:
-        engine, notes = self.engine, list[str]()
-        if self._time_s is None:
-            notes += clock.time_notes(engine, options.hour, self._private, bool(self._shapes))
-        if self._private or options.hour is not None:
-            if self._shape_hours is None or not self._private:
-                self._shape_hours = clock.shape_hours(engine, self._shapes)
-            for name in self._shape_hours:
-                if fault := self._shape_faults.get(name.lower()):
-                    raise InputError(fault)
-            notes += clock.repeat_notes(self._shape_hours, clock.present_hour(engine))
-        return notes
 
     def _follow(self, groups: Sequence[DeviceGroup]) -> None:
         self._groups = groups
@@ -382,7 +359,7 @@ class Feeder:
             self._solve_again()
             if self._leave_out_islands(also_empty=False):
                 self._solve_again()
-        self._shapes = clock.shapes_in_use(engine)
+        self._clock.shapes = clock.shapes_in_use(engine)
 
     def _solve_what_is_fed(self, undo: ExitStack, live: LiveState | None) -> tuple[list[str], bool]:
         engine = self.engine
