@@ -39,11 +39,6 @@ class Effort:
     """No further search starts where a local optimum's Δp+ over the width is this close."""
     cheap_trim: float
     """The share of the range that is given up sooner than move all setpoints and check anew."""
-    reaction_rows: int
-    """Rows that are followed for each edge of a band, from each of two rankings."""
-    frontier_rounds: int
-    """Each doubles the corners of a frontier."""
-    reaction_replays: int
     relaxed_search: tuple[int, float]
     step_search: tuple[int, float]
     rounding_rounds: int
@@ -63,9 +58,6 @@ SMALL = Effort(
     survey_turns=1,
     same_side=0.0,
     cheap_trim=1e-3,
-    reaction_rows=3,
-    frontier_rounds=3,
-    reaction_replays=12,
     relaxed_search=(9, 3e-3),
     step_search=(5, 2e-3),
     rounding_rounds=2,
@@ -82,9 +74,6 @@ LARGE = Effort(
     survey_turns=2,
     same_side=0.15,
     cheap_trim=5e-3,
-    reaction_rows=2,
-    frontier_rounds=3,
-    reaction_replays=4,
     relaxed_search=(6, 5e-3),
     step_search=(2, 1e-2),
     rounding_rounds=1,
@@ -234,8 +223,6 @@ STEEPEST_MU = 30.0
 """The most that a row's value counts for a reading's, where a frontier ends steeply."""
 REACTION_ROUNDS, TRACKED_PAIRS = 3, 16
 """Rounds in which further rows get a frontier, and the tightest that every step looks at again."""
-JOINT_ROWS = 6
-"""Further rows for which a survey seeks splits that set off several controls at once."""
 JOINT_SCAN = (5e-4, 40)
 """The spacing in pu, and the number, of the points at which a reading's next step is sought."""
 JOINT_ROUNDS, JOINT_PROGRAMMES = 3, 6
