@@ -35,7 +35,7 @@ class _Written(NamedTuple):
     """`inverter_settings` as arrays."""
 
     of: Inverters
-    setpoints: Floats | None
+    setpoints: Floats
     is_left: Bools
     """To the model's own pf or kvar."""
     pf: Floats
@@ -227,7 +227,8 @@ class HeldCircuit:
         """What an export writes for these setpoints. Flows mostly repeat the last ones."""
         point, count, last = self.point, self._inverter_count, self._written
         if setpoints is None:
-            return _Written(point.inverters, None, np.ones(count, bool), np.full(count, np.nan))
+            none = np.full(count, np.nan)
+            return _Written(point.inverters, none, np.ones(count, bool), none)
         if last and last.of is point.inverters and np.array_equal(last.setpoints, setpoints):
             return last
         settings, steady = inverter_settings(point.inverters, setpoints), ~point.law.follows_voltage
@@ -280,8 +281,8 @@ class HeldCircuit:
         resources = self.point.resources
         peak_kw = np.maximum(resources.p_max_kw, -resources.p_min_kw)[: self._inverter_count]
         stopped = any(group.any_stopped for group in self._inverters)
-        certain = within and not stopped and np.all(np.abs(p_kw) <= peak_kw)
-        certain = certain and not self._settings(setpoints).is_left.any()
+        is_left = self._settings(setpoints).is_left.any()
+        certain = within and not (stopped or is_left) and np.all(np.abs(p_kw) <= peak_kw)
         beyond_kw = np.minimum(p_kw, self.point.inverters.kva) - resources.p_max_kw[: len(p_kw)]
         taken_kw = taken_kw - np.minimum(beyond_kw, taken_kw).clip(0)
         return q_kvar if certain else self._delivered_kvar(), taken_kw

@@ -79,7 +79,7 @@ class PVSystems(InverterGroup):
             self.p_max_kw[self._by_sun] = self._reach_kw[self._by_sun] = self.p_kw[self._by_sun]
         self.any_commanded = bool(self._by_sun.any())
         self._own_kvar, self._holds_kvar = self._probe()
-        self._pf = np.full_like(self._kvar, np.nan)
+        self._pf, self._has_other_pf = np.full_like(self._kvar, np.nan), np.zeros_like(running)
         self._setting = OwnSetting(
             holds_kvar=self._holds_kvar,
             asked=np.where(self._holds_kvar, self._own_kvar, [*map(kvar_per_kw, self._own_pf)]),
@@ -233,6 +233,9 @@ class PVSystems(InverterGroup):
         pf, own = np.where(np.isnan(kvar), pf, np.nan), kvar == OWN
         changed = (kvar != self._kvar) & (pf != self._pf)
         as_pf = by_pf & ~self._stopped
+        # One that holds kvar has a pf too, which is put back first.
+        self._write(changed & own & ~as_pf & self._has_other_pf, pf=self._own_pf)
+        self._has_other_pf = (self._has_other_pf & ~own) | ~np.isnan(pf)
         self._write(changed & ~as_pf, kvar=np.where(own, self._own_kvar, kvar))
         self._write(changed & as_pf, pf=np.where(own, self._own_pf, pf))
         self._kvar, self._pf = kvar, pf

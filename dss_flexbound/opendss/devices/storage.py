@@ -130,11 +130,12 @@ class Storages(InverterGroup):
         pf, setting = pf + np.zeros_like(self.kva), self._setting
         kvar = np.where(np.isnan(pf), q_kvar, np.nan)
         for k in np.flatnonzero((kvar != self._kvar) & (pf != self._pf)):
-            key, value = ("kvar", kvar[k]) if np.isnan(pf[k]) else ("pf", pf[k])
-            if value == OWN:
-                holds = setting.holds_kvar[k]
-                key, value = ("kvar", setting.asked[k]) if holds else ("pf", self._own_pf[k])
-            self._engine.edit(self.names[k], key, float(value))
+            written = {"kvar": kvar[k]} if np.isnan(pf[k]) else {"pf": pf[k]}
+            if kvar[k] == OWN:  # The last of the two rules.
+                written = {"pf": self._own_pf[k]}
+                written |= {"kvar": setting.asked[k]} if setting.holds_kvar[k] else {}
+            for key, value in written.items():
+                self._engine.edit(self.names[k], key, float(value))
         self._kvar, self._pf = kvar, pf
 
     def delivered_kvar(self) -> Floats:

@@ -172,3 +172,22 @@ def test_the_export_holds_with_the_kvar_limits_of_category_a(write_script, tmp_p
             lowest_pu.append(solved_pu(dss, ["b.1"])[0])
     promised_pu = min(0.96, *solved_pu(engine(body, pu=1.02), ["b.1"]))
     assert min(lowest_pu) == pytest.approx(promised_pu, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["PVSystem", "Storage"])
+def test_a_live_circuit_keeps_its_settings(engine_name, kind):
+    body = drawn(kind, 4).replace("PFPriority", "WattPriority")
+    solved_pu(dss := engine(body, name=engine_name), [])
+    feeder = Feeder.open(dss)
+
+    def state():
+        solved_pu(dss, [])
+        own = [
+            feeder.engine.properties(f"{kind}.i{k}", "pf", "kvarMax", "kvar") for k in range(COUNT)
+        ]
+        return np.array(own, float)
+
+    before = state()
+    with feeder.hold(Options(reactive_reserve=0.5)) as plant:
+        plant.flow(-plant.point.resources.room_down_kw / 2, plant.point.law.upper)
+    assert state() == pytest.approx(before, abs=1e-3)
