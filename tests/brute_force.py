@@ -61,7 +61,9 @@ def _try(trial, feeder, path, with_verify):
     try:
         result = dss_flexbound.solve(path, **trial.options)
     except dss_flexbound.FlexboundError as error:
-        is_named = any(name.lower() in str(error).lower() for name in feeder.refusable)
+        is_named = any(
+            name.lower() in str(error).lower() for name in feeder.refused or feeder.refusable
+        )
         if is_named and isinstance(error, dss_flexbound.InputError):
             trial.status = "refused"
         elif has_steady_state(feeder, dss_flexbound.Options(**trial.options)):
@@ -70,6 +72,8 @@ def _try(trial, feeder, path, with_verify):
             trial.status = "no steady state"
         return
     trial.status, options = result.status, result.options
+    if feeder.refused:
+        trial.failures.append(("not refused", ", ".join(feeder.refused)))
     if not result.passed:
         # Else the model's own settings keep the limits, which give way for them.
         if not (options.strict or options.standard_modes) or result.status == "unverified":
@@ -131,7 +135,9 @@ def _miscounted(judge, result):
 
 def _try_verify(trial, judge, path, result):
     verdict = dss_flexbound.verify(path, result)
-    if not verdict.passed:
+    if not verdict.engines_agree:
+        trial.failures.append(("verify finds the export to differ", " ".join(verdict.notes)))
+    elif not verdict.passed:
         worst = min(verdict.findings + verdict.after_controls, key=lambda f: f.margin, default=None)
         trial.failures.append(("verify fails the result", repr(worst)))
     for fully in (False, True):

@@ -178,6 +178,10 @@ class ScriptedCircuit(Circuit):
         """What a dispatch changes, as it stands before any."""
         feeder, get = self.feeder, self._get
         self._source_pu = {n: self._numbers(n, "pu")[0] for n in self._enabled("vsource")}
+        self._source_shapes = {}
+        for shape in filter(None, get("Vsource.source", feeder.series)):
+            self.dss.LoadShape.Name(shape)
+            self._source_shapes[shape] = np.array(self.dss.LoadShape.PMult())
         self._own = {
             each.name: self._numbers(each.name, "kW", "kvar")
             for each in (*feeder.loads, *feeder.generators)
@@ -215,6 +219,9 @@ class ScriptedCircuit(Circuit):
         if self._changes("source", error):
             for name, pu in self._source_pu.items():
                 self.run(f"Edit {name} pu={pu * (1 + error)}")
+            for shape, pu in self._source_shapes.items():  # A shape replaces `pu`.
+                self.dss.LoadShape.Name(shape)
+                self.dss.LoadShape.PMult(pu * (1 + error))
 
     def dispatch(self, p_kw, holds_kvar):
         """Give each device that power, or for None the one that the scripts gave it."""

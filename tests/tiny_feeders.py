@@ -249,6 +249,8 @@ class Feeder:
     """The controls that act at the operating point, and not on a dispatch or an error."""
     refusable: tuple[str, ...] = ()
     """What may be refused, by name."""
+    refused: tuple[str, ...] = ()
+    """What must be."""
 
     @property
     def inverters(self):

@@ -6,6 +6,7 @@ range could follow (`held`), and what the product may refuse.
 
 import math
 import random
+import re
 from dataclasses import replace
 
 from tiny_feeders import (
@@ -25,6 +26,10 @@ from tiny_feeders import (
 FEATURES = {}
 """Each with its weight in the draw. They are applied in this order, so devices come first."""
 _MOST_DEVICES = 6
+_DATA = (
+    *("LoadShape", "TShape", "PriceShape", "GrowthShape", "XYCurve", "TCC_Curve", "LineCode"),
+    *("WireData", "CNData", "TSData", "LineSpacing", "LineGeometry", "XfmrCode"),
+)
 _UNRATED = "NormAmps=1e6 EmergAmps=1e6"
 """The judges watch the currents of the first lines only."""
 
@@ -84,6 +89,9 @@ class Draft:
         """The name of a new object, without its class."""
         self._count += 1
         self.run(" ".join([f"New {kind}.x{self._count}", *settings]))
+        # OpenDSS crashes on a copy of a shape that lists its hours.
+        if kind in _DATA and self.rng.random() < 0.1 and "Hour=" not in " ".join(settings):
+            return self.new(kind, f"Like=x{self._count}")
         return f"x{self._count}"
 
     def hold(self, kind, *settings):
@@ -91,6 +99,12 @@ class Draft:
         name = f"{kind}.{self.new(kind, *settings)}"
         self.add("held", name)
         self.add("resting", name)
+
+    def objects(self, *kinds):
+        """The class and the name of all that the script has so far of these classes, or of any."""
+        found = re.findall(r"^New (\w+)\.(\w+)", self.feeder.script(), re.MULTILINE)
+        found = [("Vsource", "source"), *found[1:]]
+        return [each for each in found if each[0] in kinds or not kinds]
 
     def change(self, field, device, **fields):
         new = replace(device, **fields)
@@ -263,7 +277,9 @@ def line_by_geometry(d):
     spacing = d.new("LineSpacing", f"NConds=3 NPhases=3 X=[-1 0 1.2] H={[height] * 3} Units=m")
     each = " ".join(f"Cond={k} {one}={name} X={k / 2} H={height} Units=m" for k in (1, 2, 3))
     spaced = f"Spacing={spacing} {one}s=[{name} {name} {name}]"
-    geometry = d.new("LineGeometry", "NConds=3 NPhases=3", d.one(each, each, spaced), "Reduce=no")
+    geometry = d.new(
+        "LineGeometry", "NConds=3 NPhases=3", d.one(each, each, spaced), "Reduce=no", _UNRATED
+    )
     earth = d.one("Carson", "FullCarson", "Deri")
     d.run(d.one(f"Set EarthModel={earth}", "Set LongLineCorrection=yes"))
     own = d.one(f"Geometry={geometry}", f"Geometry={geometry} EarthModel={earth}", spaced)
@@ -313,7 +329,13 @@ def autotransformer(d):
         more = d.some(
             "%NoLoadLoss=0.1", "%IMag=0.5", "ppm_Antifloat=2", "XRConst=yes", "LeadLag=lag"
         )
-        d.new("AutoTrans", "Phases=3 Windings=2", windings, more, "NormHkVA=1e9 EmergHkVA=1e9")
+        more += " NormHkVA=1e9 EmergHkVA=1e9 MaxTap=1.1 MinTap=0.9 NumTaps=32"
+        name = d.new(
+            "AutoTrans", "Phases=3 Windings=2", windings, more, "XHT=5 XXT=5" * ("XHX" in windings)
+        )
+        if d.rng.random() < 0.2:
+            rule = f"Winding=2 VReg=120 Band=30 PTRatio={low_kv / 0.20785:.6g}"
+            d.add("refused", "RegControl." + d.new("RegControl", f"Transformer={name}", rule))
 
 
 @feature(1)
@@ -328,6 +350,7 @@ def series_reactor_or_capacitor(d):
     own = d.one(
         f"R={r} X={x} Rp={50 * x}",
         f"Z=[{r} {x}]",
+        f"R={r} X={x} RCurve={(flat := d.curve((0, 1), (1000, 1.5)))} LCurve={flat}",
         f"R={r} LmH={x / 0.377:.6g}",
         f"Z1=[{r} {x}] Z2=[{r} {x}] Z0=[{2 * r} {3 * x}]",
         f"RMatrix=[{r} | 0 {r} | 0 0 {r}] XMatrix=[{x} | 0 {x} | 0 0 {x}] Parallel=no",
@@ -346,10 +369,35 @@ def shunt(d):
         ("Capacitor", f"{rated} {d.one(f'R={ohm / 50} XL={ohm / 20}', 'Harm=4.7')}"),
         ("Capacitor", f"{rated} NumSteps=2 States=[1 0]"),
         ("Capacitor", f"CMatrix=[{microfarad} | 0 {microfarad} | 0 0 {microfarad}]"),
-        ("Fault", f"R={ohm}"),
+        ("Fault", f"R={ohm} Bus2=src.0.0.0"),
         ("Fault", f"GMatrix=[{siemens} | 0 {siemens} | 0 0 {siemens}]"),
     )
     d.new(kind, at, own, _UNRATED)
+
+
+@feature(1)
+def timed_fault(d):
+    at = f"Bus1={d.line().end}.{d.one(1, 2, 3)} Phases=1 R={10 * d.base_ohm:.6g}"
+    d.add("held", "Fault." + d.new("Fault", at, d.one("OnTime=5", "Temporary=yes MinAmps=0.001")))
+
+
+@feature(1)
+def geomagnetic(d):
+    """Their sources have a frequency of their own, so only their impedances count."""
+    field = d.one("Volts=10 Angle=0", "EN=1 EE=1 Lat1=33 Lon1=-87 Lat2=33.1 Lon2=-86.9")
+    field += " Frequency=0.1 Phases=3"
+    ohm, kv, kind = round(0.005 * d.base_ohm, 6), d.feeder.kv, d.one("line", "source", "winding")
+    if kind == "winding":
+        ohms = d.one(f"R1={4e3 * ohm} R2={4e3 * ohm}", f"MVA={d.size_kw / 1e4} %R1=100 %R2=100")
+        high, low = d.line().end, d.line().end
+        ends = f"BusH={high} BusNH={high}.0.0.0 BusX={low} BusNX={low}.0.0.0"
+        d.new("GICTransformer", f"Phases=3 Type=YY {ends} kVLL1={kv} kVLL2={kv}", ohms)
+    elif kind == "line" and (bus := d.branch()):
+        d.new("GICLine", f"Bus1={bus} Bus2=far R={ohm} X={ohm} C=0", field)
+    elif bus := d.branch():
+        own = f"R1={ohm} X1={ohm} R0={ohm} X0={ohm} C1=0 C0=0"
+        name = d.new("Line", f"Bus1={bus} Bus2=far", own, _UNRATED)
+        d.run(f"New GICsource.{name} {field}")
 
 
 @feature(1)
@@ -369,13 +417,6 @@ def cut_off_customer(d):
     d.run(d.one(f"Open Line.{name} 1", f"Open Line.{name} 1 {phase}", f"Disable Line.{name}"))
 
 
-@feature(1)
-def disabled_device(d):
-    device = d.one(*d.feeder.loads, *d.feeder.pvs)
-    kind, _, name = device.name.partition(".")
-    d.new(kind, f"Like={name} Bus1={device.at.bus} Enabled=no")
-
-
 # Sources
 
 
@@ -393,7 +434,14 @@ def source_impedance(d):
         f"Model=ideal puZIdeal=[1e-5 {pu:.6g}] BaseMVA=10",
     )
     d.edit(
-        "Vsource.source", own, d.some("Angle=30", "Phases=3 Sequence=positive", "Bus2=src.0.0.0")
+        "Vsource.source",
+        own,
+        d.some(
+            "Angle=30",
+            f"Frequency={50 if d.feeder.opening else 60}",
+            "Phases=3 Sequence=positive",
+            "Bus2=src.0.0.0",
+        ),
     )
     d.options["ignore"] = SOURCE_BUS
 
@@ -407,6 +455,7 @@ def source_shape(d):
 def current_source(d):
     amps = d.between(0.05, 0.2) * d.size_kw / d.feeder.kv
     own = f"Bus1={d.line().end} Phases=3 Amps={amps:.5g} Angle={d.one(0, 20)} Sequence=positive"
+    own += d.one("", " Bus2=src.0.0.0", f" Frequency={50 if d.feeder.opening else 60}")
     d.new("Isource", own, *[f"{d.clock()}={d.shape(0.5, 1)}"] * (d.rng.random() < 0.5))
 
 
@@ -419,7 +468,22 @@ def machine(d):
         d.some("puRs=0.01 puXs=0.1", "puRr=0.01 puXr=0.12", "puXm=3.5", "Slip=0.01 MaxSlip=0.1"),
         d.one("SlipOption=variableslip", "SlipOption=fixedslip", "PF=0.9"),
     )
-    d.add("refusable", name)
+    d.add("held", f"IndMach012.{name}")
+
+
+@feature(1)
+def converter(d):
+    at, volts = f"Bus1={d.line().end}.1 Phases=1", 1e3 * d.feeder.kv / math.sqrt(3)
+    name = d.new("VCCS", at, f"PRated={300 * d.size_kw} VRated={volts:.8g} Ppct=80")
+    d.add("held", f"VCCS.{name}")
+
+
+@feature(1)
+def grid_forming(d):
+    kind, own = d.one(("Storage", "kWRated=1 kWhRated=9 kW=0.5"), ("PVSystem", "Pmpp=1"))
+    at = f"Bus1={d.line().end} Phases=3 Conn=delta kV={d.feeder.kv} kVA={d.size_kw / 50}"
+    name = d.new(kind, at, own, "ControlMode=GFM", d.one("", "AmpLimit=50 AmpLimitGain=0.5"))
+    d.add("held", f"{kind}.{name}")
 
 
 # Loads
@@ -486,7 +550,7 @@ def load_shape(d):
         lambda: d.shape(0.5, 1.1, key=d.one("Mult", "PMult")),
         lambda: d.shape(0.5, 1.1, f"QMult={d.values(0.3, 1.3)}"),
         lambda: d.shape(5, 9, d.one("", "PBase=10 QBase=10"), "Action=normalize"),
-        lambda: d.shape(0.5, 1.1, "Interpolation=edge"),
+        lambda: d.shape(0.5, 1.1, d.one("Interpolation=edge", "PMax=1.1 QMax=1.1")),
         lambda: d.shape(
             load.kw / 2, load.kw, f"QMult={d.values(load.kw / 9, load.kw / 3)} UseActual=yes"
         ),
@@ -738,7 +802,14 @@ def inverter_control(d):
     rule = d.one(
         *[f"Mode=voltvar {var}"] * 3, f"Mode=voltwatt {watt}", f"CombiMode=VV_VW {var} {watt}"
     )
-    name = d.new("InvControl", f"DERList=[{pv.name}]", rule, _exactly(d))
+    listed = d.one(f"DERList=[{pv.name}]", f"PVSystemList=[{pv.name.partition('.')[2]}]")
+    name = d.new("InvControl", listed, rule, _exactly(d))
+    if d.rng.random() < 0.15:
+        pace = d.one(
+            "RateOfChangeMode=LPF LPFTau=1e-3", "RateOfChangeMode=RiseFall RiseFallLimit=9"
+        )
+        d.edit(f"InvControl.{name}", d.one(pace, pace, "ControlModel=1"))
+        d.add("held", f"InvControl.{name}")
     if pv.at.delta or pv.at.neutral:
         d.add("resting", f"InvControl.{name}")
 
@@ -757,6 +828,8 @@ def other_inverter_control(d):
         f"Mode=voltvar {var} Hysteresis_Offset=-0.01",
         f"Mode=voltvar {var} MonBus=[b1.1] MonBusesVBase=[{volts:.8g}] MonVoltageCalc=max",
         f"Mode=voltvar {var} Voltage_CurveX_Ref=ravg AvgWindowLen=2s",
+        f"Mode=voltwatt VoltWatt_Curve={_volt_watt(d)} VoltWattYAxis=PAvailablePU",
+        "Mode=AVR VSetPoint=1.0",
         None,
         None,
     )
@@ -768,6 +841,18 @@ def other_inverter_control(d):
         more = d.some("PreferQ=yes", "TResponse=0")
         name = "ExpControl." + d.new("ExpControl", listed, own, "DeltaQ_Factor=0.2", more)
     d.add("resting", name)
+    d.add("held", name)
+
+
+@feature(1)
+def storage_under_inverter_control(d):
+    unit, rising = d.storage(), d.curve((0.5, 0.2), (0.92, 0.2), (0.98, 1), (1.5, 1))
+    watt = f"Mode=voltwatt VoltWatt_Curve={_volt_watt(d)} VoltWattCH_Curve={rising}"
+    rule = d.one(watt, f"Mode=voltvar VVC_Curve1={_volt_var(d)} RefReactivePower=VARMAX")
+    name = d.new("InvControl", f"DERList=[{unit.name}]", rule, _exactly(d))
+    d.add("settings", "Set MaxControlIter=2000")
+    d.add("resting", f"InvControl.{name}")
+    d.add("held", unit.name)
 
 
 @feature(2)
@@ -810,6 +895,41 @@ def protection(d):
 def meters(d):
     at = f"Element={d.line().name} Terminal=1"
     d.new(*d.one(("Monitor", at, "Mode=1"), ("EnergyMeter", at), ("Sensor", at, "kVBase=1")))
+
+
+# Any element
+
+
+@feature(2)
+def disabled_twin(d):
+    usual = ("Load", "PVSystem", "Line", "Transformer", "RegControl", "Vsource")
+    elements = [each for each in d.objects() if each[0] not in (*_DATA, "GICsource", "InvControl")]
+    kind, name = d.one(*[each for each in elements if each[0] not in usual] * 9, *elements)
+    d.new(kind, f"Like={name} Enabled=no")
+
+
+@feature(2)
+def base_frequency(d):
+    elements = [each for each in d.objects() if each[0] not in _DATA]
+    kind, name = d.one(*[each for each in elements if each[1][0] == "x"] * 9, *elements)
+    is_branch = kind in ("Line", "Transformer", "Reactor")
+    d.edit(
+        f"{kind}.{name}",
+        f"BaseFreq={d.one(50, 60) if is_branch else 50 if d.feeder.opening else 60}",
+    )
+
+
+@feature(1)
+def ratings(d):
+    d.options["thermal"] = True
+    if d.rng.random() < 0.3:
+        d.run(f"Set %Normal={d.one(70, 90)}")
+        return
+    rated = ("Line", "Transformer", "LineCode", "XfmrCode", "LineGeometry")
+    for kind, name in d.objects(*rated, "WireData", "CNData", "TSData"):
+        d.edit(f"{kind}.{name}", "Seasons=2 Ratings=[1e5 2e5]")
+    d.run(f"Set SeasonSignal={d.curve((0, 0), (24, 1))} SeasonRating=yes")
+    d.add("held", "SeasonRating")
 
 
 # The solution's settings
@@ -871,3 +991,10 @@ def other_limits(d):
         d.options |= d.one(
             {"v_min_pu": 0.9, "v_max_pu": 1.1}, {"v_min_pu": 0.94}, {"v_max_pu": 1.03}
         )
+
+
+@feature(4)
+def other_engine(d):
+    """The judge's engine stays the same."""
+    if not re.search("Type=follow|Interpolation|ControlModel|LongLine", d.feeder.script()):
+        d.options["engine"] = "py-dss-interface"
