@@ -274,6 +274,11 @@ class ScriptedCircuit(Circuit):
             sun_kw = self._sun(name)[1]
         self.run(f"Edit {name} Irradiance={irradiance}")
 
+    def is_uncapped(self, k):
+        """Whether the script has left a PV system's `%Pmpp` as it was at the operating point."""
+        _, pmpp_kw, percent, _ = self._own[self.feeder.pvs[k].name]
+        return math.isclose(pmpp_kw * percent / 100, self.panels[k].cap_kw)
+
     def given_kw(self):
         return {
             each.name: self._kw(each.name) for each in (*self.feeder.pvs, *self.feeder.storages)
@@ -305,6 +310,7 @@ class ScriptedCircuit(Circuit):
             solution.ControlIterations(count)
             self._iterate()
             if not self.step_controls():
+                self._solve_sides()
                 return
             if count >= _MOST_ROUNDS - _LAST_ROUNDS:
                 last.append((self.watched(), self.positions()))
@@ -393,9 +399,34 @@ class DeliveredJudge(Judge):
     def _can_jump(self):
         return any(load.model not in (1, 2, 5) and not load.wide for load in self.feeder.loads)
 
+    def _full_sun(self, k):
+        """The error, and the kW, at which a PV system's own power factor just fills its kVA.
+
+        It is None unless the system is past that point, where less sun gives it more output.
+        """
+        circuit, share = self.circuit, self.options.sun_uncertainty
+        if not (share and 0 <= (at := k - self._first_pv) < len(circuit.panels)):
+            return None
+        pv, (mode, gamma) = circuit.panels[at], self.own_settings[at]
+        full_kw, unheld_kw = pv.kva / math.hypot(1, gamma), min(pv.sun_kw, pv.cap_kw)
+        if mode == "pf" and gamma and full_kw < unheld_kw and circuit.is_uncapped(at):
+            return (full_kw - unheld_kw) / (share * self._available_kw(at)), full_kw, unheld_kw
+        return None
+
+    def _kinks(self, dp_kw, settings):
+        kinks = list(super()._kinks(dp_kw, settings))
+        for k, at in enumerate(kinks):
+            if not dp_kw[k] and (full := self._full_sun(k)) and full[0] > -1:
+                kinks[k] = (*at, full[0])
+        return tuple(kinks)
+
     def _power_kw(self, k, dp_kw, error, own):
-        """More sun on a PV system that is not dispatched meets the same limits as in the model."""
-        return super()._power_kw(k, dp_kw, error, own=not dp_kw and error > 0)
+        """With no dispatch and no new cap, the sun meets the same limits as in the model."""
+        at = k - self._first_pv
+        own = not dp_kw and 0 <= at < len(self.feeder.pvs) and self.circuit.is_uncapped(at)
+        if own and (full := self._full_sun(k)) and full[0] <= error < 0:
+            return float(np.interp(error, (full[0], 0), full[1:]))
+        return super()._power_kw(k, dp_kw, error, own)
 
     def _set(self, corner, settings, overshoot=0.0):
         moves = list(enumerate(zip(corner.dp_kw, corner.errors, strict=True)))

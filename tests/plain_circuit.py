@@ -13,7 +13,7 @@ TAP_PU = 0.00625
 MOST_TAP = 16
 LEAST_KW = 1e-9
 _CYCLE_ITERATIONS = 6
-WIDEST_CYCLE = 0.03
+WIDEST_CYCLE = 0.05
 """In pu. A jump in a load's power swings its voltage by less, and a collapse by more."""
 
 
@@ -213,6 +213,31 @@ class Circuit:
         """Solve with the controls where they are."""
         self.dss.Solution.InitSnap()
         self._iterate()
+        self._solve_sides()
+
+    def _solve_sides(self):
+        """Replace the iterates of a cycle, which overshoot, by the solutions on its two sides.
+
+        A change of the source ends the cycle on either side, and a parabola leads back from there.
+        Another kink can lie on the way, so the iterates still bound the result.
+        """
+        if not (iterates := self.sides):
+            return
+        error, solution, sides = self._written.get("source", 0.0), self.dss.Solution, []
+
+        def solved(change):
+            self.set_source(error + change)
+            solution.SolveNoControl()
+            self._read_volts()
+            return solution.Converged()
+
+        for sign in (-1, 1):
+            start = next(filter(solved, sign * np.geomspace(1e-4, 2 * WIDEST_CYCLE, 16)), None)
+            changes = start * np.array([1, 1.1, 1.2]) if start else ()
+            found = [self._measure() for change in changes if solved(change)]
+            sides += [np.polyfit(changes, found, 2)[-1]] if len(found) == 3 else iterates
+        solved(0.0)
+        self.sides = list(np.clip(sides, np.min(iterates, axis=0), np.max(iterates, axis=0)))
 
     def _iterate(self):
         solution, self.sides = self.dss.Solution, []
@@ -224,7 +249,7 @@ class Circuit:
             for _ in range(_CYCLE_ITERATIONS):
                 solution.SolveNoControl()
                 self._read_volts()
-                self.sides.append(self.watched())
+                self.sides.append(self._measure())
             solution.MaxIterations(most)
             solution.MinIterations(least)
             if not self.is_cycle(self.sides):
@@ -242,6 +267,9 @@ class Circuit:
         self._volts = np.array(self.dss.Circuit.AllBusVolts()).view(complex)
 
     def watched(self):
+        return self.sides[0] if self.sides else self._measure()
+
+    def _measure(self):
         volts, turns = self._phases @ self._volts, np.exp(2j * np.pi / 3 * np.arange(3))
         unbalance = np.abs(volts @ turns.conj()) / np.abs(volts @ turns)
         has_boundary = "boundary" in self.names
