@@ -108,7 +108,7 @@ def test_each_term_is_in_the_text_the_report_the_exports_and_the_message(village
     report = page(tmp_path / "result.json", tmp_path)
     for text in (printed(describe(result)), report, script, table):
         assert [each.text for each in result.terms if each.text not in text] == []
-    assert "any split of any total" not in report
+    assert "any split of any total" not in report and "and narrowed devices" in report
     farm = result.resources[0]
     assert f"PVSystem.farm ({farm.p_min_kw:z.1f} to {farm.p_max_kw:.1f} kW)" in report
 

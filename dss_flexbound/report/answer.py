@@ -50,6 +50,8 @@ def verdict_on_result(result: Result) -> Verdict:
     if result.passed and result.proved:
         headline = headline.replace("is secure", "is proved secure")
         headline = headline.replace("holds", "is proved to hold")
+    if result.passed and any(each.is_narrowed for each in result.resources):
+        headline += " for narrowed devices" if tone == "good" else " and narrowed devices"
     if tone == "good" and not result.holds_after_controls:
         tone, headline = "fair", f"{headline} while the controls stand still"
     if tone == "good" and result.options.prove and not result.proved:

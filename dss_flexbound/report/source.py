@@ -24,6 +24,7 @@ class Day:
     interval_s: int
     options: Options
     controls: pd.DataFrame
+    terms: pd.DataFrame
 
     @staticmethod
     def of(run: Run, feeder: str | None) -> "Day":
@@ -31,7 +32,9 @@ class Day:
         options = {each.name: each.solver for each in run.study.feeders}.get(name, Options())
         rows = run.intervals[run.intervals.feeder == name].sort_values("time_s")
         controls = run.controls[run.controls.feeder == name].sort_values("time_s")
-        return Day(rows, run.study.interval_s, options, controls)
+        return Day(
+            rows, run.study.interval_s, options, controls, run.terms[run.terms.feeder == name]
+        )
 
     @property
     def is_short(self) -> pd.Series:

@@ -48,6 +48,8 @@ class Summary:
         """Where the range was narrower than what the devices could give."""
         self.short = _count(day.is_short)
         """Where the devices gave another power than they were asked for."""
+        self.overloaded = day.terms[day.terms.kind == "overloaded"].interval.nunique()
+        """Where the operating point or a split in the range passes a rating that is not watched."""
         self.not_passed = _count(~passed)
         self.proved = _count(rows.proved.eq(1)) if day.options.prove else None
         self.not_proved = _count(passed & rows.proved.ne(1)) if day.options.prove else 0
@@ -80,6 +82,8 @@ class Summary:
             del lines["Delivered"]
         if self.proved is not None:
             lines["Range proved"] = f"in {self.proved} of {self.intervals} intervals"
+        if self.overloaded:
+            lines["Unwatched overloads"] = f"possible {share(self.overloaded)} (see terms.csv)"
         if self.tolerated:
             lines["Outside true limits"] = share(self.tolerated + _count(self._by_voltage))
         if self.out_after_controls:

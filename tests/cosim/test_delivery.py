@@ -78,6 +78,7 @@ def test_a_run_records_what_was_asked_what_came_and_its_terms(write_script, tmp_
     assert list(rows.baseline_load_kw - rows.load_kw) == pytest.approx([30, 0], abs=0.5)
     assert list(found.energy.energy_kwh) == pytest.approx([10, 10])
     assert "Delivered               15 kWh up" in done.stdout
+    assert "Unwatched overloads     possible in 2 of 2" in done.stdout
 
     report = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "could not give what was dispatched" in report

@@ -11,7 +11,7 @@ from dss_flexbound.core.terms import Kind, Term
 
 _SHOWN = 3
 _SETPOINTS = {
-    "optimal": "hold their setpoints",
+    "optimal": "hold {whose} setpoints",
     "model": "keep the model's own settings",
     "unity": "hold unity power factor",
 }
@@ -20,7 +20,7 @@ _CONTROLS = "regulators and capacitors"
 
 def of_devices(resources: Sequence[ResourceRange]) -> Iterator[Term]:
     """One direction, and the narrowed bounds. Those who give up most come first."""
-    yield _term("direction", "All devices move the same way, each within its own limits.")
+    yield _term("direction", "All devices move the same way, and stay within their limits.")
     if devices := [each for each in resources if each.is_narrowed]:
         devices.sort(key=lambda each: -each.cut_kw("up") - each.cut_kw("down"))
         bounds = [f"{r.name} ({r.p_min_kw:z,.1f} to {r.p_max_kw:z,.1f} kW)" for r in devices]
@@ -28,11 +28,13 @@ def of_devices(resources: Sequence[ResourceRange]) -> Iterator[Term]:
         yield _term("device_limits", text, (each.name for each in devices))
 
 
-def of_setpoints(options: Options, inverters: Iterable[str], when: str = "") -> Iterator[Term]:
+def of_setpoints(
+    options: Options, inverters: Iterable[str], whose: str = "their"
+) -> Iterator[Term]:
     takes_part, inverters = options.participation(), dict.fromkeys(inverters)
     if names := list(filter(takes_part, inverters)):
-        when *= options.setpoints == "optimal"
-        yield _term("setpoints", f"The inverters {_SETPOINTS[options.setpoints]}{when}.", names)
+        held = _SETPOINTS[options.setpoints].format(whose=whose)
+        yield _term("setpoints", f"The inverters {held}.", names)
     if others := [name for name in inverters if not takes_part(name)]:
         yield _term("setpoints", "Inverters that take no part keep their settings.", others)
 

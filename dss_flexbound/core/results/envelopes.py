@@ -176,7 +176,7 @@ class Envelopes(OpenRecord):
         chosen = [held.name for each in passed for held in each.control_positions or ()]
         terms = (
             *derived.of_sites(forecast),
-            *derived.of_setpoints(options, inverters, " of each interval"),
+            *derived.of_setpoints(options, inverters, "each interval's"),
             *derived.of_intervals(self.controlled, chosen, [each.at_risk for each in passed]),
             *derived.of_options(options, options.v_min_pu, options.v_max_pu),
             *terms_in(self.notes),
