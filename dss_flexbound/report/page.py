@@ -155,7 +155,7 @@ def _terms_of_day(run: Run, name: str, tightest: Result | None) -> tuple[list[st
     rows = run.terms[run.terms.feeder == name]
     if rows.empty:
         return [each.text for each in tightest.terms] if tightest else [], []
-    shown, folded, kinds = [], [], set()
+    shown, folded, kinds = list[str](), list[str](), set[str]()
     for (kind, text), times_s in rows.groupby(["kind", "text"], sort=False).time_s:
         if len(times_s) >= rows.interval.nunique():
             shown.append(text)

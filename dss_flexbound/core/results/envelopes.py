@@ -164,7 +164,7 @@ class Envelopes(OpenRecord):
         if not (passed := [each for each in self.intervals if each.passed]):
             return terms_in(self.notes)
         options = self.options
-        forecast = {
+        forecast: dict[str, list[str]] = {
             flow: [
                 site.name
                 for site in self.sites
