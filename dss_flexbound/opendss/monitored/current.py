@@ -2,21 +2,21 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
-from dss_flexbound.core.arrays import Complexes, Floats, Ints
+from dss_flexbound.core.arrays import Bools, Complexes, Floats, Ints
 from dss_flexbound.core.model.monitored import Group, Quantity
 from dss_flexbound.core.model.network import GROUND, Network
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.terms import Condition, Kind
 from dss_flexbound.opendss.controls.positions import Controls
-from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.engines.engine import Engine, Wirings
 from dss_flexbound.opendss.monitored.reader import Reader
 from dss_flexbound.opendss.network.layout import Layout
 from dss_flexbound.opendss.notes import listed, note
@@ -74,157 +74,183 @@ class Overload(NamedTuple):
     by_default: bool
 
 
-@dataclass(frozen=True)
-class _Rated:
-    """The loadings of one element's conductors are |per_volt·V[nodes]|."""
+class _Rated(NamedTuple):
+    """A row for each conductor that has a rating. Its loading is |matrix·V| / `RATED`."""
 
-    name: str
-    nodes: Ints
-    per_volt: Complexes
-    by_default: bool
-    shunt: Complexes | None = None
-    """Of a line: the same for the difference between its ends."""
+    element: Ints
+    """As a position among all lines and transformers."""
+    by_default: Bools
+    is_far: Bools
+    """Whether it is at a line's second end."""
+    matrix: csr_array
+    shunt: csr_array
+    """At such an end, the same for the difference between the two."""
 
-    @cached_property
-    def _near_end(self) -> "_Rated":
-        return replace(self, per_volt=self.per_volt[: len(self.per_volt) // 2], shunt=None)
+    def only(self, rows: Bools | Ints) -> "_Rated":
+        return _Rated(*(column[rows] for column in self))
 
-    def at(self, volts: Complexes) -> "_Rated":
-        """The rows worth watching at these voltages, the last of which is that of ground."""
-        if self.shunt is None or np.abs(self.shunt @ volts[self.nodes]).max() >= _SAME_AT_BOTH_ENDS:
-            return self
-        return self._near_end
+    @staticmethod
+    def joined(parts: Sequence["_Rated"]) -> "_Rated":
+        """In the order of the elements."""
+        *columns, matrices, shunts = zip(*parts, strict=True)
+        element, by_default, is_far = map(np.concatenate, columns)
+        rated = _Rated(element, by_default, is_far, vstack(matrices, "csr"), vstack(shunts, "csr"))
+        return rated.only(np.argsort(element, kind="stable"))
 
 
 class Currents(Reader):
-    """Reading lines and transformers is slow, so each is read once."""
+    """Without `thermal`, its rows are not watched. Only what a control changes is read again."""
 
     quantities = (CURRENT, AT_DEFAULT_RATING)
 
     def __init__(self, engine: Engine, layout: Layout, controls: Controls) -> None:
         super().__init__(engine, layout, controls)
-        self._known: dict[tuple[str, str], _Rated] = {}
+        self._known: dict[str, _Rated] = {}
+        """By choice of ratings."""
+        self._unrated: dict[str, list[str]] = {}
         self._reconfigured: set[str] = set()
-        self._fixed: tuple[object, list[Group]] | None = None
-        """The unwatched rows that no control changes, and what they were read for."""
 
     @cached_property
     def _names(self) -> list[str]:
         return [name for kind in _KINDS for name in self._engine.elements(kind)]
 
+    @cached_property
+    def _position(self) -> dict[str, int]:
+        return {name.lower(): k for k, name in enumerate(self._names)}
+
     def read(self, network: Network, options: Options) -> tuple[list[Group], list[str]]:
-        self._reconfigured |= self._controls.reconfigured()
-        if not options.thermal:
-            return self._unwatched(network, options.ratings), []
-        volts = np.append(network.volts, 0)
-        found = (self._rated(name, options.ratings) for name in self._names)
-        live = [each.at(volts) for each in found if each.nodes.max() != GROUND]
+        self._reconfigured |= self._controls.reconfigured() & self._position.keys()
+        moving = sorted(map(self._position.__getitem__, self._reconfigured))
+        rated = self._all(options.ratings)
+        if moving:
+            fixed = rated.only(~np.isin(rated.element, moving))
+            rated = _Rated.joined([fixed, self._read_again(moving, options.ratings)])
+        differs = np.abs(rated.shunt @ network.volts) >= RATED * _SAME_AT_BOTH_ENDS
+        rated = rated.only(~rated.is_far | np.isin(rated.element, rated.element[differs]))
         groups = [
-            self._following_taps(group, rated, options.ratings)
-            for group, rated in _grouped(live, network.volts)
+            self._group(quantity, rated.only(rows), moving, options)
+            for quantity, rows in (
+                (CURRENT, ~rated.by_default),
+                (AT_DEFAULT_RATING, rated.by_default),
+            )
+            if rows.any()
         ]
-        unrated = [each.name for each in live if not len(each.per_volt)]
+        if not options.thermal:
+            return groups, []
         rule = "" if options.strict else ", and may get no worse"
-        over = overloads(groups, network.volts)
+        over, unrated = overloads(groups, network.volts), self._unrated[options.ratings]
         return groups, [
             *overload_note(f"Already overloaded{rule}", over, "loosened_limits"),
             *note("Current not watched, because the rating is zero", unrated, "unwatched"),
         ]
 
-    def _unwatched(self, network: Network, ratings: str) -> list[Group]:
-        def groups_of(names: Iterable[str]) -> list[Group]:
-            rated = [self._rated(name, ratings) for name in names]
-            return [replace(each, is_watched=False) for each, _ in _grouped(rated, network.volts)]
-
-        moving = self._reconfigured
-        if self._fixed is None or self._fixed[0] != (ratings, moving):
-            fixed = groups_of(name for name in self._names if name.lower() not in moving)
-            self._fixed = (ratings, set(moving)), fixed
-        return self._fixed[1] + groups_of(name for name in self._names if name.lower() in moving)
-
-    def _following_taps(self, group: Group, elements: list[_Rated], ratings: str) -> Group:
-        """A tap changes its transformer's admittance, which is then read again."""
-        tapped = [
-            (each, [row for row, name in enumerate(group.names) if name == each.name])
-            for each in elements
-            if each.name.lower() in self._reconfigured and each.name.startswith("Transformer.")
-        ]
+    def _group(
+        self, quantity: Quantity, rated: _Rated, moving: list[int], options: Options
+    ) -> Group:
+        names = tuple(self._names[k] for k in rated.element.tolist())
+        changing = {*moving} & {*rated.element.tolist()}
+        tapped = sorted(k for k in changing if self._names[k].startswith("Transformer."))
 
         def after_taps(volts: Complexes) -> Floats:
-            values = group.measure(volts)
-            for each, rows in tapped:
-                per_volt = self._rated(each.name, ratings).per_volt
-                live = per_volt[:, each.nodes != GROUND].any(axis=1)
-                values[rows] = RATED * np.abs(per_volt[live] @ np.append(volts, 0)[each.nodes])
+            """A tap changes its transformer's admittance."""
+            values = np.abs(rated.matrix @ volts)
+            if tapped:
+                now = self._read_again(tapped, options.ratings)
+                values[np.isin(rated.element, tapped)] = np.abs(now.matrix @ volts)
             return values
 
-        return replace(group, after_taps=after_taps)
+        return Group(
+            quantity=quantity,
+            names=names,
+            matrix=rated.matrix,
+            lower=np.full(len(names), _NO_LIMIT),
+            upper=np.full(len(names), RATED),
+            unit=1 / RATED,
+            after_taps=after_taps,
+            is_watched=options.thermal,
+            question=lambda row: ("In amperes.", [f"Select {quoted(names[row])}", "Currents"]),
+        )
 
-    def _rated(self, name: str, ratings: str) -> _Rated:
-        if (name, ratings) not in self._known or name.lower() in self._reconfigured:
-            read = _line if name.startswith("Line.") else _transformer
-            self._known[name, ratings] = read(self._engine, name, self._layout.renumbered, ratings)
-        return self._known[name, ratings]
+    def _all(self, ratings: str) -> _Rated:
+        if ratings not in self._known:
+            engine, parts, unrated = self._engine, [], []
+            for kind in _KINDS:
+                wirings, amps = engine.wirings(kind), None
+                if kind == "Line" and wirings.names:
+                    amps = engine.numbers(kind, engine.elements(kind), _LINE_AMPS[ratings][0])[0]
+                rated, lacking = self._rate(wirings, ratings, amps)
+                parts.append(rated)
+                unrated += lacking
+            self._known[ratings], self._unrated[ratings] = _Rated.joined(parts), unrated
+        return self._known[ratings]
+
+    def _read_again(self, elements: list[int], ratings: str) -> _Rated:
+        found = [self._engine.wiring(self._names[k]) for k in elements]
+        wirings = Wirings(
+            [self._names[k] for k in elements],
+            *np.array([(each.phases, each.nodes.shape[1], each.nodes.size) for each in found]).T,
+            np.concatenate([each.nodes.ravel() for each in found]),
+            np.concatenate([each.admittance.ravel(order="F") for each in found]),
+        )
+        return self._rate(wirings, ratings)[0]
+
+    def _rate(
+        self, wirings: Wirings, ratings: str, line_amps: Floats | None = None
+    ) -> tuple[_Rated, list[str]]:
+        """The energised conductors that have a rating, and the live elements that have none.
+
+        `line_amps` are the ratings, if these are all lines and those have been read.
+        """
+        names, sizes = wirings.names, wirings.sizes
+        if line_amps is None:
+            shapes = zip(names, wirings.phases, wirings.conductors, sizes, strict=True)
+            found = [_ratings(self._engine, *each, ratings) for each in shapes]
+            amps = np.array([each for own, _ in found for each in own], dtype=float)
+            by_default = np.array([flag for _, flag in found], dtype=bool)
+        else:
+            amps, by_default = np.repeat(line_amps, sizes), line_amps == _LINE_AMPS[ratings][1]
+
+        owner, start = np.repeat(np.arange(len(names)), sizes), sizes.cumsum() - sizes
+        nodes = self._layout.renumbered[wirings.nodes]
+        of_entry = np.repeat(np.arange(len(names)), sizes**2)
+        place = np.arange(len(of_entry)) - ((sizes**2).cumsum() - sizes**2)[of_entry]
+        column, row = start[of_entry] + np.divmod(place, sizes[of_entry])
+        kept = (amps[row] > 0) & (nodes[column] != GROUND) & (wirings.admittance != 0)
+        row, column = row[kept], column[kept]
+        entries = RATED * wirings.admittance[kept] / amps[row]
+        matrix = csr_array((entries, (row, nodes[column])), (len(amps), len(self._layout.names)))
+
+        rows, half = np.arange(len(amps)), sizes[owner] // 2
+        is_line = np.array([name.startswith("Line.") for name in names], dtype=bool)
+        is_far = is_line[owner] & (rows - start[owner] >= half)
+        shunt = csr_array((matrix + matrix[rows - half * is_far]).multiply(is_far[:, None]))
+        element = np.array([self._position[name.lower()] for name in names], dtype=int)
+        rated = _Rated(element[owner], by_default[owner], is_far, matrix, shunt)
+        unrated = np.setdiff1d(owner[nodes != GROUND], owner[amps > 0])
+        return rated.only(np.diff(matrix.indptr) > 0), [names[k] for k in unrated.tolist()]
 
 
-def _line(engine: Engine, name: str, column: Ints, ratings: str) -> _Rated:
-    rating, default_amps = _LINE_AMPS[ratings]
-    amps = float(engine.properties(name, rating)[0] or 0)
-    wiring = engine.wiring(name)
-    nodes, rows = column[wiring.nodes.ravel()], wiring.admittance
-    if amps <= 0:
-        return _Rated(name, nodes, rows[:0], by_default=False)
-    near, far = np.split(rows / amps, 2)
-    return _Rated(name, nodes, rows / amps, amps == default_amps, shunt=near + far)
+def _ratings(
+    engine: Engine, name: str, phases: int, conductors: int, size: int, ratings: str
+) -> tuple[list[float], bool]:
+    """In amperes for each conductor of all terminals, or 0; and whether they are OpenDSS's default.
 
-
-def _transformer(engine: Engine, name: str, column: Ints, ratings: str) -> _Rated:
-    """OpenDSS rates the first winding. The others may carry the same share of their own kVA."""
-    rating, default_share = _NAMEPLATE_SHARE[ratings]
-    (rated_kva,), kvas, kvs = map(numbers, engine.properties(name, rating, "kvas", "kvs"))
-    wiring = engine.wiring(name)
-    nodes = column[wiring.nodes]
-    windings, count = nodes.shape
-    if name.startswith("AutoTrans."):  # Only the series winding carries a terminal's current.
-        windings = 1
-    share = rated_kva / kvas[0] if kvas[0] > 0 else 0.0
-    rows = [wiring.admittance[:0]]
-    for winding in range(windings):
+    OpenDSS rates a transformer's first winding. The others may carry the same share of their kVA.
+    """
+    if name.startswith("Line."):
+        key, default_amps = _LINE_AMPS[ratings]
+        rated_amps = float(engine.properties(name, key)[0] or 0)
+        return [rated_amps] * size, rated_amps == default_amps
+    key, default_share = _NAMEPLATE_SHARE[ratings]
+    (rated_kva,), kvas, kvs = map(numbers, engine.properties(name, key, "kvas", "kvs"))
+    share, amps = rated_kva / kvas[0] if kvas[0] > 0 else 0.0, [0.0] * size
+    # Only the series winding of an autotransformer carries a terminal's current.
+    for winding in range(1 if name.startswith("AutoTrans.") else size // conductors):
         # Wye or delta, these are the currents of the leads, and kV is between phases.
-        phase_kv = kvs[winding] / (math.sqrt(3) if wiring.phases in (2, 3) else 1)
-        amps = share * kvas[winding] / wiring.phases / phase_kv
-        if amps > 0:
-            rows.append(wiring.admittance[winding * count :][: wiring.phases] / amps)
-    by_default = math.isclose(share, default_share, rel_tol=1e-4)
-    return _Rated(name, nodes.ravel(), np.concatenate(rows), by_default)
-
-
-def _grouped(elements: list[_Rated], volts: Complexes) -> Iterator[tuple[Group, list[_Rated]]]:
-    """Those with a rating of their own, and then those with OpenDSS's."""
-    for quantity, by_default in ((CURRENT, False), (AT_DEFAULT_RATING, True)):
-        if rated := [e for e in elements if len(e.per_volt) and e.by_default == by_default]:
-            yield _scaled(rated, quantity, volts), rated
-
-
-def _scaled(elements: list[_Rated], quantity: Quantity, volts: Complexes) -> Group:
-    names = tuple(each.name for each in elements for _ in range(len(each.per_volt)))
-    nodes = [each.nodes for each in elements for _ in range(len(each.per_volt))]
-    rows = np.repeat(np.arange(len(nodes)), [len(each) for each in nodes])
-    columns = np.concatenate(nodes)
-    entries = RATED * np.concatenate([each.per_volt.ravel() for each in elements])
-    kept = (columns != GROUND) & (entries != 0)
-    matrix = csr_array((entries[kept], (rows[kept], columns[kept])), (len(names), len(volts)))
-    energised = np.flatnonzero(np.diff(matrix.indptr))
-    matrix, count, names = matrix[energised], len(energised), tuple(names[k] for k in energised)
-    return Group(
-        quantity=quantity,
-        names=names,
-        matrix=matrix,
-        lower=np.full(count, _NO_LIMIT),
-        upper=np.full(count, RATED),
-        unit=1 / RATED,
-        question=lambda row: ("In amperes.", [f"Select {quoted(names[row])}", "Currents"]),
-    )
+        if phase_kv := kvs[winding] / (math.sqrt(3) if phases in (2, 3) else 1):
+            first = winding * conductors
+            amps[first : first + phases] = [share * kvas[winding] / phases / phase_kv] * phases
+    return amps, math.isclose(share, default_share, rel_tol=1e-4)
 
 
 def overloads(groups: Iterable[Group], *volts: Complexes) -> list[Overload]:
