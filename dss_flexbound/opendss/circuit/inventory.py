@@ -1,6 +1,6 @@
 """What is read of a circuit once, and serves every hold."""
 
-from itertools import chain, compress, groupby
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,6 @@ NO_RESOURCE = (
     "The feeder has no resource to move. Add an enabled Load or PVSystem on an energised bus."
 )
 _DEAD = "Not resources, because a phase is dead"
-_GOVERNED = "Held at its present kW and kvar, though an inverter control of the model commands it"
 _SAME_STATE = 0.1
 """Which voltages are watched also depends on their sizes, if only at thresholds far from normal.
 A live circuit is read anew once a node has moved by this share of its bus's highest voltage."""
@@ -46,7 +45,9 @@ class Inventory:
         devices, unasked = read_devices(engine), set(left_out)
         asked = [device.name for device in devices if device.name not in unasked]
         self._engine, self._volts = engine, np.abs(engine.volts()[live])
-        self._doubtful = [name for name in asked if class_of(name).unfit_note]
+        # Storage that takes no part has no note of its own to say that it is held.
+        silent = [name for name in left_out if not class_of(name).left_out_note]
+        self._doubtful = [name for name in (*asked, *silent) if class_of(name).unfit_note]
         self._unfit = unfit = self._find_unfit()
         self.layout = layout = Layout(node_names, live, devices, {*left_out, *unfit})
         self.names = [device.name for device in layout.resources]
@@ -93,11 +94,9 @@ class Inventory:
         """Work out `inexact` and `notes`. The fingerprint does not have all that they rest on."""
         usage = read_usage(self._engine)
         self.inexact = (*self._approximated, *usage.lawless)
-        governed = compress(self.left_out, self.controls.governs(self.left_out))
         self.notes = [
             *self._unasked_notes,
             *note("Approximated in the search, exact in the check", self._approximated),
-            *note(_GOVERNED, [n for n in governed if n.startswith("Storage.")], "held"),
             *usage.notes,
         ]
 

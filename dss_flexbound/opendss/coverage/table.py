@@ -89,14 +89,9 @@ _DATA: dict[str, tuple[Row, ...]] = {
 _NETWORK: dict[str, tuple[Row, ...]] = {
     "Vsource": (
         modelled(f"""Bus1 Bus2 Phases BasekV pu Angle Frequency Sequence MVASC3 MVASC1 X1R1 X0R0
-            Isc3 Isc1 R1 X1 R0 X0 Z1 Z0 Z2 puZ1 puZ0 puZ2 BaseMVA Model puZIdeal {_ELEMENT}"""),
+            Isc3 Isc1 R1 X1 R0 X0 Z1 Z0 Z2 puZ1 puZ0 puZ2 BaseMVA Model puZIdeal {_SHAPES}
+            {_ELEMENT}"""),
         no_effect("ScanType Spectrum"),
-        held(
-            _SHAPES,
-            "in a time series the shape alone sets the voltage, so no power flow tries an error "
-            "in it, or a voltage that a run sends",
-            unless=("none",),
-        ),
     ),
     "Isource": (
         modelled(f"Bus1 Bus2 Phases Amps Angle Frequency Sequence {_SHAPES} {_ELEMENT}"),
@@ -173,8 +168,9 @@ _DEVICES: dict[str, tuple[Row, ...]] = {
         modelled(f"""Phases Bus1 Conn kV kW kvar PF kVA MVA Model VMinpu VMaxpu Balanced Vpu Maxkvar
             Minkvar {_SHAPES} DutyStart Status DispMode DispValue ForceOn UseFuel FuelkWh %Fuel
             %Reserve Refuel {_ELEMENT}"""),
-        no_effect("""PVFactor Xd Xdp Xdpp XRdp H D RNeut XNeut ShaftModel ShaftData DynamicEq DynOut
-            Class DebugTrace Spectrum"""),
+        no_effect("""PVFactor Xd Xdp Xdpp XRdp H D ShaftModel ShaftData DynamicEq DynOut Class
+            DebugTrace Spectrum"""),
+        refused("RNeut XNeut", "neither engine takes them any more"),
         held("UserModel", _LIBRARY, unless=("none",)),
         held("UserData", "it counts only with a `UserModel`"),
     ),
@@ -340,7 +336,7 @@ CLASSES: dict[str, tuple[Row, ...]] = {
 OPTIONS: tuple[Row, ...] = (
     modelled("""Mode Hour Sec Time Year %Growth LoadMult GenMult PriceSignal PriceCurve DefaultDaily
         DefaultYearly LoadModel Algorithm ControlMode CktModel Frequency BaseFrequency
-        DefaultBaseFrequency VoltageBases AllowDuplicates DataPath"""),
+        DefaultBaseFrequency VoltageBases LoadShapeClass AllowDuplicates DataPath"""),
     # They change elements while the model is built, and the elements are read.
     modelled("""AllocationFactors CFactors NumAllocIterations %Normal EarthModel LongLineCorrection
         ReduceOption KeepList KeepLoad ZMag StateVar"""),
@@ -367,11 +363,6 @@ OPTIONS: tuple[Row, ...] = (
     # How the work is shared out.
     no_effect("""NumCPUs NumCores NUMANodes NumActors ActiveActor CPU ActorProgress Parallel
         ConcatenateReports Coverage Num_SubCircuits LinkBranches UseMyLinkBranches pyPath"""),
-    held(
-        "LoadShapeClass",
-        "it counts in time mode; `--hour` and a run choose the shapes by their own rule",
-        unless=("none",),
-    ),
     held("SeasonRating", "currents are judged by the ratings without a season", unless=("no",)),
     held("SeasonSignal", "it counts only under `Set SeasonRating`"),
     held("IgnoreGenQLimits", "generators keep their kvar limits", unless=("no",)),
@@ -382,7 +373,7 @@ OPTIONS: tuple[Row, ...] = (
     ),
     refused(
         "InjCurrent ITerminal YPrim",
-        "a forced element no longer follows its power; a live circuit does not tell of it",
+        "an element whose current or admittance is forced does not follow a dispatch",
     ),
 )
 

@@ -112,8 +112,7 @@ def read(write_script, engine_name):
             "InvControl's Mode",
             "invcontrol.one",
         ),
-        ("set loadshapec=daily", "This option of `Set`", "loadshapeclass"),
-        ("set seasonrating=yes", "This option of `Set`", "seasonrating"),
+        ("set seasonr=y", "This option of `Set`", "seasonrating"),
     ],
 )
 def test_what_is_held_is_named_however_it_was_set(read, more, what, names):
@@ -174,6 +173,19 @@ def test_storage_that_takes_no_part_is_held_against_its_inverter_control(read, t
     assert [term.names for term in terms if term.kind == "held"] == [("Storage.cell",)]
 
 
+def test_live_storage_that_takes_no_part_is_read_again_once_it_forms_the_grid(tmp_path):
+    rows = tmp_path / "resources.csv"
+    rows.write_text("name\nLoad.shop\n")
+    dss = circuits.engine(BODY + BATTERY)
+    feeder, seen = Feeder.open(dss), []
+    for edit in ("solve", "storage.cell.controlmode=gfm"):
+        circuits.send(dss, edit)
+        with feeder.hold(Options(resources=rows)) as plant:
+            held = [term.names for term in terms_in(plant.point.notes) if term.kind == "held"]
+            seen.append((held, plant.point.inexact))
+    assert seen == [([], ()), ([("Storage.cell",)], ("Storage.cell",))]
+
+
 def without(rows, name):
     return tuple(replace(row, names=tuple(set(row.names) - {name})) for row in rows)
 
@@ -214,6 +226,27 @@ def test_a_control_that_runs_a_program_is_refused(write_script):
     path = write_script(circuits.script(BODY + "new pycontrol.mine"))
     with pytest.raises(InputError, match=r"pyControl is refused .* pyControl\.mine"):
         dss_flexbound.solve(path, engine="py-dss-interface")
+
+
+@pytest.mark.parametrize("option", ["InjCurrent", "ITerm", "yp"])
+def test_a_forced_element_is_refused(read, option):
+    with pytest.raises(InputError, match=rf"(?i)line \d+: `Set {option}\w*` is refused"):
+        read(f"select load.shop\nset {option}=[5 5 5 0]")
+
+
+def test_a_run_and_a_sweep_say_so_too(write_script, tmp_path):
+    pytest.importorskip("distributed")
+    write_script(circuits.script(BODY + FUSE))
+    study = """
+        intervals = 2
+        feeders = [{name = "town", model = "feeder.dss"}]
+        aggregators = [{name = "all"}]
+        iso = {need_kw = [10]}
+    """
+    terms = dss_flexbound.run(write_script(study, "s.toml"), tmp_path / "run", figures=False).terms
+    assert terms[terms.kind == "held"].text.str.contains("Fuse.tail").any()
+    sweep = write_script('feeders = ["feeder.dss"]\nmodes = ["q"]\npenetrations = [0]', "w.toml")
+    assert "Fuse.tail" in dss_flexbound.run_sweep(sweep, tmp_path / "sweep", workers=1).notes[0]
 
 
 def test_inspect_and_envelopes_say_so_too(write_script):
