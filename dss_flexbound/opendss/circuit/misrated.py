@@ -15,6 +15,7 @@ from dss_flexbound.opendss.devices.dependence import evaluate
 from dss_flexbound.opendss.devices.terms import Terms
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.layout import Layout, branch_pu
+from dss_flexbound.opendss.network.supplies import supplies_of
 from dss_flexbound.opendss.notes import listed, note
 
 _OTHER_LEVEL = 1.12
@@ -66,6 +67,11 @@ def misrated_ratios(engine: Engine, layout: Layout, network: Network) -> dict[in
     v_pu = branch_pu(branches, network.volts)
     factor = evaluate(branches.p_factor, branches.band_pu, v_pu)
     odd = (np.abs(v_pu - 1) > _NEAR_RATING_PU) & (np.abs(factor - 1) > _OTHER_POWER)
+    # The voltage to an open phase says nothing about a rating. A device's own star point is none.
+    is_supplied = supplies_of(engine, layout, network).conductors.is_supplied(*branches.nodes.T)
+    for k in np.flatnonzero(odd & ~is_supplied & (v_pu < 1)):
+        pairs = layout.devices[branches.device[k]].pairs
+        odd[k] = len({end for _, end in pairs}) < len(pairs)
     bases = engine.base_volts() if odd.any() else {}
     to_ground = np.abs(np.append(network.volts, 0))
     found = {}

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -24,8 +25,9 @@ from dss_flexbound.opendss.circuit.outages import not_in, without_outages
 from dss_flexbound.opendss.circuit.plant import HeldCircuit
 from dss_flexbound.opendss.circuit.rest import at_rest
 from dss_flexbound.opendss.circuit.ungrounded import (
-    LEAST_ITERATIONS,
+    solve_patiently,
     steadied,
+    without_single_phases,
     wye_devices,
     wye_notes,
 )
@@ -146,10 +148,10 @@ class OperatingPointReader:
         terms, outages = without_outages(engine, layout, network, terms, absent, ratios)
         notes = [*notes, *scale_notes(engine), *outages]
         notes += [*(note for group in groups for note in group.notes), *misrated]
-        if wye_devices(layout, network, supplies_of(engine, layout, network)):
-            own_limit = engine.setting("MaxIterations")
-            undo.callback(engine.configure, MaxIterations=own_limit)
-            engine.configure(MaxIterations=max(own_limit, LEAST_ITERATIONS))
+        if on_delta := wye_devices(layout, network, supplies_of(engine, layout, network)):
+            terms, held = without_single_phases(layout, terms, on_delta)
+            notes += held
+            solve_patiently(engine, undo)
         controls.remember()
         read = inventory.monitored(network, options)
         notes += controls.spare() if settled else []
@@ -191,6 +193,7 @@ class OperatingPointReader:
         def point_under(rules: Options) -> OperatingPoint:
             resources, inverters, uncertainty, remarks = flexibility(groups, terms, rules)
             inverters = replace(inverters, rated_volts=tuple(rated_volts[inverters.index]))
+            chosen = compress(resources.names, terms.takes_part & (rules.setpoints != "model"))
             return OperatingPoint(
                 circuit=engine.circuit() or "",
                 options=rules,
@@ -206,6 +209,7 @@ class OperatingPointReader:
                 uncertainty=uncertainty,
                 controls=described if controls.mechanical or rules.controls == "optimal" else (),
                 inexact=(*inventory.inexact, *on_delta),
+                held_controls=controls.held(inventory.own_curves(), chosen),
             )
 
         point = point_under(options)

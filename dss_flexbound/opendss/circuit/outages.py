@@ -29,7 +29,7 @@ _RATINGS = {
     "Generator": ("kW", "generation"),
 }
 _DEAD = "Left out, because no source reaches them"
-_COLLAPSED = f"Not moved, because their voltage has collapsed to under {_COLLAPSED_PU:g} pu"
+_COLLAPSED = f"No range is built on devices whose voltage has collapsed below {_COLLAPSED_PU:g} pu"
 
 
 def not_in(layout: Layout, engine: Engine) -> list[str]:

@@ -5,25 +5,28 @@ all three phases, their currents add up to −Σ conj(S·δ/V²), and that sum i
 So the Jacobian is singular, and OpenDSS's iteration may not converge.
 """
 
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from dss_flexbound.core.arrays import Bools
-from dss_flexbound.core.errors import ConvergenceError
+from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.core.model.network import GROUND, Network
 from dss_flexbound.opendss.devices.element import read_devices
+from dss_flexbound.opendss.devices.terms import Terms
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.layout import Layout, energised, factorised
 from dss_flexbound.opendss.network.supplies import Supplies, supplies_of
-from dss_flexbound.opendss.notes import listed, note
+from dss_flexbound.opendss.notes import listed, note, note_where
 from dss_flexbound.opendss.syntax import edit_command
 
-LEAST_ITERATIONS = 2000
-"""Unbalance gives such a model a solution, which OpenDSS may take several hundred to reach."""
+_LEAST_SETTINGS = {"MaxIterations": 2000, "Convergence": 1e-6}
+"""OpenDSS creeps towards such a solution: after n iterations, its steps are of the order 1/n²."""
 _WYE = "connected wye to ground on a system that has no ground"
+_HELD = f"Not moved, because they would shift the neutral: they lack a phase, and are {_WYE}"
+_REMEDY = "Connect such a device between phases (`conn=delta`), or ground its supply's winding."
 _UNWATCHED = f"Only the voltages between phases are watched for what is {_WYE}"
 
 
@@ -34,6 +37,29 @@ def wye_devices(layout: Layout, network: Network, supplies: Supplies) -> list[st
 
 def wye_notes(names: list[str]) -> list[str]:
     return note(f"{_UNWATCHED}. If `conn=delta` is meant, give it to", names, "unwatched")
+
+
+def without_single_phases(
+    layout: Layout, terms: Terms, names: list[str]
+) -> tuple[Terms, list[str]]:
+    """The terms under which those of the named devices that lack a phase stay still; and notes.
+
+    Their currents can only return through each other. One that moved by a tenth would shift the
+    neutral, and so the voltage of all of them, by about as much.
+    """
+    named = set(names)
+    held = np.array([each.name in named and len(each.pairs) < 3 for each in layout.resources])
+    notes = note_where(_HELD, [each.name for each in layout.resources], held, "left_out")
+    if terms.takes_part.any() and not (terms.takes_part & ~held).any():
+        raise InputError(" ".join(["No resource is left to move.", *notes, _REMEDY]))
+    return replace(terms, takes_part=terms.takes_part & ~held), notes
+
+
+def solve_patiently(engine: Engine, undo: ExitStack) -> None:
+    """Until `undo` closes, give the engine the settings that it needs with such devices."""
+    own = {name: engine.setting(name) for name in _LEAST_SETTINGS}
+    undo.callback(engine.configure, **own)
+    engine.configure(**{name: max(own[name], least) for name, least in _LEAST_SETTINGS.items()})
 
 
 def steadied(network: Network, supplies: Supplies) -> Network:
@@ -82,14 +108,11 @@ def as_delta(engine: Engine, names: list[str]) -> tuple[list[str], list[str]]:
     chosen = [name for name in names if engine.terminal(name).phases == 3]
     remark = f"The power flow has no solution with these {_WYE}, so they are given `conn=delta`"
     commands = [edit_command(name, {"conn": "delta"}) for name in chosen]
-    return commands, note(remark, chosen, "held")
+    return commands, note(remark, chosen, "assumed")
 
 
 def failure(names: list[str]) -> str:
-    return (
-        f"The power flow did not converge, with {listed(names)} {_WYE}. "
-        "Connect such a device between phases (`conn=delta`), or ground the winding that feeds it."
-    )
+    return f"The power flow did not converge, with {listed(names)} {_WYE}. {_REMEDY}"
 
 
 def _to_ground(network: Network, supplies: Supplies) -> Bools:

@@ -3,11 +3,13 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
 from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.network import Network
+from dss_flexbound.core.terms import Condition
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.supplies import SAME_LEVEL, Supplies, Supply, agree
 from dss_flexbound.opendss.notes import listed, note
@@ -85,7 +87,8 @@ def checked_bases(
             "one. After the last element, add `Set VoltageBases=[...]` with the line-to-line kV "
             "levels, and `CalcVoltageBases`."
         )
-    return bases, [each for remark, buses in remarks.items() for each in note(remark, buses)]
+    notes = (note(remark, buses, "assumed") for remark, buses in remarks.items())
+    return bases, list(chain(*notes))
 
 
 class _NearMisses:
@@ -206,10 +209,11 @@ def work_out_bases(engine: Engine) -> list[str]:
     levels = " ".join(f"{kv:.5g}" for kv in sorted(levels_kv, reverse=True))
     engine.command(f"set voltagebases=[{levels}]")
     engine.command("calcvoltagebases")
-    return [
+    text = (
         f"The model has no voltage bases, so its sources and transformers gave them: {levels} kV. "
         f"If these are not its nominal levels, {_REMEDY}."
-    ]
+    )
+    return [Condition(text, "assumed")]
 
 
 def _levels_kv(engine: Engine) -> list[float]:

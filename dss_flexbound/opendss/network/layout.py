@@ -69,6 +69,10 @@ class Layout:
         self._tabulate_branches([ends_of[device.name] for device in self.devices])
         self._tabulate_primitives()
 
+    @property
+    def _branches(self) -> Branches:
+        return self.branches
+
     def read_primitives(self, engine: Engine) -> Complexes:
         return np.concatenate([engine.primitives(kind, at) for kind, at in self._positions])
 
@@ -93,19 +97,19 @@ class Layout:
         inside = (self._rows != GROUND) & (self._columns != GROUND)
         entries = (primitives[inside], (self._rows[inside], self._columns[inside]))
         own = coo_array(entries, shape=(len(volts),) * 2)
-        v_pu = branch_pu(self._branches, volts)
+        v_pu = branch_pu(self.branches, volts)
         # A load far below its rating, as with a wrong kV, is an impedance and will stay one.
-        factors = np.array([self._branches.p_factor, self._branches.q_factor])
-        below = v_pu <= self._branches.floor_pu
+        factors = np.array([self.branches.p_factor, self.branches.q_factor])
+        below = v_pu <= self.branches.floor_pu
         factors[:, below] = (0.0, 0.0, 1.0)
-        floor_pu = np.where(below, 0.0, self._branches.floor_pu)
+        floor_pu = np.where(below, 0.0, self.branches.floor_pu)
         # No current follows from a power at zero volts, so such a branch stays in Y.
         if (dead := v_pu < _NO_VOLTAGE_PU).any():
             factors[:, dead] = 0.0
-            across = node_matrix(self._branches.nodes[dead], np.array([1, -1]), len(volts))
+            across = node_matrix(self.branches.nodes[dead], np.array([1, -1]), len(volts))
             own = own + across.T @ diags_array(primitives[self._across[dead]]) @ across
         branches = replace(
-            self._branches, p_factor=factors[0], q_factor=factors[1], floor_pu=floor_pu
+            self.branches, p_factor=factors[0], q_factor=factors[1], floor_pu=floor_pu
         )
         if not self.live.all():
             admittance = admittance[self.live][:, self.live]
@@ -129,7 +133,7 @@ class Layout:
         law_of = np.array([laws.setdefault(d.dependence, len(laws)) for d in self.devices], int)[
             owner
         ]
-        self._branches = Branches(
+        self.branches = Branches(
             device=owner,
             nodes=np.array([pair for pairs in ends for pair in pairs], dtype=int).reshape(-1, 2),
             rated_volts=np.array([device.rated_volts for device in self.devices])[owner],

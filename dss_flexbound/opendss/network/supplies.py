@@ -22,6 +22,8 @@ _ROOT_3 = math.sqrt(3)
 _LIVE_SHARE = 0.25
 """Of a winding's rating. A phase is at half of it or more, and a neutral near zero."""
 _FLOATING_RATIO = 30.0
+_WHOLE_DELTA = 0.7
+"""The sides of a delta with all its phases are within this ratio of each other."""
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,9 @@ class Supplies:
             self.earthed.add(self.zone[smallest.bus])
         if len(smallest.ends) > 1 and not smallest.delta:
             return Supply(name, "split phase" if self._is_two_phase(smallest) else "wye", rated)
-        if self.floating[smallest.bus] and not returns:
+        spans = [conductors.span(ends) for ends in smallest.ends]
+        lacks_phase = min(spans) < _WHOLE_DELTA * max(spans)  # Its phasors then tell nothing.
+        if lacks_phase or (self.floating[smallest.bus] and not returns):
             return Supply(name, "wye", rated / _ROOT_3)
         volts = conductors.no_load_phasors
         phasors = [volts[n] - volts[returns[0] if returns else GROUND] for n in nodes]

@@ -2,6 +2,7 @@
 
 import pytest
 
+import dss_flexbound
 from dss_flexbound import Options
 from dss_flexbound.opendss.circuit.feeder import Feeder
 from dss_flexbound.opendss.circuit.source import SourceError
@@ -43,3 +44,18 @@ def test_a_voltage_from_outside_replaces_the_shape(write_script, engine_name):
     feeder.set_source_voltage(1.01)
     with feeder.hold(Options()):
         assert feeder.source.voltage_pu() == pytest.approx(1.01)
+
+
+def test_its_uncertainty_costs_as_much_range_as_without_a_shape(write_script, engine_name):
+    options = {"hour": 12, "source_uncertainty": 0.015, "setpoints": "unity"}
+    shaped, plain = (
+        write_script(MODEL.format(pu=pu, shape=shape, mode="daily"), f"{pu}.dss")
+        for pu, shape in ((1, "daily=level"), (1.025, ""))
+    )
+    result, expected = (
+        dss_flexbound.solve(each, engine=engine_name, **options) for each in (shaped, plain)
+    )
+    assert result.dp_plus_kw == pytest.approx(expected.dp_plus_kw, rel=1e-3)
+    assert dss_flexbound.verify(shaped, result).passed
+    wider = result.model_copy(update={"dp_plus_kw": 1.2 * result.dp_plus_kw})
+    assert not dss_flexbound.verify(shaped, wider).passed

@@ -123,12 +123,35 @@ def test_a_collapsed_customer_is_watched_and_not_offered(write_script, engine_na
     assert dss_flexbound.verify(script, result).passed
 
 
-@pytest.mark.parametrize("elements", [SPUR + PUMP + BASES + OPEN, COLLAPSED["long line"] + BASES])
-def test_envelopes_give_such_a_load_no_room(write_script, elements):
-    script = write_script(HEAD + elements)
+def test_a_delta_load_with_an_open_phase_is_not_taken_for_misrated(write_script):
+    delta = PUMP.replace("kw=", "conn=delta kw=")
+    result = dss_flexbound.solve(write_script(HEAD + SPUR + HUTS + delta + BASES + OPEN))
+    assert result.dp_plus_kw == pytest.approx(160)
+    assert "collapsed" in left_out(result, "Load.pump").text
+
+
+def test_a_delta_winding_with_an_open_phase_keeps_its_base(write_script):
+    step = "new transformer.t buses=[hill low] conns=[delta delta] kvs=[20 0.4]\n"
+    text = HEAD + SPUR + HUTS + step + BASES + OPEN
+    assert {each.kv for each in dss_flexbound.inspect(write_script(text)).levels} == {20, 0.4}
+
+
+def test_envelopes_name_a_dead_load_and_keep_the_rest_whole(write_script):
+    script = write_script(HEAD + SPUR + HUTS + BASES + OPEN)
     envelopes = dss_flexbound.envelopes(script, hours=(0, 0.25))
-    assert "Load.pump" in left_out(envelopes, "Load.pump").names
+    assert "100 kW" in left_out(envelopes, "Load.hut2").text
+    assert envelopes.intervals[0].limits.import_kw["hill.3"] == pytest.approx(180)
     assert dss_flexbound.verify(script, envelopes).passed
+
+
+def test_envelopes_give_a_collapsed_customer_only_what_its_line_can_serve(write_script):
+    text = HEAD + COLLAPSED["long line"] + BASES
+    envelopes = dss_flexbound.envelopes(write_script(text), hours=(0, 0.25))
+    assert "300 kW" in left_out(envelopes, "Load.pump").text
+    town_kw, pump_kw = envelopes.intervals[0].limits.import_kw.values()
+    dss = opendssdirect.NewContext()
+    send(dss, f"{text}load.town.kw={town_kw}\nload.pump.kw={pump_kw}\nsolve")
+    assert 0.95 <= min(dss.Circuit.AllBusMagPu()) < 0.952
 
 
 def test_the_published_method_and_the_proof_bear_a_dead_phase(write_script):

@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import opendssdirect
 import pytest
-from opendss.circuits import send
+from opendss.circuits import send, total_kva, voltages_pu
 
 import dss_flexbound
 from dss_flexbound import InputError, Options
@@ -42,7 +42,7 @@ new storage.bank bus1=mid {wired} kwrated={600 * share} kva={660 * share} {band}
 new generator.chp bus1=mid {wired} kw={300 * share} pf=1 kva={450 * share} {band}
 ~ maxkvar={120 * share} minkvar={-120 * share}
 new generator.hydro bus1=tip {wired} kw={240 * share} pf=0.98 {band}
-{more.format(wired=wired, kvar=450 * share)}
+{more.format(wired=wired, kvar=3000 * share)}
 set voltagebases=[20]
 calcvoltagebases
 """
@@ -82,7 +82,7 @@ def test_a_reduced_load_moves_by_a_share_of_all_three_phases(write_script, engin
     [
         {"mode": "q"},
         {"mode": "pf", "thermal": True},
-        {"mode": "voltvar", "max_boundary_kvar": 250},
+        {"mode": "q", "max_boundary_kvar": 250},
         {"mode": "q", "load_uncertainty": 0.1, "sun_uncertainty": 0.1, "add_pv": 0.5},
     ],
     ids=str,
@@ -104,6 +104,26 @@ def test_the_other_methods_agree_too(twins, options):
     whole, reduced = (dss_flexbound.solve(each, mode="q", **options) for each in twins)
     assert (reduced.status, reduced.proved) == (whole.status, whole.proved)
     assert figures(reduced) == pytest.approx(figures(whole), rel=0.01)
+
+
+def test_the_exported_script_gives_the_setpoints_in_plain_opendss(twins, table, tmp_path):
+    result = dss_flexbound.solve(twins[1], mode="q", resources=table, add_pv=0.5)
+    dss_flexbound.export_setpoints(twins[1], result, tmp_path / "setpoints.dss")
+    dss = opendssdirect.NewContext()
+    send(dss, model(1) + (tmp_path / "setpoints.dss").read_text())
+    inverters = [each for each in result.resources if each.setpoint is not None]
+    assert max(abs(each.setpoint) for each in inverters) > 100
+    for each in inverters:
+        assert -total_kva(dss, each.name) == pytest.approx((each.p_kw, each.setpoint), abs=0.1)
+
+
+def test_the_replay_of_a_violation_shows_it_in_plain_opendss(twins):
+    result = dss_flexbound.solve(twins[1], mode="q")
+    wider = result.model_copy(update={"dp_plus_kw": result.available_plus_kw})
+    verdict, dss = dss_flexbound.verify(twins[1], wider), opendssdirect.NewContext()
+    dss.Basic.AllowChangeDir(False)
+    send(dss, verdict.script)
+    assert 1.055 < voltages_pu(dss)["tip.1"] == pytest.approx(verdict.findings[0].worst, abs=1e-5)
 
 
 def test_envelopes_are_the_twins(twins, table):

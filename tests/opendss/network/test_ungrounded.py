@@ -41,20 +41,25 @@ def test_a_balanced_wye_load_has_the_range_of_a_delta_one(write_script, engine_n
     assert named(wye, "Load.saw") and not named(delta, "Load.saw")
 
 
-@pytest.mark.parametrize(
-    "devices",
-    [
-        SAW + UNEVEN,
-        "".join(f"new load.saw{k} bus1=shed.{k} phases=1 kv=0.3464 kw=80\n" for k in (1, 2, 3)),
-    ],
-    ids=["unbalanced supply", "three single phases"],
-)
-def test_a_neutral_that_shifts_leaves_a_range_that_passes(write_script, devices):
-    script = write_script(MILL.format(devices))
+def test_an_unbalanced_supply_leaves_a_range_that_passes(write_script):
+    script = write_script(MILL.format(SAW + UNEVEN))
     result = dss_flexbound.solve(script, load_flex=0.5)
     assert result.dp_plus_kw == pytest.approx(result.available_plus_kw)
     assert result.dp_minus_kw < -30
     assert dss_flexbound.verify(script, result).passed
+
+
+def test_single_phases_stay_still_since_a_move_would_shift_their_neutral(write_script):
+    saws = "".join(f"new load.saw{k} bus1=shed.{k} phases=1 kv=0.3464 kw=80\n" for k in (1, 2, 3))
+    text, dss = MILL.format(saws), opendssdirect.NewContext()
+    send(dss, f"{text}load.saw1.kw=64\nset maxiterations=200\nsolve")
+    assert max(dss.Circuit.AllBusMagPu()) > 1.1
+    result = dss_flexbound.solve(script := write_script(text))
+    assert result.available_plus_kw == pytest.approx(140)
+    assert any("Not moved" in each for each in named(result, "Load.saw1"))
+    assert dss_flexbound.verify(script, result).passed
+    with pytest.raises(dss_flexbound.InputError, match=r"No resource is left.*Load\.saw1"):
+        dss_flexbound.solve(write_script(text + "disable load.town"))
 
 
 def test_a_wye_generator_without_a_solution_is_connected_in_delta(
