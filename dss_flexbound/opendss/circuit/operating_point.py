@@ -209,7 +209,7 @@ class OperatingPointReader:
                 uncertainty=uncertainty,
                 controls=described if controls.mechanical or rules.controls == "optimal" else (),
                 inexact=(*inventory.inexact, *on_delta),
-                held_controls=controls.held(inventory.own_curves(), chosen),
+                held_controls=controls.held(inventory.own_curves(), list(chosen)),
             )
 
         point = point_under(options)

@@ -164,13 +164,14 @@ class Conductors:
     def _source(self, name: str) -> Iterator[Winding]:
         wiring = self._engine.wiring(name)
         first, second = self._layout.renumbered[wiring.nodes].tolist()
-        closed = (np.abs(wiring.admittance.diagonal()) > OPEN_SIEMENS).reshape(2, -1).all(axis=0)
+        conducts = np.abs(wiring.admittance.diagonal()) > OPEN_SIEMENS
+        closed = (conducts[: len(first)] & conducts[len(first) :]).tolist()
         volts, phases = 1e3 * float(*self._engine.properties(name, "basekv")), len(first)
         if phases > 1:
             volts /= 2 * math.sin(math.pi / phases)
         if (node := max(first)) != GROUND:
             ends = list(zip(first, second, strict=True))
-            yield Winding(name, int(self._layout.bus[node]), ends, volts, closed.tolist())
+            yield Winding(name, int(self._layout.bus[node]), ends, volts, closed)
 
     def _transformers(self, kind: str) -> Iterator[list[Winding]]:
         wirings = self._engine.wirings(kind)
