@@ -25,7 +25,7 @@ from dss_flexbound.core.model.plant import Plant
 _REPLAYED_PU = 0.01
 """OpenDSS replays the cases that come this close to a limit: far more than the model misses by."""
 _APPROACH = 0.5
-"""A linearised reading is measured in OpenDSS once a split takes it this share of the way."""
+"""OpenDSS tries a reading's furthest split, if that goes this share of the way to an edge."""
 _RETREAT = 0.8
 """The share of a reading's swing that is left, after a reaction that no rule had foreseen."""
 
@@ -68,7 +68,9 @@ class LiveControls:
 
     def replays_agree(self) -> bool:
         """Let OpenDSS's controls react to the worst cases, and correct the model by that."""
-        cases, reactions, agreed = self._cases, self._reactions, self._edges_agree()
+        if self._move_edges(furthest := self._furthest()):
+            return False
+        cases, reactions, agreed = self._cases, self._reactions, True
         for k, values in self.replays():
             assert cases is not None
             case = cases[k : k + 1]
@@ -90,7 +92,7 @@ class LiveControls:
                 broken = replace(case.pairs, ids=FollowerIds.of(row, direction, bound))
                 reactions.tracked, agreed = broken.join([broken, reactions.tracked]), False
             agreed &= not unforeseen.any()
-        return agreed
+        return agreed and not self._retreat(self._unforeseen(furthest))
 
     def hold(self) -> bool:
         """Whether a range that was found with frozen controls holds after their reaction too.
@@ -119,29 +121,24 @@ class LiveControls:
             if not self._move_edges(furthest):
                 return all(within_limits(self._problem, values) for _, values in self.replays())
 
-    def _edges_agree(self) -> bool:
-        """Whether OpenDSS's controls act no sooner than the model's. If not, correct that."""
-        working, furthest = self._working, self._furthest()
-        if self._move_edges(furthest):
-            return False
-        broken = self._unforeseen(furthest)
+    def _retreat(self, broken: Followers) -> bool:
+        """Keep these readings well short of their values. Returns whether there were any."""
+        working = self._working
         idle = SIGN[broken.ids.bound] * working.idle[broken.ids.row]
         for table in (self._problem.aim, self._problem.target):
             np.minimum.at(table, broken.ids.at, idle + _RETREAT * (broken.value - idle))
-        return not len(broken)
+        return bool(len(broken))
 
     def _furthest(self) -> Followers:
-        """The splits that go well towards an edge, of the readings that are not plain magnitudes
-        or that change a control's rules.
-        """
-        working, monitored = self._working, self._problem.monitored
-        rows = [row for row, band in monitored.bands() if band.is_approximate or not band.is_step]
-        ids = FollowerIds.of(np.array(rows, dtype=int)[:, None, None], np.c_[:2], np.arange(2))
+        """The splits that take a reading furthest, if that is past an edge or well towards it."""
+        working, bands = self._working, self._problem.monitored.bands()
+        rows = np.array([row for row, _ in bands], dtype=int)
+        ids = FollowerIds.of(rows[:, None, None], np.c_[:2], np.arange(2))
         if not len(ids := ids[self._room(ids) < 1]):
             return working.samples[:0]
-        found = working.solve(ids)
+        found, room = working.solve(ids), self._room(ids)
         swing = found.value - SIGN[ids.bound] * working.idle[ids.row]
-        return found[swing > np.maximum(_APPROACH * self._room(ids), tuning.BAND_MARGIN_PU)]
+        return found[swing > np.maximum(_APPROACH * room, tuning.BAND_MARGIN_PU)]
 
     def _room(self, ids: FollowerIds) -> Floats:
         """From the readings with no dispatch to their edges."""
@@ -155,7 +152,9 @@ class LiveControls:
         It is measured at the worst case of an edge that is passed, or else at the furthest split.
         """
         working, logic, cases, moved = self._working, self._reactions.logic, self._cases, False
-        for k in np.flatnonzero(np.isin(furthest.ids.row, logic.rows)):
+        bands = self._problem.monitored.bands()
+        rows = [row for row, band in bands if band.is_step and band.is_approximate]
+        for k in np.flatnonzero(np.isin(furthest.ids.row, rows)):
             split = furthest[k : k + 1]
             row, direction, edge = (each.item() for each in split.ids.at)
             band, room = logic.rows.tolist().index(row), self._room(split.ids).item()
@@ -177,20 +176,18 @@ class LiveControls:
         return moved
 
     def _unforeseen(self, furthest: Followers) -> Followers:
-        """Those that stay short of their edges, and yet break a limit once OpenDSS has reacted.
+        """Those after which OpenDSS's controls hunt or break a limit, whatever the model says.
 
-        A step of another control may take a reading the rest of the way.
+        Another control's step may take a reading the rest of the way to a change of its rules.
         """
-        working, ids = self._working, furthest.ids
-        swing = furthest.value - SIGN[ids.bound] * working.idle[ids.row]
-        short = furthest[swing < self._room(ids) + tuning.ACCURACY_PU]
-        broken = np.zeros(len(short), dtype=bool)
-        for k, move in enumerate(zip(*short.dispatch(self._problem.moves), strict=True)):
+        working, broken = self._working, np.zeros(len(furthest), dtype=bool)
+        moves = list(zip(*furthest.dispatch(self._problem.moves), strict=True))
+        for k in np.unique(np.c_[furthest.ids.direction, furthest.move].round(6), True, axis=0)[1]:
             working.deadline.enforce()
-            values = reacted(self._plant, working.decision, *move, stepwise=False)
-            limit = self._reactions.limit[:, short.ids.direction[k]]
+            values = reacted(self._plant, working.decision, *moves[k], stepwise=False)
+            limit = self._reactions.limit[:, furthest.ids.direction[k]]
             broken[k] = values is None or (values[:, None] * SIGN - limit).max() > TOLERANCE_PU / 2
-        return short[broken]
+        return furthest[broken]
 
     def _breaks_after(self, splits: Followers, roughly: bool) -> bool:
         """Whether the controls hunt, or take a voltage past its limit, after any of these.

@@ -57,6 +57,8 @@ class ControlLogic:
         self.tap_step = np.array([each.tap_step for each in point.controls], dtype=float)
         self._travel = np.reshape([(c.lowest, c.highest) for c in point.controls], (-1, 2)) * 1.0
         self._first_steps = np.zeros(self._edges.shape)
+        self._reactive = np.array([-1 if b.reactive is None else b.reactive for _, b in bands], int)
+        self._zero = np.array([band.zero for _, band in bands], dtype=float)
 
         rules = [(band.control, rule) for _, band in bands for rule in band.rules]
         self._rules, self._figures = np.zeros((len(rules), 6), int), np.zeros((len(rules), 9))
@@ -125,10 +127,28 @@ class ControlLogic:
             self._when,
             SIGN[bound] * self._values - self.early[band, bound],
             self._travel,
+            self._reactive,
+            self._zero,
             *manner,
             steps,
         )
         return steps
+
+
+@kernel
+def _add_steps(
+    readings: Floats, effect: Floats, count: float, reactive: Ints, zero: Floats
+) -> None:
+    """Steps change the reactive part q of a current by Δq, so |I|² rises by (q + Δq)² − q²."""
+    for band in range(len(readings)):
+        part = reactive[band]
+        if part >= 0:
+            before = readings[part] - zero[part]
+            after = before + count * effect[part]
+            readings[band] = np.sqrt(max(readings[band] ** 2 - before**2, 0.0) + after**2)
+    for band in range(len(readings)):
+        if reactive[band] < 0:
+            readings[band] += count * effect[band]
 
 
 @kernel
@@ -140,6 +160,8 @@ def _settle(
     when: Ints,
     edges: Floats,
     travel: Floats,
+    reactive: Ints,
+    zero: Floats,
     static: bool,
     timed: bool,
     dead: bool,
@@ -150,7 +172,7 @@ def _settle(
 
     A step that only an eager control takes is never undone, and undoes none: that is no hunting.
     """
-    controls, bands = effect.shape
+    controls = len(effect)
     move, due_s, opened_s = np.empty(controls), np.empty(controls), np.empty(controls)
     last, doubtful, again = np.empty(controls), np.empty(controls), np.empty(controls)
     is_sure = np.empty(controls)
@@ -211,8 +233,7 @@ def _settle(
                         doubtful[k] = last[k]
                     if move[k] < 0:
                         opened_s[k] = now_s
-                    for band in range(bands):
-                        readings[case, band] += move[k] * effect[k, band]
+                    _add_steps(readings[case], effect[k], move[k], reactive, zero)
         if soonest_s < np.inf:
             for k in range(controls):
                 steps[case, k] = np.nan

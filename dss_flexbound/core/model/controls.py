@@ -120,6 +120,10 @@ class BandRow:
     """Whether the control answers with a step, and not with a change of its rules."""
     is_approximate: bool = False
     """Whether the solver's model has only a linearisation of the reading."""
+    reactive: int | None = None
+    """For a current, the band that has its reactive part: all that a bank's step changes."""
+    zero: float = 0.0
+    """The row's value for a reading of zero."""
     rules: tuple[Rule, ...] = ()
     """All those of a RegControl or CapControl are on one of its rows."""
 

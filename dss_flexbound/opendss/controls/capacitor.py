@@ -121,8 +121,7 @@ class _Switch:
             readings = sensors.sum_of_currents(rows / len(phases), turns, unit)
             tangents = dict.fromkeys(readings, sensors.linear(readings[0].row, unit))
         else:
-            singles = [rows[[k]] for k in range(len(phases))]
-            readings = [replace(sensors.magnitude(r, unit), can_reverse=True) for r in singles]
+            readings = [sensors.current(rows[[k]], turn, unit) for k, turn in enumerate(turns)]
             tangents = {
                 reading: sensors.linear(self._across(reading, turn, off), unit)
                 for reading, turn in zip(readings, turns, strict=True)

@@ -34,8 +34,12 @@ class Reading:
     exact: Callable[[Complexes], float] | None = None
     sensed: csr_array | None = None
     """A regulator's voltage before line-drop compensation."""
-    can_reverse: bool = False
-    """Whether it is the magnitude of a current. That is |row·V|, at least roughly."""
+    reactive: "Reading | None" = None
+    """Of a current's magnitude, which is at least roughly |row·V|: its reactive part."""
+
+    @property
+    def can_reverse(self) -> bool:
+        return self.reactive is not None
 
 
 @dataclass(frozen=True)
@@ -173,6 +177,10 @@ class Sensors:
 
         return Reading(row, exact(self._volts), unit, exact)
 
+    def current(self, row: csr_array, turn: complex, unit: float) -> Reading:
+        """`turn` is that of its phase's voltage."""
+        return replace(self.magnitude(row, unit), reactive=self.linear(1j / turn * row, unit))
+
     def sum_of_currents(self, rows: csr_array, turns: Complexes, unit: float) -> list[Reading]:
         """Readings, the highest of which is the sum of these currents' magnitudes.
 
@@ -187,8 +195,9 @@ class Sensors:
             sizes = np.abs(sums @ volts)
             return float(np.abs(rows @ volts).sum() if sizes.argmax() == k else sizes[k])
 
+        reactive = self.linear(csr_array(1j / turns[None]) @ rows, unit)
         found = [self.magnitude(sums[[k]], unit) for k in range(sums.shape[0])]
-        return [replace(r, exact=partial(exact, k), can_reverse=True) for k, r in enumerate(found)]
+        return [replace(r, exact=partial(exact, k), reactive=reactive) for k, r in enumerate(found)]
 
     def less_drop(
         self, voltage: csr_array, current: csr_array, ohms: float, unit: float

@@ -85,6 +85,8 @@ class Deadbands(Reader):
                 None if sensed is None else sensed / unit,
                 row.is_step,
                 exact is not None,
+                stepping[row.reading.reactive][0] if row.reading.reactive else None,
+                row.zero,
                 tuple(_rule(each, stepping) for each in row.triggers),
             )
 
@@ -113,7 +115,8 @@ def _rows_of(name: str, triggers: list[Trigger]) -> list[_Row]:
     for trigger in triggers:
         lead, is_step = trigger.lead if trigger.applies else None, trigger.is_step
         for edge in (*trigger.edges, *trigger.also) if is_step else filter(None, [lead]):
-            rows.setdefault((edge.reading, is_step), _Row(name, edge.reading, is_step))
+            for reading in filter(None, (edge.reading, edge.reading.reactive)):
+                rows.setdefault((reading, is_step), _Row(name, reading, is_step))
         if lead is None:
             continue
         if lead.room_pu < -_RESTLESS_PU:
