@@ -103,14 +103,22 @@ class ControlLogic:
         """The step that answers a reading beyond that edge: ±1, or 0 where it has no edge."""
         return self._first_steps[band, bound]
 
+    def undoing(self, band: int, bound: int) -> tuple[Ints, Ints]:
+        """The rows and bounds of the conditions on which a control takes that step back."""
+        control, step = self._rules[:, [_CONTROL, _STEP]].T
+        back = (control == self.control[band]) & (step == -self._first_steps[band, bound])
+        when = self._when[back.repeat(self._rules[:, _END] - self._rules[:, _FIRST])]
+        return self.rows[when[:, 0]], when[:, 1]
+
     def worst_shift(self, readings: Floats, effect: Floats) -> tuple[Floats, Floats]:
         """What the worst manner of reacting adds to a value, and its steps, for each case.
 
         `effect` is that of a step on the value: (control,), or (case, control).
         """
         steps = self.outcomes(readings)
-        shift = np.nan_to_num((steps * effect).sum(axis=2), nan=tuning.HUNTING_PU)
-        return shift.max(axis=0), steps[shift.argmax(axis=0), np.arange(len(readings))]
+        shift = (steps * effect).sum(axis=2)
+        worst = shift.argmax(axis=0), np.arange(len(readings))  # A NaN counts as the largest.
+        return np.nan_to_num(shift[worst], nan=tuning.HUNTING_PU), steps[worst]
 
     def outcomes(self, readings: Floats) -> Floats:
         """(manner, case, control): the final steps in each of `manners`."""

@@ -25,6 +25,7 @@ from dss_flexbound.core.arrays import Bools, Floats, Ints
 _FIRST_BATCH, _BATCH_VALUES = 4, 600_000
 _SETPOINT_SHARE = 0.01
 """Of their span: so small a change of the setpoints costs next to no range."""
+_NO_LIMIT_PU = 10.0
 _BROKEN_ROWS = 6
 """Solved followers that get a frontier at once, if steps after their own split break a limit."""
 
@@ -127,7 +128,8 @@ class Reactions:
         """Worse cases in which several controls only just step."""
         logic, near, found = self.logic, -3 * tuning.NEAR_PU, []
         step_pu = np.abs(logic.effect[:, cases.pairs.ids.row]).max(axis=0)
-        starts = cases[cases.excess + step_pu > near].one_for_each_follower()
+        is_near = (cases.excess + step_pu > near) & ~np.isnan(cases.steps).any(axis=1)
+        starts = cases[is_near].one_for_each_follower()
         # Rows that share their worst split and the effect of each step need only one search.
         ids = starts.pairs.ids
         effect = (logic.effect[:, ids.row].T / tuning.NEAR_PU).round()
@@ -187,7 +189,8 @@ class Reactions:
         corners = working.sample(np.repeat(ids.direction, moves.shape[1]), np.concatenate(moves))
         values = corners.values.reshape(*moves.shape[:2], -1)
         own = SIGN[ids.bound, None] * values[each, :, ids.row]
-        own = own - (self.limit - self.correction)[ids.at][:, None]
+        limit = np.minimum((self.limit - self.correction)[ids.at], _NO_LIMIT_PU)[:, None]
+        own = own - limit
         readings, effect = values[:, :, logic.rows], SIGN[ids.bound] * logic.effect[:, ids.row]
 
         is_temporary = self._problem.monitored.temporary_pu is not None
@@ -199,11 +202,12 @@ class Reactions:
             shift, steps = logic.worst_shift(there, effect.T.repeat(at.shape[1], axis=0))
             shift, steps = shift.reshape(at.shape), steps.reshape(*at.shape, -1)
             # Under a split, a phasor may grow with a tap's ratio, whatever the step does at rest.
-            grown = np.abs(steps * logic.tap_step).max(axis=2) * self.limit[ids.at][:, None]
+            grown = np.abs(steps * logic.tap_step).max(axis=2) * limit
             excess = between(own, at) + np.where(is_phasor, np.fmax(abs(shift), grown), shift)
             # With no step, the ordinary follower covers it, unless that has temporary limits.
             excess = np.where(steps.any(axis=2) | (is_temporary & ~is_phasor), excess, -1.0)
-            return excess, steps
+            hunts = np.isnan(steps).any(axis=2)
+            return np.where(hunts, tuning.HUNTING_PU, excess.clip(-1)), steps
 
         last, width = moves.shape[1] - 1, 1 / tuning.FRONTIER_POINTS
         grid = np.tile(np.arange(0, last + width / 2, width), (len(pairs), 1))
@@ -240,6 +244,7 @@ class Reactions:
         safe = np.maximum(np.where(bad > 0, reading[each, bad - 1], stair), edge)
         by_control = np.nan_to_num(steps[each, bad], nan=1.0) * effect.T
         can_stop = by_control[each, logic.control[pairs.band]] > by_control.max(axis=1).clip(0) / 2
+        can_stop |= (hunts := np.isnan(steps[each, bad]).any(axis=1))
         can_stop &= safe > SIGN[pairs.edge] * working.idle[logic.rows[pairs.band]]
         stop_kw = (band.value - safe) / np.maximum(
             band.dual,
@@ -250,7 +255,7 @@ class Reactions:
         law = self._problem.point.law
         by_setpoints = np.abs(rows.by_variable[:, : len(law.lower)]) @ (law.upper - law.lower)
         is_slight = worst < np.minimum(tuning.BINDS_PU, _SETPOINT_SHARE * by_setpoints)
-        cheaper = can_stop & (stop_kw * rows.by_range < worst) & ~is_slight
+        cheaper = can_stop & (hunts | (stop_kw * rows.by_range < worst)) & ~is_slight
         if suspects:
             suspects.clear(pairs, worst, values)
         move = between(moves, inside)[:, 0]

@@ -33,7 +33,7 @@ class Pairs(Columns):
     edge: Ints
 
     @staticmethod
-    def of(rows: Ints, direction: int, bound: int, band: int, edge: int) -> "Pairs":
+    def of(rows: Ints, direction: int, bound: Ints | int, band: int, edge: int) -> "Pairs":
         ids = FollowerIds.of(rows, direction, bound)
         return Pairs(ids, np.full(len(rows), band), np.full(len(rows), edge))
 
@@ -76,6 +76,11 @@ class Suspects:
         first = logic.first_step(band, edge)[:, None] * logic.effect[logic.control[band]]
         steps = np.nan_to_num(logic.outcomes(furthest.values[:, logic.rows]))
         for k in np.flatnonzero(passes | is_temporary):
+            # A control hunts where a split sets it off, and does most for the opposite step.
+            rows, bounds = logic.undoing(band[k], edge[k])
+            self.leading += [Pairs.of(rows, direction[k], bounds, band[k], edge[k])] * int(
+                passes[k]
+            )
             shifts = np.vstack([first[k], steps[:, k] @ logic.effect])
             for bound in range(2):
                 slack, harm = limit[:, direction[k], bound], (SIGN[bound] * shifts).max(axis=0)
@@ -94,7 +99,7 @@ class Suspects:
                     np.where(is_phasor, at_most, -np.inf),
                 )
                 rows = np.concatenate([np.argsort(-each)[:_LEADING] for each in rankings])
-                # The row that comes closest is traced in any case, as controls may hunt.
+                # The row that comes closest is traced in any case, as controls may hunt together.
                 closest = (np.arange(len(rows)) == 0) & passes[k] & (bound == 0)
                 key = int(direction[k]), bound, int(band[k]), int(edge[k])
                 self.leading.append(Pairs.of(rows[(at_most[rows] > 0) | closest], *key))

@@ -10,6 +10,7 @@ from dss_flexbound.core.arrays import Bools, Ints
 from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.core.model.controls import Control, ControlPosition
 from dss_flexbound.opendss.controls.direction import Direction, can_turn, directions
+from dss_flexbound.opendss.coverage.table import HELD_CONTROLS
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import note
 from dss_flexbound.opendss.syntax import array, edit_command, items, word
@@ -17,7 +18,7 @@ from dss_flexbound.opendss.syntax import array, edit_command, items, word
 _MECHANICAL_KINDS = ("RegControl", "CapControl")
 INVERTER_KINDS = ("InvControl", "ExpControl")
 _SWITCH_KINDS = ("SwtControl", "Fuse", "Recloser", "Relay")
-OTHER_KINDS = (*_SWITCH_KINDS, "StorageController", "GenDispatcher", "ESPVLControl", "UPFCControl")
+OTHER_KINDS = tuple(kind for kind in HELD_CONTROLS if kind not in INVERTER_KINDS)
 OFF, STATIC = -1, 0
 _BankState = tuple[list[int], list[bool]]
 """Its steps, and which conductors are closed."""

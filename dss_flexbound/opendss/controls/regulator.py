@@ -22,6 +22,8 @@ from dss_flexbound.opendss.controls.sensing import (
 from dss_flexbound.opendss.engines.engine import Engine
 
 _AT_END_PU = 1e-9
+_LEVEL_PU = 2e-3
+"""Phases this close may take turns under any split, so no range can stop short of that."""
 _ABOVE, _BELOW = 0, 1
 _TURN = Action(0, 0.0, 0.0)
 
@@ -194,7 +196,7 @@ class _Regulator:
                 ways = passing(readings[phase], bound, edge, highest=highest)
                 for k, lead in leads.items():
                     own = passing(readings[k], bound, edge, highest=highest)
-                    if all(way[0].room_pu > lead.room_pu for way in own):
+                    if lead.room_pu < max(min(way[0].room_pu for way in own), _LEVEL_PU):
                         ways += [(*way, lead) for way in own]
                     else:
                         found.append(Trigger(_TURN, (lead,), is_step=False))

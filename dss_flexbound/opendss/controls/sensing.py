@@ -237,6 +237,7 @@ class Sensors:
         weights = (mix * at_volts).conj() @ wiring.admittance[own]
         weights[own] += mix * at_amps.conj()
         row = self._rows(weights[None], wiring.nodes.ravel())
+        span_kva /= reported_scale(self._engine)
         unit_kva = max(span_kva, abs(np.vdot(at_amps, at_volts)) / 4e3, 1.0) / _POWER_SWING
         kva_per_amp = self.sizes(self.voltages(wiring.nodes[0])).sum() / 1e3
         unit = 1e3 * abs(mix) * self.widened(unit_kva, element, kva_per_amp)
