@@ -12,6 +12,7 @@ import click
 
 from dss_flexbound.cli.flags import FILE, click_type, feeder_argument, json_flag
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.io.output import create_file
 from dss_flexbound.core.settings.keywords import EngineName
 
 
@@ -104,6 +105,5 @@ def _save(text: str, wanted: Path | None, feeder: Path) -> Path | None:
 
 
 def _create(path: Path, text: str) -> Path:
-    with path.open("x", encoding="utf-8", errors="surrogateescape") as file:
-        file.write(text)
+    create_file(path, text.encode("utf-8", "surrogateescape"))
     return path

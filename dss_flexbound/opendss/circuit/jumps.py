@@ -6,8 +6,9 @@ on either side, and each watched value is judged by the worse of the two.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.monitored import Monitored
 from dss_flexbound.core.model.network import Branches
 from dss_flexbound.core.model.plant import Flow
+from dss_flexbound.opendss.devices.element import read_devices
 from dss_flexbound.opendss.engines.engine import Engine
-from dss_flexbound.opendss.network.layout import branch_pu
+from dss_flexbound.opendss.network.layout import Layout, branch_pu
+from dss_flexbound.opendss.notes import listed
 
 _EDGES = ("Vminpu", "Vmaxpu")
 _LEAST_JUMP = 1e-5
@@ -67,6 +70,21 @@ class Cycles:
                     return _worse([self._side(solve, each) for each in shift_pu], monitored)
             raise
 
+    def cause(self) -> str:
+        """Of a failure to converge, if that is a cycle at a jump; and else nothing."""
+        for shift_pu in self._shifts(acting=True):
+            with suppress(ConvergenceError):
+                for each in shift_pu:
+                    with self._shifted(each) as edges_pu:
+                        self._iterate()
+                places = [f"the {key} of {name}" for name, key, _ in edges_pu]
+                return (
+                    "The operating point has no steady state, though the feeder has not collapsed. "
+                    f"The power jumps at {listed(places)}, and takes the voltage back across it. "
+                    "Widen the band from Vminpu to Vmaxpu there, or choose another model."
+                )
+        return ""
+
     def _shifts(self, acting: bool) -> Iterator[Floats]:
         """(up or down, device, edge): moves of the edges that keep each device on one side."""
         branches, jumps = self._branches, jumping(self._branches)
@@ -101,7 +119,10 @@ class Cycles:
 
     def _side(self, solve: Callable[[], Flow], shift_pu: Floats) -> Flow:
         """Beyond an edge, a device's impedance depends on that edge: extrapolate to no shift."""
-        near, far = (self._shifted(solve, share * shift_pu) for share in (1, 1 + _FURTHER))
+        with self._shifted(shift_pu) as edges_pu:
+            near = replace(solve(), edges_pu=edges_pu)
+        with self._shifted((1 + _FURTHER) * shift_pu):
+            far = solve()
         volts = near.volts - (far.volts - near.volts) / _FURTHER
         change_pu = branch_pu(self._branches, volts) - branch_pu(self._branches, near.volts)
         if np.abs(change_pu).max() > np.abs(shift_pu).max():  # Something else stepped in between.
@@ -109,7 +130,8 @@ class Cycles:
         values = near.values - (far.values - near.values) / _FURTHER
         return replace(near, values=values, volts=volts)
 
-    def _shifted(self, solve: Callable[[], Flow], shift_pu: Floats) -> Flow:
+    @contextmanager
+    def _shifted(self, shift_pu: Floats) -> Iterator[tuple[tuple[str, str, float], ...]]:
         branches, edit, edges_pu = self._branches, self._engine.edit, []
         with ExitStack() as undo:
             for device, edge in zip(*np.nonzero(shift_pu), strict=True):
@@ -118,7 +140,18 @@ class Cycles:
                 moved_pu = own_pu + float(shift_pu[device, edge])
                 edges_pu.append((self._devices[device], _EDGES[edge], moved_pu))
                 edit(*edges_pu[-1])
-            return replace(solve(), edges_pu=tuple(edges_pu))
+            yield tuple(edges_pu)
+
+
+def cycle_failure(engine: Engine) -> str:
+    """After a solve that did not converge: what to tell the user, if a jump is the cause."""
+    with suppress(ConvergenceError):
+        engine.solve(controls=False)
+        return ""  # It was the controls that did not settle.
+    nodes = engine.node_names()
+    layout = Layout(nodes, np.ones(len(nodes), dtype=bool), read_devices(engine), ())
+    names = [device.name for device in layout.devices]
+    return Cycles(engine, layout.branches, names, partial(engine.solve, controls=False)).cause()
 
 
 def _worse(sides: Sequence[Flow], monitored: Monitored) -> Flow:
