@@ -71,7 +71,8 @@ def _widest(attempt: Attempt, setting: Setting) -> tuple[Claim, Decision]:
     if best is None:
         raise obstacle
     claim, decision = best
-    if best is untrimmed and claim.prover.recentres:
+    # The theorem does not exclude second solutions, so a range with jumps stays as it was checked.
+    if best is untrimmed and claim.prover.recentres and not attempt.working.second_solutions.exist:
         return claim, _regrown(claim, decision, attempt.best.decision, setting)
     return best
 
