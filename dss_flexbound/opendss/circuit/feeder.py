@@ -22,6 +22,7 @@ from dss_flexbound.opendss.circuit import clock, signals, solution
 from dss_flexbound.opendss.circuit.added_pv import pv_at_penetration
 from dss_flexbound.opendss.circuit.inventory import NO_RESOURCE
 from dss_flexbound.opendss.circuit.islands import cut_off_elements, has_live_island, leaving_out
+from dss_flexbound.opendss.circuit.jumps import cycle_failure
 from dss_flexbound.opendss.circuit.live import LiveState
 from dss_flexbound.opendss.circuit.operating_point import OperatingPointReader
 from dss_flexbound.opendss.circuit.plant import HeldCircuit
@@ -373,6 +374,8 @@ class Feeder:
                 ) from error
             if not (self._private and self._leave_out_islands()):
                 if not (on_delta := without_solution(engine)):
+                    if cause := cycle_failure(engine):
+                        raise ConvergenceError(cause) from error
                     raise
                 commands, notes = as_delta(engine, on_delta)
                 if not (self._private and commands):
