@@ -179,13 +179,13 @@ class Draft:
         if not self._has_clock:
             self._has_clock = True
             self.set(series=self.one("daily", "daily", "daily", "yearly", "duty"))
-            series, hour = self.feeder.series, self.one(3, 9, 12, 12.5, 18, 18.25)
+            series, hour = self.feeder.series, self.one(3, 9, 12, 12.4, 18, 18.25)
             self.edit(self.load(), f"{series}={self.shape(0.6, 1.05)}")
             if self.rng.random() < 0.65:
                 self.options["hour"] = hour
             else:
                 mode = self.one(series, series, f"time LoadShapeClass={series}")
-                start = self.one(f"Hour={hour - 2:.0f} Sec=0", f"Time=({hour - 2:.0f}, 900)")
+                start = self.one(f"Hour={hour - 2:.0f} Sec=300", f"Time=({hour - 2:.0f}, 900)")
                 step = self.one("StepSize=1h", "StepSize=30m", "h=900")
                 self.add("settings", f"Set Mode={mode}", f"Set {step} Number=2 {start}")
         return self.feeder.series
@@ -273,7 +273,7 @@ def line_by_geometry(d):
         ("CNCable", "CNData", f"k=13 DiaStrand=0.16 GMRStrand=0.06 RStrand=3 {insulation}"),
         ("TSCable", "TSData", f"DiaShield=2.9 TapeLayer=0.02 TapeLap=20 {insulation}"),
     )
-    name, height = d.new(kind, wire, own), 9 if one == "Wire" else -1
+    name, height = d.new(kind, wire, own, "Seasons=1 Ratings=[1e6]"), 9 if one == "Wire" else -1
     spacing = d.new("LineSpacing", f"NConds=3 NPhases=3 X=[-1 0 1.2] H={[height] * 3} Units=m")
     each = " ".join(f"Cond={k} {one}={name} X={k / 2} H={height} Units=m" for k in (1, 2, 3))
     spaced = f"Spacing={spacing} {one}s=[{name} {name} {name}]"
