@@ -60,7 +60,7 @@ class Draft:
         self.rng, self.feeder, self.options = rng, feeder, options
         self.size_kw = PHASE_KW[feeder.kv]
         self.base_ohm = 1e3 * feeder.kv**2 / 3 / self.size_kw
-        self._has_clock, self._count = False, 0
+        self.has_clock, self._count = False, 0
 
     def between(self, low, high):
         return between(self.rng, low, high)
@@ -176,8 +176,8 @@ class Draft:
 
     def clock(self):
         """Study the feeder at some hour, and return the property that names a shape there."""
-        if not self._has_clock:
-            self._has_clock = True
+        if not self.has_clock:
+            self.has_clock = True
             self.set(series=self.one("daily", "daily", "daily", "yearly", "duty"))
             series, hour = self.feeder.series, self.one(3, 9, 12, 12.4, 18, 18.25)
             self.edit(self.load(), f"{series}={self.shape(0.6, 1.05)}")
@@ -476,14 +476,6 @@ def converter(d):
     at, volts = f"Bus1={d.line().end}.1 Phases=1", 1e3 * d.feeder.kv / math.sqrt(3)
     name = d.new("VCCS", at, f"PRated={300 * d.size_kw} VRated={volts:.8g} Ppct=80")
     d.add("held", f"VCCS.{name}")
-
-
-@feature(1)
-def grid_forming(d):
-    kind, own = d.one(("Storage", "kWRated=1 kWhRated=9 kW=0.5"), ("PVSystem", "Pmpp=1"))
-    at = f"Bus1={d.line().end} Phases=3 Conn=delta kV={d.feeder.kv} kVA={d.size_kw / 50}"
-    name = d.new(kind, at, own, "ControlMode=GFM", d.one("", "AmpLimit=50 AmpLimitGain=0.5"))
-    d.add("held", f"{kind}.{name}")
 
 
 # Loads
@@ -895,6 +887,16 @@ def protection(d):
 def meters(d):
     at = f"Element={d.line().name} Terminal=1"
     d.new(*d.one(("Monitor", at, "Mode=1"), ("EnergyMeter", at), ("Sensor", at, "kVBase=1")))
+
+
+@feature(1)
+def grid_forming(d):
+    if d.has_clock:  # A time series can take it out of that mode.
+        return
+    kind, own = d.one(("Storage", "kWRated=1 kWhRated=9 kW=0.5"), ("PVSystem", "Pmpp=1"))
+    at = f"Bus1={d.line().end} Phases=3 Conn=delta kV={d.feeder.kv} kVA={d.size_kw / 50}"
+    name = d.new(kind, at, own, "ControlMode=GFM", d.one("", "AmpLimit=50 AmpLimitGain=0.5"))
+    d.add("held", f"{kind}.{name}")
 
 
 # Any element
