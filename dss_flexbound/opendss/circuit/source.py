@@ -151,10 +151,10 @@ class Source:
         wiring, names = engine.wiring(self.name), engine.node_names()
         (sequence,) = engine.properties(self.name, "sequence")
         is_wye = wiring.phases == 3 and (wiring.nodes[1] == GROUND).all()
-        if not is_wye or not sequence.lower().startswith("p"):
+        if not is_wye or shapes_of(engine, self.name) or not sequence.lower().startswith("p"):
             raise InputError(
                 f"{self.name} cannot take three unequal voltages. That needs three phases in "
-                "positive sequence, and a second terminal on ground."
+                "positive sequence, a second terminal on ground, and no shape."
             )
         turn = cmath.rect(1, math.radians(self._number("angle")) - cmath.phase(positive))
         rest_volts = (phasors_pu - positive * BALANCED) * turn * self._phase_volts()

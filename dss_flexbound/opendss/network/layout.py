@@ -69,10 +69,6 @@ class Layout:
         self._tabulate_branches([ends_of[device.name] for device in self.devices])
         self._tabulate_primitives()
 
-    @property
-    def _branches(self) -> Branches:
-        return self.branches
-
     def read_primitives(self, engine: Engine) -> Complexes:
         return np.concatenate([engine.primitives(kind, at) for kind, at in self._positions])
 

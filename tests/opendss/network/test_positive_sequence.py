@@ -126,6 +126,18 @@ def test_the_replay_of_a_violation_shows_it_in_plain_opendss(twins):
     assert 1.055 < voltages_pu(dss)["tip.1"] == pytest.approx(verdict.findings[0].worst, abs=1e-5)
 
 
+def test_a_capacitor_sees_the_kvar_of_all_three_phases(write_script):
+    bank = """
+new capacitor.c bus1=tip {wired} kvar={kvar} states=[0]
+new capcontrol.c capacitor=c element=line.near type=kvar onsetting=330 offsetting=-4000
+"""
+    options = {"controls": "live", "setpoints": "unity", "load_flex": 0.9}
+    scripts = [write_script(model(phases, bank), f"{phases}.dss") for phases in (3, 1)]
+    whole, reduced = (dss_flexbound.solve(each, **options) for each in scripts)
+    assert "CapControl.c" in {each.name for each in whole.binding}
+    assert figures(reduced) == pytest.approx(figures(whole), rel=5e-3)
+
+
 def test_envelopes_are_the_twins(twins, table):
     whole, reduced = (
         dss_flexbound.envelopes(each, resources=table, hours=(1, 1.5)) for each in twins
