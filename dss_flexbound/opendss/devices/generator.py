@@ -56,24 +56,22 @@ class Generators(InverterGroup):
         super().__init__(hold, positions, span)
         self._own_kw, self._own_kvar, self._own_pf = self._numbers("kW", "kvar", "pf")
         self.kva, self._max_kvar, self._min_kvar = self._numbers("kVA", "maxkvar", "minkvar")
-        wiring = [self._engine.properties(name, "conn", "phases") for name in self.names]
-        # The engine divides a delta's admittance by 3 even where it has a single phase.
-        self._per_drawn = np.array([-3 if each == ["delta", "1"] else -1 for each in wiring])
+        self._per_drawn = self._injected_per_drawn()
         own_kva = self._injected_kva(hold.drawn_kva)
         self._fuel_kwh = _fuel(self._engine, self.names)[1]
         # Only its currents show that the engine has stopped one; its nominal power stays.
         self._dry = np.isfinite(self._fuel_kwh) & (own_kva != 0)
-        self._dry[self._dry] = [
-            abs(self._engine.drawn_kva(self.names[k])) < _LEAST_GAIN * abs(own_kva[k])
-            for k in np.flatnonzero(self._dry)
-        ]
-        own_kva = own_kva * ~self._dry
+        for k in np.flatnonzero(self._dry):
+            drawn_kva = self._engine.drawn_kva(self.names[k])
+            self._dry[k] = abs(drawn_kva) < _LEAST_GAIN * abs(own_kva[k])
+        self._fuel_kwh[self._dry] = 0.0
         self.rated_kw = self.kva
         self.p_kw, self.q_kvar = own_kva.real, own_kva.imag
         self._gamma = self.q_kvar / np.where(self.p_kw > 0, self.p_kw, np.inf)
         self._idle_kvar = self.q_kvar * (self.p_kw <= 0)
         self._kw, self._written_kva = self.p_kw, own_kva
         self._kvar: Floats | float = OWN
+        self._refuse_bases(np.array([*map(self._breaks_its_law, range(len(self.names)))]))
 
     @classmethod
     def dependence(
@@ -139,7 +137,10 @@ class Generators(InverterGroup):
     def prepare(self) -> bool:
         (one, kva_at_one), (two, kva_at_two) = self._probe(_PROBE_KW), self._probe(2 * _PROBE_KW)
         gain = (two - one) / _PROBE_KW
-        self._movable = (gain.real > _LEAST_GAIN) & ~self._dry
+        # One at rest shows a wrong base only as a gain of 3 that no multiplier explains.
+        per_multiplier = gain.real / (float(self._engine.command("get genmult")) or math.inf)
+        self._refuse_bases((self.p_kw == 0) & np.isclose(per_multiplier, 3, rtol=1e-4))
+        self._movable = gain.real > _LEAST_GAIN
         has_kvar = self._movable & (np.abs(gain.imag) > _LEAST_GAIN)
         self._kw_gain = np.where(self._movable, gain.real, np.inf)
         self._kvar_gain = np.where(has_kvar, gain.imag, np.inf)
@@ -150,9 +151,12 @@ class Generators(InverterGroup):
         self._starts = self._movable & (self.p_kw == 0) & (self.q_kvar == 0)
         gamma = np.array([*map(kvar_per_kw, self._own_pf)]) * gain.imag / self._kw_gain
         self._gamma = np.where(self._starts, gamma, self._gamma)
+        # The engine stops one with an empty tank at its next step, so both powers are set to 0.
+        self._empty = self._dry | (self._movable & (self._fuel_kwh == 0))
+        self._gamma, self._idle_kvar = np.multiply([self._gamma, self._idle_kvar], ~self._empty)
         self.restore()
-        self.notes = note_where(_STUCK, self.names, ~self._movable & ~self._dry, "left_out")
-        self.notes += note_where(_NO_FUEL, self.names, self._dry, "left_out")
+        self.notes = note_where(_STUCK, self.names, ~self._movable & ~self._empty, "left_out")
+        self.notes += note_where(_NO_FUEL, self.names, self._empty, "left_out")
 
         # Unless the model gives them, kVA follows kW, and the kvar limits are twice the kvar.
         self._rated = has_kvar & (kva_at_one == kva_at_two)
@@ -164,9 +168,9 @@ class Generators(InverterGroup):
         self._most_kw = np.where(self._rated, self.kva * math.sqrt(1 - reserve**2), np.inf)
         kept_kw = np.minimum(self.p_kw, self._most_kw) if reserve else self.p_kw
         self.curtailed_kw = float((self.p_kw - kept_kw).sum())
-        fuel_kw = np.where(self._movable, self._fuel_kw(self._hold.duration_s), np.inf)
-        short = fuel_kw < kept_kw * (1 - 1e-9)
-        self.notes += note_where(_LOW_FUEL, self.names, short, "setpoints")
+        fuel_kw = np.where(self._movable | self._dry, self._fuel_kw(self._hold.duration_s), np.inf)
+        short = self._empty | (fuel_kw < kept_kw * (1 - 1e-9))
+        self.notes += note_where(_LOW_FUEL, self.names, short & ~self._empty, "setpoints")
         self._most_kw = np.minimum(self._most_kw, fuel_kw)
         kept_kw = np.where(short, fuel_kw, kept_kw)
         self.p_kw, self.q_kvar = kept_kw, self._idle_kvar + self._gamma * kept_kw
@@ -184,7 +188,7 @@ class Generators(InverterGroup):
         """One without kVA to spare keeps its power factor, and moves only as far as that fits."""
         spare = self._rated & (self.kva > resources.p_max_kw * (1 + 1e-9))
         no_spare = self._movable & ~spare & (options.setpoints == "optimal")
-        own = ~self._movable | no_spare | (options.setpoints == "model")
+        own = ~self._movable | self._empty | no_spare | (options.setpoints == "model")
         is_q = ~self._movable | ((self.p_kw <= 0) & ~self._starts)
         setpoints = np.where(is_q, self.q_kvar, self._gamma)
         most_kw = most_kw_as_set(setpoints, is_q, self.kva, self.kva).clip(self.p_kw)
@@ -253,6 +257,18 @@ class Generators(InverterGroup):
         settings: Settings = {"pf": 1, "kW": kw, "kvar": kw}
         self._engine.commands([edit_command(name, settings) for name in self.names])
         return self._injected_kva(self._hold.read_drawn_kva()), self._numbers("kVA")[0]
+
+    def _breaks_its_law(self, k: int) -> bool:
+        """Whether a running one with one phase is within its band, yet off its nominal power."""
+        engine, name = self._engine, self.names[k]
+        keys = "phases", "model", "kV", "Vminpu", "Vmaxpu"
+        phases, model, kv, low_pu, high_pu = map(float, engine.properties(name, *keys))
+        nominal_kva = abs(self._written_kva[k])
+        if phases != 1 or model == 2 or self._dry[k] or not nominal_kva:
+            return False
+        kva, amps = abs(engine.drawn_kva(name)), abs(engine.amps(name)[0])
+        is_within = low_pu + 1e-4 < kva / (amps * kv or math.inf) < high_pu - 1e-4
+        return bool(is_within and abs(kva / nominal_kva - 1) > 1e-3)
 
     def _injected_kva(self, drawn_kva: Complexes) -> Complexes:
         return np.round(self._per_drawn * drawn_kva[self.span], 9)

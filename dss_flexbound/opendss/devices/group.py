@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dss_flexbound.core.arrays import Bools, Complexes, Floats
+from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.model.curves import OwnCurves
 from dss_flexbound.core.model.resources import Driver, Inverters, Resources
 from dss_flexbound.core.model.uncertainty import Extremes
@@ -19,6 +20,7 @@ from dss_flexbound.opendss.devices.dependence import VOLTAGE_SOURCE, Dependence,
 from dss_flexbound.opendss.devices.own_setting import pf_max_kvar
 from dss_flexbound.opendss.devices.vehicle import Chargers
 from dss_flexbound.opendss.engines.engine import Engine
+from dss_flexbound.opendss.notes import listed
 from dss_flexbound.opendss.syntax import Settings
 
 OWN = np.inf
@@ -259,6 +261,20 @@ class InverterGroup(DeviceGroup):
             keeps_setting=own & self.obeys_limits,
             rated_kw=tuple(np.minimum(self.rated_kw, self.kva).tolist()),
         )
+
+    def _injected_per_drawn(self) -> Floats:
+        """The engine divides a delta's admittance by 3 even where it has a single phase."""
+        wiring = [self._engine.properties(name, "conn", "phases") for name in self.names]
+        return np.array([-3.0 if each == ["delta", "1"] else -1.0 for each in wiring])
+
+    def _refuse_bases(self, is_off: Bools) -> None:
+        """Storage and generators whose voltage base the engine has left √3 off their kV."""
+        if names := [self.names[k] for k in np.flatnonzero(is_off)]:
+            raise InputError(
+                f"OpenDSS takes another voltage than kV for {listed(names)}, and so gives another "
+                "power than is asked. It does not work that out again when `phases` changes. "
+                "Write `kV` after `phases`."
+            )
 
     @contextmanager
     def _limits_lifted(self, limits_kvar: Floats, pf_priority: Bools) -> Iterator[None]:

@@ -81,6 +81,9 @@ class Storages(InverterGroup):
 
     def prepare(self) -> bool:
         """Cut back each present power that cannot be held."""
+        if self.kind not in (cache := self._hold.cache):
+            cache[self.kind] = self._admittance_share()
+        self._refuse_bases(np.isclose(cache[self.kind][:, None], [3, 1 / 3], rtol=1e-3).any(axis=1))
         p_kw = np.clip(self.p_kw, self.p_min_kw, self.p_max_kw)
         eased = ~_close(p_kw, self.p_kw, 1e-5, 1e-6)
         if eased.any():
@@ -167,6 +170,14 @@ class Storages(InverterGroup):
                 edit(name, "DispMode", "external")
             edit(name, "kW", float(p_kw[k]) or _LEAST_KW)
         self._kw = p_kw
+
+    def _admittance_share(self) -> Floats:
+        """While it discharges, its admittance is that of `kWRated` at its voltage base."""
+        self._set_kw(1e-3 * self.rated_kw)
+        drawn_kw = self._hold.read_drawn_kva().real[self.span]
+        self._set_kw(self._resting_kw)
+        self._engine.admittance()
+        return drawn_kw * self._injected_per_drawn() / self.rated_kw.clip(_LEAST_KW)
 
     def _probe(self, faint_kw: Floats, pf_priority: Bools) -> tuple[Floats, Bools]:
         """The model's own setpoints, and which of them are kvar and not kvar per kW."""

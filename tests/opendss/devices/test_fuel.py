@@ -26,6 +26,13 @@ def test_one_that_the_engine_has_stopped_offers_nothing(write_script, engine_nam
     assert any("out of fuel" in each.text for each in result.terms)
 
 
+def test_an_empty_tank_gives_no_reactive_power(write_script, engine_name):
+    path = write_script(script(f"{DIESEL}~ kva=400 %fuel=5"))
+    result = solve(path, generators=["diesel"], mode="q", v_min_pu=0.995, engine=engine_name)
+    assert (diesel(result).p_max_kw, diesel(result).setpoint) == (0, 0)
+    assert result.dp_minus_kw > -80
+
+
 def test_the_fuel_must_last_for_the_duration(write_script, engine_name):
     path = write_script(script(DIESEL))
     for hours, kw in ((2, 250), (4, 150)):

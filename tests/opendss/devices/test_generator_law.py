@@ -3,7 +3,7 @@
 import pytest
 from opendss.circuits import engine, script, send, solved_pu, total_kva
 
-from dss_flexbound import export_setpoints, solve
+from dss_flexbound import InputError, export_setpoints, solve
 
 IDLE = """
 new loadshape.day npts=2 interval=12 mult=[0.8 0.8] qmult=[0.4 0.4]
@@ -27,3 +27,14 @@ def test_one_that_starts_takes_up_its_power_factor(write_script, tmp_path, engin
     kw, kvar = total_kva(dss, "Generator.g")
     assert kvar / kw == pytest.approx(result.resources[0].setpoint, abs=1e-4)
     assert abs(kvar / kw) > 0.1
+
+
+@pytest.mark.parametrize("kind", ["Generator.n kw=90 pf=1", "Storage.n kwrated=90 kwhrated=900"])
+@pytest.mark.parametrize("wiring", ["bus1=b.2 kv=7.2", "bus1=b.2.3 kv=12.47 conn=delta"])
+def test_kv_before_phases_is_refused(write_script, engine_name, kind, wiring):
+    """A multiplier of 3 gives a generator the same admittance, and is no fault."""
+    options = {"generators": ["n"] * ("Gen" in kind), "engine": engine_name}
+    with pytest.raises(InputError, match=f"{kind.split()[0]}.*`kV` after `phases`"):
+        solve(write_script(script(f"new {kind} {wiring} phases=1")), **options)
+    result = solve(write_script(script(f"new {kind} phases=1 {wiring}\nset genmult=3")), **options)
+    assert result.resources[0].p_max_kw == pytest.approx(270 if "Gen" in kind else 90)
