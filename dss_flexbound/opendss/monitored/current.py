@@ -87,7 +87,7 @@ class _Rated(NamedTuple):
     """At such an end, the same for the difference between the two."""
 
     def only(self, rows: Bools | Ints) -> "_Rated":
-        return _Rated(*(column[rows] for column in self))
+        return _Rated._make(column[rows] for column in self)
 
     @staticmethod
     def joined(parts: Sequence["_Rated"]) -> "_Rated":
@@ -186,12 +186,12 @@ class Currents(Reader):
 
     def _read_again(self, elements: list[int], ratings: str) -> _Rated:
         found = [self._engine.wiring(self._names[k]) for k in elements]
-        wirings = Wirings(
-            [self._names[k] for k in elements],
-            *np.array([(each.phases, each.nodes.shape[1], each.nodes.size) for each in found]).T,
-            np.concatenate([each.nodes.ravel() for each in found]),
-            np.concatenate([each.admittance.ravel(order="F") for each in found]),
-        )
+        counts = [(each.phases, each.nodes.shape[1], each.nodes.size) for each in found]
+        phases, conductors, sizes = np.array(counts).T
+        nodes = np.concatenate([each.nodes.ravel() for each in found])
+        admittance = np.concatenate([each.admittance.ravel(order="F") for each in found])
+        names = [self._names[k] for k in elements]
+        wirings = Wirings(names, phases, conductors, sizes, nodes, admittance)
         return self._rate(wirings, ratings)[0]
 
     def _rate(
