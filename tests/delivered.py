@@ -6,6 +6,7 @@ capacitors starts from the positions that the script leaves, as an interval does
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
@@ -74,7 +75,7 @@ class ScriptedCircuit(Circuit):
             self.run(f"Set Mode={self.feeder.series}\n{static}")
             self.run(f"Set Number=1 StepSize={_STEP_S} Hour={hour:.0f} Sec={seconds}\nSolve")
         elif solution.Mode():  # In `time` mode, the clock is a step ahead of the last solve.
-            self.run(f"{static}\nSet Number=1 StepSize=0\nSolve")
+            self.run(f"{static}\nSet Number=1 StepSize={_STEP_S}\nSolve")
         if script is None:
             self.run(f"{static}\nSet Tolerance=1e-9 MaxIterations=100 Algorithm=normal")
             self._curtail()
@@ -262,17 +263,15 @@ class ScriptedCircuit(Circuit):
         if kw is None or kw == _STOPPED_KW:
             self.run(f"Edit {name} %Pmpp={percent} Irradiance={irradiance * (kw is None)}")
             return
-        self.run(f"Edit {name} %Pmpp={100 * kw / pmpp_kw} Irradiance=99")
+        self.run(f"Edit {name} %Pmpp={100 * kw / pmpp_kw}")
         if not self._ignores_caps:
             self.run(f"Edit {name} Irradiance={irradiance * max(2 * kw / pv.sun_kw, 1)}")
             return
-        self.run(f"Edit {name} %CutOut=0")
-        sun_kw = pv.sun_kw
-        while abs(sun_kw - max(kw, LEAST_KW)) > 1e-7 * pv.kva or irradiance == 99:
-            irradiance *= max(kw, LEAST_KW) / sun_kw
-            self.run(f"Edit {name} Irradiance={irradiance}")
-            sun_kw = self._sun(name)[1]
-        self.run(f"Edit {name} Irradiance={irradiance}")
+        for _ in range(50):  # The efficiency depends on the output.
+            self.run(f"Edit {name} %CutOut=0 Irradiance={irradiance}")
+            if abs((sun_kw := self._sun(name)[1]) - kw) < 1e-7 * pv.kva:
+                break
+            irradiance *= kw / sun_kw
 
     def is_uncapped(self, k):
         """Whether the script has left a PV system's `%Pmpp` as it was at the operating point."""
@@ -395,6 +394,19 @@ class DeliveredJudge(Judge):
         self.circuit.dss = new_engine()
         self.circuit.load(script)
         self._is_exported, self._overshoot, self.taken_share = True, 0.0, 0.0
+
+    def _errors_alone(self):
+        """An inverter control that a range holds is one of the model's own settings too."""
+        circuit, found = self.circuit, super()._errors_alone()
+        others = [n for n in self.feeder.resting if not n.lower().startswith(_INVERTER_CONTROLS)]
+        if len(others) < len(self.feeder.resting):
+            circuit.feeder = replace(self.feeder, resting=tuple(others))
+            circuit.load()
+            with suppress(NoSteadyState):
+                found += super()._errors_alone()
+            circuit.feeder = self.feeder
+            circuit.load()
+        return found
 
     def _can_jump(self):
         return any(load.model not in (1, 2, 5) and not load.wide for load in self.feeder.loads)

@@ -26,6 +26,7 @@ from tiny_feeders import (
 FEATURES = {}
 """Each with its weight in the draw. They are applied in this order, so devices come first."""
 _MOST_DEVICES = 6
+_CONTROLS = "Control|Dispatcher|Fuse|Recloser|Relay"
 _DATA = (
     *("LoadShape", "TShape", "PriceShape", "GrowthShape", "XYCurve", "TCC_Curve", "LineCode"),
     *("WireData", "CNData", "TSData", "LineSpacing", "LineGeometry", "XfmrCode"),
@@ -798,7 +799,7 @@ def inverter_control(d):
     name = d.new("InvControl", listed, rule, _exactly(d))
     if d.rng.random() < 0.15:
         pace = d.one(
-            "RateOfChangeMode=LPF LPFTau=1e-3", "RateOfChangeMode=RiseFall RiseFallLimit=9"
+            "RateOfChangeMode=LPF LPFTau=1e-6", "RateOfChangeMode=RiseFall RiseFallLimit=1e6"
         )
         d.edit(f"InvControl.{name}", d.one(pace, pace, "ControlModel=1"))
         d.add("held", f"InvControl.{name}")
@@ -947,7 +948,10 @@ def solver_settings(d):
 @feature(3)
 def control_mode(d):
     d.one(d.regulator, d.capacitor)()
-    d.add("settings", f"Set ControlMode={d.one('time', 'event', 'multirate', 'off', 'static')}")
+    mode = d.one("time", "event", "multirate", "off", "static")
+    d.add("settings", f"Set ControlMode={mode}")
+    if mode == "off":  # Then no control has a reaction to be followed.
+        d.set(held=tuple(name for name in d.feeder.held if not re.search(_CONTROLS, name)))
 
 
 @feature(1)
