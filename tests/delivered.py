@@ -75,7 +75,7 @@ class ScriptedCircuit(Circuit):
             self.run(f"Set Mode={self.feeder.series}\n{static}")
             self.run(f"Set Number=1 StepSize={_STEP_S} Hour={hour:.0f} Sec={seconds}\nSolve")
         elif solution.Mode():  # In `time` mode, the clock is a step ahead of the last solve.
-            self.run(f"{static}\nSet Number=1 StepSize={_STEP_S}\nSolve")
+            self.run(f"{static}\nSet Number=1 StepSize={_STEP_S} SampleEnergyMeters=no\nSolve")
         if script is None:
             self.run(f"{static}\nSet Tolerance=1e-9 MaxIterations=100 Algorithm=normal")
             self._curtail()
