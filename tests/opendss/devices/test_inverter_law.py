@@ -195,13 +195,14 @@ def test_a_live_circuit_keeps_its_settings(engine_name, kind):
 
 def test_an_inverter_between_two_phases_has_a_range_short_of_its_vminpu(write_script):
     """Below `vminpu`, OpenDSS leaves it a third of its power, and that holds the voltage there."""
-    body = """new load.l bus1=b.2.3 phases=1 conn=delta kv=12.47 kw=1650 pf=1 vminpu=0.7
-        new PVSystem.i bus1=b.2.3 phases=1 conn=delta kv=12.47 Pmpp=1500 kVA=1500 vminpu=0.96"""
-    result = solve(write_script(script(body, pu=1.02)), setpoints="unity", load_flex=0.1)
-    assert (result.status, result.dp_plus_kw) == ("secure", pytest.approx(165))
-    assert result.dp_minus_kw < -900
+    body = """new line.spur bus1=b bus2=c r1=5 x1=1 r0=5 x0=1 c1=0 c0=0 length=1
+        new load.l bus1=c.2.3 phases=1 conn=delta kv=12.47 kw=800 pf=1 vminpu=0.7
+        new PVSystem.i bus1=c.2.3 phases=1 conn=delta kv=12.47 Pmpp=700 kVA=700 vminpu=0.96"""
+    result = solve(write_script(script(body, pu=1.02)), setpoints="unity")
+    assert (result.status, result.dp_plus_kw) == ("secure", pytest.approx(160))
+    assert result.dp_minus_kw < -300
     dss = engine(body, pu=1.02)
-    for pv_kw, load_kw in 2 * [(1500, 1485), (1665 + result.dp_minus_kw, 1815)]:
-        send(dss, f"edit PVSystem.i %Pmpp={pv_kw / 15}\nedit load.l kw={load_kw}")
-        assert min(solved_pu(dss, ["b.2", "b.3"])) > 0.95 - 1e-4
+    for pv_kw, load_kw in 2 * [(700, 640), (860 + result.dp_minus_kw, 960)]:
+        send(dss, f"edit PVSystem.i %Pmpp={pv_kw / 7}\nedit load.l kw={load_kw}")
+        assert min(solved_pu(dss, ["c.2", "c.3"])) > 0.95 - 1e-4
         assert total_kva(dss, "PVSystem.i")[0] == pytest.approx(-pv_kw)
