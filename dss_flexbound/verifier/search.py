@@ -91,6 +91,8 @@ class _Follower:
         self._circuit, self._trials, self._bound = circuit, trials, bound
         self._splits, self._uncertainty = trials.splits, trials.uncertainty
         self._sign, self._excess = bound.sign, bound.excess
+        self._climbed: dict[tuple[bytes, int], Trial] = {}
+        """Where a climb from a split ended, for a row. With few devices, many starts recur."""
         self.applies = trials.splits.direction in bound.directions
 
     @property
@@ -196,11 +198,17 @@ class _Follower:
 
     def _frank_wolfe(self, row: int, best: Trial) -> Trial:
         """Linearise again and take a step, until the row's excess stops rising."""
+        passed = []
         for _ in range(tuning.MOST_STEPS):
+            if (key := (best.key, row)) in self._climbed:
+                best = max(best, self._climbed[key], key=lambda each: self._excess(each)[row])
+                break
+            passed.append(key)
             trial = self._step(row, best, self._slopes(best))
             if self._excess(trial)[row] < self._excess(best)[row] + NEGLIGIBLE_PU:
                 break
             best = trial
+        self._climbed |= dict.fromkeys(passed, best)
         return best
 
     def _step(self, row: int, start: Trial, slopes: Slopes) -> Trial:

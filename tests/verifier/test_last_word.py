@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import opendssdirect
 import pytest
 from small_feeders import MIXED, two_bus
@@ -161,3 +162,16 @@ def test_live_controls_are_replayed_with_the_currents_of_their_taps(write_script
     frozen = result.options.model_copy(update={"controls": "frozen"})
     once = verify(feeder, result.model_copy(update={"options": frozen}), engine)
     assert verdict.splits_replayed > once.splits_replayed
+
+
+def test_an_exported_curve_settles_right_beside_its_corner(write_script, tmp_path):
+    """OpenDSS takes the corner's kvar from 0.00001 pu before it, where a range ends."""
+    feeder, script = write_script(two_bus(x_ohm=20, kva=1100)), tmp_path / "setpoints.dss"
+    result = with_setpoint(solve(feeder, mode="voltvar", v_min_pu=0.99, v_max_pu=1.01), 100.0)
+    export_setpoints(feeder, result, script)
+    dss = run(feeder, script)
+    # v⁴ − (1 + 2·(R·P + X·Q))·v² + |Z|²·|S|² = 0, in pu of 10 kV and 1 MVA.
+    v, q = 1.01 - 1e-5, -0.1 * (1 - 1e-3 / 2)
+    p = min(np.roots([0.05, -0.2 * v**2, v**4 - (1 + 0.4 * q) * v**2 + 0.05 * q**2]))
+    dss.Commands(f"Edit PVSystem.roof %Pmpp={50 + 100 * p}\nSolve")
+    assert dss.Circuit.AllBusMagPu()[-1] == pytest.approx(v, abs=2e-5)

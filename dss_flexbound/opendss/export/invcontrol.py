@@ -18,7 +18,9 @@ from dss_flexbound.opendss.network.layout import factorised
 from dss_flexbound.opendss.syntax import Settings, array, edit_command, new_command
 
 _STEM = "flexbound"
-_VOLTAGE_TOLERANCE_PU = 1e-6
+_SNAP_PU = 1e-5
+"""This near to a corner, OpenDSS takes the corner's value. So a curve has a step of its slope times
+this, and a control whose tolerances are finer goes to and fro across it for ever."""
 _LONGEST_STEP = 0.5
 _ROUNDS_PER_STEP = 100
 """Times 1/step. An error shrinks a millionfold in 14/step rounds; taps may start that anew."""
@@ -32,11 +34,25 @@ def settling(engine: Engine, point: OperatingPoint, setpoints: Floats) -> Settin
         return {}
     step = _step(point, slopes, law.watt.steepest)
     # Below the noise of the power flow, the controls would never come to rest.
-    tolerance_pu = max(_VOLTAGE_TOLERANCE_PU, 10 * engine.setting("Convergence"))
+    tolerance_pu = max(_SNAP_PU, 10 * engine.setting("Convergence"))
     settings: Settings = {"DeltaQ_Factor": step, "VoltageChangeTolerance": tolerance_pu}
-    settings["VarChangeTolerance"] = 10 * tolerance_pu
     if law.watt.given.any():
-        settings |= {"DeltaP_Factor": step, "ActivePChangeTolerance": 10 * tolerance_pu}
+        settings["DeltaP_Factor"] = step
+    return settings | _tolerances(point, slopes, slice(None), tolerance_pu)
+
+
+def _tolerances(point: OperatingPoint, slopes: Floats, which: slice, voltage_pu: float) -> Settings:
+    """A little more than this change in voltage does on the steepest of these inverters' curves."""
+    inverters, watt = point.inverters, point.law.watt
+
+    def share(slope: Floats, base: Floats) -> float:
+        steepest = (slope / np.where(base > 0, base, np.inf))[..., which].max(initial=1.0)
+        return float(f"{1.05 * steepest * voltage_pu:.2g}")
+
+    limit_kvar = np.array([inverters.inject_max_kvar, inverters.absorb_max_kvar])
+    settings: Settings = {"VarChangeTolerance": share(slopes, limit_kvar)}
+    if watt.given.any():
+        settings["ActivePChangeTolerance"] = share(watt.steepest, inverters.kva)
     return settings
 
 
@@ -76,6 +92,7 @@ def curve_controls(
             **functions,
             **_metering(device, places),
             **steps,
+            **_tolerances(point, slopes, slice(k, k + 1), float(steps["VoltageChangeTolerance"])),
             "EventLog": "no",
         }
         commands.append(new_command(f"InvControl.{name}", settings))

@@ -53,3 +53,11 @@ def test_a_collapse_still_has_no_solution(write_script):
         dp_kw = -9000.0 * (np.array(plant.point.resources.names) == "Load.big")
         with pytest.raises(ConvergenceError):
             plant.flow(dp_kw, np.zeros(1))
+
+
+@pytest.mark.parametrize("engine", ["opendssdirect", "py-dss-interface"])
+def test_an_operating_point_that_cycles_names_the_load(write_script, engine):
+    kw = next(kw for kw in range(1000, 2000, 50) if plain_pu(LEADING, kw) is None)
+    feeder = Feeder.open(write_script(FEEDER.format(load=LEADING, kw=kw)), engine)
+    with pytest.raises(ConvergenceError, match="Vmaxpu of Load"), feeder.hold(Options()):
+        pass
