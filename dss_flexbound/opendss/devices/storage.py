@@ -83,7 +83,8 @@ class Storages(InverterGroup):
         """Cut back each present power that cannot be held."""
         if self.kind not in (cache := self._hold.cache):
             cache[self.kind] = self._admittance_share()
-        self._refuse_bases(np.isclose(cache[self.kind][:, None], [3, 1 / 3], rtol=1e-3).any(axis=1))
+        share: Floats = cache[self.kind]
+        self._refuse_bases((np.abs(share / 3 - 1) < 1e-3) | (np.abs(3 * share - 1) < 1e-3))
         p_kw = np.clip(self.p_kw, self.p_min_kw, self.p_max_kw)
         eased = ~_close(p_kw, self.p_kw, 1e-5, 1e-6)
         if eased.any():
