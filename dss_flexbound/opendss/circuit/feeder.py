@@ -131,6 +131,7 @@ class Feeder:
         if self._time_s is None:
             if engine.setting("Mode") not in clock.SHAPE_MODES.values():
                 engine.commands(self._clock.mode_commands(time_s / 3600))
+            engine.commands(solution.fresh_admittance(engine).commands)
             self._ledger, self._committed_kw = Ledger(engine), {}
         elif time_s > self._time_s:
             if self._step_solved:
@@ -183,6 +184,8 @@ class Feeder:
                 self._reader.added = set(engine.elements("PVSystem")) - set(own)
             if options.hour is not None and self._private:
                 self._add(self._clock.hour_commands(options.hour))
+            if self._private:
+                self._add(list(solution.fresh_admittance(engine).commands))
             if self._private and not self._needs_stand_in():
                 self._add(signals.refresh_commands(engine))
             self._prepared = True
@@ -261,6 +264,7 @@ class Feeder:
         engine, changes = self.engine, list[solution.Change]()
         if not self._private:
             changes += solution.normal_algorithm(engine), solution.impedance_devices(engine)
+            changes.append(solution.fresh_admittance(engine))
             if self._time_s is not None:
                 changes.append(solution.static_controls(engine))
             self._additions[:] = [each for change in changes for each in change.commands]

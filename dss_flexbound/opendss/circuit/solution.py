@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
+from dss_flexbound.core.errors import InputError
 from dss_flexbound.opendss.controls.positions import INVERTER_KINDS, OTHER_KINDS, enabled_controls
+from dss_flexbound.opendss.coverage.table import OTHER_DEVICES
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS
 from dss_flexbound.opendss.engines.engine import Engine
-from dss_flexbound.opendss.notes import note
+from dss_flexbound.opendss.notes import listed, note
 from dss_flexbound.opendss.syntax import edit_command
 
 CONTROL_MODES = {-1: "off", 0: "static", 1: "event", 2: "time", 3: "multirate"}
 _POWER_FLOW_LOADS = 1
-_IMPEDANCE_MODEL = 2
+_IMPEDANCE_MODEL, _VOLTAGE_MODEL = 2, 3
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,13 @@ def impedance_devices(engine: Engine) -> Change:
     """
     if engine.setting("LoadModel") == _POWER_FLOW_LOADS:
         return Change()
+    kinds = filter(engine.classes().get, ("Storage", *OTHER_DEVICES))
+    others = [name for kind in kinds for name in engine.elements(kind)]
+    if others := others + _voltage_holders(engine):
+        raise InputError(
+            f"With loadmodel=admittance, OpenDSS does not give {listed(others)} the power that "
+            "is set. `Set loadmodel=powerflow`, and give the loads `model=2`."
+        )
     names = [name for kind in DEVICE_KINDS for name in engine.elements(kind)]
     models = {name: engine.properties(name, "model")[0] for name in names}
     return Change(
@@ -58,10 +67,19 @@ def impedance_devices(engine: Engine) -> Change:
             "Set LoadModel=admittance",
         ],
         [
-            "The model sets loadmodel=admittance, so its loads, PV, storage and generators are "
+            "The model sets loadmodel=admittance, so its loads, PV and generators are "
             "constant impedances (model=2). Their powers are those at their rated voltage."
         ],
     )
+
+
+def fresh_admittance(engine: Engine) -> Change:
+    """Y is built anew at the next solve, if a generator holds its voltage.
+
+    For such a generator, the first solve in a mode renews the devices' own admittances and not Y.
+    All solutions are then wrong by the difference, until something else has Y built.
+    """
+    return Change(["BuildY"] if _voltage_holders(engine) else [])
 
 
 def static_controls(engine: Engine) -> Change:
@@ -76,3 +94,9 @@ def static_controls(engine: Engine) -> Change:
     remark = f"Taken as settled after their delays, though controlmode={own} waits for the clock"
     notes = note(remark, waiting, "held_controls")
     return Change(["Set ControlMode=static"], [f"Set ControlMode={own}"], notes)
+
+
+def _voltage_holders(engine: Engine) -> list[str]:
+    generators = engine.elements("Generator")
+    models = engine.numbers("Generator", generators, "model")[0]
+    return [name for name, own in zip(generators, models, strict=True) if own == _VOLTAGE_MODEL]

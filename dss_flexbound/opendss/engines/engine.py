@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from dss_flexbound.core.arrays import Complexes, Floats, Ints
 from dss_flexbound.core.errors import ConvergenceError, EngineError
 from dss_flexbound.core.settings.options import EngineName
-from dss_flexbound.opendss.syntax import is_yes
+from dss_flexbound.opendss.syntax import array, edit_command, is_yes
 
 Properties = dict[str, tuple[str, ...]]
 """Names in lower case, by kind of element."""
@@ -176,7 +176,8 @@ class Engine(ABC):
     def steps(self, capacitor: str) -> list[int]: ...
 
     def set_steps(self, capacitor: str, states: list[int]) -> None:
-        self.edit(f"Capacitor.{capacitor}", "states", f"[{' '.join(map(str, states))}]")
+        """By a command, since `edit` takes no array in opendssdirect."""
+        self.command(edit_command(f"Capacitor.{capacitor}", {"States": array(states)}))
 
     @abstractmethod
     def drawn_kva(self, element: str) -> complex: ...

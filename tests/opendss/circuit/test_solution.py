@@ -5,6 +5,7 @@ import pytest
 from opendss import circuits
 
 import dss_flexbound
+from dss_flexbound.core.errors import InputError
 from dss_flexbound.core.settings.options import Options
 from dss_flexbound.core.terms import terms_in
 from dss_flexbound.opendss.circuit.feeder import Feeder
@@ -113,3 +114,36 @@ def test_an_exported_script_settles_the_controls_too(write_script, tmp_path):
     dss = opendssdirect.NewContext()
     circuits.send(dss, path.read_text() + script.read_text())
     assert dss.Transformers.Tap() == pytest.approx(plain_tap(18))
+
+
+@pytest.mark.parametrize(
+    "device", ["storage.x kwrated=90 kw=90", "generator.x kw=90 model=3", "indmach012.x kw=90"]
+)
+def test_admittances_are_refused_where_they_lose_a_devices_power(write_script, engine_name, device):
+    text = circuits.script(f"{DEVICES}new {device} bus1=a kv=12.47\nset loadmodel=admittance")
+    with pytest.raises(InputError, match=r"loadmodel=admittance.*\.x the power"):
+        Feeder.open(write_script(text), engine_name)
+
+
+def test_a_generator_that_holds_its_voltage_leaves_no_stale_load(write_script, engine, engine_name):
+    body = """new loadshape.low npts=2 interval=12 mult=[0.25 1]
+    new load.kiln bus1=b kv=12.47 kw={} pf=0.9 daily=low
+    new generator.hydro bus1=a kv=12.47 kw=200 model=3 vpu=1.05 maxkvar=50 minkvar=-50
+    set maxiterations=200"""
+    path = write_script(circuits.script(body.format(1600)) + "solve")
+    stepping, dss = Feeder.open(path, engine_name), engine(body.format(1600))
+    stepping.step_to(12 * 3600, 900)
+    circuits.send(dss, "solve\nset mode=daily hour=12")
+    asked = Feeder.open(path, engine_name)
+    for feeder, hour in ((asked, 12), (stepping, None), (Feeder.open(dss), None)):
+        with feeder.hold(Options(hour=hour)) as plant:
+            expected = circuits.solved_pu(circuits.engine(body.format(400)), plant.node_names)
+            volts = plant.point.network.volts
+            assert abs(volts) / (12470 / 3**0.5) == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_banks_steps_are_all_written(engine):
+    bank = Feeder.open(engine(DEVICES + "new capacitor.k bus1=a kv=12.47 numsteps=2")).engine
+    for states in ([1, 0], [1, 1], [0, 0]):
+        bank.set_steps("k", states)
+        assert bank.steps("k") == states
