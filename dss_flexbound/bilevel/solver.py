@@ -68,7 +68,9 @@ class FastSolver:
                 risk = risk_of(plant.with_own_settings(), reduced, logic, deadline)
         if risk and not options.strict:
             promised = promising(promised, at_risk_of(promised, risk.highest, risk.lowest))
-        setting = Setting(objective, deadline, promised.undispatched, logic, risk and risk.changes)
+        setting = Setting(
+            objective, deadline, promised.undispatched, logic, risk.changes if risk else None
+        )
 
         steps, notes = np.zeros(len(point.controls), dtype=int), []
         if options.controls == "optimal" and point.controls:

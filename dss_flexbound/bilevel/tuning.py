@@ -286,7 +286,7 @@ FIRST_CORRECTION_PU = 3e-4
 """The most by which one replay lowers a target; it doubles with each further one."""
 LATERAL_PU = 2e-3
 """Each device near a jump is tried under a split that comes this close to its own worst."""
-PEAK_ROWS, PEAK_JUMPS, PEAK_POINTS = 2, 3, 65
+PEAK_ROWS, PEAK_JUMPS, PEAK_POINTS = 2, 3, 32
 """Followers of each kind, and jumps of each edge, between which frontiers are sampled so often."""
 WEAKEST_PAIRS = 8
 """The voltages that are pushed towards a collapse, in each direction."""

@@ -60,7 +60,7 @@ class KernelCache(NullCache):
         function = self._function
         versions = numba.__version__, sys.modules["numpy"].__version__, sys.implementation.cache_tag
         source = _source_digest(function.__module__), function.__qualname__
-        settings = numba.config.BOUNDSCHECK, numba.config.OPT
+        settings = tuple(vars(numba.config)[each] for each in ("BOUNDSCHECK", "OPT"))
         key = repr((versions, codegen.magic_tuple(), settings, source, str(signature)))
         digest = hashlib.sha256(key.encode()).hexdigest()[:32]
         return _folder() / f"{function.__name__}-{digest}.kernel"

@@ -4,11 +4,11 @@ If the jump moves the voltage further the same way, the power flow has two solut
 and which one OpenDSS finds depends on where it starts. If it moves the voltage back, it has none.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Bools, Floats
+from dss_flexbound.core.arrays import Bools, Complexes, Floats
 from dss_flexbound.core.model.network import GROUND, Branches
 from dss_flexbound.core.model.plant import OperatingPoint
 
@@ -22,28 +22,46 @@ class Jumps:
     """Arrays are (lower or upper edge, branch), and voltages are in pu of the branch's rating."""
 
     edge_pu: Floats
-    size: Floats
-    """Of each jump, as a share of the nominal power."""
+    step: Complexes
+    """Of each jump outwards, as shares of the nominal p (real) and q (imaginary)."""
+    room_pu: Floats
+    """From each edge outwards to the voltage limit."""
     within: Bools
     """Jumps within the voltage limits."""
     beyond: Bools
-    """Jumps beyond them, which the AC model leaves out: no range may lead there."""
+    """Jumps beyond them: no range may lead there."""
+    left_out: Bools
+    """Jumps past which the AC model goes on with the law within the band."""
 
     @staticmethod
     def of(point: OperatingPoint, across_volts: Floats) -> "Jumps":
         branches = point.network.branches
-        edge_pu, size = branches.band_pu.T.copy(), _sizes(branches).T.copy()
-        beyond = (_reach_pu(point, across_volts).T - edge_pu) * INWARDS > 0
-        beyond &= branches.nodes[:, 1] == GROUND
-        return Jumps(edge_pu, size, (size > 1e-3) & ~beyond, (size > 1e-3) & beyond)
+        edge_pu, step = branches.band_pu.T.copy(), _steps(branches).T.copy()
+        room_pu = (edge_pu - _reach_pu(point, across_volts).T) * INWARDS
+        jumps = np.maximum(abs(step.real), abs(step.imag)) > 1e-3
+        beyond = jumps & (room_pu < 0) & (branches.nodes[:, 1] == GROUND)
+        return Jumps(edge_pu, step, room_pu, jumps & ~beyond, beyond, beyond)
+
+    def without_cycles(self, moves_pu: Floats) -> "Jumps":
+        """Also leave out the jumps near a limit that move their voltage back, by `moves_pu`.
+
+        OpenDSS cycles there, even a little past where a solution exists, and the side within the
+        band is the worse one.
+        """
+        cycles = self.within & (moves_pu * INWARDS > 0) & (self.room_pu < 2 * LEAST_OVERSHOOT_PU)
+        return replace(self, left_out=self.beyond | cycles)
+
+    @property
+    def size(self) -> Floats:
+        return np.maximum(abs(self.step.real), abs(self.step.imag))
 
     @property
     def all(self) -> Bools:
         return self.within | self.beyond
 
     def smooth(self) -> Floats:
-        """The edges, without those that jump beyond the limits."""
-        return self.moved_in(-1e3 * self.beyond)
+        """The edges, without those that are left out."""
+        return self.moved_in(-1e3 * self.left_out)
 
     def moved_in(self, by_pu: Floats) -> Floats:
         return self.edge_pu + by_pu * INWARDS
@@ -53,10 +71,11 @@ class Jumps:
         return (v_pu[:, None] - self.edge_pu) * INWARDS
 
 
-def _sizes(branches: Branches) -> Floats:
+def _steps(branches: Branches) -> Complexes:
     powers = branches.band_pu[:, :, None] ** np.arange(3)
     steps = np.diff([branches.p_factor, branches.q_factor], axis=2)
-    return np.abs((steps * powers).sum(axis=3)).max(axis=0)
+    of_p, of_q = (steps * powers).sum(axis=3) * -INWARDS.T
+    return of_p + 1j * of_q
 
 
 def _reach_pu(point: OperatingPoint, across_volts: Floats) -> Floats:

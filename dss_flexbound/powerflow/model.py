@@ -78,8 +78,30 @@ class AcModel:
         self.at_operating_point = Jacobian(
             reduced, devices, readings, devices.no_change, readings.at_rest, None
         )
+        if self.is_exact and devices.jumps.within.any():
+            self._leave_out_cycles()
         self.take_outer_solution(np.full_like(devices.jumps.edge_pu, LEAST_OVERSHOOT_PU))
         self.reset()
+
+    @cached_property
+    def lift_pu(self) -> Floats:
+        """How far each branch's voltage moves if all setpoints go halfway from rest to an end."""
+        point = self.point
+        law, kvar = point.law, np.zeros(len(point.resources.names))
+        kvar[point.inverters.index] = (law.upper - law.lower) / 4 * law.kvar_per_unit
+        return self.branch_change_pu(0 * kvar, kvar)
+
+    def _leave_out_cycles(self) -> None:
+        """A jump moves its voltage by r·Δp + x·Δq, with r and x as for all resources together."""
+        devices, resources = self.devices, self.point.resources
+        kva = np.hypot(resources.p_kw, resources.q_kvar)
+        r, x = self.branch_change_pu(kva, 0 * kva), self.branch_change_pu(0 * kva, kva)
+        p_kw, q_kvar = devices.tables.nominal[self.point.network.branches.device, :2].T
+        moves_pu = r * p_kw * devices.jumps.step.real + x * q_kvar * devices.jumps.step.imag
+        v_pu = devices.branch_v_pu(np.zeros((1, self.state_size)))[0]
+        may_be_within = devices.jumps.distance_pu(v_pu[None])[0] + self.lift_pu > 0
+        devices.jumps = devices.jumps.without_cycles(moves_pu * may_be_within)
+        devices.band = devices.bands(devices.jumps.smooth())
 
     def take_outer_solution(self, push_pu: Floats) -> None:
         """Have each flow start with the jumps within the limits moved in so far (edge, branch)."""
@@ -128,9 +150,10 @@ class AcModel:
         )
 
     def branch_change_pu(self, dp_kw: Floats, dq_kvar: Floats) -> Floats:
-        """|Δu| of each branch for these powers by resource, linearly from the operating point."""
-        du = self.at_operating_point.pair_change(dp_kw, dq_kvar, self.reduced.ends)
-        return self.devices.change_pu(du)[0, self.reduced.pair_of_branch]
+        """Δ|u| of each branch for these powers by resource, linearly from the operating point."""
+        du = self.at_operating_point.pair_change(dp_kw, dq_kvar, self.reduced.ends)[0]
+        along = du * self.devices.u0 * self.devices.per_volt**2
+        return np.abs(along[::2] + along[1::2])[self.reduced.pair_of_branch]
 
     def iteration_gain(self, dp_kw: Floats | Complexes, du: Floats) -> Floats:
         """By branch: the share of an error in the voltages that an iteration of OpenDSS leaves.
@@ -285,7 +308,9 @@ class AcModel:
         devices, jumps = self.devices, self.devices.jumps
         at_rest = jumps.distance_pu(devices.branch_v_pu(np.zeros((1, self.state_size))))[0]
         large = jumps.within & (jumps.size > _LARGE_JUMP) & (at_rest > 0)
-        return devices.bands(jumps.moved_in(-1e3 * (large | jumps.beyond))) if large.any() else None
+        return (
+            devices.bands(jumps.moved_in(-1e3 * (large | jumps.left_out))) if large.any() else None
+        )
 
     def _forward(self, batch: Batch, tolerance: float, bands: Sequence[Floats] = ()) -> Bools:
         """Solve, by way of these bands or else towards the outer solution; which have converged.

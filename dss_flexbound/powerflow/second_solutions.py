@@ -62,7 +62,7 @@ class SecondSolutions:
     """Of one AC model, under whichever setpoints that holds."""
 
     def __init__(self, model: AcModel) -> None:
-        self._model, self.jumps = model, model.devices.jumps
+        self.model, self.jumps = model, model.devices.jumps
         self.exist = bool(model.is_exact and self.jumps.all.any())
         self.latent = np.zeros_like(self.jumps.all)
         """(edge, branch): jumps that would break a limit even with no dispatch."""
@@ -78,7 +78,7 @@ class SecondSolutions:
         No range can remove such a solution, but one can keep it out of reach. So only the overshoot
         of the swing counts for them. The model must hold the operating point's setpoints.
         """
-        model, monitored, count = self._model, self._model.point.monitored, len(error_kva)
+        model, monitored, count = self.model, self.model.point.monitored, len(error_kva)
         model.take_outer_solution(0 * self.least_pu)
         start = np.zeros((count, model.state_size))
         first = model.solve(error_kva, np.zeros(count, int), start, None, _TOLERANCE_PU, source)
@@ -94,7 +94,7 @@ class SecondSolutions:
     @cached_property
     def kva(self) -> Floats:
         """(edge, branch): about how much apparent power jumps."""
-        point = self._model.point
+        point = self.model.point
         resources, device = point.resources, point.network.branches.device
         most_kw = np.maximum(resources.p_max_kw, -resources.p_min_kw)
         kva = np.r_[np.hypot(most_kw, resources.q_kvar), np.abs(point.network.fixed_kva)]
@@ -103,15 +103,15 @@ class SecondSolutions:
     @cached_property
     def resting_distance_pu(self) -> Floats:
         """(edge, branch) at the operating point."""
-        return self.distance_pu(np.zeros((1, self._model.state_size)))[0]
+        return self.distance_pu(np.zeros((1, self.model.state_size)))[0]
 
     def distance_pu(self, du: Floats) -> Floats:
         """(state, edge, branch): how far each branch is from each edge; negative past it."""
-        return self.jumps.distance_pu(self._model.devices.branch_v_pu(du))
+        return self.jumps.distance_pu(self.model.devices.branch_v_pu(du))
 
     def overshoot_pu(self, flows: Dispatches, q_kvar: Floats) -> Floats:
         """(edge, branch), among the operating point and these flows, given the inverters' kvar."""
-        model, point, du = self._model, self._model.point, flows.du
+        model, point, du = self.model, self.model.point, flows.du
         gain = np.minimum(_ONE_PHASE * model.iteration_gain(flows.dp_kw, du), 1.0)
         swing_pu = np.ptp(model.devices.branch_v_pu(np.r_[du, 0 * du[:1]]), axis=0)
         kvar = np.zeros(len(point.resources.names))
@@ -122,14 +122,6 @@ class SecondSolutions:
     def deepest_pu(self, overshoot_pu: Floats) -> Floats:
         """(edge, branch): the push of all phases together."""
         return np.maximum(overshoot_pu, self.least_pu)
-
-    @cached_property
-    def lift_pu(self) -> Floats:
-        """How far each branch's voltage moves if all setpoints go halfway from rest to an end."""
-        point = self._model.point
-        law, kvar = point.law, np.zeros(len(point.resources.names))
-        kvar[point.inverters.index] = (law.upper - law.lower) / 4 * law.kvar_per_unit
-        return self._model.branch_change_pu(0 * kvar, kvar)
 
     def after_pushes(self, flows: Dispatches, overshoot_pu: Floats) -> Iterator[Pushed]:
         """No push; then at each edge all phases pushed over, each alone, and all pulled back."""
@@ -142,6 +134,7 @@ class SecondSolutions:
         for both_pu, edge in product([deepest_pu, *alone * (len(alone) > 1), -deepest_pu], edges):
             push_pu = both_pu * edge
             is_reached = (distance_pu < push_pu) != (distance_pu < 0)
+            is_reached |= (distance_pu < 0) & (push_pu > 0) & self.jumps.left_out
             if len(which := np.flatnonzero(is_reached.any(axis=(1, 2)))):
                 values, du = self._released(flows[which], push_pu)
                 changed = (self.distance_pu(du) < 0) != (distance_pu[which] < 0)
@@ -155,7 +148,7 @@ class SecondSolutions:
     def shifted(self, flows: Dispatches, share: Floats) -> Dispatches:
         """Solved again with the sources' voltage raised by these shares."""
         new, rows = self._raised(flows, share), np.zeros(len(share), dtype=int)
-        found = self._model.solve(new.dp_kw, rows, new.du, None, _TOLERANCE_PU, new.source)
+        found = self.model.solve(new.dp_kw, rows, new.du, None, _TOLERANCE_PU, new.source)
         return replace(new, du=found.du, values=found.values)
 
     def clearance_pu(self, flows: Dispatches, push_pu: Floats, jumped: Bools) -> Floats:
@@ -177,20 +170,20 @@ class SecondSolutions:
     @cached_property
     def _phase(self) -> Ints:
         """Of each branch: which of three angles its voltage is nearest to, whatever its sign."""
-        across = self._model.devices.u0.astype(float).view(complex)
-        squared = across[self._model.reduced.pair_of_branch] ** 2
+        across = self.model.devices.u0.astype(float).view(complex)
+        squared = across[self.model.reduced.pair_of_branch] ** 2
         turn = np.angle(((squared / np.abs(squared).clip(1e-30)) ** 3).sum())
         return np.round((3 * np.angle(squared) - turn) / (2 * np.pi)).astype(int) % 3
 
     def _raised(self, flows: Dispatches, share: Floats) -> Dispatches:
         """With the sources' voltage raised, and a state from which that is solved."""
         source = share if flows.source is None else flows.source + share
-        return replace(flows, source=source, du=flows.du + share[:, None] * self._model.devices.u0)
+        return replace(flows, source=source, du=flows.du + share[:, None] * self.model.devices.u0)
 
     def _released(self, flows: Dispatches, push_pu: Floats) -> tuple[Floats, Floats]:
         edges = [self.jumps.moved_in(share * push_pu) for share in _RELEASE]
         rows = np.zeros(len(flows.du), dtype=int)
-        found = self._model.solve(
+        found = self.model.solve(
             flows.dp_kw, rows, flows.du, None, _TOLERANCE_PU, flows.source, by_way_of=edges
         )
         return found.values, found.du

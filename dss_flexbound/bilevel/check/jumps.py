@@ -104,7 +104,7 @@ class Targets:
         aim = self.problem.aim[ids.at]
         wanted = aim - (aim - SIGN[bound] * flow.values[0, rows]).min() - clear_pu
         lacking_pu = (least[:, bound] - wanted).max()
-        if by_swing and lacking_pu > solutions.lift_pu[jumped.any(axis=0)].min():
+        if by_swing and lacking_pu > solutions.model.lift_pu[jumped.any(axis=0)].min():
             wanted = np.maximum(wanted, least[:, bound])
             narrower = ends[:, 1 - bound] - lacking_pu * (1 + gain) / gain
             for way in range(self.target.shape[1]):
@@ -157,14 +157,41 @@ def bears_peaks_at_jumps(working: WorkingSet) -> bool:
         return True
     own = working.solve(close)
     corners = trace(working, own[node], working.solve(edges)[edge])[0]
-    at = np.linspace(0, corners.shape[1] - 1, tuning.PEAK_POINTS)[None]
-    peaks = []
-    for k, moves in zip(node, between(corners, at.repeat(len(node), axis=0)), strict=True):
-        points = working.sample(close.direction[k].repeat(len(moves)), moves)
-        inner = solutions.values_if_pulled_back(dispatches_of(problem, points), overshoot_pu)
-        values = SIGN[close.bound[k]] * np.array([points.values, inner])[:, :, close.row[k]]
-        peaks.append(points[np.unique(np.nan_to_num(values, nan=np.inf).argmax(axis=1))])
+    peaks = [
+        _peak(working, close[k : k + 1], path, overshoot_pu)
+        for k, path in zip(node, corners, strict=True)
+        if np.ptp(path, axis=0).any()
+    ]
+    if not peaks:
+        return True
     return _bears(working, Followers.join(peaks), Followers.join([known, own]), overshoot_pu)
+
+
+def _peak(
+    working: WorkingSet, one: FollowerIds, corners: Floats, overshoot_pu: Floats
+) -> Followers:
+    """The splits on a path of (corner, move) where a follower's value is worst, on either solution.
+
+    The path is sampled. Where the value drops after a sample, that gap is sampled again.
+    """
+    solutions, last = working.second_solutions, len(corners) - 1
+
+    def tried(at: Floats) -> tuple[Followers, Floats]:
+        points = working.sample(one.direction.repeat(len(at)), between(corners[None], at[None])[0])
+        flows = dispatches_of(working.problem, points)
+        both = np.array([points.values, solutions.values_if_pulled_back(flows, overshoot_pu)])
+        return points, np.nan_to_num(SIGN[one.bound] * both[:, :, one.row[0]], nan=1.0).max(axis=0)
+
+    at = np.linspace(0, last, tuning.PEAK_POINTS)
+    points, values = tried(at)
+    # A line through the two samples on either side of a gap says how high its inside can be.
+    padded = np.pad(values, 1, mode="edge")
+    most = np.maximum(2 * padded[1:-2] - padded[:-3], 2 * padded[2:-1] - padded[3:])
+    gap, best = int(most.argmax()), points[values.argmax()[None]]
+    if most[gap] <= working.problem.aim[one.at][0]:
+        return best
+    points, values = tried(np.linspace(at[gap], at[gap + 1], tuning.PEAK_POINTS))
+    return Followers.join([best, points[values.argmax()[None]]])
 
 
 def _bears(working: WorkingSet, tried: Followers, known: Followers, overshoot_pu: Floats) -> bool:
@@ -193,7 +220,9 @@ def _other_laterals(working: WorkingSet, overshoot_pu: Floats) -> Followers:
     """Splits that, with those of the working set, take each device near an edge to its worst."""
     problem, solutions = working.problem, working.second_solutions
     found = [working.samples, working.followers]
-    rows = np.intersect1d(problem.voltage_rows_at(overshoot_pu.any(axis=0)), problem.surveyed_rows)
+    rows = np.intersect1d(
+        problem.voltage_rows_at(overshoot_pu.max(axis=0) > 0), problem.surveyed_rows
+    )
     room_pu = _room_to_edges(problem, solutions, overshoot_pu)
     while True:
         splits = SolvedSplits.of(*found)
@@ -222,7 +251,7 @@ def _room_to_edges(problem: Problem, solutions: SecondSolutions, overshoot_pu: F
 
 
 def _reachable_edges(working: WorkingSet, known: Followers, overshoot_pu: Floats) -> FollowerIds:
-    """Followers that take the largest jumps within the limits across their edges."""
+    """Followers that take the devices with the largest jumps within the limits to either side."""
     problem, solutions = working.problem, working.second_solutions
     distance_pu = solutions.distance_pu(known.du)
     found = [FollowerIds.none()]
@@ -234,7 +263,5 @@ def _reachable_edges(working: WorkingSet, known: Followers, overshoot_pu: Floats
         branches = np.flatnonzero(is_crossed & solutions.jumps.within[edge])
         for branch in branches[np.argsort(-solutions.kva[edge, branches])][: tuning.PEAK_JUMPS]:
             rows = problem.voltage_rows_at(np.arange(own.shape[1]) == branch)[:1]
-            is_past = own[:, branch].max() < overshoot_pu[edge, branch]
-            bounds = [1 - edge, edge] if is_past or own[0, branch] < 0 else [1 - edge]
-            found.append(FollowerIds.of(rows[:, None], direction, np.array(bounds)))
+            found.append(FollowerIds.of(rows[:, None], direction, np.arange(2)))
     return FollowerIds.join(found).unique()

@@ -57,7 +57,8 @@ def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: 
     for k, (error_kw, source) in enumerate(errors):
         if k < 2 * tuning.REPLAYS or differs:
             deadline.enforce()
-            true = own.flow(still_kw, None, error_kw=error_kw, source_error=source).values
+            for _ in range(2):  # OpenDSS stops once magnitudes rest, though angles may not yet.
+                true = own.flow(still_kw, None, error_kw=error_kw, source_error=source).values
             differs |= bool(np.abs(true - values[k]).max() > tuning.ACCURACY_PU)
             values[k] = true
     ends = np.array([values.max(axis=0), values.min(axis=0)]) + SIGN[:, None] * regret

@@ -19,6 +19,7 @@ from dss_flexbound.bilevel.objective import Deadline
 from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
 from dss_flexbound.bilevel.tuning import Accuracy
 from dss_flexbound.core.arrays import Bools, Floats, Ints
+from dss_flexbound.core.model.plant import Flow
 from dss_flexbound.powerflow.model import AcModel
 from dss_flexbound.powerflow.second_solutions import SecondSolutions
 
@@ -66,8 +67,8 @@ class WorkingSet:
         """Further rows for the leader, from the controls' reactions."""
         self._linearised_idle = self.idle
         self._is_thorough, self._surveys = False, 0
-        self.replayed: dict[bytes, Floats] = {}
-        """The values that OpenDSS has shown under this decision."""
+        self.replayed: dict[bytes, Flow] = {}
+        """What OpenDSS has shown under this decision."""
         self._at_most = np.full(self.problem.target.shape, np.inf)
         """For all followers: the most that each reaches here, by its solution or by the screen."""
         self._shown = np.zeros(self.problem.target.shape)

@@ -161,3 +161,25 @@ def test_the_check_does_not_read_the_size_of_the_feeder():
         "self.effort = tuning.LARGE if model.is_large else tuning.SMALL",
         "turns = self.effort.survey_turns if is_steady else 1",
     }
+
+
+def test_an_operating_point_past_a_jump_still_has_a_range(write_script):
+    """OpenDSS finds this PV at a third of its power, and any edit frees it."""
+    loads = [("bus1=end.1.2 phases=1 conn=delta kV=11 vminpu=0.7", 1900, 1)]
+    more = "New PVSystem.pv bus1=end.1.2 phases=1 conn=delta kV=11 Pmpp=1700 kVA=1700 vminpu=0.96"
+    path = write_script(script(loads, more=more))
+    result = dss_flexbound.solve(path, setpoints="unity", load_flex=0.1)
+    assert result.status == "degraded" and result.dp_plus_kw == pytest.approx(190)
+    assert dss_flexbound.verify(path, result).passed
+
+
+def test_the_worse_side_of_a_cycle_counts_between_the_ends_of_a_range(write_script):
+    """Under 0.95 pu this load gives 10% more kvar, so its voltage is lowest just before that."""
+    loads = [("bus1=end kV=11 model=3", 2300, -750)]
+    path = write_script(script(loads, source_pu=0.99))
+    result = dss_flexbound.solve(path, v_min_pu=0.9485)
+    verdict = dss_flexbound.verify(path, result)
+    assert result.limited_by("down").startswith("v_min") and verdict.passed
+    held = [(f"{loads[0][0]} vminpu=0.8", *loads[0][1:])]
+    lowest = extremes(script(held, source_pu=0.99), held, result)[0]
+    assert lowest == pytest.approx(0.9485, abs=1e-4)

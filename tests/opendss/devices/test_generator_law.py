@@ -1,5 +1,6 @@
 """Generators that start from rest or hold their voltage, against plain OpenDSS."""
 
+import numpy as np
 import pytest
 from opendss.circuits import engine, script, send, solved_pu, total_kva
 
@@ -38,3 +39,17 @@ def test_kv_before_phases_is_refused(write_script, engine_name, kind, wiring):
         solve(write_script(script(f"new {kind} {wiring} phases=1")), **options)
     result = solve(write_script(script(f"new {kind} phases=1 {wiring}\nset genmult=3")), **options)
     assert result.resources[0].p_max_kw == pytest.approx(270 if "Gen" in kind else 90)
+
+
+def test_one_that_holds_its_voltage_leaves_a_range(write_script, engine_name):
+    body = """new load.l bus1=b kv=12.47 kw=400 pf=1
+        new generator.g bus1=a kv=12.47 kw=100 model=3 vpu=1.035 maxkvar=6000 minkvar=-6000
+        new pvsystem.i bus1=b kv=12.47 pmpp=8000 kva=8000 %pmpp=30"""
+    path = write_script(script(body))
+    result = solve(path, setpoints="unity", load_flex=0, engine=engine_name)
+    assert result.status == "secure"
+    assert (result.dp_plus_kw > 150, result.dp_minus_kw) == (True, pytest.approx(-2400))
+    for dp_kw in np.linspace(result.dp_minus_kw, result.dp_plus_kw, 5):
+        held_pu, end_pu = solved_pu(engine(f"{body} %pmpp={30 + dp_kw / 80}"), ["a.1", "b.1"])
+        assert held_pu == pytest.approx(1.035, abs=1e-5)
+        assert 0.95 < end_pu < 1.05
