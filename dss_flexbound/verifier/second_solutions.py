@@ -13,6 +13,7 @@ counts only if it is reached by steps within the promise, and three kinds of tho
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import pairwise, product
 
 import numpy as np
@@ -51,8 +52,11 @@ def search_sequences(circuit: Circuit, sets: Sequence[Tried], bounds: Sequence[B
     for each in sets:
         for end, tight in product(ends, tightest(each, bounds)):
             each.solve(tight, end)
-    for each in sets if len(sets[0].walk.branch) else ():
-        _Jumps(circuit, each, sets, bounds).search()
+    if len(sets[0].walk.branch):
+        low = ends[-1]
+        effects = _Effects(Slopes(circuit, low.change_kw, low.flow, low.errors.source), sets)
+        for each in sets:
+            _Jumps(effects, each, sets, bounds).search()
 
 
 def tightest(tried: Tried, bounds: Sequence[Bound]) -> list[Trial]:
@@ -73,16 +77,36 @@ def _extremes(sets: Sequence[Tried]) -> list[Trial]:
     return found
 
 
+class _Effects:
+    """To first order, what the jumps within reach of any set do, and what moves them."""
+
+    def __init__(self, slopes: Slopes, sets: Sequence[Tried]) -> None:
+        walk, leaders = sets[0].walk, {trial: None for each in sets for trial in each.leaders.flat}
+        beyond = np.array([walk.beyond_pu(trial.flow.volts) for trial in leaders])
+        reach = tuning.DOUBT_PU + tuning.RINGING * np.ptp(beyond, axis=0)
+        jumps = np.flatnonzero((beyond.min(axis=0) < reach) & (beyond.max(axis=0) > -reach))
+        self.hold_pu = np.zeros(len(walk.branch))
+        parts = [(jumps[:0], jumps[:0], np.zeros(0))]
+        for some in (jumps[block] for block in blocks(len(jumps))):
+            effect, own_pu = slopes.of_jumps(walk.branch[some], walk.outward[some])
+            self.hold_pu[some] = (walk.outward[some] * own_pu).clip(0)
+            row, k = np.nonzero(np.abs(effect) > tuning.TOOTH_PU)
+            parts.append((row, some[k], effect[row, k]))
+        self.row, self.jump, self.effect = map(np.concatenate, zip(*parts, strict=True))
+        """What each row gains as a jump's branch leaves its band, where that is anything."""
+        self.of_jump = cache(lambda jump: slopes.of_branch(walk.branch[jump]))
+        self.of_row = cache(lambda row: (slopes.rows([row])[0], slopes.by_source[row]))
+
+
 class _Jumps:
     """Follows the jumps that could take a row past the worst excess so far, in one set of steps."""
 
     def __init__(
-        self, circuit: Circuit, tried: Tried, sets: Sequence[Tried], bounds: Sequence[Bound]
+        self, effects: _Effects, tried: Tried, sets: Sequence[Tried], bounds: Sequence[Bound]
     ) -> None:
-        self._circuit, self._tried, self._sets, self._walk = circuit, tried, sets, tried.walk
+        self._effects, self._tried, self._sets, self._walk = effects, tried, sets, tried.walk
         self._bounds = [each for each in bounds if {*each.directions} & {*tried.directions}]
-        self._seen: set[tuple[Bound, int, int]] = set()
-        self._slopes: dict[Trial, Slopes] = {}
+        self._seen: set[tuple[Bound, int, int, Trial]] = set()
 
     def search(self) -> None:
         followed = 0
@@ -99,17 +123,10 @@ class _Jumps:
             after = np.array([self._to_beat(bound) for bound in self._bounds])
             if (after < before + tuning.TOOTH_PU).all():
                 return
-            self._seen.clear()
 
     def _to_beat(self, bound: Bound) -> float:
         peak = max(self._tried.excess(bound).max(), -tuning.NEAR_REVERSIBLE_PU)
         return float(peak + tuning.TOOTH_PU)
-
-    def _slopes_at(self, trial: Trial) -> Slopes:
-        if trial not in self._slopes:
-            slopes = Slopes(self._circuit, trial.change_kw, trial.flow, trial.errors.source)
-            self._slopes = {trial: slopes}
-        return self._slopes[trial]
 
     def _pushed(self) -> Iterator[_Lead]:
         """Of the loads that a push leaves on their other side, those nearest to going there."""
@@ -130,35 +147,31 @@ class _Jumps:
 
     def _ranked(self) -> Iterator[_Lead]:
         """For each jump within reach and each bound, the row that it would take furthest."""
-        tried, walk = self._tried, self._walk
-        leaders = list({trial: None for each in self._sets for trial in each.leaders.flat})
-        beyond = np.array([walk.beyond_pu(trial.flow.volts) for trial in leaders])
-        reach = tuning.DOUBT_PU + tuning.RINGING * np.ptp(beyond, axis=0)
-        jumps = np.flatnonzero((beyond.min(axis=0) < reach) & (beyond.max(axis=0) > -reach))
-        place = {trial: k for k, trial in enumerate(leaders)}
-        for bound in self._bounds if len(jumps) else ():
-            excess, slopes = tried.excess(bound), self._slopes_at(tried.leader(bound)[1])
-            of_row = [place[trial] for trial in tried.leaders[int(bound.sign < 0)]]
-            for some in (jumps[block] for block in blocks(len(jumps))):
-                effect, own_pu = slopes.of_jumps(walk.branch[some], walk.outward[some])
-                harm = bound.sign * np.where(beyond[:, some][of_row] > 0, -effect, effect)
-                hope = np.where(harm > tuning.TOOTH_PU, excess[:, None] + harm, -np.inf)
-                hold_pu = (walk.outward[some] * own_pu).clip(0)
-                for k, row in enumerate(hope.argmax(axis=0).tolist()):
-                    yield _Lead(hope[row, k], bound, row, int(some[k]), hold_pu[k])
+        tried, effects = self._tried, self._effects
+        for bound in self._bounds:
+            excess, leaders = tried.excess(bound)[effects.row], tried.leaders[int(bound.sign < 0)]
+            near = np.flatnonzero(excess + np.abs(effects.effect) > self._to_beat(bound))
+            place = {trial: k for k, trial in enumerate(dict.fromkeys(leaders))}
+            sides = np.array([self._walk.sides(trial.flow.volts) for trial in place])
+            rows, jumps = effects.row[near], effects.jump[near]
+            is_beyond = sides[np.array([place[trial] for trial in leaders])[rows], jumps]
+            harm = bound.sign * np.where(is_beyond, -1, 1) * effects.effect[near]
+            hope = np.where(harm > 0, excess[near] + harm, -np.inf)
+            order = np.argsort(-hope)
+            for k in order[np.unique(jumps[order], return_index=True)[1]]:
+                yield _Lead(hope[k], bound, int(rows[k]), int(jumps[k]), effects.hold_pu[jumps[k]])
 
     def _follow(self, lead: _Lead) -> bool:
         """Make the load jump and go towards the row's worst step. False if that cannot pay."""
         tried, walk, bound, jump = self._tried, self._walk, lead.bound, lead.jump
-        if (bound, lead.row, jump) in self._seen:
-            return False
-        self._seen.add((bound, lead.row, jump))
         leader: Trial = tried.leaders[int(bound.sign < 0), lead.row]
-        slopes, beyond_pu = self._slopes_at(leader), walk.beyond_pu(leader.flow.volts)[jump]
-        by_kw, by_source = slopes.of_branch(walk.branch[jump])
+        if (key := (bound, lead.row, jump, leader)) in self._seen:
+            return False
+        self._seen.add(key)
+        beyond_pu = walk.beyond_pu(leader.flow.volts)[jump]
         sign = walk.outward[jump] * (-1 if beyond_pu > 0 else 1)
-        to_jump = sign * by_kw, sign * by_source
-        to_row = bound.sign * slopes.rows([lead.row])[0], bound.sign * slopes.by_source[lead.row]
+        to_jump = _times(sign, self._effects.of_jump(jump))
+        to_row = _times(bound.sign, self._effects.of_row(lead.row))
         path = _frontier(tried, leader, to_row, to_jump)
         needed = abs(beyond_pu) - tuning.SWING_FACTOR * lead.hold_pu
         moved, lost = (
@@ -197,7 +210,7 @@ class _Jumps:
 
         The widest swing need not overshoot most: it may start beyond the load's other edge.
         """
-        away = -to_jump[0], -to_jump[1]
+        away = _times(-1, to_jump)
         back = min(self._sets, key=lambda each: _along(to_jump, each.corner(*away)))
         forth = max(self._sets, key=lambda each: _along(to_jump, each.corner(*to_jump)))
         start = back.middle.toward(back.corner(*away), share)
@@ -207,6 +220,10 @@ class _Jumps:
         for step in way[:-1]:
             trial = set_of(step, self._sets).solve(step, trial)
         return self._tried.solve(way[-1], trial)
+
+
+def _times(factor: float, slope: _Slope) -> _Slope:
+    return factor * slope[0], factor * slope[1]
 
 
 def _along(slope: _Slope, step: Step) -> float:
