@@ -1,8 +1,8 @@
 """Run the search on a claim, and turn the worst splits that it finds into a verdict."""
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from dss_flexbound.verifier.trips import search_trips
 from dss_flexbound.verifier.tuning import MOST_SEARCHES
 from dss_flexbound.verifier.uncertainty_set import Errors, UncertaintySet
 from dss_flexbound.verifier.verdict import Finding, Verdict
-from dss_flexbound.verifier.walk import NoSolution, Trial, Walk, flow_of
+from dss_flexbound.verifier.walk import NoSolution, Step, Trial, Walk, direction_of, flow_of
 
 _Case = tuple[Bound, Trial]
 _UNSETTLED = "Regulators or capacitors do not settle after a split within the range."
@@ -75,6 +75,9 @@ def _search_once(
     directions = [Trials(walk, splits, bounds) for splits in claim.splits]
     reactions = Reactions(plant, claim.setpoints, lasting)
     unsolved = _explore(point, claim, directions, first, bounds, reactions, last_word)
+    carried = None
+    if live and point.controls and not (unsolved or reactions.unsettled):
+        carried = _replay_live(point, directions, reactions, last_word)
     unsettled, known = reactions.unsettled, reactions.known.values()
     cases = _worst_first([(b, each.worst[b]) for each in directions if each.worst for b in first])
     before = [case for case in cases if case[0].quantity.is_promised]
@@ -100,14 +103,16 @@ def _search_once(
         trial = after[0][1]
         when = " once the controls have reacted" + ", one tap at a time" * trial.stepwise
         script = _reaction(
-            plant, claim, replays, last_word, trial, *_violation(point, *after[0], when)
+            plant, claim, replays, last_word, reactions, trial, *_violation(point, *after[0], when)
         )
     elif unsolved:
         title = f"A split of {unsolved.step.dp_kw.sum():+z.1f} kW has no steady state."
         script = last_word.script(title, unsolved.step, replays[0])
     elif unsettled and counts:
         title = f"The controls do not settle after a split of {unsettled.dp_kw.sum():+z.1f} kW."
-        script = _reaction(plant, claim, replays, last_word, unsettled, title, None)
+        script = _reaction(plant, claim, replays, last_word, reactions, unsettled, title, None)
+    elif carried:
+        script = carried.script
 
     passed = not (broken_before or unsolved) and (holds or not live)
     verdict = Verdict(
@@ -136,6 +141,7 @@ def _search_once(
             *notes,
             *notes_on(directions),
             *last_word.notes,
+            *([carried.note] if carried else []),
             *[f"{_UNSETTLED} {reactions.cause}"] * bool(unsettled),
             *[_FALSE_CLAIM] * (passed and result.holds_after_controls and not holds),
             *note(_HELD, point.held_controls if result.holds_after_controls else ()),
@@ -171,33 +177,69 @@ def _explore(
             search_sequences(circuit, directions, first)
         finally:
             for trials in directions if controls != "optimal" else ():
-                reactions.run_worst(trials)
+                reactions.run_worst(trials, is_promised=controls == "live")
         stands = all(t.peak(b) <= TOLERANCE_PU for t in directions for b in reactions.bounds)
         is_promised = controls == "live" or (claim.result.holds_after_controls and stands)
         search_trips(circuit, directions, reactions, is_promised)
         last_word.replay(directions, first, search_on)
     except NoSolution as failure:
         return failure
-    if controls == "live" and point.controls and not reactions.unsettled:
-        _replay_live(directions, reactions, last_word)
     return None
 
 
-def _replay_live(directions: list[Trials], reactions: Reactions, last_word: LastWord) -> None:
-    """Those that are worst once the controls have reacted, and those that are worst before."""
+class _Carried(NamedTuple):
+    """A warning of what splits do from the taps that an earlier one has left, with its script."""
+
+    note: str
+    script: str
+
+
+def _replay_live(
+    point: OperatingPoint, directions: list[Trials], reactions: Reactions, last_word: LastWord
+) -> _Carried | None:
+    """Replay the splits that are worst once the controls have reacted, and those worst before.
+
+    The promise is for the result's positions. What happens from those goes into `reactions`.
+    """
     settled, groups = [trial for _, trial in _worst_first(list(reactions.worst.items()))], []
     for trials in directions:
         own = [each for each in settled if each.direction in trials.directions]
         groups.append([*{t.key: t for t in (*own, *tightest(trials, reactions.bounds))}.values()])
-    stood, last = reactions.peak <= TOLERANCE_PU, settled[0]
-    try:
-        for last in last_word.replay_live(groups):
-            if stood and any(bound.peak(last) > TOLERANCE_PU for bound in reactions.bounds):
-                reactions.record(replace(last, carried=True))
-    except NoSolution as failure:
-        step, reactions.cause = failure.step, failure.cause
-        way = (*last.way, step)
-        reactions.unsettled = Trial(step.dp_kw, step.errors, "up", last.flow, way, carried=True)
+    if reactions.peak > TOLERANCE_PU:
+        return None
+    later: list[_Case] = []
+    hunting: NoSolution | None = None
+    for found in last_word.replay_live(groups):
+        if isinstance(found, Trial):
+            cases = [(b, found) for b in reactions.bounds if b.peak(found) > TOLERANCE_PU]
+            if found.carried:
+                later += _worst_first(cases)
+            elif cases:
+                reactions.replayed.add(reactions.record(found))
+        elif found.carried:
+            hunting = hunting or found
+        else:
+            step, reactions.cause = found.step, found.cause
+            trial = Trial(step.dp_kw, step.errors, direction_of(step), settled[0].flow, found.way)
+            reactions.unsettled = trial
+            reactions.replayed.add(trial)
+
+    def warning(way: tuple[Step, ...], outcome: str, row: int | None) -> _Carried:
+        totals = ", ".join(f"{each.dp_kw.sum():+z.1f}" for each in way)
+        text = (
+            f"With taps and capacitors left where each split takes them, after {totals} kW in "
+            f"turn {outcome}. The range does not cover that: solve again once a control has acted."
+        )
+        return _Carried(text, last_word.sequence(text, way, row, live=True))
+
+    if later:
+        bound, trial = max(later, key=_peak)
+        worst = _finding(point, bound, trial)
+        reached = bound.quantity.format(worst.worst, 1, with_unit=True)
+        return warning(
+            trial.way, f"{worst.name} is at {reached}", int(bound.excess(trial).argmax())
+        )
+    return hunting and warning(hunting.way, "the controls do not settle", None)
 
 
 def _violation(
@@ -219,12 +261,13 @@ def _reaction(
     claim: Claim,
     replays: list[Replay],
     last_word: LastWord,
+    reactions: Reactions,
     trial: Trial,
     title: str,
     row: int | None,
 ) -> str:
     """The script in which the controls react to a split."""
-    if trial.carried:
+    if trial in reactions.replayed:
         return last_word.sequence(title, trial.way, row, live=True)
     with suppress(ConvergenceError):  # It leaves the split in the engine either way.
         flow_of(plant, claim.setpoints, trial, trial.flow.q_kvar)

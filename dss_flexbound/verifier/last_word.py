@@ -1,7 +1,7 @@
 """The tightest steps, one after another, in a fresh engine that has run the exported script."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, zip_longest
 from typing import cast
@@ -13,7 +13,7 @@ from dss_flexbound.core.errors import ConvergenceError, InputError
 from dss_flexbound.core.model.controls import ControlPosition
 from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.core.model.plant import Flow, Plant
-from dss_flexbound.opendss.export.handover import Handover
+from dss_flexbound.opendss.export.handover import FreshCircuit, Handover
 from dss_flexbound.opendss.export.replay_script import Replay
 from dss_flexbound.verifier.readings import OwnReadings
 from dss_flexbound.verifier.second_solutions import tightest
@@ -73,7 +73,8 @@ class LastWord:
             for trial in trials:
                 set_of(trial, sets).record(trial)
 
-        with self._walk(live=False) as walk:
+        with self._handover.fresh(live=False) as fresh:
+            walk = self._walk(fresh)
             for trial in self._in_turn([tightest(each, bounds) for each in sets]):
                 found = list(self._reach(walk, trial))
                 if stood:  # Or else the search's own failure is the one to show.
@@ -87,12 +88,24 @@ class LastWord:
                     self.count += each.count
                     record(dict.fromkeys(each.leaders.flat))
 
-    def replay_live(self, splits: Sequence[Sequence[Trial]]) -> Iterator[Trial]:
-        """The settled values after each of these, with controls that act and are never put back."""
-        if self._can_run:
-            with self._walk(live=True) as walk:
-                for trial in self._in_turn(splits):
-                    yield self._solve(walk, trial)
+    def replay_live(self, splits: Sequence[Sequence[Trial]]) -> Iterator[Trial | NoSolution]:
+        """The settled values after each of these, with controls that act and are never put back.
+
+        Each group goes first once, in an engine of its own. What follows a move is `carried`.
+        """
+        for first in range(len(splits)) if self._can_run else ():
+            with self._handover.fresh(live=True) as fresh:
+                walk, way = self._walk(fresh), list[Step]()
+                for step in self._in_turn([*splits[first:], *splits[:first]])[1:]:
+                    carried, way = fresh.has_moved, [*way, Step(step.dp_kw, step.errors)]
+                    self.count += 1
+                    try:
+                        trial = walk.solve(step, direction_of(step))
+                    except NoSolution as failure:
+                        failure.way, failure.carried = tuple(way), carried
+                        yield failure
+                        break
+                    yield replace(trial, way=tuple(way), carried=carried)
 
     def script(self, title: str, step: Step, replay: Replay, row: int | None = None) -> str:
         """With the dispatch alone, if that shows the same, and else with the way that led to it."""
@@ -116,10 +129,8 @@ class LastWord:
         dispatches = ((each.dp_kw, each.errors.kw, each.errors.source) for each in way)
         return self._handover.script(title, dispatches, live=live, row=row)
 
-    @contextmanager
-    def _walk(self, *, live: bool) -> Iterator[Walk]:
-        with self._handover.fresh(live=live) as fresh:
-            yield Walk(OwnReadings(cast(Plant, fresh)), self._setpoints, rewinds=False)
+    def _walk(self, fresh: FreshCircuit) -> Walk:
+        return Walk(OwnReadings(cast(Plant, fresh)), self._setpoints, rewinds=False)
 
     def _in_turn(self, groups: Sequence[Sequence[Trial]]) -> list[Step]:
         """From no dispatch through the groups by turns, such as up and then down, and back."""
@@ -130,9 +141,8 @@ class LastWord:
 
     def _solve(self, walk: Walk, step: Step) -> Trial:
         self.count += 1
-        direction = step.direction if isinstance(step, Trial) else direction_of(step)
         try:
-            return walk.solve(step, direction)
+            return walk.solve(step, direction_of(step))
         except NoSolution:
             where = f"at a dispatch of {step.dp_kw.sum():+z.1f} kW, it finds no steady state"
             self._gap = np.inf, where

@@ -8,6 +8,7 @@ import numpy as np
 
 from dss_flexbound.core.arrays import Floats
 from dss_flexbound.core.errors import ConvergenceError
+from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.verifier.trials import Bound, Trials
 from dss_flexbound.verifier.tuning import REACTION_FLOWS
@@ -37,6 +38,8 @@ class Reactions:
         self.unsettled: Trial | None = None
         """The first split after which the controls did not come to rest."""
         self.cause = ""
+        self.replayed: set[Trial] = set()
+        """Those of them that come from the fresh engine."""
 
     @property
     def peak(self) -> float:
@@ -57,10 +60,16 @@ class Reactions:
         moves = static.flow.control_moves, stepwise.flow.control_moves
         return self.known.setdefault(trial.key, Reaction(trial, shift, moves))
 
-    def run_worst(self, trials: Trials) -> None:
-        """Run every worst split, and a bounded number of those that leave a deadband."""
-        for trial in (*trials.worst.values(), *_movers(trials)[:REACTION_FLOWS]):
+    def run_worst(self, trials: Trials, *, is_promised: bool) -> None:
+        """Run every worst split, and a bounded number of those that leave a deadband.
+
+        Where the result promises nothing of the reaction, one that breaks a limit is enough.
+        """
+        for trial in trials.worst.values():
             self.run(trial)
+        for trial in _movers(trials)[:REACTION_FLOWS]:
+            if is_promised or self.peak <= TOLERANCE_PU:
+                self.run(trial)
 
     def _settle(self, trial: Trial) -> Trial | None:
         solve = partial(flow_of, self._plant, self._setpoints, trial, trial.flow.q_kvar)

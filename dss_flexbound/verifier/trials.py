@@ -134,8 +134,7 @@ def stands(sets: Sequence[Tried], bounds: Sequence[Bound]) -> bool:
 
 def set_of(step: Step, sets: Sequence[Tried]) -> Tried:
     """The one that a step of any of them belongs to."""
-    direction = step.direction if isinstance(step, Trial) else direction_of(step)
-    return next(each for each in sets if direction in each.directions)
+    return next(each for each in sets if direction_of(step) in each.directions)
 
 
 def notes_on(sets: Sequence[Tried]) -> list[str]:

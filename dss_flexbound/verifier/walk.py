@@ -47,7 +47,7 @@ class Trial(Step):
     stepwise: bool = False
     """Whether regulators move one tap at a time when they react to it."""
     carried: bool = False
-    """Whether the controls started where its `way` left them, and not at the operating point."""
+    """Whether the controls started where earlier steps left them, and not at the result's."""
 
     @property
     def move_kw(self) -> Floats:
@@ -62,10 +62,13 @@ class NoSolution(Exception):
     """A step has no power flow solution, which ends the search."""
 
     def __init__(self, step: Step, cause: str) -> None:
-        self.step, self.cause = step, cause
+        self.step, self.cause, self.carried = step, cause, False
+        self.way: tuple[Step, ...] = (step,)
 
 
 def direction_of(step: Step) -> Direction:
+    if isinstance(step, Trial):
+        return step.direction
     return "up" if step.dp_kw.sum() > 0 else "down"
 
 

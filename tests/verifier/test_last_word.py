@@ -175,3 +175,33 @@ def test_an_exported_curve_settles_right_beside_its_corner(write_script, tmp_pat
     p = min(np.roots([0.05, -0.2 * v**2, v**4 - (1 + 0.4 * q) * v**2 + 0.05 * q**2]))
     dss.Commands(f"Edit PVSystem.roof %Pmpp={50 + 100 * p}\nSolve")
     assert dss.Circuit.AllBusMagPu()[-1] == pytest.approx(v, abs=2e-5)
+
+
+def test_an_excess_from_taps_that_an_earlier_split_left_is_a_warning(write_script):
+    """The full rise takes the tap down for good, and a customer further on is then too low."""
+    spur = """
+        Edit RegControl.reg band=3
+        New Line.spur bus1=out bus2=farm R1=27 X1=0 R0=27 X0=0 C1=0 C0=0 length=1
+        New Load.farm bus1=farm kV=11 kW=200 pf=1 Vminpu=0.8
+        Edit PVSystem.park Pmpp=2400 kVA=2400 %Pmpp=50
+        CalcVoltageBases
+        Solve
+    """
+    feeder = write_script(REGULATED + spur)
+    result = solve(feeder, controls="live", setpoints="unity", load_flex=0)
+    verdict = verify(feeder, result)
+    assert verdict.passed and verdict.holds_after_controls
+    assert any("solve again" in each and "farm" in each for each in verdict.notes)
+    assert min(run(write_script(verdict.script, "carried.dss")).Circuit.AllBusMagPu()) < 0.9499
+
+
+def test_a_volt_watt_curve_above_the_kva_is_exported(write_script):
+    own = """
+        Edit PVSystem.roof kVA=900
+        New XYCurve.cap npts=4 Xarray=[0.5 1.01 1.04 1.5] Yarray=[1 1 0.2 0.2]
+        New InvControl.own mode=voltwatt voltwatt_curve=cap VoltWattYAxis=PMPPPU
+        Solve
+    """
+    feeder = write_script(two_bus(x_ohm=5) + own)
+    verdict = verify(feeder, solve(feeder, mode="voltvar"))
+    assert verdict.passed and verdict.engines_agree and verdict.splits_replayed

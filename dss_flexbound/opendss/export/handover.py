@@ -53,6 +53,7 @@ class Handover:
         """Call it before any control reacts. `held` is the plant at the `positions`."""
         self.held, self._setpoints = held, setpoints
         self._commands = self._script.commands(setpoints, positions)
+        self.positions = Controls(self.engine).position_commands()
 
     def moves(self, before: Dispatch | None, now: Dispatch) -> tuple[list[str], Flow | None]:
         """The commands from one dispatch to the next, and the held plant's flow, if it has one."""
@@ -113,6 +114,11 @@ class FreshCircuit:
         self._order = np.array([place.get(name, -1) for name in handover.plant.node_names])
         devices = handover.plant.device_names
         self._cycles = Cycles(engine, self.point.network.branches, devices, self._iterate)
+
+    @property
+    def has_moved(self) -> bool:
+        """Whether a tap or a capacitor stands elsewhere than the result has it."""
+        return self._positions != self._handover.positions
 
     def flow(
         self,

@@ -82,7 +82,7 @@ def curve_controls(
             functions |= {"VVC_Curve1": name, "RefReactivePower": "VARMAX"}
         if law.watt.given[k]:
             v_pu, most_kw = law.watt.points(k)
-            curve = _xy(_flat_beyond(v_pu, most_kw / kva[k]))
+            curve = _xy(_at_most_one(_flat_beyond(v_pu, most_kw / kva[k])))
             commands.append(new_command(f"XYCurve.{name}_watt", curve))
             functions |= {"VoltWatt_Curve": f"{name}_watt", "VoltWattYAxis": "KVARatingPU"}
         if law.is_unscaled[k]:
@@ -114,6 +114,16 @@ def _curve(engine: Engine, inverter: str, v_pu: Floats, q_kvar: Floats) -> Setti
         if q0 * q1 < 0:
             points.append((v0 + (v1 - v0) * q0 / (q0 - q1), 0))
     return _xy([(v, q / (inject if q > 0 else absorb)) for v, q in sorted(points)])
+
+
+def _at_most_one(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """OpenDSS refuses a volt-watt curve above 1, as that of a panel above its kVA would be."""
+    crossings = [
+        (v0 + (v1 - v0) * (p0 - 1) / (p0 - p1), 1.0)
+        for (v0, p0), (v1, p1) in pairwise(points)
+        if (p0 - 1) * (p1 - 1) < -1e-12
+    ]
+    return [(v, min(p, 1.0)) for v, p in sorted([*points, *crossings])]
 
 
 def _flat_beyond(v_pu: Floats, values: Floats) -> list[tuple[float, float]]:

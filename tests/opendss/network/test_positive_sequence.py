@@ -82,7 +82,7 @@ def test_a_reduced_load_moves_by_a_share_of_all_three_phases(write_script, engin
     [
         {"mode": "q"},
         {"mode": "pf", "thermal": True},
-        {"mode": "q", "max_boundary_kvar": 250},
+        {"mode": "voltvar", "max_boundary_kvar": 250},
         {"mode": "q", "load_uncertainty": 0.1, "sun_uncertainty": 0.1, "add_pv": 0.5},
     ],
     ids=str,
