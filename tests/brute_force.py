@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from dataclasses import dataclass, field
 
 from delivered import DeliveredJudge, has_steady_state
@@ -76,7 +77,11 @@ def _try(trial, feeder, path, with_verify):
         trial.failures.append(("not refused", ", ".join(feeder.refused)))
     if not result.passed:
         # Else the model's own settings keep the limits, which give way for them.
-        if not (options.strict or options.standard_modes) or result.status == "unverified":
+        # Errors alone meet an inverter control that reacts, and a range one that is held.
+        is_held = options.is_uncertain and re.search("InvControl|ExpControl", str(feeder.resting))
+        if result.status == "unverified" or not (
+            options.strict or options.standard_modes or is_held
+        ):
             trial.failures.append(("no range", " ".join(result.notes)))
         return
     if available_kw := result.available_plus_kw - result.available_minus_kw:
@@ -93,6 +98,10 @@ def _try(trial, feeder, path, with_verify):
     trial.failures += [
         (f"{kind}, as exported", details) for kind, details in _faults(judge, result)
     ]
+    if options.controls == "live" and judge.circuit.can_react:
+        # The judges start each reaction from the present positions, and the result must say so.
+        if not any(term.kind == "live_controls" for term in result.terms):
+            trial.failures.append(("live controls in no term", ""))
     if feeder.is_plain:
         judge = Judge(feeder, result.options, rest_kw)
         trial.failures += [*_faults(judge, result), *_miscounted(judge, result)]

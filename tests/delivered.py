@@ -155,6 +155,12 @@ class ScriptedCircuit(Circuit):
         _, dc_kw, _, efficiency, *_ = self.dss.CktElement.AllVariableValues()
         return dc_kw, dc_kw * efficiency
 
+    def _is_commanded(self, name):
+        """Whether a volt-watt or watt-var control has acted on a PV system."""
+        keys = "DERList", "VoltWatt_Curve", "WattVar_Curve"
+        controls = (self._get(each, *keys) for each in self._elements("invcontrol"))
+        return any(name.lower() in listed.lower() and any(curves) for listed, *curves in controls)
+
     def _read_devices(self):
         feeder, self.panels = self.feeder, []
         given = {each.name: self._kw(each.name) for each in (*feeder.pvs, *feeder.storages)}
@@ -167,9 +173,8 @@ class ScriptedCircuit(Circuit):
             limits_kvar = tuple(self._numbers(pv.name, "kvarMax", "kvarMaxAbs"))
             shares = self._numbers(pv.name, "%PminNoVars", "%PminkvarMax")
             corners_kw = tuple(pmpp_kw * share / 100 for share in shares if share > 0)
-            self.panels.append(
-                Panel(kva, dc_kw, sun_kw, edge_kw, *limits_kw, limits_kvar, corners_kw)
-            )
+            panel = Panel(kva, dc_kw, sun_kw, edge_kw, *limits_kw, limits_kvar, corners_kw)
+            self.panels.append(replace(panel, is_commanded=self._is_commanded(pv.name)))
         self.p_kw = [
             given[each.name] if each.name in given else self._nominal_kw(each.name)
             for each in (*feeder.loads, *feeder.inverters)
@@ -204,11 +209,8 @@ class ScriptedCircuit(Circuit):
                         np.array(shapes.PMult()),
                         np.array(shapes.QMult()),
                     )
-        curves = [
-            get(name, "VoltWatt_Curve", "WattVar_Curve") for name in self._elements("invcontrol")
-        ]
-        self._ignores_caps = any(map(any, curves))
-        """Then only less sun lowers the output, as the manual says."""
+        self._ignore_caps = {pv.name for pv in feeder.pvs if self._is_commanded(pv.name)}
+        """Only less sun lowers their output, as the manual says."""
         self._has_memory = any(
             get(name, key)[0].lower() in ("yes", "true")
             for name in self._regulators
@@ -264,7 +266,7 @@ class ScriptedCircuit(Circuit):
             self.run(f"Edit {name} %Pmpp={percent} Irradiance={irradiance * (kw is None)}")
             return
         self.run(f"Edit {name} %Pmpp={100 * kw / pmpp_kw}")
-        if not self._ignores_caps:
+        if name not in self._ignore_caps:
             self.run(f"Edit {name} Irradiance={irradiance * max(2 * kw / pv.sun_kw, 1)}")
             return
         for _ in range(50):  # The efficiency depends on the output.

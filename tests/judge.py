@@ -124,7 +124,7 @@ class Judge:
     def _available_kw(self, k):
         """Only a curtailed system could give more than it does."""
         pv, p_kw = self.circuit.panels[k], self.circuit.p_kw[self._first_pv + k]
-        if pv.dc_kw >= pv.edge_kw and pv.cap_kw < pv.sun_kw:
+        if pv.dc_kw >= pv.edge_kw and pv.cap_kw < pv.sun_kw and not pv.is_commanded:
             return min(pv.sun_kw, pv.kva, pv.ceiling_kw)
         return p_kw
 

@@ -46,6 +46,8 @@ class Panel:
     limits_kvar: tuple[float, ...] = ()
     corners_kw: tuple[float, ...] = ()
     """Other outputs at which its kvar jumps or bends."""
+    is_commanded: bool = False
+    """Whether the model's volt-watt sets its output, which then counts as all that is available."""
 
 
 class Circuit:

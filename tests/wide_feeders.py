@@ -1004,3 +1004,5 @@ def other_engine(d):
     """The judge's engine stays the same."""
     if not re.search("Type=follow|Interpolation|ControlModel|LongLine", d.feeder.script()):
         d.options["engine"] = "py-dss-interface"
+        for unit in d.feeder.storages:  # Only one engine draws these from the grid.
+            d.edit(unit, "%IdlingkW=0")
