@@ -2,7 +2,7 @@
 
 Nothing else is written there but active power, sun and the source's voltage, so OpenDSS alone
 decides on reactive power. Each flow starts from the last. A reaction of the regulators and
-capacitors starts from the positions that the script leaves, as an interval does.
+capacitors starts from the positions that the range is for, as an interval does.
 """
 
 import math
@@ -80,11 +80,15 @@ class ScriptedCircuit(Circuit):
             self.run(f"{static}\nSet Tolerance=1e-9 MaxIterations=100 Algorithm=normal")
             self._curtail()
             for name in self.feeder.resting:
-                self.run(f"Edit {name} Enabled=no")
+                self.dss.Circuit.Disable(name)  # An edit would reset a controller's fleet.
         else:
             self.run(script)
         self.run(f"Set MaxControlIter={2 * _MOST_ROUNDS}")
         self._has_curves = solution.ControlMode() != -1 and bool(self._enabled(*_INVERTER_CONTROLS))
+        if script is None:
+            self._present = self.positions()
+        elif self.options.controls == "live":  # They may have answered the setpoints alone.
+            self._move_to(self._present)
         self._read_network()
         self._read_settings()
         self._free(False)
@@ -362,9 +366,12 @@ class ScriptedCircuit(Circuit):
         if self._has_memory:
             self.load(self._script)
             return
+        self._move_to(self.own_positions)
+
+    def _move_to(self, positions):
         self.dss.CtrlQueue.ClearQueue()
         for name, now in self.positions().items():
-            if (own := self.own_positions[name]) == now:
+            if (own := positions[name]) == now:
                 continue
             if name.startswith("Transformer"):
                 self.run(f"Edit {name} Tap={own}")

@@ -711,7 +711,8 @@ def regulator_rules(d):
         d.edit(name, own.replace("b2.1", f"b2.{phase}"))
         d.add("refusable", *[name] * ("VLimit" in own or "MaxTapChange=0" in own))
     if len(names) == 1:
-        d.edit(names[0], f"PTPhase={d.one(1, 2, 'max', 'min')}")
+        second = 1 if "Bus=" in own else 2  # Of a remote bus, OpenDSS reads only one phase.
+        d.edit(names[0], f"PTPhase={d.one(1, second, 'max', 'min')}")
         d.edit(
             names[0].replace("RegControl", "Transformer"),
             d.one("", "Wdg=2 NumTaps=16", "Wdg=2 MaxTap=1.05 MinTap=0.95 NumTaps=16"),
