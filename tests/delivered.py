@@ -73,11 +73,17 @@ class ScriptedCircuit(Circuit):
             # A step so short that it leaves the stored energy alone.
             hour, seconds = divmod(3600 * self.options.hour - _STEP_S, 3600)
             self.run(f"Set Mode={self.feeder.series}\n{static}")
-            self.run(f"Set Number=1 StepSize={_STEP_S} Hour={hour:.0f} Sec={seconds}\nSolve")
+            self.run(f"Set Number=1 StepSize={_STEP_S} Hour={hour:.0f} Sec={seconds}")
+            self.run("BuildY\nSolve")  # Beside a generator of model 3, the loads would lag.
         elif solution.Mode():  # In `time` mode, the clock is a step ahead of the last solve.
             self.run(f"{static}\nSet Number=1 StepSize={_STEP_S} SampleEnergyMeters=no\nSolve")
         if script is None:
             self.run(f"{static}\nSet Tolerance=1e-9 MaxIterations=100 Algorithm=normal")
+            if solution.LoadModel() == 2 and self._enabled(*_INVERTER_CONTROLS):
+                # A control's kvar would never reach the admittance matrix.
+                for each in (*self.feeder.loads, *self.feeder.inverters):
+                    self.run(f"Edit {each.name} Model=2")
+                solution.LoadModel(1)
             self._curtail()
             for name in self.feeder.resting:
                 self.dss.Circuit.Disable(name)  # An edit would reset a controller's fleet.

@@ -958,6 +958,9 @@ def control_mode(d):
 @feature(1)
 def admittance_loads(d):
     d.add("settings", "Set LoadModel=admittance")
+    # These have no law of constant impedance that is the same as their admittance.
+    d.add("refusable", *map(".".join, d.objects("Storage", "IndMach012", "VCCS")))
+    d.add("refusable", *(each.name for each in d.feeder.generators if each.model == 3))
 
 
 @feature(1)
@@ -1002,8 +1005,8 @@ def other_limits(d):
 
 @feature(4)
 def other_engine(d):
-    """The judge's engine stays the same."""
-    if not re.search("Type=follow|Interpolation|ControlModel|LongLine", d.feeder.script()):
+    """The judge's engine stays the same, so leave out what the two do not read alike."""
+    if not re.search("Type=follow|Interpolation|ControlModel|LongLine|Like=", d.feeder.script()):
         d.options["engine"] = "py-dss-interface"
         for unit in d.feeder.storages:  # Only one engine draws these from the grid.
             d.edit(unit, "%IdlingkW=0")
