@@ -98,10 +98,10 @@ def _try(trial, feeder, path, with_verify):
     trial.failures += [
         (f"{kind}, as exported", details) for kind, details in _faults(judge, result)
     ]
-    if options.controls == "live" and judge.circuit.can_react:
-        # The judges start each reaction from the present positions, and the result must say so.
-        if not any(term.kind == "live_controls" for term in result.terms):
-            trial.failures.append(("live controls in no term", ""))
+    # The judges start each reaction from the present positions, and the result must say so.
+    is_stated = any(term.kind == "live_controls" for term in result.terms)
+    if options.controls == "live" and judge.circuit.can_react and not is_stated:
+        trial.failures.append(("live controls in no term", ""))
     if feeder.is_plain:
         judge = Judge(feeder, result.options, rest_kw)
         trial.failures += [*_faults(judge, result), *_miscounted(judge, result)]

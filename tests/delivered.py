@@ -69,14 +69,7 @@ class ScriptedCircuit(Circuit):
         }
         self._switchers = self._enabled("capcontrol") * (not is_off)
         static = "" if is_off else "Set ControlMode=static"
-        if self.options.hour is not None:
-            # A step so short that it leaves the stored energy alone.
-            hour, seconds = divmod(3600 * self.options.hour - _STEP_S, 3600)
-            self.run(f"Set Mode={self.feeder.series}\n{static}")
-            self.run(f"Set Number=1 StepSize={_STEP_S} Hour={hour:.0f} Sec={seconds}")
-            self.run("BuildY\nSolve")  # Beside a generator of model 3, the loads would lag.
-        elif solution.Mode():  # In `time` mode, the clock is a step ahead of the last solve.
-            self.run(f"{static}\nSet Number=1 StepSize={_STEP_S} SampleEnergyMeters=no\nSolve")
+        self._reach_the_hour(static)
         if script is None:
             self.run(f"{static}\nSet Tolerance=1e-9 MaxIterations=100 Algorithm=normal")
             if solution.LoadModel() == 2 and self._enabled(*_INVERTER_CONTROLS):
@@ -98,6 +91,18 @@ class ScriptedCircuit(Circuit):
         self._read_network()
         self._read_settings()
         self._free(False)
+
+    def _reach_the_hour(self, static):
+        """By a step of OpenDSS's own time series, so short that it leaves stored energy alone."""
+        if self.options.hour is not None:
+            hour, seconds = divmod(3600 * self.options.hour - _STEP_S, 3600)
+            self.run(f"Set Mode={self.feeder.series}\nSet Hour={hour:.0f} Sec={seconds}")
+            self.run("BuildY")  # Beside a generator of model 3, the loads would lag.
+        # A script's own series gets one too. In `time` mode, its clock is ahead of its last solve.
+        if self.dss.Solution.Mode():
+            step_s = self.dss.Solution.StepSize()
+            self.run(f"{static}\nSet Number=1 StepSize={_STEP_S} SampleEnergyMeters=no\nSolve")
+            self.run(f"Set StepSize={step_s}")
 
     def _takes_part(self, name):
         rows = self.options.resources
@@ -121,6 +126,9 @@ class ScriptedCircuit(Circuit):
     def _curtail(self):
         """For a reactive reserve, and then to what a standard's curves leave."""
         feeder, snap = self.feeder, self.dss.Solution.SolveSnap
+        for each in feeder.generators:  # OpenDSS notices an empty tank only where meters sample.
+            fuel, reserve = self._numbers(each.name, "%Fuel", "%Reserve")
+            self.run(f"Edit {each.name} kW=0 kvar=0" * (fuel <= reserve))
         snap()
         for limits_kw in ([self._ceiling_kw(pv) for pv in feeder.pvs], self._rest_kw):
             edits = [

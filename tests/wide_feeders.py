@@ -1006,7 +1006,8 @@ def other_limits(d):
 @feature(4)
 def other_engine(d):
     """The judge's engine stays the same, so leave out what the two do not read alike."""
-    if not re.search("Type=follow|Interpolation|ControlModel|LongLine|Like=", d.feeder.script()):
+    unlike = "Type=follow|Interpolation|ControlModel|LongLine|Like=|New XfmrCode.*XSCArray"
+    if not (re.search(unlike, d.feeder.script()) or "InvControl" in str(d.feeder.resting)):
         d.options["engine"] = "py-dss-interface"
         for unit in d.feeder.storages:  # Only one engine draws these from the grid.
             d.edit(unit, "%IdlingkW=0")
