@@ -18,7 +18,7 @@ _WINDINGS = """Phases Windings Wdg Conn kV kVA Tap %R Conns kVs kVAs Taps %Rs XS
 _TRANSFORMER = "RNeut XNeut XHL XHT XLT X12 X13 X23"
 _HEATING = "Thermal n m FLRise HSRise RDCOhms"
 _NAMEPLATE = "Sub SubName Bank Core WdgCurrents NormAmps EmergAmps BHPoints BHCurrent BHFlux"
-_INVERTER = """Phases Bus1 kV Conn kvar PF kVA EffCurve VarFollowInverter kvarMax kvarMaxAbs
+_INVERTER = """Bus1 kV Conn kvar PF kVA EffCurve VarFollowInverter kvarMax kvarMaxAbs
     WattPriority PFPriority Model VMinpu VMaxpu Balanced LimitCurrent"""
 _INVERTER_THRESHOLDS = "%CutIn %CutOut %PMinNoVars %PMinkvarMax"
 _INVERTER_DYNAMICS = """%R %X kVDC Kp PITol SafeVoltage SafeMode DynamicEq DynOut Class DebugTrace
@@ -33,6 +33,9 @@ _LIBRARY = (
 )
 _GRID_FORMING = held(
     "ControlMode AmpLimit AmpLimitGain", "a grid-forming inverter sets its own power"
+)
+_LATE_PHASES = refused(
+    "Phases", "only where a resource has it written after `kV`, so that its voltage base is √3 off"
 )
 _NO_RESOURCE = (
     "no dispatch or stated error moves it; it is approximated in the search, and exact in the check"
@@ -147,8 +150,8 @@ _DEVICES: dict[str, tuple[Row, ...]] = {
             puXHarm XRHarm Spectrum"""),
     ),
     "PVSystem": (
-        modelled(f"""{_INVERTER} {_INVERTER_THRESHOLDS} Irradiance Pmpp %Pmpp Temperature P-TCurve
-            {_SHAPES} TYearly TDaily TDuty DutyStart {_ELEMENT}"""),
+        modelled(f"""Phases {_INVERTER} {_INVERTER_THRESHOLDS} Irradiance Pmpp %Pmpp Temperature
+            P-TCurve {_SHAPES} TYearly TDaily TDuty DutyStart {_ELEMENT}"""),
         no_effect(_INVERTER_DYNAMICS),
         _GRID_FORMING,
         held("UserModel", _LIBRARY, unless=("none",)),
@@ -159,17 +162,19 @@ _DEVICES: dict[str, tuple[Row, ...]] = {
             %Discharge %Charge %EffCharge %EffDischarge %IdlingkW {_SHAPES} DispMode
             DischargeTrigger ChargeTrigger TimeChargeTrig {_ELEMENT}"""),
         no_effect(f"{_INVERTER_DYNAMICS} %Idlingkvar DynaDLL DynaData"),
+        _LATE_PHASES,
         held(_INVERTER_THRESHOLDS, "above 0, the storage is no resource and keeps its power"),
         _GRID_FORMING,
         held("UserModel", _LIBRARY, unless=("none",)),
         held("UserData", "it counts only with a `UserModel`"),
     ),
     "Generator": (
-        modelled(f"""Phases Bus1 Conn kV kW kvar PF kVA MVA Model VMinpu VMaxpu Balanced Vpu Maxkvar
+        modelled(f"""Bus1 Conn kV kW kvar PF kVA MVA Model VMinpu VMaxpu Balanced Vpu Maxkvar
             Minkvar {_SHAPES} DutyStart Status DispMode DispValue ForceOn UseFuel FuelkWh %Fuel
             %Reserve Refuel {_ELEMENT}"""),
         no_effect("""PVFactor Xd Xdp Xdpp XRdp H D ShaftModel ShaftData DynamicEq DynOut Class
             DebugTrace Spectrum"""),
+        _LATE_PHASES,
         refused("RNeut XNeut", "neither engine takes them any more"),
         held("UserModel", _LIBRARY, unless=("none",)),
         held("UserData", "it counts only with a `UserModel`"),
@@ -201,7 +206,10 @@ _CONTROLS: dict[str, tuple[Row, ...]] = {
             RevR RevX Rev_Z RevThreshold RevNeutral FwdThreshold Idle IdleForward IdleReverse
             Enabled Like"""),
         no_effect("RevDelay Reset EventLog DebugTrace BaseFreq"),
-        refused("Transformer", "only where it names an `AutoTrans`, as neither engine is reliable"),
+        refused(
+            "Transformer",
+            "only where it names an `AutoTrans`, which neither engine regulates reliably",
+        ),
     ),
     "CapControl": (
         modelled("""Element Terminal Capacitor Type PTRatio CTRatio PTPhase CTPhase OnSetting
@@ -227,7 +235,7 @@ _CONTROLS: dict[str, tuple[Row, ...]] = {
         held("Hysteresis_Offset", _NO_CURVE, unless=("0",)),
         held("MonBus", _NO_CURVE, unless=("none",)),
         held("VoltWattYAxis", _NO_CURVE, unless=("PmppPU", "PctPmppPU", "kVARatingPU")),
-        held("MonVoltageCalc", f"on several phases, and unless it is `AVG`, {_NO_CURVE}"),
+        held("MonVoltageCalc", f"with anything but `AVG` on several phases, {_NO_CURVE}"),
         held(
             "RateOfChangeMode",
             "the inverters are taken to be on their curves at once",
