@@ -2,6 +2,7 @@
 
 import random
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -56,10 +57,10 @@ class Case:
 
     def after(self, pv_kw, load_kw, engine, manner=""):
         """The voltages once the controls have settled, with each injection changed by so much."""
-        dss, share = circuits.engine(self.body(), self.pu, engine), 1 - load_kw / self.kw
+        dss, share = _library(engine), 1 - load_kw / self.kw
         circuits.send(
             dss,
-            f"solve\n{manner}\nedit pvsystem.farm %pmpp={self.percent + pv_kw / 40}\n"
+            f"clear\n{self.script()}{manner}\nedit pvsystem.farm %pmpp={self.percent + pv_kw / 40}\n"
             f"edit load.town kw={self.kw * share} kvar={self.kvar * share}\nsolve",
         )
         volts = circuits.voltages_pu(dss)
@@ -85,6 +86,11 @@ class Case:
 
     def _controls(self):
         return (REGULATOR, self.regulator), (SWITCH, self.switch)
+
+
+@cache
+def _library(engine):
+    return circuits.engine("", name=engine)
 
 
 def draw(seed, *, epri=False):
