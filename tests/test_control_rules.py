@@ -14,13 +14,13 @@ ENGINES = ODD, EPRI = "opendssdirect", "py-dss-interface"
 BY_CURRENT = "element=line.near type=current on=70 off=30 "
 OPEN_BANK = Case(bank="kvar=700 states=[0]", pu=1.02, kw=900, kvar=50, percent=5, pv_bus="town")
 BANK_FIRST = Case(
-    "vreg=122 band=2 delay=40",
-    "element=line.near type=voltage on=110 off=122.6 delay=80 delayoff=3",
+    "vreg=121.5 band=2 delay=40",
+    "element=line.near type=voltage on=110 off=123.3 delay=80 delayoff=3",
     pu=1.02,
     head=4,
     far=4,
     kw=1250,
-    kvar=700,
+    kvar=500,
 )
 COGEN = "vreg=117 band=2 cogen=y revvreg=122 revband=2 "
 EXPORTING = Case(head=0.2, far=3.3, kw=1100, kvar=300, percent=60, bank="kvar=100")

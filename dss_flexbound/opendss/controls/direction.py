@@ -139,12 +139,16 @@ def directions(
         with suppress(ConvergenceError):
             engine.solve(controls=False)
 
+    def restore_volts() -> None:
+        if engine.node_names() == nodes:
+            engine.set_volts(volts)
+
     found, mode = {}, engine.setting("ControlMode")
     if not (engine.setting("Converged") and engine.setting("Iterations")):
         solve()
     nodes, volts = engine.node_names(), engine.volts()
     with ExitStack() as undo:
-        undo.callback(lambda: engine.node_names() == nodes and engine.set_volts(volts))
+        undo.callback(restore_volts)
         undo.callback(solve)
         engine.configure(ControlMode=_STATIC)
         undo.callback(engine.configure, ControlMode=mode)
