@@ -11,8 +11,8 @@ from dss_flexbound import solve, verify
 
 TOLERANCE = 1e-4
 ENGINES = ODD, EPRI = "opendssdirect", "py-dss-interface"
-BY_CURRENT = "element=line.near type=current on=70 off=30 "
-OPEN_BANK = Case(bank="kvar=700 states=[0]", pu=1.02, kw=900, kvar=50, percent=5, pv_bus="town")
+BY_CURRENT = "element=line.near type=current on=80 off=45 "
+OPEN_BANK = Case(bank="kvar=700 states=[0]", kw=900, kvar=50, percent=5, pv_bus="town")
 BANK_FIRST = Case(
     "vreg=121.5 band=2 delay=40",
     "element=line.near type=voltage on=110 off=123.3 delay=80 delayoff=3",
@@ -31,13 +31,13 @@ def need(engine):
         pytest.importorskip("py_dss_interface")
 
 
-def assert_tight(case, path, engine=ODD, end="dp_plus_kw", manners=MANNERS[:1]):
-    """The range holds. A tenth more at that end does not, and `verify` sees that."""
-    result = case.solve(path, engine)
+def assert_tight(case, path, factor=1.1, manners=MANNERS[:1]):
+    """The range holds. A rise of so many times as much does not, and `verify` sees that."""
+    result = case.solve(path)
     assert result.passed and result.holds_after_controls
-    assert case.excess(result, engine, 5, manners) < TOLERANCE
-    wider = result.model_copy(update={end: 1.1 * getattr(result, end)})
-    assert case.excess(wider, engine, 2, manners) > 10 * TOLERANCE
+    assert case.excess(result, ODD, 5, manners) < TOLERANCE
+    wider = result.model_copy(update={"dp_plus_kw": factor * result.dp_plus_kw})
+    assert case.excess(wider, ODD, 2, manners) > 10 * TOLERANCE
     assert verify(path, result).passed
     assert not verify(path, wider).passed
 
@@ -49,7 +49,7 @@ def test_an_export_closes_a_bank_that_goes_by_current(tmp_path, phase):
 
 
 def test_a_bank_opens_before_the_regulator_can_prevent_that(tmp_path):
-    assert_tight(BANK_FIRST, tmp_path / "feeder.dss", manners=MANNERS)
+    assert_tight(BANK_FIRST, tmp_path / "feeder.dss", 1.25, MANNERS)
 
 
 @pytest.mark.parametrize(

@@ -182,9 +182,11 @@ class LiveControls:
         """
         working, broken = self._working, np.zeros(len(furthest), dtype=bool)
         moves = list(zip(*furthest.dispatch(self._problem.moves), strict=True))
-        for k in np.unique(np.c_[furthest.ids.direction, furthest.move].round(6), True, axis=0)[1]:
+        splits = np.c_[furthest.ids.direction, furthest.move].round(6)
+        for k in np.unique(splits, True, axis=0)[1].tolist():
             working.deadline.enforce()
-            values = reacted(self._plant, working.decision, *moves[k], stepwise=False)
+            dp_kw, error_kw, source = moves[k]
+            values = reacted(self._plant, working.decision, dp_kw, error_kw, source, False)
             limit = self._reactions.limit[:, furthest.ids.direction[k]]
             broken[k] = values is None or (values[:, None] * SIGN - limit).max() > TOLERANCE_PU / 2
         return furthest[broken]

@@ -275,7 +275,7 @@ class Controls:
                 engine.set_tap(*winding, tap)
         for bank, now_state, state in zip(self._banks, self._read_states(), states, strict=True):
             if now_state != state:
-                engine.command(edit_command(f"Capacitor.{bank}", {"States": array(state[0])}))
+                engine.set_steps(bank, state[0])
                 engine.switch(f"Capacitor.{bank}", state[1])
 
     def _read_taps(self) -> list[float]:
