@@ -60,7 +60,8 @@ class Case:
         dss, share = _library(engine), 1 - load_kw / self.kw
         circuits.send(
             dss,
-            f"clear\n{self.script()}{manner}\nedit pvsystem.farm %pmpp={self.percent + pv_kw / 40}\n"
+            f"clear\n{self.script()}{manner}\n"
+            f"edit pvsystem.farm %pmpp={self.percent + pv_kw / 40}\n"
             f"edit load.town kw={self.kw * share} kvar={self.kvar * share}\nsolve",
         )
         volts = circuits.voltages_pu(dss)
