@@ -56,6 +56,8 @@ class Translator:
                 yield from self._setting(kind, field)
             elif (kind, field.name) == ("fuse", "action"):
                 yield self._fuse_state(field.value)
+            elif kind == "xfmrcode" and field.name.startswith("xs"):
+                yield from _reactances(field)
             else:
                 yield field
 
@@ -102,6 +104,14 @@ class Translator:
         change = f"VV_RefReactivePower={old.upper()} as RefReactivePower={reference}{also}"
         self._changes[change] = None
         return Field("refreactivepower", reference)
+
+
+def _reactances(field: Field) -> list[Field]:
+    """`XSCArray` of two or three windings by name, since EPRI's engine crashes on a code's."""
+    given = re.findall(r"[^\s,|]+", field.value)
+    if len(given) not in (1, 3) or "=" in field.value:
+        return [field]
+    return list(map(Field, ("xhl", "xht", "xlt"), given))
 
 
 def with_curve_multiplier(text: str) -> str:

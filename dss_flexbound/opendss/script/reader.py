@@ -19,7 +19,9 @@ from dss_flexbound.opendss.syntax import Field, fields, is_yes, quoted
 
 _LONGEST_EXPANSION = 1_000_000
 _PLAIN_NEW = re.compile(r"new[ \t]+((\w+)\.[\w.-]+)(?:[ \t]+[a-z%]|$)", re.IGNORECASE)
-_NEEDS_A_LOOK = re.compile(r"@|file|debugtrace|usermodel|spec\w*=(?!default(load|gen|vsource)?\b)")
+_NEEDS_A_LOOK = re.compile(
+    r"@|file|xs\w*=|debugtrace|usermodel|spec\w*=(?!default(load|gen|vsource)?\b)"
+)
 _VARIABLE = re.compile(r"(?<!\w)@\w+")
 _EDITS = ("new", "edit", "batchedit", "more")
 _ARRAY_FILES = ("file", "sngfile", "dblfile")

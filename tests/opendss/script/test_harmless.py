@@ -188,3 +188,10 @@ def test_a_command_that_is_not_run_is_named_if_it_may_change_the_model(write_scr
     found = dss_flexbound.inspect(write_script(script(LOAD) + "distribute kw=90\nshow taps"))
     [note] = [each for each in found.notes if "Not run" in each]
     assert note.endswith(": distribute (feeder.dss, line 9).")
+
+
+def test_a_transformer_code_may_list_its_reactances(write_script, engine_name):
+    code = "new xfmrcode.c windings=3 kvs=[12.47 4.16 0.48] xscarray=[4 6.5 3]"
+    path = write_script(script(f"{LOAD}{code}\nnew transformer.t xfmrcode=c buses=[b m n]"))
+    found = Feeder.open(path, engine_name).engine.properties("Transformer.t", "xhl", "xht", "xlt")
+    assert list(map(float, found)) == pytest.approx([4, 6.5, 3])
