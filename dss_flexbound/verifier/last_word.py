@@ -119,9 +119,12 @@ class LastWord:
             self._differs(direct, flow)[0] <= 1 if direct and flow else not (direct or is_trial)
         )
         if is_same or self._refusal:
-            edges_pu = direct.edges_pu if direct else ()
+            edges_pu, jumped = direct.edges_pu if direct else (), []
+            if direct and not edges_pu:
+                devices = self._handover.plant.device_names
+                jumped = Walk(held, self._setpoints).jumped(direct.volts, devices)
             return replay.script(
-                title, q_kvar, setpoints=self._setpoints, edges_pu=edges_pu, row=row
+                title, q_kvar, setpoints=self._setpoints, edges_pu=edges_pu, jumped=jumped, row=row
             )
         return self.sequence(title, way, row, live=False)
 

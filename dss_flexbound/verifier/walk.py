@@ -4,6 +4,7 @@ Where a load's power jumps, a dispatch can have two solutions, and the way to it
 trial starts from another, and remembers the way: none is reached by a push from outside.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ from dss_flexbound.core.arrays import Bools, Complexes, Floats
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.direction import Direction
 from dss_flexbound.core.model.plant import Flow, Plant
-from dss_flexbound.opendss.circuit.jumps import jumping
+from dss_flexbound.opendss.circuit.jumps import EDGES, jumping
 from dss_flexbound.opendss.network.layout import branch_pu
 from dss_flexbound.verifier.tuning import MOST_REMEMBERED
 from dss_flexbound.verifier.uncertainty_set import Errors
@@ -110,6 +111,13 @@ class Walk:
 
     def sides(self, volts: Complexes) -> Bools:
         return self.beyond_pu(volts) > 0
+
+    def jumped(self, volts: Complexes, devices: Sequence[str]) -> list[tuple[str, str, float]]:
+        """Device, property and value of each edge that is passed here, and not at the start."""
+        found = np.flatnonzero(self.sides(volts) & ~self.sides(self.plant.point.network.volts))
+        names = (devices[k] for k in self._branches.device[self.branch[found]])
+        keys = (EDGES[int(each > 0)] for each in self.outward[found])
+        return list(dict.fromkeys(zip(names, keys, self.edge_pu[found].tolist(), strict=True)))
 
     def solve(self, step: Step, direction: Direction, near: Trial | None = None) -> Trial:
         """Start from `near`, or else from the last trial. Raises `NoSolution`."""

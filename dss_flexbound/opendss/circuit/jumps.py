@@ -22,7 +22,7 @@ from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.network.layout import Layout, branch_pu
 from dss_flexbound.opendss.notes import listed
 
-_EDGES = ("Vminpu", "Vmaxpu")
+EDGES = ("Vminpu", "Vmaxpu")
 _LEAST_JUMP = 1e-5
 """Of the nominal power. A smaller one moves no voltage noticeably."""
 _TRANSIENT, _WATCHED = 40, 16
@@ -136,9 +136,9 @@ class Cycles:
         with ExitStack() as undo:
             for device, edge in zip(*np.nonzero(shift_pu), strict=True):
                 own_pu = float(branches.band_pu[branches.device == device][0, edge])
-                undo.callback(edit, self._devices[device], _EDGES[edge], own_pu)
+                undo.callback(edit, self._devices[device], EDGES[edge], own_pu)
                 moved_pu = own_pu + float(shift_pu[device, edge])
-                edges_pu.append((self._devices[device], _EDGES[edge], moved_pu))
+                edges_pu.append((self._devices[device], EDGES[edge], moved_pu))
                 edit(*edges_pu[-1])
             yield tuple(edges_pu)
 

@@ -14,6 +14,8 @@ from dss_flexbound.opendss.export.opening import Opening, loading, section
 from dss_flexbound.opendss.positive_sequence import for_plain_opendss
 from dss_flexbound.opendss.syntax import Settings, edit_command
 
+_NUDGE_PU = 0.002
+
 
 class Replay:
     """Writes a script that takes a model to the state in which the last flow left its engine."""
@@ -39,13 +41,15 @@ class Replay:
         *,
         setpoints: Floats | None = None,
         edges_pu: Sequence[tuple[str, str, float]] = (),
+        jumped: Sequence[tuple[str, str, float]] = (),
         reacting: bool = False,
         row: int | None = None,
     ) -> str:
         """The script ends by showing the monitored quantity in `row`, if one is given.
 
         Without `q_kvar`, the inverters' reactive power is read from the engine. Only those on a
-        curve hold that, if the `setpoints` of the last flow are given. `edges_pu` is that flow's.
+        curve hold that, if the `setpoints` of the last flow are given. `edges_pu` is that flow's,
+        and `jumped` has the edges, with their own values, that its dispatch took devices across.
         """
         opening, edits, names = self._opening, self._edits, self._opening.inverters
         present = (float(*self._engine.properties(name, "kvar")) for name in names)
@@ -64,7 +68,14 @@ class Replay:
             "The setpoints. An inverter on a curve holds the kvar at which it settles.",
             [edits.setpoint_command(n, each) for n, each in zip(names, held, strict=True) if each],
         )
+        inwards = {"Vminpu": _NUDGE_PU, "Vmaxpu": -_NUDGE_PU}
+        nudged = [edit_command(name, {key: pu + inwards[key]}) for name, key, pu in jumped]
+        own = [edit_command(name, {key: pu}) for name, key, pu in jumped]
         lines += self._approach() + section(
+            "The dispatch can take these past their jump. Start on that side of it.",
+            [*nudged, "Solve", *own] if jumped else [],
+        )
+        lines += section(
             "OpenDSS cycles where these devices jump. This holds them on the worse side.",
             [edit_command(name, {key: pu}) for name, key, pu in edges_pu],
         )
