@@ -239,7 +239,7 @@ def _replay_live(
         return warning(
             trial.way, f"{worst.name} is at {reached}", int(bound.excess(trial).argmax())
         )
-    return hunting and warning(hunting.way, "the controls do not settle", None)
+    return warning(hunting.way, "the controls do not settle", None) if hunting else None
 
 
 def _violation(

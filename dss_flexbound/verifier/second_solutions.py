@@ -18,7 +18,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from dss_flexbound.core.arrays import Floats
+from dss_flexbound.core.arrays import Floats, Ints
 from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.monitored import TOLERANCE_PU
 from dss_flexbound.verifier import tuning
@@ -86,7 +86,7 @@ class _Effects:
         reach = tuning.DOUBT_PU + tuning.RINGING * np.ptp(beyond, axis=0)
         jumps = np.flatnonzero((beyond.min(axis=0) < reach) & (beyond.max(axis=0) > -reach))
         self.hold_pu = np.zeros(len(walk.branch))
-        parts = [(jumps[:0], jumps[:0], np.zeros(0))]
+        parts: list[tuple[Ints, Ints, Floats]] = [(jumps[:0], jumps[:0], np.zeros(0))]
         for some in (jumps[block] for block in blocks(len(jumps))):
             effect, own_pu = slopes.of_jumps(walk.branch[some], walk.outward[some])
             self.hold_pu[some] = (walk.outward[some] * own_pu).clip(0)
@@ -94,8 +94,8 @@ class _Effects:
             parts.append((row, some[k], effect[row, k]))
         self.row, self.jump, self.effect = map(np.concatenate, zip(*parts, strict=True))
         """What each row gains as a jump's branch leaves its band, where that is anything."""
-        self.of_jump = cache(lambda jump: slopes.of_branch(walk.branch[jump]))
-        self.of_row = cache(lambda row: (slopes.rows([row])[0], slopes.by_source[row]))
+        self.of_jump = cache(lambda jump: slopes.of_branch(int(walk.branch[jump])))
+        self.of_row = cache(lambda row: (slopes.rows([row])[0], float(slopes.by_source[row])))
 
 
 class _Jumps:

@@ -14,7 +14,8 @@ from dss_flexbound.opendss.export.opening import Opening, loading, section
 from dss_flexbound.opendss.positive_sequence import for_plain_opendss
 from dss_flexbound.opendss.syntax import Settings, edit_command
 
-_NUDGE_PU = 0.002
+_NUDGES_PU = (0.002, 0.0003, 0.00005, 0.0)
+"""An edge goes back in steps, because the way back could undo a jump that only just holds."""
 
 
 class Replay:
@@ -68,12 +69,9 @@ class Replay:
             "The setpoints. An inverter on a curve holds the kvar at which it settles.",
             [edits.setpoint_command(n, each) for n, each in zip(names, held, strict=True) if each],
         )
-        inwards = {"Vminpu": _NUDGE_PU, "Vmaxpu": -_NUDGE_PU}
-        nudged = [edit_command(name, {key: pu + inwards[key]}) for name, key, pu in jumped]
-        own = [edit_command(name, {key: pu}) for name, key, pu in jumped]
         lines += self._approach() + section(
             "The dispatch can take these past their jump. Start on that side of it.",
-            [*nudged, "Solve", *own] if jumped else [],
+            _nudges(jumped)[:-1] if jumped else [],
         )
         lines += section(
             "OpenDSS cycles where these devices jump. This holds them on the worse side.",
@@ -105,3 +103,13 @@ class Replay:
             "Come near the solution first, so that OpenDSS does not cycle around Vmaxpu.",
             [f"{every}2", "Solve", f"{every}{usual}", *odd],
         )
+
+
+def _nudges(edges_pu: Sequence[tuple[str, str, float]]) -> list[str]:
+    """Move these edges into their bands and back again, with a solve at each step."""
+    lines = []
+    for nudge_pu in _NUDGES_PU:
+        inwards = {"Vminpu": nudge_pu, "Vmaxpu": -nudge_pu}
+        lines += [edit_command(name, {key: pu + inwards[key]}) for name, key, pu in edges_pu]
+        lines.append("Solve")
+    return lines
