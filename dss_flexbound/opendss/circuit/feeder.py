@@ -185,7 +185,8 @@ class Feeder:
             if options.hour is not None and self._private:
                 self._add(self._clock.hour_commands(options.hour))
             if self._private:
-                self._add(list(solution.fresh_admittance(engine).commands))
+                self._keep(solution.stopped_generators(engine, options))
+                self._keep(solution.fresh_admittance(engine))
             if self._private and not self._needs_stand_in():
                 self._add(signals.refresh_commands(engine))
             self._prepared = True
@@ -201,7 +202,7 @@ class Feeder:
             engine.expect_edits()
         with ExitStack() as undo:
             live = None if self._private or self._time_s is not None else LiveState(engine, undo)
-            on_settings = self._change_for_now(undo)
+            on_settings = self._change_for_now(options, undo)
             duration_s = options.duration_s or self._step_s
             chargers = self._plug_in(options, duration_s, undo)
             on_time = self._clock.notes(options.hour, is_stepped=self._time_s is not None)
@@ -259,12 +260,15 @@ class Feeder:
         is_users = not self._private or clock.time_series(self.engine) == "peakday"
         return is_users and self._time_s is None
 
-    def _change_for_now(self, undo: ExitStack) -> list[str]:
+    def _change_for_now(self, options: Options, undo: ExitStack) -> list[str]:
         """Make the changes that must not outlast a hold, and return their notes."""
         engine, changes = self.engine, list[solution.Change]()
         if not self._private:
             changes += solution.normal_algorithm(engine), solution.impedance_devices(engine)
-            changes.append(solution.fresh_admittance(engine))
+            changes += (
+                solution.stopped_generators(engine, options),
+                solution.fresh_admittance(engine),
+            )
             if self._time_s is not None:
                 changes.append(solution.static_controls(engine))
             self._additions[:] = [each for change in changes for each in change.commands]
@@ -313,6 +317,10 @@ class Feeder:
         self.engine.commands(commands)
         self._additions += commands
 
+    def _keep(self, change: solution.Change) -> None:
+        self._add(list(change.commands))
+        self._model_notes += change.notes
+
     def _leave_out_islands(self, *, also_empty: bool = True) -> bool:
         """After a solve; true if it left any out. An empty one has no device."""
         elements = cut_off_elements(self.engine)
@@ -352,13 +360,9 @@ class Feeder:
                 "`Set VoltageBases=[...]` with the line-to-line kV levels, and `CalcVoltageBases`."
             )
         if self._private:
-            for change in (
-                solution.normal_algorithm(engine),
-                solution.impedance_devices(engine),
-                solution.static_controls(engine),
-            ):
-                self._add(list(change.commands))
-                self._model_notes += change.notes
+            self._keep(solution.normal_algorithm(engine))
+            self._keep(solution.impedance_devices(engine))
+            self._keep(solution.static_controls(engine))
         # Where a control could close a switch, an island stays for as long as it does no harm.
         if self._private and not enabled_controls(engine, _CLOSING_CONTROLS):
             self._solve_again()

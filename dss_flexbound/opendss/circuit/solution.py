@@ -1,19 +1,22 @@
-"""Solution settings under which a solve at a standing clock is not the feeder's steady state."""
+"""Settings and states under which a solve at a standing clock is not the feeder's steady state."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
 from dss_flexbound.core.errors import InputError
+from dss_flexbound.core.settings.options import Options
 from dss_flexbound.opendss.controls.positions import INVERTER_KINDS, OTHER_KINDS, enabled_controls
 from dss_flexbound.opendss.coverage.table import OTHER_DEVICES
 from dss_flexbound.opendss.devices.element import DEVICE_KINDS
+from dss_flexbound.opendss.devices.generator import out_of_fuel
 from dss_flexbound.opendss.engines.engine import Engine
 from dss_flexbound.opendss.notes import listed, note
-from dss_flexbound.opendss.syntax import edit_command
+from dss_flexbound.opendss.syntax import Settings, edit_command
 
 CONTROL_MODES = {-1: "off", 0: "static", 1: "event", 2: "time", 3: "multirate"}
 _POWER_FLOW_LOADS = 1
+_STOPPED_KW = 1e-6
 _IMPEDANCE_MODEL, _VOLTAGE_MODEL = 2, 3
 
 
@@ -80,6 +83,21 @@ def fresh_admittance(engine: Engine) -> Change:
     All solutions are then wrong by the difference, until something else has Y built.
     """
     return Change(["BuildY"] if _voltage_holders(engine) else [])
+
+
+def stopped_generators(engine: Engine, options: Options) -> Change:
+    """OpenDSS runs a generator with an empty tank until the end of the next time step."""
+    names, keys = (
+        out_of_fuel(engine, options),
+        ("Status", "model", "kW", "kvar", "maxkvar", "minkvar"),
+    )
+    stopped: Settings = {"Status": "fixed", "model": 1, "kW": _STOPPED_KW, "kvar": 0}
+    own = {name: dict(zip(keys, engine.properties(name, *keys), strict=True)) for name in names}
+    return Change(
+        [edit_command(name, stopped) for name in names],
+        [edit_command(name, {**own[name]}) for name in names],
+        note("Gives nothing, because it has run out of fuel", names, "left_out"),
+    )
 
 
 def static_controls(engine: Engine) -> Change:

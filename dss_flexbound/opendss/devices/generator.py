@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -289,6 +290,15 @@ def burn_fuel(engine: Engine, p_kw: Mapping[str, float], duration_s: float) -> N
         engine.edit(name, "%Fuel", percent - 100 * burnt_kwh / tank_kwh)
         if name not in p_kw and burnt_kwh >= left_kwh * (1 - 1e-6):
             engine.command(edit_command(name, {"Status": "fixed", "kW": _LEAST_GAIN, "kvar": 0}))
+
+
+def out_of_fuel(engine: Engine, options: Options) -> list[str]:
+    """The generators at their reserve that are no resources. `Generators` stops the others."""
+    names = list(engine.elements(_KIND))
+    if not (empty := list(compress(names, _fuel(engine, names)[1] == 0))):
+        return []
+    left_out = Generators.left_out(engine, Generators.completed(engine, options))
+    return [n for n in empty if n in left_out or Generators.is_unfit(engine, n, False)]
 
 
 def _fuel(engine: Engine, names: list[str]) -> Floats:

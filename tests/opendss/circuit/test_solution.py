@@ -147,3 +147,18 @@ def test_a_banks_steps_are_all_written(engine):
     for states in ([1, 0], [1, 1], [0, 0]):
         bank.set_steps("k", states)
         assert bank.steps("k") == states
+
+
+@pytest.mark.parametrize("model", [1, 3])
+def test_a_left_out_generator_without_fuel_gives_nothing(write_script, engine, engine_name, model):
+    body = f"""{DEVICES}new generator.dry bus1=b kv=12.47 kw=700 kvar=150 model={model}
+    ~ maxkvar=200 minkvar=-90 usefuel=yes fuelkwh=5000 %reserve=15 %fuel=15"""
+    path, dss = write_script(circuits.script(body)), engine(body)
+    for source in (path, dss):
+        with Feeder.open(source, engine_name).hold(Options()) as plant:
+            expected = circuits.solved_pu(circuits.engine(DEVICES), plant.node_names)
+            volts = plant.point.network.volts
+            assert abs(volts) / (12470 / 3**0.5) == pytest.approx(expected, abs=1e-7)
+            assert any("fuel: Generator.dry" in each for each in plant.point.notes)
+    own = ask(dss, *(f"? generator.dry.{key}" for key in ("kw", "model", "maxkvar", "minkvar")))
+    assert list(map(float, own)) == [700, model, 200, -90]
