@@ -516,7 +516,10 @@ def load_rating(d):
 
 @feature(1)
 def load_neutral(d):
-    d.edit(d.load(), d.one("RNeut=0 XNeut=0", "RNeut=5 XNeut=1"))
+    load, ohm = d.load(), d.base_ohm
+    # With a solid earth on a fourth wire, OpenDSS's iteration creeps and never converges.
+    solid = f"RNeut={ohm * bool(load.at.neutral):.5g} XNeut=0"
+    d.edit(load, d.one(solid, f"RNeut={ohm:.5g} XNeut={ohm / 5:.5g}"))
 
 
 @feature(1)
