@@ -8,7 +8,7 @@ capacitors starts from the positions that the range is for, as an interval does.
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -285,7 +285,8 @@ class ScriptedCircuit(Circuit):
             return
         self.run(f"Edit {name} %Pmpp={100 * kw / pmpp_kw}")
         if name not in self._ignore_caps:
-            self.run(f"Edit {name} Irradiance={irradiance * max(2 * kw / pv.sun_kw, 1)}")
+            starting = 2 * pv.edge_kw / pv.dc_kw * (pv.dc_kw < pv.edge_kw)
+            self.run(f"Edit {name} Irradiance={irradiance * max(2 * kw / pv.sun_kw, starting, 1)}")
             return
         for _ in range(50):  # The efficiency depends on the output.
             self.run(f"Edit {name} %CutOut=0 Irradiance={irradiance}")
@@ -360,9 +361,11 @@ class ScriptedCircuit(Circuit):
             self.settle()
         raise NoSteadyState("the controls hunt")
 
-    @property
+    @cached_property
     def can_react(self):
-        return bool(self._regulators or self._switchers)
+        """A capacitor on a schedule reads nothing of the feeder."""
+        rules = {self._get(name, "Type")[0].lower() for name in self._switchers}
+        return bool(self._regulators or rules - {"time", "follow"})
 
     def positions(self):
         """Each winding's tap, and each capacitor's steps and whether its switch is open."""
