@@ -14,9 +14,12 @@ from tiny_feeders import (
     Line,
     Load,
     Regulator,
+    draw,
     draw_with_boundary,
     draw_with_curves,
+    padded,
 )
+from wide_feeders import draw_wide
 
 from dss_flexbound import Options, solve
 
@@ -25,6 +28,9 @@ from dss_flexbound import Options, solve
 # little as the taps go down; errors that take a load to its second solution; a current that peaks
 # where a load only just jumps.
 RARE = [39, 133, 234, 346, 541, 613, 467, 64]
+# A generator of model 3 at another hour; the model's volt-watt in an export, and under errors; a
+# GICsource on the way to a generator; an empty tank.
+ONCE_WRONG = [95, 281, 291, 436, 464]
 
 
 @pytest.mark.parametrize("seed", seeds(*range(4), *RARE))
@@ -44,6 +50,21 @@ def test_so_does_one_with_a_limit_on_the_boundary(seed, tmp_path):
 def test_so_does_one_under_a_standard_and_all_of_it_is_delivered(seed, tmp_path):
     failures = try_seed(seed, tmp_path, draw=draw_with_curves).lines()
     assert not failures, "\n".join(failures)
+
+
+@pytest.mark.parametrize("seed", seeds(*range(20), *ONCE_WRONG))
+def test_so_does_one_with_any_of_opendss(seed, tmp_path):
+    failures = try_seed(seed, tmp_path, draw=draw_wide).lines()
+    assert not failures, "\n".join(failures)
+
+
+@pytest.mark.parametrize(
+    ("drawn", "seed"),
+    [(draw, 234), (draw_with_curves, 64), *((draw_wide, seed) for seed in seeds(0, 1, 4, 5))],
+)
+def test_so_does_one_on_a_large_feeder(drawn, seed, tmp_path):
+    trial = try_seed(seed, tmp_path, draw=padded(drawn))
+    assert not trial.failures, "\n".join(trial.lines())
 
 
 # The rest checks the judge by hand, on 500 kW of load behind 10 Ω at 10 kV.
