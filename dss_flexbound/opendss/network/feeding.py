@@ -14,7 +14,7 @@ KINDS = (
     *DEVICE_KINDS,
     *("IndMach012", "Capacitor", "Reactor", "Transformer", "AutoTrans", "Line", "Fault"),
 )
-_COUPLERS = ("Vsource", "UPFC", "VSConverter", "GICTransformer", "GICLine")
+_COUPLERS = ("Vsource", "UPFC", "VSConverter", "GICTransformer", "GICLine", "GICsource")
 _LAST: WeakKeyDictionary[Engine, tuple[bytes, Ints]] = WeakKeyDictionary()
 """The last answer of `_conducting`, and the pattern of Y that it was for."""
 
