@@ -31,6 +31,9 @@ _MOST_FLOWS, _MOST_HALVINGS, _MOST_SWINGS = 60, 25, 12
 class ScriptedCircuit(Circuit):
     """The model at its operating point, or after a script. Its devices are read from OpenDSS."""
 
+    has_hunted = False
+    """Whether the controls have ever failed to come to rest."""
+
     def __init__(self, feeder, options, rest_kw=()):
         self.feeder, self.options, self._rest_kw = feeder, options, rest_kw
         self.dss = _engine()
@@ -80,6 +83,8 @@ class ScriptedCircuit(Circuit):
             self._curtail()
             for name in self.feeder.resting:
                 self.dss.Circuit.Disable(name)  # An edit would reset a controller's fleet.
+            if self.feeder.resting:  # It may have undone a reserve.
+                self._curtail()
         else:
             self.run(script)
         self.run(f"Set MaxControlIter={2 * _MOST_ROUNDS}")
@@ -334,6 +339,7 @@ class ScriptedCircuit(Circuit):
                 return
             if count >= _MOST_ROUNDS - _LAST_ROUNDS:
                 last.append((self.watched(), self.positions()))
+        self.has_hunted = True
         self.sides, positions = zip(*last, strict=True)
         if any(each != positions[0] for each in positions) or not self.is_cycle(self.sides):
             raise NoSteadyState("the controls hunt")
@@ -398,13 +404,14 @@ class ScriptedCircuit(Circuit):
 
 
 def has_steady_state(feeder, options):
-    """Whether plain OpenDSS solves the model at all."""
+    """Whether plain OpenDSS solves the model, also under the stated errors, with its controls."""
     try:
-        circuit = ScriptedCircuit(feeder, options)
-        circuit.react(stepwise=False)
+        judge = DeliveredJudge(replace(feeder, resting=()), options)
+        judge.circuit.load()
+        judge.circuit.react(stepwise=False)
     except (DSSException, NoSteadyState):
         return False
-    return not circuit.sides
+    return not (judge.circuit.sides or judge.circuit.has_hunted)
 
 
 class DeliveredJudge(Judge):
