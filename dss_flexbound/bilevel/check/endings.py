@@ -38,7 +38,7 @@ def jumps_that_limit(working: WorkingSet, tightest: Followers) -> Bools:
         return found
     for k, number in enumerate(ids.number.tolist()):
         found[k] = problem.jumps_behind.get(number, False)
-    found[problem.target[ids.at] - tightest.at_most > tuning.LATERAL_PU] = False
+    found[problem.target[ids.at] - tightest.at_most > 2 * tuning.NEAR_PU] = False
     further = solutions.shifted(dispatches_of(problem, tightest), SIGN[ids.bound] * tuning.NEAR_PU)
     was_within = solutions.distance_pu(tightest.du) >= 0
     jumped = (solutions.distance_pu(further.du) < 0) & was_within & solutions.jumps.within

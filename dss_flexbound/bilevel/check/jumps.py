@@ -217,37 +217,39 @@ def dispatches_of(problem: Problem, splits: Followers) -> Dispatches:
 
 
 def _other_laterals(working: WorkingSet, overshoot_pu: Floats) -> Followers:
-    """Splits that, with those of the working set, take each device near an edge to its worst."""
+    """Splits that, with those of the working set, take each device near an edge to its worst.
+
+    The closer a device comes to its edge, the closer to its worst must a known split take it.
+    """
     problem, solutions = working.problem, working.second_solutions
     found = [working.samples, working.followers]
-    rows = np.intersect1d(
-        problem.voltage_rows_at(overshoot_pu.max(axis=0) > 0), problem.surveyed_rows
-    )
-    room_pu = _room_to_edges(problem, solutions, overshoot_pu)
-    while True:
+    edge_pu = _by_row(problem, solutions, solutions.resting_distance_pu)
+    near_pu = _by_row(problem, solutions, solutions.resting_distance_pu - overshoot_pu)
+    rows = problem.voltage_rows_at(overshoot_pu.max(axis=0) > 0)
+    while len(rows):
         splits = SolvedSplits.of(*found)
         potential = working.potential(splits, rows)
+        possible = splits.worst_seen() + potential
+        allowed_pu = (tuning.LATERAL_SHARE * (edge_pu - possible)).clip(tuning.LATERAL_PU, 1.0)
         left_pu = np.full_like(potential, -np.inf)
-        is_near = (splits.worst_seen() + potential > room_pu)[rows]
-        left_pu[rows] = np.where(is_near, potential[rows], -np.inf)
+        left_pu[rows] = np.where(possible > near_pu, potential - allowed_pu, -np.inf)[rows]
         for each in found[2:]:
             left_pu[each.ids.at] = -np.inf
-        if not len(ids := working.outsiders(left_pu, tuning.LATERAL_PU)):
-            return Followers.join([working.samples[:0], *found[2:]])
+        if not len(ids := working.outsiders(left_pu, 0.0)):
+            break
         rows, ids = np.unique(ids.row), working.screen.distinct(ids)
         found.append(working.solve(ids[:: 1 + len(ids) // (8 * len(found))]))
+    return Followers.join([working.samples[:0], *found[2:]])
 
 
-def _room_to_edges(problem: Problem, solutions: SecondSolutions, overshoot_pu: Floats) -> Floats:
-    """(row, 1, bound): the signed voltage from which an overshoot takes a device there over."""
-    room_pu = np.full((len(problem.aim), 2), np.inf)
+def _by_row(problem: Problem, solutions: SecondSolutions, distance_pu: Floats) -> Floats:
+    """(row, 1, bound): the signed voltage once a device there has moved so far (edge, branch)."""
+    found = np.full((len(problem.aim), 2), np.inf)
     row, branch = problem.rows_by_branch.nonzero()
-    for bound in range(2):
-        left_pu = (solutions.resting_distance_pu - overshoot_pu)[1 - bound]
-        left_pu = np.where(solutions.jumps.all[1 - bound], left_pu, np.inf)
+    for bound, each in enumerate(np.where(solutions.jumps.all, distance_pu, np.inf)[::-1]):
         present = SIGN[bound] * problem.monitored.present[row]
-        np.minimum.at(room_pu[:, bound], row, present + left_pu[branch])
-    return room_pu[:, None]
+        np.minimum.at(found[:, bound], row, present + each[branch])
+    return found[:, None]
 
 
 def _reachable_edges(working: WorkingSet, known: Followers, overshoot_pu: Floats) -> FollowerIds:

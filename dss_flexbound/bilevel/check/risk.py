@@ -58,7 +58,7 @@ def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: 
         if k < 2 * tuning.REPLAYS or differs:
             deadline.enforce()
             for _ in range(2):  # OpenDSS stops once magnitudes rest, though angles may not yet.
-                true = own.flow(still_kw, None, error_kw=error_kw, source_error=source).values
+                true = _under_errors(own, error_kw, source)
             differs |= bool(np.abs(true - values[k]).max() > tuning.ACCURACY_PU)
             values[k] = true
     ends = np.array([values.max(axis=0), values.min(axis=0)]) + SIGN[:, None] * regret
@@ -86,6 +86,13 @@ def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: 
     )
 
 
+def _under_errors(own: Plant, error_kw: Floats, source: float) -> Floats:
+    """The plant keeps OpenDSS's own volt-watt from acting, so it follows that curve itself."""
+    law = own.point.law
+    setpoints = law.present() if law.watt.given.any() else None
+    return own.flow(0 * error_kw, setpoints, error_kw=error_kw, source_error=source).values
+
+
 def _including(ends: Floats, values: Floats) -> Floats:
     return np.array([np.maximum(ends[0], values), np.minimum(ends[1], values)])
 
@@ -99,7 +106,6 @@ def _second_solutions(own: Plant, working: WorkingSet, found: Followers) -> Iter
     distance_pu = solutions.distance_pu(found.du)
     weight = solutions.kva * (np.abs(distance_pu) < overshoot_pu)
     errors_kw, sources = moves.errors(found.move)
-    still_kw = 0 * own.point.resources.p_kw
     for k in np.argsort(-weight.sum(axis=(1, 2)))[: np.count_nonzero(weight.any(axis=(1, 2)))]:
         if not _may_differ(solutions, working, found[k : k + 1], overshoot_pu):
             continue
@@ -107,11 +113,7 @@ def _second_solutions(own: Plant, working: WorkingSet, found: Followers) -> Iter
         order = np.argsort((distance_pu * weight[k]).sum(axis=(1, 2)))
         for sequence in ((order[0], k), (order[-1], k), (order[-1], order[0], k)):
             working.deadline.enforce()
-            for each in sequence:
-                flow = own.flow(
-                    still_kw, None, error_kw=errors_kw[each], source_error=sources[each]
-                )
-            yield flow.values
+            yield [_under_errors(own, errors_kw[each], sources[each]) for each in sequence][-1]
     own.start_from(own.point.network.volts)
 
 
