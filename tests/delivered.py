@@ -192,7 +192,11 @@ class ScriptedCircuit(Circuit):
             kva, pmpp_kw, percent, cut_in, cut_out = self._numbers(pv.name, *keys)
             dc_kw, sun_kw = self._sun(pv.name)
             edge_kw = kva * (cut_out if given[pv.name] else cut_in) / 100
-            limits_kw = pmpp_kw * percent / 100, self._ceiling_kw(pv)
+            cap_kw = pmpp_kw * percent / 100  # Under watt-var, OpenDSS ignores it.
+            limits_kw = (
+                math.inf if given[pv.name] > 1.001 * cap_kw else cap_kw,
+                self._ceiling_kw(pv),
+            )
             limits_kvar = tuple(self._numbers(pv.name, "kvarMax", "kvarMaxAbs"))
             shares = self._numbers(pv.name, "%PminNoVars", "%PminkvarMax")
             corners_kw = tuple(pmpp_kw * share / 100 for share in shares if share > 0)
@@ -302,7 +306,8 @@ class ScriptedCircuit(Circuit):
     def is_uncapped(self, k):
         """Whether the script has left a PV system's `%Pmpp` as it was at the operating point."""
         _, pmpp_kw, percent, _ = self._own[self.feeder.pvs[k].name]
-        return math.isclose(pmpp_kw * percent / 100, self.panels[k].cap_kw)
+        cap_kw = self.panels[k].cap_kw
+        return math.isinf(cap_kw) or math.isclose(pmpp_kw * percent / 100, cap_kw)
 
     def given_kw(self):
         return {

@@ -1009,7 +1009,7 @@ def other_limits(d):
 @feature(4)
 def other_engine(d):
     """The judge's engine stays the same, so leave out what the two do not read alike."""
-    unlike = "Type=follow|Interpolation|ControlModel|LongLine|Like=|New XfmrCode.*XSCArray"
+    unlike = "Type=follow|Interpolation|ControlModel|LongLine|Like=|GenDisp.*Weights"
     if not (re.search(unlike, d.feeder.script()) or "InvControl" in str(d.feeder.resting)):
         d.options["engine"] = "py-dss-interface"
         for unit in d.feeder.storages:  # Only one engine draws these from the grid.
