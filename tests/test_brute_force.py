@@ -28,9 +28,9 @@ from dss_flexbound import Options, solve
 # little as the taps go down; errors that take a load to its second solution; a current that peaks
 # where a load only just jumps.
 RARE = [39, 133, 234, 346, 541, 613, 467, 64]
-# A generator of model 3 at another hour; the model's volt-watt in an export; a GICsource
-# on the way to a generator; an empty tank.
-ONCE_WRONG = [95, 281, 436, 464]
+# A generator of model 3 at another hour; the model's volt-watt in an export, and under errors; a
+# GICsource on the way to a generator; an empty tank; twice, model 7 between two phases.
+ONCE_WRONG = [95, 281, 291, 436, 464, 600, 608]
 
 
 @pytest.mark.parametrize("seed", seeds(*range(4), *RARE))

@@ -84,6 +84,8 @@ class Generators(InverterGroup):
         single_delta: bool,
         own: list[float],
     ) -> tuple[Dependence, bool]:
+        # Unlike an inverter's, a generator's current limit is right for a delta of one phase.
+        single_delta = single_delta and model != 7
         dependence = source_dependence(
             band_pu, impedance=model == 2, limit_current=model == 7, single_delta=single_delta
         )
