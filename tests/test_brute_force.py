@@ -58,6 +58,13 @@ def test_so_does_one_with_any_of_opendss(seed, tmp_path):
     assert not failures, "\n".join(failures)
 
 
+def test_more_sun_counts_where_watt_var_has_overruled_a_curtailment(tmp_path):
+    feeder, options = draw_wide(531)
+    assert "Mode=wattvar" in feeder.script()
+    trial = try_seed(531, tmp_path, draw=lambda _: (feeder, options | {"controls": "frozen"}))
+    assert not trial.failures, "\n".join(trial.lines())
+
+
 @pytest.mark.parametrize(
     ("drawn", "seed"),
     [(draw, 234), (draw_with_curves, 64), *((draw_wide, seed) for seed in seeds(0, 1, 4, 5))],

@@ -320,6 +320,7 @@ class PVSystems(InverterGroup):
 
         # More sun changes nothing for a PV system that is curtailed.
         is_capped = self._by_sun & (self._curtailed_to_kw < self._sun_kw)
+        is_capped &= self.p_kw <= self._curtailed_to_kw * 1.001  # Watt-var ignores %Pmpp.
         most_kw = most_cost * bound_kw * ((p_kw >= self.p_max_kw * (1 - 1e-9)) & ~is_capped)
         more_kw = running * np.clip(np.minimum(self._most_kw, straight_kw[1]) - p_kw, 0.0, most_kw)
         lit_kw = running * np.clip(np.minimum(p_kw, -edge_kw - hair_kw), 0.0, bound_kw)
