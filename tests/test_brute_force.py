@@ -58,13 +58,6 @@ def test_so_does_one_with_any_of_opendss(seed, tmp_path):
     assert not failures, "\n".join(failures)
 
 
-def test_more_sun_counts_where_watt_var_has_overruled_a_curtailment(tmp_path):
-    feeder, options = draw_wide(531)
-    assert "Mode=wattvar" in feeder.script()
-    trial = try_seed(531, tmp_path, draw=lambda _: (feeder, options | {"controls": "frozen"}))
-    assert not trial.failures, "\n".join(trial.lines())
-
-
 @pytest.mark.parametrize(
     ("drawn", "seed"),
     [(draw, 234), (draw_with_curves, 64), *((draw_wide, seed) for seed in seeds(0, 1, 4, 5))],
@@ -194,3 +187,15 @@ def test_the_excess_of_a_range_that_is_too_wide(write_script):
     wide = result.model_copy(update={"dp_plus_kw": 300, "dp_minus_kw": 0})
     excess, _ = Judge(feeder, result.options).excesses(wide)
     assert (excess.amount,) == by_hand(voltage_pu(325) - 1.02)
+
+
+def test_more_sun_counts_where_watt_var_has_overruled_a_curtailment(write_script):
+    edits = (
+        "New XYCurve.flat NPts=2 XArray=[0 2] YArray=[0 0]",
+        "New InvControl.own DERList=[PVSystem.roof] Mode=wattvar WattVar_Curve=flat",
+    )
+    feeder = replace(FEEDER, pvs=(replace(ROOF, percent_pmpp=30),), edits=edits)
+    result = solve(write_script(feeder.script()), sun_uncertainty=0.2, v_max_pu=1.005)
+    assert (result.resources[0].p_kw,) == by_hand(500)
+    highest = max((each.promised for each in result.at_risk), default=1.005)
+    assert highest == pytest.approx(voltage_pu(100), abs=1e-4)
