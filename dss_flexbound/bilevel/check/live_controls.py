@@ -13,6 +13,7 @@ import numpy as np
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
 from dss_flexbound.bilevel.lower.followers import Followers
+from dss_flexbound.bilevel.lower.frontier import trace
 from dss_flexbound.bilevel.lower.reactions import Cases, Reactions
 from dss_flexbound.bilevel.lower.rows import Rows
 from dss_flexbound.bilevel.lower.working_set import WorkingSet
@@ -173,7 +174,36 @@ class LiveControls:
             is_past = SIGN[edge] * (true - working.idle[row]) > room - tuning.BAND_MARGIN_PU
             if is_past and min(more, room / 2) > logic.early[band, edge] + tuning.AGREEMENT_PU:
                 logic.early[band, edge], moved = min(1.1 * more, room / 2), True
+            if (more := self._missed_on_the_way(furthest[k : k + 1], band)) > 0:
+                logic.early[band, edge], moved = 1.1 * more, True
         return moved
+
+    def _missed_on_the_way(self, furthest: Followers, band: int) -> float:
+        """How far the model's reading errs between the tightest splits and its furthest one.
+
+        It is 0 unless OpenDSS's passes the edge on that way where the model's does not. The size of
+        a current is far from linear, so its error at one split says little of that at another.
+        """
+        working, (row, direction, edge) = self._working, (x.item() for x in furthest.ids.at)
+        tight = working.followers[np.argsort(-working.excess)]
+        is_chosen = self._problem.monitored.is_promised[tight.ids.row]
+        is_chosen &= (self._problem.rank_by_kind(tight.ids) < 2) & (
+            tight.ids.direction == direction
+        )
+        if not len(tight := tight[is_chosen]):
+            return 0.0
+        corners = trace(working, tight, furthest[np.zeros(len(tight), dtype=int)])[0][:, ::2]
+        moves = np.unique(np.concatenate(corners).round(6), axis=0)
+        splits = working.attainable(working.sample(np.full(len(moves), direction), moves))
+        true, setpoints = [], working.decision.setpoints
+        for dp_kw, error_kw, source in zip(*splits.dispatch(self._problem.moves), strict=True):
+            working.deadline.enforce()
+            flow = self._plant.flow(dp_kw, setpoints, error_kw=error_kw, source_error=source)
+            true.append(SIGN[edge] * flow.values[row])
+        logic, modelled = self._reactions.logic, SIGN[edge] * splits.values[:, row]
+        moved_in = logic.edges[band, edge]
+        is_past = np.array(true) > moved_in + logic.early[band, edge] + tuning.AGREEMENT_PU
+        return float((true - modelled).max()) if (is_past & (modelled < moved_in)).any() else 0.0
 
     def _unforeseen(self, furthest: Followers) -> Followers:
         """Those after which OpenDSS's controls hunt or break a limit, whatever the model says.

@@ -67,7 +67,10 @@ def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: 
     if point.options.controls == "live" and len(logic.rows):
         live = LiveControls(working, own, logic)
         live.review(survey=True, thorough=True)
-        for error_kw, source in live.worst_errors():
+        for error_kw, source in (
+            *live.worst_errors(),
+            *_at_each_position(working, logic, found[kept]),
+        ):
             errors.append((error_kw, source))
             for stepwise in (False, True):
                 deadline.enforce()
@@ -84,6 +87,34 @@ def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: 
     return Risk(
         ends[0], ends[1], errors, problem.moves.change(found.move[kept], np.ones(len(kept)))
     )
+
+
+def _at_each_position(
+    working: WorkingSet, logic: ControlLogic, found: Followers
+) -> list[tuple[Floats, float]]:
+    """For each set of steps that errors set off, the worst of them for a current or an unbalance.
+
+    How those fare after a step is only bounded in the model, so OpenDSS must show it at each. The
+    errors are the worst ones, in part or in full, with the source's anywhere in its interval.
+    """
+    problem, monitored = working.problem, working.problem.monitored
+    others = monitored.is_promised & ~monitored.is_delivery
+    others[: monitored.voltage_count] = False
+    if not (others.any() and problem.point.uncertainty):
+        return []
+    most = problem.point.uncertainty.source
+    sources = np.linspace(-most, most, 1 + int(np.ceil(2 * most / tuning.NEAR_PU)))
+    worst = found.move[np.unique(found.values[:, others].argmax(axis=0))]
+    moves = np.concatenate([worst * share for share in (1, 0.75, 0.5, 0.25)])
+    moves = np.unique(moves[:, :-1], axis=0).repeat(len(sources), axis=0)
+    moves = np.c_[moves, np.resize(sources, len(moves))]
+    splits = working.attainable(working.sample(np.zeros(len(moves), dtype=int), moves))
+    logic.take_up(working.model)
+    excess, chosen = monitored.excess(splits.values)[:, others].max(axis=1), set[int]()
+    order = np.argsort(-excess)[: np.count_nonzero(excess > -tuning.PHASOR_STEP_PU)]
+    for steps in np.nan_to_num(logic.outcomes(splits.values[order][:, logic.rows])):
+        chosen.update(order[np.unique(steps, axis=0, return_index=True)[1]].tolist())
+    return list(zip(*problem.moves.errors(splits.move[sorted(chosen)]), strict=True))
 
 
 def _under_errors(own: Plant, error_kw: Floats, source: float) -> Floats:
