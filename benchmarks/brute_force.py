@@ -60,13 +60,16 @@ def main(
         click.echo(f"dss_flexbound.solve({str(path)!r}, {keywords})")
         return
     start, trials = time.perf_counter(), []
-    pool = ProcessPoolExecutor(jobs, max_tasks_per_child=_SEEDS_PER_PROCESS)
-    with tempfile.TemporaryDirectory() as folder, pool:
+    with tempfile.TemporaryDirectory() as folder:
         one = partial(try_seed, folder=Path(folder), with_verify=verify, draw=drawn)
-        for trial in pool.map(one, seeds):
-            trials.append(trial)
-            for line in trial.lines():
-                click.echo(line)
+        # A pool that replaces its own workers hangs on Python 3.11.
+        for first in range(0, len(seeds), size := jobs * _SEEDS_PER_PROCESS):
+            with ProcessPoolExecutor(jobs) as pool:
+                for trial in pool.map(one, seeds[first : first + size]):
+                    trials.append(trial)
+                    for line in trial.lines():
+                        click.echo(line)
+            click.echo(f"{len(trials)} of {len(seeds)} seeds are done.", err=True)
     failures = Counter(kind for trial in trials for kind, _ in trial.failures)
     click.echo(f"Statuses: {dict(Counter(trial.status for trial in trials))}")
     click.echo(f"Failures: {dict(failures) or 'none'}")

@@ -72,6 +72,7 @@ class Judge:
         coldest, hottest = options.temporary_limits or (np.inf, -np.inf)
         self._temporary = np.where(is_voltage, coldest, np.inf), np.where(is_voltage, hottest, 0)
         self._still, self._overshoot = (0.0,) * len(self.devices), 0.0
+        self._breaks_if_pushed = False
         rest = self.flow_at(Corner(self._still, self._still, 0.0), self.own_settings)
         if options.max_boundary_kvar is not None:
             room = options.max_boundary_kvar / circuit.base_kvar
@@ -93,7 +94,12 @@ class Judge:
         """Rows of what errors cause with no dispatch, and with the model's own settings."""
         react = self.options.controls == "live"
         flows = self.try_corners([self._still], self.own_settings, self.true_limits, react=react)
-        flows += self._other_solutions(flows, self.own_settings, react)
+        pushed = self._other_solutions(flows, self.own_settings, react)
+        low, high = self.true_limits
+        usual = np.array([each.before for each in flows])
+        low, high = np.minimum(low, usual.min(axis=0)), np.maximum(high, usual.max(axis=0))
+        self._breaks_if_pushed = any(((f.before < low) | (f.before > high)).any() for f in pushed)
+        flows += pushed
         # Losses are least between the corners, so go halfway to each, and again from the best.
         corners = [each.corner for each in flows]
         for halvings in range(1, 5) if "boundary" in self.circuit.names else ():
@@ -103,6 +109,13 @@ class Judge:
             flows += [self.flow_at(each, self.own_settings, react=react) for each in between]
         flows += self._take_sides()
         return [values for each in flows for values in (each.before, *each.after)]
+
+    def _may_push(self):
+        """Not where a push breaks a limit with no dispatch at all, which no range could prevent.
+
+        A range must then keep that solution out of reach, and `DeliveredJudge` tries to reach it.
+        """
+        return not (self._overshoot or self._breaks_if_pushed)
 
     def _take_sides(self):
         sides, self._sides = self._sides, []
@@ -347,7 +360,7 @@ class Judge:
         splits = self.splits(result, result.dp_plus_kw) + self.splits(result, result.dp_minus_kw)
         settings, self._sides = self.settings(result), []
         flows = self.try_corners(splits, settings, self.promised, react=react)
-        flows += self._other_solutions([] if self._overshoot else flows, settings, react)
+        flows += self._other_solutions(flows if self._may_push() else [], settings, react)
         return flows + self._take_sides()
 
     def excesses(self, result, *, react=False):

@@ -241,13 +241,12 @@ class LiveControls:
                     return True
         return False
 
-    def worst_errors(self) -> list[tuple[Floats, float]]:
+    def worst_moves(self) -> Floats:
         """Those of the cases that the last review found near or past a limit."""
         if self._cases is None:
-            return []
+            return self._working.samples.move[:0]
         cases = self._cases[self._cases.excess > -tuning.NEAR_PU]
-        moves = np.unique(np.r_[cases.move, cases.at_edge].round(9), axis=0)
-        return list(zip(*self._problem.moves.errors(moves), strict=True))
+        return np.unique(np.r_[cases.move, cases.at_edge].round(9), axis=0)
 
     def replays(self) -> Iterator[tuple[int, Floats | None]]:
         """The values in OpenDSS after the worst cases, stepwise and static; None if it hunts."""

@@ -42,7 +42,6 @@ class Risk:
 def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: Deadline) -> Risk:
     """`own` has the model's own settings. With live controls, what follows their moves counts."""
     point = own.point
-    still_kw = 0 * point.resources.p_kw
     problem = Problem(point)
     working = WorkingSet(problem, AcModel(point, reduced), deadline)
     working.update(
@@ -67,31 +66,56 @@ def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: 
     if point.options.controls == "live" and len(logic.rows):
         live = LiveControls(working, own, logic)
         live.review(survey=True, thorough=True)
-        for error_kw, source in (
-            *live.worst_errors(),
-            *_at_each_position(working, logic, found[kept]),
-        ):
-            errors.append((error_kw, source))
-            for stepwise in (False, True):
-                deadline.enforce()
-                with suppress(ConvergenceError):  # The check of any range meets it again.
-                    after = own.flow(
-                        still_kw,
-                        None,
-                        controls=True,
-                        stepwise=stepwise,
-                        error_kw=error_kw,
-                        source_error=source,
-                    ).values
-                    ends = _including(ends, after)
+        moves = np.r_[live.worst_moves(), _at_each_position(working, logic, found[kept])]
+        for move, after in _after_reactions(own, working, moves, found.move[kept]):
+            errors += zip(*problem.moves.errors(move[None]), strict=True)
+            ends = _including(ends, after)
     return Risk(
         ends[0], ends[1], errors, problem.moves.change(found.move[kept], np.ones(len(kept)))
     )
 
 
-def _at_each_position(
-    working: WorkingSet, logic: ControlLogic, found: Followers
-) -> list[tuple[Floats, float]]:
+def _after_reactions(
+    own: Plant, working: WorkingSet, moves: Floats, corners: Floats
+) -> Iterator[tuple[Floats, Floats]]:
+    """Errors, each with the values in OpenDSS once the controls have reacted to them.
+
+    After `moves`, it climbs towards the `corners` from the one that is worst for a current or an
+    unbalance, as the steps turn that phasor and so change which errors are worst for it.
+    """
+    problem, monitored = working.problem, working.problem.monitored
+    others = monitored.is_promised & ~monitored.is_delivery & ~monitored.is_boundary
+    others[: monitored.voltage_count] = False
+    most, best = -tuning.ACCURACY_PU, None
+    while len(moves):
+        before = most
+        for move in moves:
+            (error_kw,), (source,) = problem.moves.errors(move[None])
+            for stepwise in (False, True):
+                working.deadline.enforce()
+                with suppress(ConvergenceError):  # The check of any range meets it again.
+                    flow = own.flow(
+                        0 * error_kw,
+                        None,
+                        controls=True,
+                        stepwise=stepwise,
+                        error_kw=error_kw,
+                        source_error=source,
+                    )
+                    yield move, flow.values
+                    excess = monitored.excess(flow.values)[others].max(initial=-np.inf)
+                    if flow.control_moves and excess > most:
+                        most, best = excess, move
+        if best is None or most < before + tuning.AGREEMENT_PU:
+            return
+        ends = np.unique(corners[: 2 * tuning.REPLAYS], axis=0)
+        ends[:, -1] = best[-1]
+        moves = np.concatenate([best + share * (ends - best) for share in (0.03, 0.1, 0.3)])
+        moves = np.r_[moves, _with_each_source(problem, best[None])]
+        moves = problem.moves.attainable(moves, np.ones(len(moves)))
+
+
+def _at_each_position(working: WorkingSet, logic: ControlLogic, found: Followers) -> Floats:
     """For each set of steps that errors set off, the worst of them for a current or an unbalance.
 
     How those fare after a step is only bounded in the model, so OpenDSS must show it at each. The
@@ -101,20 +125,25 @@ def _at_each_position(
     others = monitored.is_promised & ~monitored.is_delivery
     others[: monitored.voltage_count] = False
     if not (others.any() and problem.point.uncertainty):
-        return []
-    most = problem.point.uncertainty.source
-    sources = np.linspace(-most, most, 1 + int(np.ceil(2 * most / tuning.NEAR_PU)))
+        return found.move[:0]
     worst = found.move[np.unique(found.values[:, others].argmax(axis=0))]
     moves = np.concatenate([worst * share for share in (1, 0.75, 0.5, 0.25)])
-    moves = np.unique(moves[:, :-1], axis=0).repeat(len(sources), axis=0)
-    moves = np.c_[moves, np.resize(sources, len(moves))]
+    moves = _with_each_source(problem, moves)
     splits = working.attainable(working.sample(np.zeros(len(moves), dtype=int), moves))
     logic.take_up(working.model)
     excess, chosen = monitored.excess(splits.values)[:, others].max(axis=1), set[int]()
     order = np.argsort(-excess)[: np.count_nonzero(excess > -tuning.PHASOR_STEP_PU)]
     for steps in np.nan_to_num(logic.outcomes(splits.values[order][:, logic.rows])):
         chosen.update(order[np.unique(steps, axis=0, return_index=True)[1]].tolist())
-    return list(zip(*problem.moves.errors(splits.move[sorted(chosen)]), strict=True))
+    return splits.move[sorted(chosen)]
+
+
+def _with_each_source(problem: Problem, moves: Floats) -> Floats:
+    """Each of these moves with the source's error at many points of its interval."""
+    most = problem.point.options.source_uncertainty
+    sources = np.linspace(-most, most, 1 + int(np.ceil(2 * most / tuning.NEAR_PU)))
+    moves = np.unique(moves[:, :-1], axis=0).repeat(len(sources), axis=0)
+    return np.c_[moves, np.resize(sources, len(moves))]
 
 
 def _under_errors(own: Plant, error_kw: Floats, source: float) -> Floats:

@@ -111,13 +111,22 @@ class Library:
         return text
 
 
+_RESET = (
+    "clear",
+    "new circuit.reset",
+    "set DefaultBaseFrequency=60 EarthModel=Deri SeasonRating=no",
+    "clear",
+)
+"""These options outlast a `clear`, and some can be set only in a circuit."""
+
+
 def private_library() -> Library:
     """Every `DSS()` of a process shares one circuit, but a copy of the file has its own."""
     original = _shipped_file()
     if _released:
         library = _released.pop()
         with undisturbed():
-            for text in ("clear", "set DefaultBaseFrequency=60"):
+            for text in _RESET:
                 library.command(text)
         return library
     with (

@@ -85,12 +85,16 @@ def test_new_engines_share_nothing_with_a_live_one_or_with_each_other(engine, en
     dss = engine(LOAD + "set tolerance=1e-9")
     first = new_engine(engine_name)
     first.commands(["set defaultbasefrequency=50", "new circuit.first"])
+    first.command("set earthmodel=carson seasonrating=yes")
     assert new_engine(engine_name).circuit() is None
     assert first.circuit() == "first"
     del first
     later = new_engine(engine_name)
     later.command("new circuit.later")
     assert float(later.command("get frequency")) == 60
+    later.command("new line.l bus1=a bus2=b")
+    assert later.properties("Line.l", "EarthModel")[0].lower() == "deri"
+    assert later.command("get seasonrating").lower() == "no"
     send(dss, "solve")
     assert total_kva(dss, "load.l") == pytest.approx([900, 300])
 
