@@ -5,14 +5,13 @@ and OpenDSS measures them.
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dss_flexbound.bilevel import tuning
 from dss_flexbound.bilevel.check.jumps import dispatches_of, overshoot_of
-from dss_flexbound.bilevel.check.live_controls import LiveControls
+from dss_flexbound.bilevel.check.risk_after_steps import after_steps
 from dss_flexbound.bilevel.lower.control_logic import ControlLogic
 from dss_flexbound.bilevel.lower.followers import Followers
 from dss_flexbound.bilevel.lower.moves import Changes
@@ -21,7 +20,6 @@ from dss_flexbound.bilevel.lower.working_set import WorkingSet
 from dss_flexbound.bilevel.objective import Deadline
 from dss_flexbound.bilevel.problem import SIGN, Decision, FollowerIds, Problem
 from dss_flexbound.core.arrays import Floats
-from dss_flexbound.core.errors import ConvergenceError
 from dss_flexbound.core.model.plant import Plant
 from dss_flexbound.powerflow.discontinuities import LEAST_OVERSHOOT_PU
 from dss_flexbound.powerflow.model import AcModel
@@ -64,86 +62,12 @@ def risk_of(own: Plant, reduced: ReducedNetwork, logic: ControlLogic, deadline: 
     for after in _second_solutions(own, working, found[kept]):
         ends = _including(ends, after)
     if point.options.controls == "live" and len(logic.rows):
-        live = LiveControls(working, own, logic)
-        live.review(survey=True, thorough=True)
-        moves = np.r_[live.worst_moves(), _at_each_position(working, logic, found[kept])]
-        for move, after in _after_reactions(own, working, moves, found.move[kept]):
+        for move, after in after_steps(own, working, logic, found[kept]):
             errors += zip(*problem.moves.errors(move[None]), strict=True)
             ends = _including(ends, after)
     return Risk(
         ends[0], ends[1], errors, problem.moves.change(found.move[kept], np.ones(len(kept)))
     )
-
-
-def _after_reactions(
-    own: Plant, working: WorkingSet, moves: Floats, corners: Floats
-) -> Iterator[tuple[Floats, Floats]]:
-    """Errors, each with the values in OpenDSS once the controls have reacted to them.
-
-    After `moves`, it climbs towards the `corners` from the one that is worst for a current or an
-    unbalance, as the steps turn that phasor and so change which errors are worst for it.
-    """
-    problem, monitored = working.problem, working.problem.monitored
-    others = monitored.is_promised & ~monitored.is_delivery & ~monitored.is_boundary
-    others[: monitored.voltage_count] = False
-    most, best = -tuning.ACCURACY_PU, None
-    while len(moves):
-        before = most
-        for move in moves:
-            (error_kw,), (source,) = problem.moves.errors(move[None])
-            for stepwise in (False, True):
-                working.deadline.enforce()
-                with suppress(ConvergenceError):  # The check of any range meets it again.
-                    flow = own.flow(
-                        0 * error_kw,
-                        None,
-                        controls=True,
-                        stepwise=stepwise,
-                        error_kw=error_kw,
-                        source_error=source,
-                    )
-                    yield move, flow.values
-                    excess = monitored.excess(flow.values)[others].max(initial=-np.inf)
-                    if flow.control_moves and excess > most:
-                        most, best = excess, move
-        if best is None or most < before + tuning.AGREEMENT_PU:
-            return
-        ends = np.unique(corners[: 2 * tuning.REPLAYS], axis=0)
-        ends[:, -1] = best[-1]
-        moves = np.concatenate([best + share * (ends - best) for share in (0.03, 0.1, 0.3)])
-        moves = np.r_[moves, _with_each_source(problem, best[None])]
-        moves = problem.moves.attainable(moves, np.ones(len(moves)))
-
-
-def _at_each_position(working: WorkingSet, logic: ControlLogic, found: Followers) -> Floats:
-    """For each set of steps that errors set off, the worst of them for a current or an unbalance.
-
-    How those fare after a step is only bounded in the model, so OpenDSS must show it at each. The
-    errors are the worst ones, in part or in full, with the source's anywhere in its interval.
-    """
-    problem, monitored = working.problem, working.problem.monitored
-    others = monitored.is_promised & ~monitored.is_delivery
-    others[: monitored.voltage_count] = False
-    if not (others.any() and problem.point.uncertainty):
-        return found.move[:0]
-    worst = found.move[np.unique(found.values[:, others].argmax(axis=0))]
-    moves = np.concatenate([worst * share for share in (1, 0.75, 0.5, 0.25)])
-    moves = _with_each_source(problem, moves)
-    splits = working.attainable(working.sample(np.zeros(len(moves), dtype=int), moves))
-    logic.take_up(working.model)
-    excess, chosen = monitored.excess(splits.values)[:, others].max(axis=1), set[int]()
-    order = np.argsort(-excess)[: np.count_nonzero(excess > -tuning.PHASOR_STEP_PU)]
-    for steps in np.nan_to_num(logic.outcomes(splits.values[order][:, logic.rows])):
-        chosen.update(order[np.unique(steps, axis=0, return_index=True)[1]].tolist())
-    return splits.move[sorted(chosen)]
-
-
-def _with_each_source(problem: Problem, moves: Floats) -> Floats:
-    """Each of these moves with the source's error at many points of its interval."""
-    most = problem.point.options.source_uncertainty
-    sources = np.linspace(-most, most, 1 + int(np.ceil(2 * most / tuning.NEAR_PU)))
-    moves = np.unique(moves[:, :-1], axis=0).repeat(len(sources), axis=0)
-    return np.c_[moves, np.resize(sources, len(moves))]
 
 
 def _under_errors(own: Plant, error_kw: Floats, source: float) -> Floats:
