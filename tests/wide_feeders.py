@@ -861,7 +861,8 @@ def storage_controller(d):
         "ModeDischarge=time TimeDischargeTrigger=12 %RatekW=40 TimeChargeTrigger=3 %RateCharge=30",
     )
     listed = f"ElementList=[{unit.name.partition('.')[2]}] Weights=[1] %Reserve=20"
-    d.hold("StorageController", "Element=Line.to_b1 Terminal=1 MonPhase=avg", listed, rule)
+    # With `avg` or `max`, plain OpenDSS does not always give one script the same power.
+    d.hold("StorageController", "Element=Line.to_b1 Terminal=1 MonPhase=1", listed, rule)
 
 
 @feature(1)

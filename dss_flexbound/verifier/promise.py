@@ -129,7 +129,25 @@ class Relaxation:
             expected, left = np.where(remainder < left, bridged, expected), np.fmin(left, remainder)
             untried[k] = False
         np.maximum.at(self._reached, (edges[untried], rows[untried]), expected[untried])
+        for k in np.argsort(-self._shortfall()[edges, rows])[: ERROR_FLOWS // 40]:
+            if self._shortfall()[edges[k], rows[k]] > _SLACK_PU:
+                start = uncertainty.worst(by_kw[k], by_source[k])
+                self._climb(uncertainty, start, edges[k], rows[k])
         self.consider(self._unranked(uncertainty, slopes, ERROR_FLOWS // 4))
+
+    def _climb(self, uncertainty: UncertaintySet, errors: Errors, edge: int, row: int) -> None:
+        """Try each error that also changes an inverter's kvar, which the ranking by kW misses."""
+        extremes = uncertainty.stated.extremes
+        kvar = np.abs(extremes.effect_kva.imag)
+        order = np.argsort(-kvar, axis=None)[: min(np.count_nonzero(kvar), ERROR_FLOWS // 10)]
+        most = self._try(errors)[edge, row]
+        for extreme, k in zip(*np.unravel_index(order, kvar.shape), strict=True):
+            error_kw = np.where(
+                np.arange(len(errors.kw)) == k, extremes.error_kw[extreme], errors.kw
+            )
+            other = uncertainty.clip(replace(errors, kw=error_kw))
+            if (value := self._try(other)[edge, row]) > most:
+                most, errors = value, other
 
     def _unranked(
         self, uncertainty: UncertaintySet, slopes: Slopes, count: int

@@ -25,6 +25,8 @@ class Edits:
         for name in names:
             own, now = self._own[name], self._settings(name)
             changed = {key: now[key] for key in now if not _same(now[key], own.get(key, ""))}
+            if "DispMode" in changed:  # Its power is else that of whichever solve came last.
+                changed = dict(now)
             if changed and "kvar" in now:  # kW alone would rescale kvar.
                 changed = {"kW": now["kW"], "kvar": now["kvar"]} | changed
             if changed:
