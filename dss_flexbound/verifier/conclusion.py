@@ -53,7 +53,7 @@ def conclude(
         promise = within_stated(promise, claim.result.boundary_kvar)
         promise = promise if claim.result.dp_plus_kw else promise.without_rise()
         verdict, worst_errors = _search_once(held, claim, replays, last_word, promise, notes)
-        if verdict.passed or not relaxation.consider(map(uncertainty.clip, worst_errors)):
+        if verdict.passed or not relaxation.consider(uncertainty.around(worst_errors)):
             break
     return verdict, promise
 

@@ -1,6 +1,7 @@
 """The errors that a result claims to withstand, and the worst of them to first order."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,6 +61,16 @@ class UncertaintySet:
             return np.zeros(len(by_kw))
         of_source = np.abs(by_source) * self.stated.source - by_source * start.source
         return (by_kw * (self.worst_kw(by_kw)[1] - start.effect_kw)).sum(axis=1) + of_source
+
+    def around(self, found: Iterable[Errors]) -> Iterator[Errors]:
+        """Each within the set, and then a little larger, with no budget spent on slight errors.
+
+        Errors that only just set a control off together with a dispatch need more to do so alone.
+        """
+        for errors in found:
+            yield self.clip(errors)
+            main_kw = errors.kw * (np.abs(errors.kw) > SLIGHT * np.abs(errors.kw).max())
+            yield from (self.clip(replace(errors, kw=k * main_kw)) for k in (1.002, 1.02))
 
     def clip(self, errors: Errors) -> Errors:
         """Bring errors that a result states into the set."""
