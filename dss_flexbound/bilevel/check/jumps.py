@@ -187,11 +187,11 @@ def _peak(
     # A line through the two samples on either side of a gap says how high its inside can be.
     padded = np.pad(values, 1, mode="edge")
     most = np.maximum(2 * padded[1:-2] - padded[:-3], 2 * padded[2:-1] - padded[3:])
-    gap, best = int(most.argmax()), points[values.argmax(keepdims=True)]
+    gap, best = int(most.argmax()), points[np.argsort(values)[-1:]]
     if most[gap] <= working.problem.aim[one.at][0]:
         return best
     points, values = tried(np.linspace(at[gap], at[gap + 1], tuning.PEAK_POINTS))
-    return Followers.join([best, points[values.argmax(keepdims=True)]])
+    return Followers.join([best, points[np.argsort(values)[-1:]]])
 
 
 def _bears(working: WorkingSet, tried: Followers, known: Followers, overshoot_pu: Floats) -> bool:
