@@ -275,8 +275,18 @@ class Circuit:
         volts, turns = self._phases @ self._volts, np.exp(2j * np.pi / 3 * np.arange(3))
         unbalance = np.abs(volts @ turns.conj()) / np.abs(volts @ turns)
         has_boundary = "boundary" in self.names
-        drawn = [1 - self.dss.Circuit.TotalPower()[1] / self.base_kvar] if has_boundary else []
+        drawn = [1 + self._source_kvar() / self.base_kvar] if has_boundary else []
         return np.concatenate([np.abs(self._rows @ self._volts), unbalance, drawn])
+
+    def _source_kvar(self):
+        """OpenDSS's total also counts what only passes through a GICsource."""
+        dss = self.dss
+        kvar = -dss.Circuit.TotalPower()[1]
+        dss.Circuit.SetActiveClass("GICsource")
+        for name in dss.ActiveClass.AllNames():
+            if dss.Circuit.SetActiveElement(f"GICsource.{name}") >= 0 and name.lower() != "none":
+                kvar += dss.CktElement.TotalPowers()[1]
+        return kvar
 
     def inverter_pu(self):
         return self._mean @ np.abs(self._branches @ self._volts)

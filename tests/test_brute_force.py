@@ -32,7 +32,8 @@ RARE = [39, 133, 234, 346, 541, 613, 467, 64]
 # GICsource on the way to a generator; an empty tank; twice, model 7 between two phases.
 # An LDC_Z far from where it was linearised; an unbalance that errors and uneven taps make worst.
 # An error that acts through kvar, in `verify`; a battery's power after the clock has moved on.
-ONCE_WRONG = [95, 281, 291, 436, 464, 600, 608, 531, 691, 553, 582]
+# A battery between two phases that cycles; the boundary beside a GICsource.
+ONCE_WRONG = [95, 281, 291, 436, 464, 600, 608, 531, 691, 553, 582, 771, 842]
 
 
 @pytest.mark.parametrize("seed", seeds(*range(4), *RARE))

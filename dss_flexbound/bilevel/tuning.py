@@ -287,7 +287,7 @@ FIRST_CORRECTION_PU = 3e-4
 LATERAL_PU, LATERAL_SHARE = 5e-5, 0.1
 """Each device near a jump is tried under a split that comes this close to its own worst, or within
 this share of its distance from the edge."""
-PEAK_ROWS, PEAK_JUMPS, PEAK_POINTS = 2, 3, 32
+PEAK_ROWS, PEAK_JUMPS, PEAK_POINTS = 3, 3, 32
 """Followers of each kind, and jumps of each edge, between which frontiers are sampled so often."""
 WEAKEST_PAIRS = 8
 """The voltages that are pushed towards a collapse, in each direction."""

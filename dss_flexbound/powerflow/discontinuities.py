@@ -42,14 +42,20 @@ class Jumps:
         beyond = jumps & (room_pu < 0) & (branches.nodes[:, 1] == GROUND)
         return Jumps(edge_pu, step, room_pu, jumps & ~beyond, beyond, beyond)
 
-    def without_cycles(self, moves_pu: Floats) -> "Jumps":
-        """Also leave out the jumps near a limit that move their voltage back, by `moves_pu`.
+    def without_cycles(self, moves_back: Bools) -> "Jumps":
+        """Also leave out the jumps that move their voltage back, if they are large or near a limit.
 
         OpenDSS cycles there, even a little past where a solution exists, and the side within the
         band is the worse one.
         """
-        cycles = self.within & (moves_pu * INWARDS > 0) & (self.room_pu < 2 * LEAST_OVERSHOOT_PU)
+        is_near = (self.room_pu < 2 * LEAST_OVERSHOOT_PU) | self.are_large
+        cycles = self.within & moves_back & is_near
         return replace(self, left_out=self.beyond | cycles)
+
+    @property
+    def are_large(self) -> Bools:
+        """An inverter between two phases loses two thirds of its power; a load, about a tenth."""
+        return self.size > 0.2
 
     @property
     def size(self) -> Floats:

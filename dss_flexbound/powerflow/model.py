@@ -26,8 +26,6 @@ from dss_flexbound.powerflow.reduction import ReducedNetwork
 
 _LARGE_FROM_STATES = 1000
 _SINGLE_ERROR_PU = 1e-6
-_LARGE_JUMP = 0.2
-"""Of the nominal power. An inverter between two phases loses two thirds; a load, about a tenth."""
 _CYCLES_PU = (0.003, 0.012, 0.05)
 """How far the edges are moved, in turn, until a cycle at a jump has a solution on both sides."""
 
@@ -97,10 +95,14 @@ class AcModel:
         kva = np.hypot(resources.p_kw, resources.q_kvar)
         r, x = self.branch_change_pu(kva, 0 * kva), self.branch_change_pu(0 * kva, kva)
         p_kw, q_kvar = devices.tables.nominal[self.point.network.branches.device, :2].T
-        moves_pu = r * p_kw * devices.jumps.step.real + x * q_kvar * devices.jumps.step.imag
+        step, device = devices.jumps.step, self.point.network.branches.device
+        # Storage jumps one way while it charges, and the other way while it discharges.
+        crosses = np.r_[resources.p_min_kw * resources.p_max_kw < 0, np.zeros(len(device), bool)]
+        moves_pu = r * p_kw * step.real + x * q_kvar * step.imag
+        moves_back = (moves_pu * INWARDS > 0) | crosses[device]
         v_pu = devices.branch_v_pu(np.zeros((1, self.state_size)))[0]
         may_be_within = devices.jumps.distance_pu(v_pu[None])[0] + self.lift_pu > 0
-        devices.jumps = devices.jumps.without_cycles(moves_pu * may_be_within)
+        devices.jumps = devices.jumps.without_cycles(moves_back & may_be_within)
         devices.band = devices.bands(devices.jumps.smooth())
 
     def take_outer_solution(self, push_pu: Floats) -> None:
@@ -307,7 +309,7 @@ class AcModel:
         """
         devices, jumps = self.devices, self.devices.jumps
         at_rest = jumps.distance_pu(devices.branch_v_pu(np.zeros((1, self.state_size))))[0]
-        large = jumps.within & (jumps.size > _LARGE_JUMP) & (at_rest > 0)
+        large = jumps.within & jumps.are_large & (at_rest > 0)
         return (
             devices.bands(jumps.moved_in(-1e3 * (large | jumps.left_out))) if large.any() else None
         )

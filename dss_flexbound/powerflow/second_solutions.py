@@ -134,16 +134,21 @@ class SecondSolutions:
         for both_pu, edge in product([deepest_pu, *alone * (len(alone) > 1), -deepest_pu], edges):
             push_pu = both_pu * edge
             is_reached = (distance_pu < push_pu) != (distance_pu < 0)
-            is_reached |= (distance_pu < 0) & (push_pu > 0) & self.jumps.left_out
+            # Past an edge, the model may have left the jump out, or taken one side of a cycle.
+            is_reached |= (distance_pu < 0) & (push_pu > 0)
             if len(which := np.flatnonzero(is_reached.any(axis=(1, 2)))):
                 values, du = self._released(flows[which], push_pu)
                 changed = (self.distance_pu(du) < 0) != (distance_pu[which] < 0)
                 jumped = np.where(np.isnan(values[:, :1, None]), is_reached[which], changed)
                 yield Pushed(push_pu, which, values, jumped & (push_pu != 0))
 
-    def values_if_pulled_back(self, flows: Dispatches, overshoot_pu: Floats) -> Floats:
-        """(flow, monitored row) in the solution with the fewest devices past their edges."""
-        return self._released(flows, -self.deepest_pu(overshoot_pu))[0]
+    def other_values(self, flows: Dispatches, overshoot_pu: Floats) -> list[Floats]:
+        """Each (flow, monitored row), in the solutions that the AC model does not take itself.
+
+        Those have the fewest devices past their edges, and the most where it leaves jumps out.
+        """
+        signs = (-1, 1) if (self.jumps.left_out & self.jumps.within).any() else (-1,)
+        return [self._released(flows, k * self.deepest_pu(overshoot_pu))[0] for k in signs]
 
     def shifted(self, flows: Dispatches, share: Floats) -> Dispatches:
         """Solved again with the sources' voltage raised by these shares."""

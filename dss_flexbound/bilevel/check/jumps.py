@@ -6,7 +6,7 @@ come back: where the edge lies beyond the limits, where that is less to ask of t
 where no range could meet the lower target.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -152,11 +152,11 @@ def bears_peaks_at_jumps(working: WorkingSet) -> bool:
     possible[rows] = (splits.worst_seen() + working.potential(splits, rows) - problem.aim)[rows]
     close = working.screen.distinct(FollowerIds.worst_first(possible, -deepest_pu.max()))
     close = close[problem.rank_by_kind(close) < tuning.PEAK_ROWS]
-    node, edge = np.nonzero(close.direction[:, None] == edges.direction)
+    node, edge = np.nonzero(close.direction[:, None] == edges.ids.direction)
     if not len(node):
         return True
     own = working.solve(close)
-    corners = trace(working, own[node], working.solve(edges)[edge])[0]
+    corners = trace(working, own[node], edges[edge])[0]
     peaks = [
         _peak(working, close[k : k + 1], path, overshoot_pu)
         for k, path in zip(node, corners, strict=True)
@@ -179,7 +179,7 @@ def _peak(
     def tried(at: Floats) -> tuple[Followers, Floats]:
         points = working.sample(one.direction.repeat(len(at)), between(corners[None], at[None])[0])
         flows = dispatches_of(working.problem, points)
-        both = np.array([points.values, solutions.values_if_pulled_back(flows, overshoot_pu)])
+        both = np.array([points.values, *solutions.other_values(flows, overshoot_pu)])
         return points, np.nan_to_num(SIGN[one.bound] * both[:, :, one.row[0]], nan=1.0).max(axis=0)
 
     at = np.linspace(0, last, tuning.PEAK_POINTS)
@@ -252,18 +252,22 @@ def _by_row(problem: Problem, solutions: SecondSolutions, distance_pu: Floats) -
     return found[:, None]
 
 
-def _reachable_edges(working: WorkingSet, known: Followers, overshoot_pu: Floats) -> FollowerIds:
-    """Followers that take the devices with the largest jumps within the limits to either side."""
-    problem, solutions = working.problem, working.second_solutions
-    distance_pu = solutions.distance_pu(known.du)
-    found = [FollowerIds.none()]
+def _reachable_edges(working: WorkingSet, known: Followers, overshoot_pu: Floats) -> Followers:
+    """The splits that take the devices with the largest jumps within the limits to either side.
+
+    Their gains are those of the voltage across each device, which need not be a watched one.
+    """
+    model, solutions = working.model, working.second_solutions
+    distance_pu, found = solutions.distance_pu(known.du), [known[:0]]
     for direction, edge in np.ndindex(2, 2):
-        own = distance_pu[known.ids.direction == direction, edge]
-        is_crossed = (own.min(axis=0) < overshoot_pu[edge]) & (
-            own.max(axis=0) > -overshoot_pu[edge]
-        )
+        own, reach_pu = distance_pu[known.ids.direction == direction, edge], overshoot_pu[edge]
+        is_crossed = (own.min(axis=0) < reach_pu) & (own.max(axis=0) > -reach_pu)
         branches = np.flatnonzero(is_crossed & solutions.jumps.within[edge])
-        for branch in branches[np.argsort(-solutions.kva[edge, branches])][: tuning.PEAK_JUMPS]:
-            rows = problem.voltage_rows_at(np.arange(own.shape[1]) == branch)[:1]
-            found.append(FollowerIds.of(rows[:, None], direction, np.arange(2)))
-    return FollowerIds.join(found).unique()
+        branches = branches[np.argsort(-solutions.kva[edge, branches])][: tuning.PEAK_JUMPS]
+        if not len(pairs := np.unique(model.reduced.pair_of_branch[branches]).repeat(2)):
+            continue
+        sides, ways = np.resize(SIGN, len(pairs)), np.full(len(pairs), direction)
+        by_kw, by_kvar = model.pair_sensitivities(pairs, sides + 0j)
+        gain = working.problem.moves.gain(by_kw, by_kvar, sides, SIGN[direction])
+        found.append(replace(working.sample(ways, working.best_moves(gain, ways)), gain=gain))
+    return Followers.join(found)

@@ -236,7 +236,7 @@ class DirectEngine(Engine):
             data, rows, starts = self._dss.YMatrix.getYsparse()
         return csc_array((data, rows, starts), shape=(len(starts) - 1,) * 2).tocsr()
 
-    def source_va(self) -> complex:
+    def _total_va(self) -> complex:
         return -1e3 * complex(_complex(self._dss.Circuit.TotalPower())[0])
 
     def refresh_powers(self) -> None:

@@ -230,7 +230,16 @@ class Engine(ABC):
         """Y, built afresh so that each device is in it at its present nominal power."""
 
     @abstractmethod
-    def source_va(self) -> complex: ...
+    def _total_va(self) -> complex:
+        """What OpenDSS's sources give at their first terminals."""
+
+    def source_va(self) -> complex:
+        """Drawn from the sources. OpenDSS also counts what only passes through a GICsource."""
+        passing_va = 0j
+        for name in self.elements("GICsource"):
+            nodes = self.wiring(name).nodes[0]
+            passing_va += np.append(self.volts(), 0)[nodes] @ self.amps(name)[: len(nodes)].conj()
+        return self._total_va() + passing_va
 
     @abstractmethod
     def refresh_powers(self) -> None:

@@ -241,7 +241,7 @@ class EpriEngine(Engine):
             self._check()
             return self._library.admittance().tocsr()
 
-    def source_va(self) -> complex:
+    def _total_va(self) -> complex:
         return -1e3 * complex(np.frombuffer(self._library.array(*Call.TOTAL_POWER), complex)[0])
 
     def refresh_powers(self) -> None:

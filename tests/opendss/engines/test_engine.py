@@ -105,3 +105,17 @@ def test_a_missing_engine_says_how_to_install_it(write_script):
     run = subprocess.run([sys.executable, "-c", f"{code}; main()", *arguments], capture_output=True)
     assert (run.returncode, run.stdout) == (2, b"")
     assert b"dss-flexbound[epri]" in run.stderr
+
+
+def test_what_passes_through_a_gic_source_is_not_drawn_twice(engine_name):
+    engine = new_engine(engine_name)
+    engine.commands(
+        [
+            "new circuit.c basekv=11 bus1=a mvasc3=1e5 mvasc1=1e5",
+            "new line.l bus1=a bus2=b r1=0.01 x1=0.01 r0=0.01 x0=0.01 c1=0 c0=0",
+            "new load.l bus1=b kv=11 kw=300 kvar=100",
+            "new gicsource.l volts=10 frequency=0.1 phases=3",
+            "solve",
+        ]
+    )
+    assert engine.source_va() == pytest.approx(300e3 + 100e3j, rel=1e-3)
